@@ -1,0 +1,35 @@
+"""What policies have in common."""
+
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from pettingzoo import ParallelEnv
+
+from mrope_env.filters.errors import InputError
+from mrope_env.parallel import SwarmEnv
+
+Actions = dict[str, NDArray[np.float32]]
+
+
+class Policy(Protocol):
+    """Maps the agents' observations and infos to their actions."""
+
+    def reset(self) -> None:
+        """Forget the last episode. Call it after ``env.reset``."""
+
+    def __call__(self, observations: Any, infos: Any) -> Actions:
+        """Return an action for each agent."""
+
+
+def swarm_of(env: ParallelEnv) -> SwarmEnv:
+    """Return the MRoPE environment under any wrappers."""
+    base = getattr(env, "unwrapped", None)
+    if not isinstance(base, SwarmEnv):
+        raise InputError(f"This policy needs mrope_env.parallel_env(...), got {type(env).__name__}.")
+    return base
+
+
+def to_actions(env: SwarmEnv, rows: ArrayLike) -> Actions:
+    """Name the rows (N, 2) by agent."""
+    return dict(zip(env.possible_agents, np.asarray(rows, dtype=np.float32), strict=True))

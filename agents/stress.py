@@ -1,0 +1,84 @@
+"""Policies that try to crash, for testing a filter."""
+
+from typing import Any
+
+import numpy as np
+from pettingzoo import ParallelEnv
+
+from mrope_env.agents.policy import Actions, swarm_of, to_actions
+from mrope_env.filters.jit import Floats
+
+_LONGEST_HOLD = 2.0  # (s)
+_RAM_GAIN = 10.0  # (1/s) on the velocity error, high enough to saturate the input
+
+
+class RandomPolicy:
+    """Each drone holds a random full-scale input for up to two seconds, then draws another.
+
+    Args:
+        env: The environment.
+        seed: By default the episode's seed decides, so that a seeded episode repeats.
+    """
+
+    def __init__(self, env: ParallelEnv, seed: int | None = None) -> None:
+        self._env, self._seed = swarm_of(env), seed
+        self._rng: np.random.Generator | None = None
+        self._held = np.zeros((self._env.config.n_drones, 2))
+        self._remaining = np.zeros(len(self._held))
+
+    def reset(self) -> None:
+        """Start a new sequence."""
+        self._rng = None
+
+    def __call__(self, observations: Any = None, infos: Any = None) -> Actions:
+        """Return an action for each agent."""
+        if self._rng is None:
+            seed = (self._env.mission().noise_seed, 2) if self._seed is None else self._seed
+            self._rng = np.random.default_rng(seed)
+            self._remaining[:] = 0.0
+        due = np.flatnonzero(self._remaining <= 0.0)
+        draws = self._rng.uniform(-1.0, 1.0, (len(due), 2))
+        self._held[due] = draws / np.abs(draws).max(axis=1, keepdims=True)
+        self._remaining[due] = self._rng.uniform(0.0, _LONGEST_HOLD, len(due))
+        self._remaining -= self._env.config.dt
+        return to_actions(self._env, self._held)
+
+
+class _Ram:
+    """Flies each drone at full speed towards the nearest of some points."""
+
+    def __init__(self, env: ParallelEnv) -> None:
+        self._env = swarm_of(env)
+
+    def reset(self) -> None:
+        """Do nothing: this policy has no memory."""
+
+    def _points(self, positions: Floats) -> Floats:
+        raise NotImplementedError
+
+    def __call__(self, observations: Any = None, infos: Any = None) -> Actions:
+        """Return an action for each agent."""
+        scene, config = self._env.scene(), self._env.config
+        positions, velocities = scene.positions[0], scene.velocities[0]
+        points = np.vstack([self._points(positions), positions[:1] + 1e6])  # never none at all
+        offsets = points[None] - positions[:, None]
+        distances = np.hypot(offsets[..., 0], offsets[..., 1])
+        distances[distances == 0.0] = np.inf
+        aim = offsets[np.arange(len(positions)), distances.argmin(axis=1)]
+        wanted = config.max_speed * aim / np.abs(aim).max(axis=1, keepdims=True)
+        push = _RAM_GAIN * (wanted - velocities) / config.max_acceleration
+        return to_actions(self._env, np.clip(push, -1.0, 1.0))
+
+
+class RamDronePolicy(_Ram):
+    """Each drone flies at the nearest other drone."""
+
+    def _points(self, positions: Floats) -> Floats:
+        return positions
+
+
+class RamTreePolicy(_Ram):
+    """Each drone flies at the nearest tree."""
+
+    def _points(self, positions: Floats) -> Floats:
+        return self._env.mission().trees[:, :2]

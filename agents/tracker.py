@@ -1,0 +1,118 @@
+"""The default policy."""
+
+from typing import Any
+
+import numpy as np
+from pettingzoo import ParallelEnv
+
+from mrope_env.agents.planner import (
+    ROWS,
+    Gains,
+    begin_step,
+    iterate,
+    make_gains,
+    start_plan,
+    steer,
+)
+from mrope_env.agents.policy import Actions, swarm_of, to_actions
+from mrope_env.config import make_config
+from mrope_env.filters.batch import BatchFilter, Scene
+from mrope_env.filters.jit import Floats, inner, kernel
+from mrope_env.filters.plane import along, at, put, sub
+
+
+@inner
+def _gather(memory: Floats, graph: Floats, pulls: Floats) -> None:
+    """Deliver one round of messages: pulls[i] = sum_j a_ij (x_j - x_i), over i's neighbours."""
+    for i in range(len(graph)):
+        for row in range(2):
+            pull = (0.0, 0.0)
+            for j in range(len(graph)):
+                if graph[i, j] > 0.0:
+                    pull = along(pull, graph[i, j], sub(at(memory[j], row), at(memory[i], row)))
+            put(pulls[i], row, pull)
+
+
+@kernel
+def _step_team(
+    memory: Floats,
+    scene: Scene,
+    ellipses: Floats,
+    graph: Floats,
+    gains: Gains,
+    fresh: bool,
+    pulls: Floats,
+    inputs: Floats,
+) -> None:
+    """Run each drone's planner and controller for one step of world 0.
+
+    Args:
+        memory: (N, ROWS, 2).
+        scene: The measured state, and the target's path.
+        ellipses: (V, T + 1, 5) each view's safe ellipses.
+        graph: (N, N) weights.
+        gains: The constants.
+        fresh: Whether this is the first step.
+        pulls: (N, 2, 2) scratch.
+        inputs: (N, 2) receives the accelerations (m/s^2).
+    """
+    positions, paths = scene.positions[0], scene.target_paths[0]
+    for i in range(len(graph)):
+        target = at(paths[i % len(paths)], 0)
+        if fresh:
+            start_plan(memory[i], at(positions, i), target)
+        begin_step(memory[i], at(positions, i), target, positions, gains)
+    for _ in range(gains.iterations):
+        _gather(memory, graph, pulls)
+        for i in range(len(graph)):
+            iterate(memory[i], pulls[i], paths[i % len(paths)], ellipses[i % len(ellipses)], gains)
+    for i in range(len(graph)):
+        velocity, ellipse = at(scene.velocities[0], i), ellipses[i % len(ellipses), 0]
+        put(inputs, i, steer(memory[i], velocity, paths[i % len(paths)], ellipse, gains))
+
+
+class AggregativeTracker:
+    """Distributed aggregative tracking, projection onto the safe ellipse, and a PID.
+
+    Each drone acts on its own measured state, the drones and trees that it senses, the target's
+    path, and the messages of its neighbours in the communication graph. It reads those from the
+    environment at full precision, so observation wrappers do not affect it.
+
+    Args:
+        env: The environment, wrapped or not. With no filter, nothing keeps the drones apart.
+        **gains: Fields of the config's ``tracker`` to change.
+    """
+
+    def __init__(self, env: ParallelEnv, **gains: Any) -> None:
+        self._env = swarm_of(env)
+        config = self._env.config
+        self._gains = make_gains(make_config(config, tracker=gains) if gains else config)
+        self._memory = np.zeros((config.n_drones, ROWS, 2))
+        self._pulls = np.zeros((config.n_drones, 2, 2))
+        self._eyes = BatchFilter(config, config.limits(), (1, config.n_drones), "guard")
+        self._trees = np.zeros((0, 3))
+        self._planning = False
+
+    def reset(self) -> None:
+        """Forget the plan. A new episode does so too."""
+        self._planning = False
+
+    def __call__(self, observations: Any = None, infos: Any = None) -> Actions:
+        """Return an action for each agent."""
+        env, graph = self._env, self._env.mission().graph
+        fresh = not self._planning or bool(env.task.steps[0] == 0)
+        self._planning, scene, trees = True, env.scene(), env.obstacles()
+        # The tracker's own filter never filters. It keeps the target's trail, and fits the
+        # ellipses when no filter is in front of the environment.
+        if fresh:
+            self._eyes.forget(0, trees)
+        elif trees is not self._trees:
+            self._eyes.set_trees(0, trees)
+        self._trees = trees
+        corridor = (env.safety or self._eyes).corridor(scene)
+        inputs = np.empty_like(scene.positions)
+        ellipses, gains = corridor.ellipses[0], self._gains
+        _step_team(self._memory, scene, ellipses, graph, gains, fresh, self._pulls, inputs[0])
+        if gains.anticipate:
+            self._eyes.regroup(scene, corridor, inputs, self._eyes.status)
+        return to_actions(env, inputs[0] / gains.max_acceleration)

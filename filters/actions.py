@@ -1,0 +1,51 @@
+"""Reading actions."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+
+from mrope_env.filters.errors import InputError
+from mrope_env.filters.jit import Floats, kernel
+from mrope_env.filters.plane import clip
+from mrope_env.filters.validation import as_floats
+
+
+def stack_actions(actions: Mapping[str, Any], agents: Sequence[str]) -> Floats:
+    """Return the actions as (1, N, 2), in the agents' order. The values are not judged here."""
+    if not agents:
+        raise ResetNeeded("No episode is running. Call env.reset() before env.step().")
+    if not isinstance(actions, Mapping):
+        raise InputError(
+            f"Actions must be a dict from agent name to action, got {type(actions).__name__}. "
+            "For an array, pass dict(zip(env.agents, array))."
+        )
+    stacked = np.empty((1, len(agents), 2))
+    for index, agent in enumerate(agents):
+        if agent not in actions:
+            raise InputError(f"No action for {agent}. Give one for each of env.agents.")
+        action = actions[agent]
+        if not (isinstance(action, np.ndarray) and action.dtype.kind == "f"):
+            action = as_floats(f"The action of {agent}", action)
+        if action.shape != (2,):
+            raise InputError(
+                f"The action of {agent} must have shape (2,), for x and y; got {action.shape}."
+            )
+        stacked[0, index] = action
+    if len(actions) > len(agents):
+        unknown = next(name for name in actions if name not in agents)
+        raise InputError(f"There is no agent {unknown!r}. Give actions only for env.agents.")
+    return stacked
+
+
+@kernel
+def scale_actions(actions: Floats, max_acceleration: float) -> None:
+    """Scale actions (W, N, 2) in place to m/s^2. A huge one stays finite, and out of range."""
+    for world in range(len(actions)):
+        for drone in range(actions.shape[1]):
+            for axis in range(2):
+                x = actions[world, drone, axis]
+                if math.isfinite(x):
+                    actions[world, drone, axis] = clip(x, -2.0, 2.0) * max_acceleration

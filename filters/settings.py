@@ -1,0 +1,149 @@
+"""The filter's settings, and the limits that follow from them."""
+
+import math
+import warnings
+from typing import Any, NamedTuple, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from mrope_env.filters.errors import InputError
+from mrope_env.filters.validation import Settings, as_floats
+
+Walls = tuple[float, float, float, float]  # x_min, x_max, y_min, y_max (m)
+NO_WALLS: Walls = (-math.inf, math.inf, -math.inf, math.inf)
+
+
+class Limits(NamedTuple):
+    """What kernels need to know about the drones, in SI units."""
+
+    dt: float
+    max_speed: float  # per axis
+    max_acceleration: float  # per axis
+    tau: float  # time constant of the backup input u = -v / tau
+    drone_gap: float  # least distance between two drones' centres
+    obstacle_gap: float  # least distance from a drone's centre to bark or a wall
+    sensing_range: float
+    walls: Walls
+
+
+class FilterSettings(Settings):
+    """Limits, margins and weights of the safety filter, in SI units."""
+
+    dt: float = Field(0.1, ge=0.005, le=1.0)
+    """Control period (s)."""
+    max_speed: float = Field(1.0, ge=0.01, le=10.0)
+    """Speed limit on each axis (m/s)."""
+    max_acceleration: float = Field(1.5, ge=0.01, le=20.0)
+    """Acceleration limit on each axis (m/s^2)."""
+    drone_radius: float = Field(0.1, gt=0.0, le=2.0)
+    """Radius of a drone, propellers included (m)."""
+    tracking_margin: float = Field(0.05, ge=0.0, le=2.0)
+    """How far a body may stray from its reference before the team brakes (m)."""
+    safety_margin: float = Field(0.02, ge=0.001, le=2.0)
+    """Clearance kept on top of the radii and tracking margins (m)."""
+    sensing_range: float | None = Field(None, gt=0.0, le=1000.0)
+    """How far a drone senses drones and bark (m). By default, as far as the guarantee needs."""
+    arena: Walls | None = None
+    """Walls: [x_min, x_max, y_min, y_max], or [width, depth] around the origin (m)."""
+    horizon: int = Field(35, ge=2, le=500)
+    """Steps that the predictive filter looks ahead."""
+    rho_input: float = Field(20.0, ge=1e-3, le=1e4)
+    """Weight on changing the policy's input (the paper's rho_1)."""
+    rho_effort: float = Field(0.01, ge=1e-4, le=1e3)
+    """Weight on later inputs (rho_2)."""
+    rho_slack: float = Field(600.0, ge=1e-3, le=1e5)
+    """Weight on slack (rho_3)."""
+    max_slack: float = Field(0.3, ge=0.0, le=10.0)
+    """Bound on a neighbour plane's slack in paper mode (m)."""
+    planned_neighbours: int = Field(4, ge=1, le=32)
+    """How many of the nearest neighbours get a plane. The guard heeds all in range."""
+    beta_area: float = Field(1.0, ge=0.01, le=100.0)
+    """Weight on the ellipse's area (beta_1)."""
+    beta_centre: float = Field(1.0, ge=0.01, le=100.0)
+    """Weight on the ellipse's offset from the target (beta_2)."""
+    ellipse_bound: float | None = Field(None, ge=0.1, le=100.0)
+    """Inradius of the octagon that bounds the ellipse (m). By default 1.5, more for large teams."""
+
+    @field_validator("arena", mode="before")
+    @classmethod
+    def _read_arena(cls, value: Any) -> Walls | None:
+        if value is None:
+            return None
+        sides = as_floats("arena", value).ravel().tolist()
+        if len(sides) == 2:
+            sides = [-sides[0] / 2, sides[0] / 2, -sides[1] / 2, sides[1] / 2]
+        if len(sides) != 4 or not (sides[0] < sides[1] and sides[2] < sides[3]):
+            raise InputError(
+                "arena must be (width, depth), or (x_min, x_max, y_min, y_max) with each "
+                f"minimum below its maximum; got {value!r}."
+            )
+        return sides[0], sides[1], sides[2], sides[3]
+
+    @model_validator(mode="after")
+    def _check_sensing_range(self) -> Self:
+        if self.sensing_range is not None and self.sensing_range <= self.range_needed(0.01):
+            raise InputError(
+                f"sensing_range = {self.sensing_range} m leaves no room to move: drones keep "
+                f"{self.drone_gap:.2f} m apart. Raise it, or leave it out to have it derived."
+            )
+        return self
+
+    @property
+    def drone_gap(self) -> float:
+        """The least distance that the guard keeps between two references (m)."""
+        return 2 * (self.drone_radius + self.tracking_margin) + self.safety_margin
+
+    @property
+    def obstacle_gap(self) -> float:
+        """The least distance that the guard keeps from a reference to bark or a wall (m)."""
+        return self.drone_radius + self.tracking_margin + self.safety_margin
+
+    def backup_time(self, speed: float) -> float:
+        """Return tau = max(v_max / a_max + dt / 2, dt), in seconds."""
+        return max(speed / self.max_acceleration + self.dt / 2, self.dt)
+
+    def range_needed(self, speed: float) -> float:
+        """Return the range (m) at which any pair satisfies the invariant when it first meets."""
+        return self.drone_gap + 2 * math.sqrt(2) * speed * (self.backup_time(speed) + self.dt / 2)
+
+    def limits(self) -> Limits:
+        """Return the limits as they are set."""
+        return Limits(
+            dt=self.dt,
+            max_speed=self.max_speed,
+            max_acceleration=self.max_acceleration,
+            tau=self.backup_time(self.max_speed),
+            drone_gap=self.drone_gap,
+            obstacle_gap=self.obstacle_gap,
+            sensing_range=self.sensing_range or self.range_needed(self.max_speed),
+            walls=self.arena or NO_WALLS,
+        )
+
+    def guard_limits(self) -> Limits:
+        """Return the limits with the speed lowered, and a warning, if the range is too short."""
+        limits = self.limits()
+        needed = self.range_needed(self.max_speed)
+        if limits.sensing_range >= needed:
+            return limits
+        # Invert range_needed. It is the larger of two rising branches, one for each form of tau.
+        dt, a = self.dt, self.max_acceleration
+        room = (limits.sensing_range - self.drone_gap) / (2 * math.sqrt(2))
+        speed = min(a * (math.sqrt(dt**2 + 4 * room / a) - dt) / 2, room / (1.5 * dt))
+        warnings.warn(
+            f"sensing_range = {limits.sensing_range:g} m is too short to stop from "
+            f"{self.max_speed:g} m/s, so the filter lowers the speed limit to {speed:.2f} m/s. "
+            f"A range of {math.ceil(needed * 100) / 100} m keeps the full speed.",
+            stacklevel=4,
+        )
+        return limits._replace(max_speed=speed, tau=self.backup_time(speed))
+
+    def paper_limits(self) -> Limits:
+        """Return the limits of paper mode, which reads the measured state: no tracking margin."""
+        return self.limits()._replace(
+            drone_gap=2 * self.drone_radius + self.safety_margin,
+            obstacle_gap=self.drone_radius + self.safety_margin,
+        )
+
+    def octagon_radius(self, n_drones: int) -> float:
+        """Return the inradius (m) of the ellipse's bound, with room for the whole team."""
+        return self.ellipse_bound or max(1.5, 1.2 * self.drone_gap * math.sqrt(n_drones))

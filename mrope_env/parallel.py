@@ -1,0 +1,220 @@
+"""The PettingZoo environment."""
+
+from typing import TYPE_CHECKING, Any
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+from gymnasium.error import ResetNeeded
+from gymnasium.utils import seeding
+from numpy.typing import NDArray
+from pettingzoo import ParallelEnv
+
+from mrope_env.config import Config
+from mrope_env.filters.actions import scale_actions, stack_actions
+from mrope_env.filters.batch import BatchFilter, Scene
+from mrope_env.filters.errors import InputError
+from mrope_env.filters.jit import Floats
+from mrope_env.task import observation
+from mrope_env.task.task import Snapshot, Task
+from mrope_env.world.mission import Mission
+
+if TYPE_CHECKING:
+    from mrope_env.rendering.viewer import Viewer
+
+Observations = dict[str, NDArray[np.float32]]
+Infos = dict[str, dict[str, Any]]
+
+
+def seeded(seed: int | None) -> np.random.Generator:
+    """Return the generator for a seed, as Gymnasium makes it."""
+    if seed is not None and (not isinstance(seed, int | np.integer) or seed < 0):
+        raise InputError(f"A seed must be a whole number from 0, got {seed!r}.")
+    return seeding.np_random(None if seed is None else int(seed))[0]
+
+
+class SwarmEnv(ParallelEnv):
+    """A team of drones monitors a ground target that crosses a forest.
+
+    ## Actions
+    Two float32 in [-1, 1]: the acceleration along the world's x and y, over ``max_acceleration``.
+    Zero keeps the present velocity. Speed is held within ``max_speed`` on each axis. An action out
+    of range is clipped, and one that is not finite brakes; both set ``info["invalid_action"]``.
+
+    ## Observations
+    54 float32 in SI units, whatever the numbers of drones and trees: own velocity, the target and
+    its path ahead, the four nearest drones and trees, and the walls. See docs/environment.md.
+
+    ## Rewards
+    A weighted sum, at most 1 by default, for the centroid on the target, the stand-off distance,
+    the spread around the target, and a clear line of sight. Collisions are in ``info["cost"]``.
+
+    ## Start
+    At rest around the target. The seed fixes the forest, path, starts, graph and noise.
+
+    ## End
+    For the whole team at once: terminated by any collision, or truncated at the end of the
+    target's path or after ``max_cycles`` steps. The last infos hold ``is_success``.
+
+    ## Arguments
+    Build it with ``mrope_env.parallel_env``; ``Config`` lists the settings.
+    """
+
+    metadata: dict[str, Any] = {  # noqa: RUF012 (each instance extends its own copy)
+        "name": "mrope_v0",
+        "render_modes": ["human", "rgb_array"],
+        "is_parallelizable": True,
+    }
+
+    def __init__(self, config: Config, task: Task | None = None) -> None:
+        self.config = config
+        self.task = task or Task(config)
+        self.render_mode = config.render_mode
+        self.metadata = self.metadata | {"render_fps": 1.0 / config.dt}
+        self.possible_agents = [f"drone_{i}" for i in range(config.n_drones)]
+        self.agents = []
+        self.observation_spaces = {a: observation.observation_space() for a in self.possible_agents}
+        self.action_spaces = {agent: observation.action_space() for agent in self.possible_agents}
+        size = config.n_drones * observation.SIZE
+        self.state_space = spaces.Box(-observation.BOUND, observation.BOUND, (size,), np.float32)
+        self.safety: BatchFilter | None = None
+        self._rng: np.random.Generator | None = None
+        self._commands = np.zeros((1, config.n_drones, 2))
+        self._viewer: Viewer | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy is a new environment with the same settings. It needs a reset."""
+        return {"config": self.config, "max_cycles": self.max_cycles}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        SwarmEnv.__init__(self, state["config"])
+        self.max_cycles = state["max_cycles"]
+
+    @property
+    def max_cycles(self) -> int | None:
+        """The step limit, which may be changed at any time."""
+        return self.task.max_cycles
+
+    @max_cycles.setter
+    def max_cycles(self, value: int | None) -> None:
+        self.task.max_cycles = value
+
+    def observation_space(self, agent: str) -> spaces.Space:
+        """Return an agent's observation space."""
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> spaces.Space:
+        """Return an agent's action space."""
+        return self.action_spaces[agent]
+
+    def reset(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observations, Infos]:
+        """Start an episode. With no seed, it is the next one of the last seed's sequence."""
+        if seed is not None or self._rng is None:
+            self._rng = seeded(seed)
+        self.agents = []
+        self._start(self._rng)
+        self.agents = self.possible_agents.copy()
+        if self._viewer is not None:
+            self._viewer.restart()
+        return self._observations(), self._infos(ended=False)
+
+    def _start(self, rng: np.random.Generator) -> None:
+        self.task.reset(0, self.task.draw_mission(rng))
+
+    def step(
+        self, actions: dict[str, Any]
+    ) -> tuple[Observations, dict[str, float], dict[str, bool], dict[str, bool], Infos]:
+        """Fly one action of each drone for ``dt`` seconds."""
+        self._commands = stack_actions(actions, self.agents)
+        scale_actions(self._commands, self.config.max_acceleration)
+        self.task.step(self._commands)
+        agents, outcome = self.possible_agents, self.task.outcome
+        terminated, truncated = bool(outcome.terminated[0]), bool(outcome.truncated[0])
+        if terminated or truncated:
+            self.agents = []
+        if self.render_mode == "human":
+            self.render()
+        return (
+            self._observations(),
+            dict(zip(agents, outcome.rewards[0].tolist(), strict=True)),
+            dict.fromkeys(agents, terminated),
+            dict.fromkeys(agents, truncated),
+            self._infos(ended=terminated or truncated),
+        )
+
+    def _observations(self) -> Observations:
+        rows = self.task.outcome.observations[0].copy()
+        return dict(zip(self.possible_agents, rows, strict=True))
+
+    def _infos(self, ended: bool) -> Infos:
+        outcome = self.task.outcome
+        team = {"tracking_error": float(outcome.tracking_errors[0])}
+        if ended:
+            team["is_success"] = bool(outcome.succeeding[0])
+        return {
+            agent: {"cost": cost, "target_distance": distance, "invalid_action": faulty, **team}
+            for agent, cost, distance, faulty in zip(
+                self.possible_agents,
+                outcome.costs[0].tolist(),
+                outcome.target_distances[0].tolist(),
+                self.task.faulty[0].tolist(),
+                strict=True,
+            )
+        }
+
+    def mission(self) -> Mission:
+        """Return the episode's layout."""
+        self._require_reset()
+        return self.task.missions[0]
+
+    def _require_reset(self) -> None:
+        if not self.task.missions:
+            raise ResetNeeded("There is no state yet. Call env.reset() first.")
+
+    def state(self) -> NDArray[np.float32]:
+        """Return all observations in a row, for a centralized critic."""
+        self._require_reset()
+        return self.task.outcome.observations[0].flatten()
+
+    def snapshot(self) -> Snapshot:
+        """Return a copy of the world's state, in SI units."""
+        self._require_reset()
+        return self.task.snapshot(0)
+
+    def render(self) -> NDArray[np.uint8] | None:
+        """Return a frame (height, width, 3) in ``rgb_array`` mode, or show it in ``human`` mode."""
+        if self.render_mode is None:
+            gymnasium.logger.warn("render() needs render_mode='rgb_array' or 'human'.")
+            return None
+        self._require_reset()
+        if self._viewer is None:
+            from mrope_env.rendering.viewer import Viewer
+
+            self._viewer = Viewer(self.task, self.render_mode)
+        return self._viewer.render(self.safety)
+
+    def close(self) -> None:
+        """Release the physics client and the window."""
+        self.agents = []
+        self.task.backend.close()
+        if self._viewer is not None:
+            self._viewer.close()
+            self._viewer = None
+
+    def attach_filter(self, safety: BatchFilter) -> None:
+        """Learn which filter is in front, so as to draw its ellipse."""
+        self.safety = safety
+
+    def obstacles(self) -> Floats:
+        """Return the trees for the filter."""
+        return self.task.missions[0].trees
+
+    def scene(self) -> Scene:
+        """Return the present state for the filter."""
+        return self.task.scene
+
+    def last_command(self) -> tuple[int, Floats]:
+        """Return the number of steps taken, and the last accelerations asked for."""
+        return int(self.task.steps[0]), self._commands

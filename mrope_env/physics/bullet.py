@@ -1,0 +1,97 @@
+"""The PyBullet back end: one aviary, on its own physics client, for each world."""
+
+import weakref
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrope_env.config import Config
+from mrope_env.filters.jit import Floats
+from mrope_env.physics.aviary import ForestAviary, bullet, control_updates
+from mrope_env.physics.backend import Backend
+from mrope_env.physics.noise import Noise
+from mrope_env.world.mission import Mission
+
+_LOADED_RANGE = 8.0  # (m) trees join the simulation when a drone comes this near
+_RELOAD_TRAVEL = 2.0  # (m)
+
+
+class _World:
+    """An aviary whose origin is the mission's start, so that survey coordinates stay small."""
+
+    def __init__(self, config: Config, mission: Mission) -> None:
+        self._config = config
+        self.aviary = ForestAviary(self._prepare(mission), config.dt)
+        # Client numbers are reused: disconnect exactly once, on close or on garbage collection.
+        self.close = weakref.finalize(self, bullet.disconnect, self.aviary.CLIENT)
+
+    def _prepare(self, mission: Mission) -> Floats:
+        self.origin = mission.knots[0].copy()
+        self._waiting = mission.trees - (*self.origin, 0.0)
+        self._loaded_at = np.full_like(mission.starts, np.inf)
+        heights = np.full(len(mission.starts), self._config.altitude)
+        return np.column_stack([mission.starts - self.origin, heights])
+
+    def restart(self, mission: Mission) -> None:
+        self.aviary.restart(self._prepare(mission))
+
+    def load_near_trees(self) -> None:
+        """Add the trees that the drones have come near. A large stand would slow every tick."""
+        positions = self.aviary.poses[:, :2]
+        if np.abs(positions - self._loaded_at).max() > _RELOAD_TRAVEL:
+            near = np.zeros(len(self._waiting), dtype=bool)
+            for position in positions:
+                distances = np.hypot(*(self._waiting[:, :2] - position).T) - self._waiting[:, 2]
+                near |= distances < _LOADED_RANGE
+            self.aviary.add_trees(self._waiting[near], self._config.altitude + 0.5)
+            self._waiting, self._loaded_at = self._waiting[~near], positions
+
+
+class Bullet(Backend):
+    """Rigid-body Crazyflies that track the reference with a geometric controller."""
+
+    def __init__(self, config: Config, n_worlds: int) -> None:
+        super().__init__(config, n_worlds, control_updates(config.dt))
+        self._noise = Noise(config, n_worlds)
+        self._worlds: dict[int, _World] = {}
+        self._reference = np.zeros((config.n_drones, 3, 3))
+        self._reference[:, 0, 2] = config.altitude
+
+    def reset(self, world: int, mission: Mission) -> None:
+        """Rebuild a world, with its drones hovering at the mission's starts."""
+        super().reset(world, mission)
+        if world in self._worlds:
+            self._worlds[world].restart(mission)
+        else:
+            self._worlds[world] = _World(self.config, mission)
+        self._worlds[world].load_near_trees()
+        self._noise.reset(world, mission, self.bodies)
+
+    def step(self, inputs: Floats) -> None:
+        """Fly the inputs for one control period."""
+        bodies, dt, gusts = self.bodies, self.config.dt, self._noise.blow()
+        for index, world in self._worlds.items():
+            self._reference[:, 0, :2] = bodies.reference_positions[index] - world.origin
+            self._reference[:, 1, :2] = bodies.reference_velocities[index]
+            self._reference[:, 2, :2] = inputs[index]
+            world.aviary.fly(self._reference, gusts[index], bodies.trace[index])
+            world.load_near_trees()
+            bodies.trace[index] += world.origin
+            bodies.positions[index] = bodies.trace[index, :, -1]
+            bodies.velocities[index] = world.aviary.twists[:, :2]
+            bodies.altitudes[index] = world.aviary.poses[:, 2]
+        bodies.reference_positions[:] += dt * (bodies.reference_velocities + 0.5 * dt * inputs)
+        bodies.reference_velocities[:] += dt * inputs
+        self._noise.measure(bodies)
+
+    def camera(self, world: int, target: Floats, size: int) -> NDArray[np.uint8]:
+        """Return a 3D picture of a world around the target."""
+        aviary = self._worlds[world].aviary
+        x, y = (target - self._worlds[world].origin).tolist()
+        aviary.place_target(x, y)
+        return aviary.photograph(x, y, 0.8 * self.config.altitude, size)
+
+    def close(self) -> None:
+        """Disconnect this back end's physics clients, and no others."""
+        while self._worlds:
+            self._worlds.popitem()[1].close()

@@ -1,0 +1,107 @@
+"""A geometric tracking controller for a quadrotor, after Mellinger and Kumar (2011)."""
+
+import math
+from typing import NamedTuple
+
+from mrope_env.filters.jit import Floats, inner, kernel
+from mrope_env.filters.plane import clip
+
+Vec3 = tuple[float, float, float]
+
+POSITION_GAIN = 25.0  # (1/s^2)
+VELOCITY_GAIN = 9.0  # (1/s)
+ATTITUDE_BANDWIDTH = 30.0  # (rad/s)
+_ATTITUDE_DAMPING = 0.8
+
+
+class Airframe(NamedTuple):
+    """An X-frame with motors 0 to 3 at (+,-), (-,-), (-,+) and (+,+), in SI units."""
+
+    mass: float
+    gravity: float
+    inertia: Vec3
+    arm: float  # from the centre to a motor, along each body axis
+    drag_ratio: float  # a rotor's yaw torque over its thrust
+    max_thrust: float  # of one rotor
+
+
+@inner
+def _dot(a: Vec3, b: Vec3) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@inner
+def _cross(a: Vec3, b: Vec3) -> Vec3:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@inner
+def _unit(a: Vec3) -> Vec3:
+    length = math.sqrt(_dot(a, a))
+    return a[0] / length, a[1] / length, a[2] / length
+
+
+@inner
+def _body_axes(x: float, y: float, z: float, w: float) -> tuple[Vec3, Vec3, Vec3]:
+    """Return the body's axes in the world frame, from its quaternion."""
+    return (
+        (1 - 2 * (y * y + z * z), 2 * (x * y + z * w), 2 * (x * z - y * w)),
+        (2 * (x * y - z * w), 1 - 2 * (x * x + z * z), 2 * (y * z + x * w)),
+        (2 * (x * z + y * w), 2 * (y * z - x * w), 1 - 2 * (x * x + y * y)),
+    )
+
+
+@inner
+def _torque(error: float, rate: float, inertia: float) -> float:
+    return -inertia * ATTITUDE_BANDWIDTH * (ATTITUDE_BANDWIDTH * error + 2 * _ATTITUDE_DAMPING * rate)
+
+
+@inner
+def _through_rotors(thrust: float, torque: Vec3, frame: Airframe, wrench: Floats) -> None:
+    """Share the demand among the four rotors, limit each, and write what they give (4,)."""
+    roll, pitch, yaw = torque[0] / frame.arm, torque[1] / frame.arm, torque[2] / frame.drag_ratio
+    f0 = clip(0.25 * (thrust - roll - pitch - yaw), 0.0, frame.max_thrust)
+    f1 = clip(0.25 * (thrust - roll + pitch + yaw), 0.0, frame.max_thrust)
+    f2 = clip(0.25 * (thrust + roll + pitch - yaw), 0.0, frame.max_thrust)
+    f3 = clip(0.25 * (thrust + roll - pitch + yaw), 0.0, frame.max_thrust)
+    wrench[0] = f0 + f1 + f2 + f3
+    wrench[1] = frame.arm * (-f0 - f1 + f2 + f3)
+    wrench[2] = frame.arm * (-f0 + f1 + f2 - f3)
+    wrench[3] = frame.drag_ratio * (-f0 + f1 - f2 + f3)
+
+
+@kernel
+def track(
+    poses: Floats, twists: Floats, reference: Floats, t: float, frame: Airframe, wrenches: Floats
+) -> None:
+    """Compute each drone's thrust and torque, holding yaw at zero.
+
+        a = a_ref + kp (p_ref - p) + kv (v_ref - v) + g e_z        thrust = m a . z_body
+        e_R = (R_des' R - R' R_des)^vee / 2,  with z_des = a / |a|
+        torque = -J (b^2 e_R + 2 zeta b omega)
+
+    Args:
+        poses: (N, 7) position (m) and quaternion x, y, z, w.
+        twists: (N, 6) velocity (m/s) and angular velocity (rad/s), in the world frame.
+        reference: (N, 3, 3) position, velocity and acceleration at the start of the step.
+        t: Time since then (s).
+        frame: The airframe.
+        wrenches: (N, 4) receives thrust (N), and torque in the body frame (N m).
+    """
+    for drone in range(len(poses)):
+        pose, twist, wanted = poses[drone], twists[drone], wrenches[drone]
+        for axis in range(3):
+            p, v, a = reference[drone, 0, axis], reference[drone, 1, axis], reference[drone, 2, axis]
+            wanted[axis] = a + POSITION_GAIN * (p + t * (v + 0.5 * t * a) - pose[axis])
+            wanted[axis] += VELOCITY_GAIN * (v + t * a - twist[axis])
+        demand = (wanted[0], wanted[1], max(wanted[2] + frame.gravity, 0.2 * frame.gravity))
+        x, y, z = _body_axes(pose[3], pose[4], pose[5], pose[6])
+        z_des = _unit(demand)
+        y_des = _unit(_cross(z_des, (1.0, 0.0, 0.0)))
+        x_des, omega = _cross(y_des, z_des), (twist[3], twist[4], twist[5])
+        torque = (
+            _torque(0.5 * (_dot(z_des, y) - _dot(y_des, z)), _dot(omega, x), frame.inertia[0]),
+            _torque(0.5 * (_dot(x_des, z) - _dot(z_des, x)), _dot(omega, y), frame.inertia[1]),
+            _torque(0.5 * (_dot(y_des, x) - _dot(x_des, y)), _dot(omega, z), frame.inertia[2]),
+        )
+        _through_rotors(frame.mass * _dot(demand, z), torque, frame, wanted)

@@ -1,0 +1,83 @@
+"""Gusts and sensor noise. Each world has its own stream, so batching changes nothing."""
+
+import math
+
+import numpy as np
+
+from mrope_env.config import Config
+from mrope_env.filters.jit import Floats
+from mrope_env.physics.backend import Bodies
+from mrope_env.world.mission import Mission
+
+_BLOCK = 32  # steps drawn at a time
+_GUST_TIME = 1.0  # (s) how long a gust lasts
+
+
+class NormalStream:
+    """Standard normal draws of a fixed shape, one for each world and step."""
+
+    def __init__(self, n_worlds: int, shape: tuple[int, ...]) -> None:
+        self._generators: dict[int, np.random.Generator] = {}
+        self._block = np.zeros((n_worlds, _BLOCK, *shape))
+        self._used = np.zeros(n_worlds, dtype=np.int64)
+
+    def reset(self, world: int, seed: tuple[int, int]) -> Floats:
+        """Restart a world's stream, and return its first draw."""
+        self._generators[world] = np.random.default_rng(seed)
+        self._generators[world].standard_normal(out=self._block[world])
+        self._used[world] = 1
+        return self._block[world, 0]
+
+    def draw(self) -> Floats:
+        """Return the next draw of every world."""
+        for world in np.flatnonzero(self._used == _BLOCK).tolist():
+            self._generators[world].standard_normal(out=self._block[world])
+            self._used[world] = 0
+        self._used += 1
+        return self._block[np.arange(len(self._used)), self._used - 1]
+
+
+class Noise:
+    """Draws the gusts, and adds sensor noise to the measured state.
+
+    Attributes:
+        gusts: (W, N, 2) accelerations for the coming step (m/s^2). Each is a Gauss-Markov process
+            with a standard deviation of half the disturbance, cut off at the disturbance.
+    """
+
+    def __init__(self, config: Config, n_worlds: int) -> None:
+        shape = (config.n_drones, 2)
+        self.gusts = np.zeros((n_worlds, *shape))
+        self._config = config
+        windy = config.disturbance or config.randomize.disturbance
+        noisy = config.position_noise or config.velocity_noise
+        self._wind = NormalStream(n_worlds, shape) if windy else None
+        self._sensors = NormalStream(n_worlds, (2, *shape)) if noisy else None
+        self._state = np.zeros_like(self.gusts)
+        self._strength = np.zeros((n_worlds, 1, 1))
+
+    def reset(self, world: int, mission: Mission, bodies: Bodies) -> None:
+        """Restart a world's noise, and add it to the first measurement."""
+        self._strength[world] = mission.disturbance
+        if self._wind is not None:
+            self._state[world] = self._wind.reset(world, (mission.noise_seed, 0))
+        if self._sensors is not None:
+            draw = self._sensors.reset(world, (mission.noise_seed, 1))
+            bodies.positions[world] += self._config.position_noise * draw[0]
+            bodies.velocities[world] += self._config.velocity_noise * draw[1]
+
+    def blow(self) -> Floats:
+        """Return the next step's gusts."""
+        if self._wind is not None:
+            keep = math.exp(-self._config.dt / _GUST_TIME)
+            self._state = keep * self._state + math.sqrt(1.0 - keep**2) * self._wind.draw()
+            size = np.hypot(self._state[..., :1], self._state[..., 1:])
+            self.gusts = self._strength * self._state / np.maximum(size, 2.0)
+        return self.gusts
+
+    def measure(self, bodies: Bodies) -> None:
+        """Add sensor noise to the positions and velocities, which hold the truth until now."""
+        if self._sensors is not None:
+            draw = self._sensors.draw()
+            bodies.positions[:] += self._config.position_noise * draw[:, 0]
+            bodies.velocities[:] += self._config.velocity_noise * draw[:, 1]

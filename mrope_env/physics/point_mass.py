@@ -1,0 +1,67 @@
+"""The point mass: the reference, plus the error that gusts cause in a tracking loop."""
+
+import math
+
+import numpy as np
+
+from mrope_env.config import Config
+from mrope_env.filters.jit import Floats, kernel
+from mrope_env.physics.backend import Backend, Bodies
+from mrope_env.physics.noise import Noise
+from mrope_env.world.mission import Mission
+
+BANDWIDTH = 5.0  # (rad/s) so a gust of w moves a body at most w / 25 from its reference
+_SAMPLE_TIME = 0.025  # (s) at 1.5 m/s^2, a chord this long is within 0.2 mm of the true path
+
+
+@kernel
+def _fly(inputs: Floats, gusts: Floats, dt: float, errors: Floats, bodies: Bodies) -> None:
+    """Advance the reference, and the error e'' = w - 2 b e' - b^2 e of each axis, both exactly.
+
+    Args:
+        inputs: (W, N, 2) accelerations of the reference (m/s^2).
+        gusts: (W, N, 2) w (m/s^2).
+        dt: The step (s).
+        errors: (W, N, 2, 2) e (m) and e' (m/s) on each axis, changed in place.
+        bodies: Changed in place.
+    """
+    n_worlds, n_drones, n_points, _ = bodies.trace.shape
+    h, b = dt / (n_points - 1), BANDWIDTH
+    decay = math.exp(-b * h)
+    for world in range(n_worlds):
+        for drone in range(n_drones):
+            for axis in range(2):
+                i = (world, drone, axis)
+                p, v, u = bodies.reference_positions[i], bodies.reference_velocities[i], inputs[i]
+                settled = gusts[i] / (b * b)
+                e, rate = errors[world, drone, axis, 0], errors[world, drone, axis, 1]
+                bodies.trace[world, drone, 0, axis] = p + e
+                for k in range(1, n_points):
+                    drift = (rate + b * (e - settled)) * h
+                    e, rate = settled + (e - settled + drift) * decay, (rate - b * drift) * decay
+                    t = k * h if k + 1 < n_points else dt
+                    bodies.trace[world, drone, k, axis] = p + t * (v + 0.5 * t * u) + e
+                errors[world, drone, axis, 0], errors[world, drone, axis, 1] = e, rate
+                p, v = p + dt * (v + 0.5 * dt * u), v + dt * u
+                bodies.reference_positions[i], bodies.reference_velocities[i] = p, v
+                bodies.positions[i], bodies.velocities[i] = p + e, v + rate
+
+
+class PointMass(Backend):
+    """Steps all worlds in one compiled call."""
+
+    def __init__(self, config: Config, n_worlds: int) -> None:
+        super().__init__(config, n_worlds, math.ceil(config.dt / _SAMPLE_TIME))
+        self._noise = Noise(config, n_worlds)
+        self._errors = np.zeros((n_worlds, config.n_drones, 2, 2))
+
+    def reset(self, world: int, mission: Mission) -> None:
+        """Put a world's drones at rest at the mission's starts."""
+        super().reset(world, mission)
+        self._errors[world] = 0.0
+        self._noise.reset(world, mission, self.bodies)
+
+    def step(self, inputs: Floats) -> None:
+        """Fly the inputs for one control period."""
+        _fly(inputs, self._noise.blow(), self.config.dt, self._errors, self.bodies)
+        self._noise.measure(self.bodies)

@@ -1,0 +1,45 @@
+"""The parameters of Rosetti, Pichierri, Cappello, Schiano and Notarstefano's experiments."""
+
+from typing import Any
+
+# The published controller aims at rest, and its planner has no spacing term. One planner iteration
+# per step falls behind the target, so these use the default of ten (see docs/paper.md).
+_PUBLISHED_TRACKER = {"step_size": 1e-3, "anticipate": False, "gamma_spacing": 0.0}
+_SIMULATION_PLANNER = {"gamma_standoff": 1.0, "gamma_centroid": 40.0, "gamma_measured": 10.0}
+_HARDWARE_PLANNER = {"gamma_standoff": 10.0, "gamma_centroid": 1.0, "gamma_measured": 0.1}
+_SIMULATION_GAINS = {"kp": 0.4, "kv": 1.5, "ki": 0.01}
+_HARDWARE_GAINS = {"kp": 3.75, "kv": 4.0, "ki": 0.3}
+
+_SIMULATION = {
+    "target_speed": 0.08,
+    "max_speed": 1.5,
+    "sensing_range": 1.0,
+    "standoff": 0.4,
+    "planned_neighbours": 8,
+}
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "paper_sim": {
+        **_SIMULATION,
+        "tracker": _PUBLISHED_TRACKER | _SIMULATION_PLANNER | _SIMULATION_GAINS,
+    },
+    "paper_monte_carlo": {
+        **_SIMULATION,
+        "tracker": _PUBLISHED_TRACKER | _SIMULATION_PLANNER | _HARDWARE_GAINS,
+    },
+    "paper_hardware": {
+        "n_drones": 4,
+        "n_trees": 4,
+        "arena": (9.0, 4.0),
+        "dt": 0.14,
+        "target_speed": 0.08,
+        "sensing_range": 0.8,
+        "standoff": 0.5,
+        "horizon": 30,
+        "rho_input": 64.0,
+        "rho_effort": 1e-3,
+        "rho_slack": 75.0,
+        "tracker": _PUBLISHED_TRACKER | _HARDWARE_PLANNER | _HARDWARE_GAINS,
+    },
+}

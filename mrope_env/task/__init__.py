@@ -1,0 +1,1 @@
+"""The one task: observations, rewards and endings, over arrays with axes (worlds, drones)."""

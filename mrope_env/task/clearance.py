@@ -1,0 +1,62 @@
+"""The least distances along a step, from the bodies' true positions and nothing else."""
+
+import math
+
+from mrope_env.filters.jit import Floats, inner
+from mrope_env.filters.plane import Vec, at, dot, nearest_on_segment, norm, sub
+from mrope_env.filters.settings import Walls
+
+
+@inner
+def travel_of(trace: Floats) -> float:
+    """Return how far (m) any point of a trace (S + 1, 2) is from its end."""
+    farthest = 0.0
+    for k in range(len(trace) - 1):
+        offset = sub(at(trace, k), at(trace, len(trace) - 1))
+        farthest = max(farthest, dot(offset, offset))
+    return math.sqrt(farthest)
+
+
+@inner
+def _swept(trace: Floats, other: Floats, moving: int) -> float:
+    """Return the least distance to another trace (``moving`` = 1), or to its first row (0)."""
+    least = math.inf
+    before: Vec = sub(at(trace, 0), at(other, 0))
+    for k in range(1, len(trace)):
+        after = sub(at(trace, k), at(other, moving * k))
+        nearest = nearest_on_segment(before, after)
+        least, before = min(least, dot(nearest, nearest)), after
+    return math.sqrt(least)
+
+
+@inner
+def drone_distances(traces: Floats, travel: Floats, least: Floats) -> None:
+    """Write each drone's least distance to any other (N,), from ``traces`` (N, S + 1, 2)."""
+    end = traces.shape[1] - 1
+    for i in range(len(traces)):
+        least[i], travel[i] = math.inf, travel_of(traces[i])
+        for j in range(i):
+            apart = sub(at(traces[i], end), at(traces[j], end))
+            if dot(apart, apart) < (max(least[i], least[j]) + travel[i] + travel[j]) ** 2:
+                distance = _swept(traces[i], traces[j], 1)
+                least[i], least[j] = min(least[i], distance), min(least[j], distance)
+
+
+@inner
+def bark_distance(trace: Floats, travel: float, trees: Floats) -> float:
+    """Return the least distance from a trace (S + 1, 2) to the bark of ``trees`` (M, 3)."""
+    least, end = math.inf, at(trace, len(trace) - 1)
+    for m in range(len(trees)):
+        if norm(sub(end, at(trees, m))) - trees[m, 2] - travel < least:
+            least = min(least, _swept(trace, trees[m:], 0) - trees[m, 2])
+    return least
+
+
+@inner
+def wall_distance(trace: Floats, walls: Walls) -> float:
+    """Return the least distance from a trace (S + 1, 2) to a wall; negative outside."""
+    least = math.inf
+    for k in range(len(trace)):
+        x, y = at(trace, k)
+        least = min(least, x - walls[0], walls[1] - x, y - walls[2], walls[3] - y)
+    return least

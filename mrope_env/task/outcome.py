@@ -1,0 +1,156 @@
+"""Judging a step: one compiled pass that fills in observations, rewards and endings."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrope_env.filters.jit import Bools, Floats, Ints, inner, kernel
+from mrope_env.filters.plane import add, at, norm, put, scale, sub, unit
+from mrope_env.filters.sensing import TreeGrid, trees_near
+from mrope_env.filters.settings import Limits
+from mrope_env.physics.backend import Bodies
+from mrope_env.task import observation
+from mrope_env.task.clearance import bark_distance, drone_distances, wall_distance
+from mrope_env.task.observation import Nearest, observe_obstacles, observe_target, observe_team
+from mrope_env.task.reward import RewardRules, reward, sees
+
+
+class Outcome(NamedTuple):
+    """The result of the last step, overwritten by the next."""
+
+    observations: NDArray[np.float32]  # (W, N, SIZE)
+    rewards: Floats  # (W, N)
+    costs: Floats  # (W, N) 1 for a drone that touched something, else 0
+    drone_distances: Floats  # (W, N) least distance to another drone's centre (m)
+    tree_clearances: Floats  # (W, N) least room between rim and bark (m); infinite out of range
+    target_distances: Floats  # (W, N) (m)
+    tracking_errors: Floats  # (W,) (m)
+    terminated: Bools  # (W,) something collided
+    truncated: Bools  # (W,) time is up, with no collision
+    succeeding: Bools  # (W,) no collision, and no tracking error over the limit, so far
+
+
+def empty_outcome(n_worlds: int, n_drones: int) -> Outcome:
+    """Allocate an outcome."""
+    shape = (n_worlds, n_drones)
+    return Outcome(
+        observations=np.zeros((*shape, observation.SIZE), dtype=np.float32),
+        rewards=np.zeros(shape),
+        costs=np.zeros(shape),
+        drone_distances=np.zeros(shape),
+        tree_clearances=np.zeros(shape),
+        target_distances=np.zeros(shape),
+        tracking_errors=np.zeros(n_worlds),
+        terminated=np.zeros(n_worlds, dtype=bool),
+        truncated=np.zeros(n_worlds, dtype=bool),
+        succeeding=np.zeros(n_worlds, dtype=bool),
+    )
+
+
+class Rules(NamedTuple):
+    """The constants of the task."""
+
+    limits: Limits
+    reward: RewardRules
+    drone_radius: float  # (m)
+    max_tracking_error: float  # (m)
+
+
+class Scratch(NamedTuple):
+    """Working arrays for one world at a time."""
+
+    trees: Floats  # (M + 1, 3) those near the drone at hand
+    bearings: Floats  # (N, 2) unit vectors from the target to the drones
+    travel: Floats  # (N,) how far each drone moved in the step (m)
+    nearest: Nearest
+
+
+def empty_scratch(n_drones: int, n_trees: int) -> Scratch:
+    """Allocate scratch."""
+    count = observation.N_NEAREST
+    nearest = Nearest(np.zeros(count, dtype=np.int64), np.zeros(count))
+    return Scratch(np.zeros((n_trees + 1, 3)), np.zeros((n_drones, 2)), np.zeros(n_drones), nearest)
+
+
+@inner
+def _survey_team(world: int, bodies: Bodies, path: Floats, scratch: Scratch, out: Outcome) -> None:
+    """Write what depends on the whole team: distances, bearings and the tracking error."""
+    traces, total = bodies.trace[world], (0.0, 0.0)
+    drone_distances(traces, scratch.travel, out.drone_distances[world])
+    for drone in range(len(traces)):
+        offset = sub(at(traces[drone], traces.shape[1] - 1), at(path, 0))
+        out.target_distances[world, drone] = norm(offset)
+        put(scratch.bearings, drone, unit(offset))
+        total = add(total, offset)
+    out.tracking_errors[world] = norm(scale(1.0 / len(traces), total))
+
+
+@inner
+def _touches(
+    world: int, drone: int, bodies: Bodies, trees: Floats, rules: Rules, scratch: Scratch, out: Outcome
+) -> bool:
+    """Say whether a drone met a drone, a tree, a wall or the ground, and record its clearance."""
+    trace, radius = bodies.trace[world, drone], rules.drone_radius
+    out.tree_clearances[world, drone] = bark_distance(trace, scratch.travel[drone], trees) - radius
+    return not (
+        out.drone_distances[world, drone] >= 2.0 * radius
+        and out.tree_clearances[world, drone] >= 0.0
+        and wall_distance(trace, rules.limits.walls) >= radius
+        and bodies.altitudes[world, drone] >= 0.05
+    )
+
+
+@kernel
+def judge(
+    worlds: tuple[int, int],
+    bodies: Bodies,
+    grid: TreeGrid,
+    true_paths: Floats,
+    known_paths: Floats,
+    steps: Ints,
+    last_steps: Floats,
+    rules: Rules,
+    scratch: Scratch,
+    out: Outcome,
+) -> None:
+    """Fill in the outcome of a range of worlds.
+
+    Args:
+        worlds: The range.
+        bodies: The drones. Observations use what is measured, and all else the truth.
+        grid: The trees.
+        true_paths: (W, 1, L, 2) the target now and ahead (m).
+        known_paths: (W, V, L, 2) the same as the drones know it; V is 1 or N.
+        steps: (W,) steps taken.
+        last_steps: (W,) the step at which time is up.
+        rules: The constants.
+        scratch: Working arrays.
+        out: Receives the outcome.
+    """
+    limits = rules.limits
+    for world in range(worlds[0], worlds[1]):
+        positions, velocities = bodies.positions[world], bodies.velocities[world]
+        _survey_team(world, bodies, true_paths[world, 0], scratch, out)
+        error, target, collided = out.tracking_errors[world], at(true_paths[world, 0], 0), False
+        for drone in range(len(positions)):
+            true = at(bodies.trace[world, drone], bodies.trace.shape[2] - 1)
+            reach = max(limits.sensing_range, rules.reward.view_range, 2.0 * scratch.travel[drone])
+            trees = scratch.trees[: trees_near(grid, world, true, reach, scratch.trees)]
+            touches = _touches(world, drone, bodies, trees, rules, scratch, out)
+            out.costs[world, drone], collided = touches, collided or touches
+
+            distance = out.target_distances[world, drone]
+            visible = sees(true, target, trees, rules.reward.view_range)
+            out.rewards[world, drone] = reward(
+                drone, distance, error, visible, scratch.bearings, rules.reward
+            )
+
+            seen, position = out.observations[world, drone], at(positions, drone)
+            view = drone if known_paths.shape[1] > 1 else 0
+            observe_target(seen, position, known_paths[world, view], limits.dt)
+            observe_team(seen, drone, positions, velocities, limits.sensing_range, scratch.nearest)
+            observe_obstacles(seen, position, trees, limits, scratch.nearest)
+        out.terminated[world] = collided
+        out.truncated[world] = steps[world] >= last_steps[world] and not collided
+        out.succeeding[world] &= error < rules.max_tracking_error and not collided

@@ -1,0 +1,73 @@
+"""The reward: how well one drone helps to monitor the target."""
+
+import math
+from typing import NamedTuple
+
+from mrope_env.config import Config
+from mrope_env.filters.jit import Floats, inner
+from mrope_env.filters.plane import Vec, at, clip, dot, nearest_on_segment, norm, sub
+
+
+class RewardRules(NamedTuple):
+    """The fields of ``RewardWeights``, and the distances that they refer to (m)."""
+
+    centroid: float
+    standoff: float
+    spread: float
+    sight: float
+    centroid_scale: float
+    standoff_scale: float
+    standoff_distance: float
+    view_range: float
+
+
+def reward_rules(config: Config) -> RewardRules:
+    """Collect what the reward needs."""
+    return RewardRules(
+        **config.reward.model_dump(), standoff_distance=config.standoff, view_range=config.view_range
+    )
+
+
+@inner
+def sees(position: Vec, target: Vec, trees: Floats, view_range: float) -> bool:
+    """Say whether the target is in view range, with none of ``trees`` (M, 3) in between."""
+    clear = norm(sub(target, position)) <= view_range
+    for m in range(len(trees)):
+        miss = nearest_on_segment(sub(position, at(trees, m)), sub(target, at(trees, m)))
+        clear &= dot(miss, miss) >= trees[m, 2] ** 2
+    return clear
+
+
+@inner
+def _spread(drone: int, bearings: Floats) -> float:
+    """Return the least angle to another drone's bearing (N, 2), over 2 pi / N, and at most 1."""
+    nearest = -1.0
+    for other in range(len(bearings)):
+        if other != drone:
+            nearest = max(nearest, dot(at(bearings, drone), at(bearings, other)))
+    angle = math.acos(clip(nearest, -1.0, 1.0))
+    return min(1.0, angle * max(len(bearings), 2) / (2.0 * math.pi))
+
+
+@inner
+def reward(
+    drone: int, distance: float, error: float, visible: bool, bearings: Floats, rules: RewardRules
+) -> float:
+    """Return the weighted sum of the four terms, where bell(x) = 1 / (1 + x^2).
+
+    Args:
+        drone: Its row in ``bearings``.
+        distance: From the drone to the target (m). The term is bell((distance - standoff) / scale).
+        error: From the centroid to the target (m). The term is bell(error / scale).
+        visible: Whether the drone sees the target. The term is 1 or 0.
+        bearings: (N, 2) unit vectors from the target to the drones. Spread pays only in view range.
+        rules: Weights and scales.
+    """
+    off_station = (distance - rules.standoff_distance) / rules.standoff_scale
+    spread = _spread(drone, bearings) if distance <= rules.view_range else 0.0
+    return (
+        rules.centroid / (1.0 + (error / rules.centroid_scale) ** 2)
+        + rules.standoff / (1.0 + off_station**2)
+        + rules.spread * spread
+        + rules.sight * visible
+    )

@@ -1,0 +1,1 @@
+"""Laying out a mission: the forest, the target's path, the starts and the communication graph."""

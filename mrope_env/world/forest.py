@@ -1,0 +1,69 @@
+"""Generated forests."""
+
+import math
+
+import numpy as np
+
+from mrope_env.filters.errors import InputError
+from mrope_env.filters.jit import Floats, allocating
+from mrope_env.filters.plane import Vec, at, norm, sub
+from mrope_env.filters.sensing import TreeGrid, trees_near
+from mrope_env.filters.settings import Walls
+
+
+@allocating
+def _place(sites: Floats, columns: int, half: Vec, pitch: float, jitter: float) -> Floats:
+    """Turn rows of (site number, two uniform draws) into x and y, uniform in a disc at each site."""
+    trees = np.empty((len(sites), 3))
+    for m in range(len(sites)):
+        row, column = divmod(int(sites[m, 0]), columns)
+        shift, angle = jitter * math.sqrt(sites[m, 1]), 2.0 * math.pi * sites[m, 2]
+        trees[m, 0] = column * pitch - half[0] + shift * math.cos(angle)
+        trees[m, 1] = row * pitch - half[1] + shift * math.sin(angle)
+    return trees
+
+
+def generate_forest(
+    rng: np.random.Generator, n_trees: int, n_sites: int, pitch: float, jitter: float, radius: float
+) -> tuple[Floats, Walls]:
+    """Scatter trees over a square grid around the origin. Returns them (M, 3), and its bounds."""
+    n_sites = max(n_trees, n_sites, 1)
+    columns = math.isqrt(n_sites - 1) + 1
+    rows = -(-n_sites // columns)
+    half = (0.5 * (columns - 1) * pitch, 0.5 * (rows - 1) * pitch)
+    sites = rng.random((n_trees, 3))
+    sites[:, 0] = rng.permutation(rows * columns)[:n_trees]
+    trees = _place(sites, columns, half, pitch, jitter)
+    trees[:, 2] = radius
+    return trees, (-half[0], half[0], -half[1], half[1])
+
+
+def clear_the_way(trees: Floats, path: Floats, clearance: float) -> None:
+    """Move generated trees (M, 3) off a user's path (P, 2), each to the nearest free spot found."""
+    from scipy.spatial import KDTree
+
+    route = KDTree(path)
+    turns = np.arange(2000)
+    spiral = 0.1 * np.sqrt(turns)[:, None] * np.column_stack([np.cos(2.4 * turns), np.sin(2.4 * turns)])
+    for tree in np.flatnonzero(route.query(trees[:, :2])[0] < clearance + trees[:, 2]):
+        spots = trees[tree, :2] + spiral
+        free = np.flatnonzero(route.query(spots)[0] >= clearance + trees[tree, 2])
+        if not free.size:
+            raise InputError(
+                "target_path leaves no room for the generated trees. Give your own forest, "
+                "or set n_trees=0."
+            )
+        trees[tree, :2] = spots[free[0]]
+
+
+@allocating
+def clearances(points: Floats, grid: TreeGrid, world: int, walls: Walls, cap: float) -> Floats:
+    """Return each point's (P, 2) distance to the nearest bark or wall (m), up to ``cap``."""
+    near, result = np.empty((grid.trees.shape[1] + 1, 3)), np.empty(len(points))
+    for i in range(len(points)):
+        x, y = point = at(points, i)
+        least = min(cap, x - walls[0], walls[1] - x, y - walls[2], walls[3] - y)
+        for m in range(trees_near(grid, world, point, cap, near)):
+            least = min(least, norm(sub(point, at(near, m))) - near[m, 2])
+        result[i] = least
+    return result

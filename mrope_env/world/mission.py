@@ -1,0 +1,126 @@
+"""Drawing one episode's layout from a config and a random generator."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrope_env.config import Config
+from mrope_env.filters.errors import InputError
+from mrope_env.filters.jit import Floats
+from mrope_env.filters.sensing import empty_grid, plant
+from mrope_env.filters.settings import Walls
+from mrope_env.world.forest import clear_the_way, clearances, generate_forest
+from mrope_env.world.routing import route_across
+from mrope_env.world.spline import length_of, through_waypoints
+from mrope_env.world.team import random_graph, random_starts
+
+TARGET_RADIUS = 0.1  # (m) a TurtleBot 3 Burger
+_LONGEST_PATH = 100_000.0  # (m)
+
+
+@dataclass(frozen=True)
+class Mission:
+    """Everything that a seed fixes about an episode."""
+
+    trees: Floats  # (M, 3) x, y, radius (m)
+    knots: Floats  # (P, 2) evenly spaced along the target's path (m)
+    length: float  # of the path (m)
+    target_speed: float  # (m/s)
+    starts: Floats  # (N, 2) (m)
+    graph: Floats  # (N, N) doubly stochastic weights
+    disturbance: float  # (m/s^2)
+    noise_seed: int
+
+    def duration(self, dt: float) -> float:
+        """Return the steps to the end of the path, or infinity for a target that stays put."""
+        moves = self.length > 0.0 and self.target_speed > 0.0
+        return math.ceil(self.length / (self.target_speed * dt)) if moves else math.inf
+
+
+class MissionFactory:
+    """Draws missions. What the config fixes is prepared, and checked, once."""
+
+    def __init__(self, config: Config) -> None:
+        self._config, self._limits = config, config.limits()
+        self._grid = empty_grid(1, 0)
+        self._stand = self._knots = None
+        if config.target_path is not None:
+            waypoints = np.array(config.target_path)
+            if length_of(waypoints) > _LONGEST_PATH:
+                raise InputError(f"target_path is over {_LONGEST_PATH:,.0f} m long. Shorten it.")
+            self._knots = through_waypoints(waypoints)
+        if config.forest is not None:
+            self._stand = np.array(config.forest).reshape(-1, 3)
+            self._grid = plant(self._grid, 0, self._stand)
+        if self._knots is not None:
+            self._check_path(np.array(config.target_path), self._knots)
+
+    def _check_path(self, waypoints: Floats, knots: Floats) -> None:
+        for points in (waypoints, knots):
+            room = clearances(points, self._grid, 0, self._limits.walls, TARGET_RADIUS)
+            if room.min() < TARGET_RADIUS:
+                first = int((room < TARGET_RADIUS).argmax())
+                x, y = points[first]
+                x_min, x_max, y_min, y_max = self._limits.walls
+                at_wall = min(x - x_min, x_max - x, y - y_min, y_max - y) < TARGET_RADIUS
+                subject = f"Waypoint {first + 1} of " if points is waypoints else "Between waypoints, "
+                raise InputError(
+                    f"{subject}target_path is {'outside the arena' if at_wall else 'inside a tree'}"
+                    f" at ({x:.2f}, {y:.2f}), counting the target's radius of {TARGET_RADIUS} m. "
+                    "Move the waypoint, or add one that leads around."
+                )
+
+    def _value(self, name: str, rng: np.random.Generator) -> float:
+        """Return a setting, drawn from its range if it has one."""
+        ends = getattr(self._config.randomize, name)
+        return getattr(self._config, name) if ends is None else float(rng.uniform(*ends))
+
+    def _forest(self, rng: np.random.Generator) -> tuple[Floats, Walls]:
+        config, stand = self._config, self._stand
+        if stand is not None:
+            x, y = stand[:, :2].T if len(stand) else np.zeros((2, 1))
+            return stand, (float(x.min()), float(x.max()), float(y.min()), float(y.max()))
+        pitch, radius = self._value("tree_pitch", rng), self._value("tree_radius", rng)
+        trees, bounds = generate_forest(
+            rng, config.n_trees, config.tree_sites, pitch, config.tree_jitter, radius
+        )
+        if config.arena is not None:
+            x, y = sum(config.arena[:2]) / 2, sum(config.arena[2:]) / 2
+            trees[:, :2] += x, y
+            bounds = (bounds[0] + x, bounds[1] + x, bounds[2] + y, bounds[3] + y)
+        if self._knots is not None:
+            clear_the_way(trees, self._knots, config.path_clearance)
+        self._grid = plant(self._grid, 0, trees)
+        return trees, bounds
+
+    def _heading(self, rng: np.random.Generator) -> int:
+        """Cross an arena along its length, a given stand towards +x, and the rest any way."""
+        arena = self._config.arena
+        if arena is not None:
+            return int(arena[3] - arena[2] > arena[1] - arena[0])
+        return 0 if self._stand is not None else int(4 * rng.random())
+
+    def draw(self, rng: np.random.Generator) -> Mission:
+        """Return a new mission."""
+        config, limits = self._config, self._limits
+        trees, bounds = self._forest(rng)
+        knots = self._knots
+        if knots is None:
+            heading, clearance = self._heading(rng), config.path_clearance
+            knots = route_across(rng, self._grid, 0, bounds, limits.walls, heading, clearance)
+        if config.start_positions is None:
+            centre = (float(knots[0, 0]), float(knots[0, 1]))
+            starts = random_starts(rng, config.n_drones, centre, config.standoff, self._grid, limits)
+        else:
+            starts = np.array(config.start_positions)
+        return Mission(
+            trees=trees,
+            knots=knots,
+            length=length_of(knots),
+            target_speed=self._value("target_speed", rng),
+            starts=starts,
+            graph=random_graph(rng, config.n_drones, config.edge_probability),
+            disturbance=self._value("disturbance", rng),
+            noise_seed=int(rng.bit_generator.random_raw()),
+        )

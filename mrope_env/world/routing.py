@@ -1,0 +1,105 @@
+"""Choosing where the target enters and leaves the forest, and routing it across."""
+
+import numpy as np
+
+from mrope_env.filters.errors import InputError
+from mrope_env.filters.jit import Floats
+from mrope_env.filters.plane import Vec
+from mrope_env.filters.sensing import TreeGrid
+from mrope_env.filters.settings import NO_WALLS, Walls
+from mrope_env.world.astar import CELL, shortest_route
+from mrope_env.world.forest import clearances
+from mrope_env.world.spline import smooth
+
+LEAST_CLEARANCE = 0.25  # (m) from the path to bark, where the forest allows no more
+_APPROACH = 1.6  # (m) of open ground before and after the forest
+_FROM_WALLS = 0.9  # (m)
+_NARROWEST = 1.5  # (m) a stand narrower than this may be passed on the outside
+_MOST_DRIFT = 10.0  # (m) sideways, between entry and exit
+_MAX_CELLS = 25_000_000
+
+Span = tuple[float, float]
+
+
+def _spans(bounds: Walls, walls: Walls, axis: int) -> tuple[Span, Span]:
+    """Return the range that the path may use along the axis, and the range across it."""
+    spans = []
+    for k in (axis, 1 - axis):
+        low, high = bounds[2 * k : 2 * k + 2]
+        pad = _APPROACH if k == axis or high - low < _NARROWEST else 0.0
+        inside = walls[2 * k] + _FROM_WALLS, walls[2 * k + 1] - _FROM_WALLS
+        if inside[0] > inside[1]:
+            raise InputError(
+                f"The arena is too small to route the target: it must be {2 * _FROM_WALLS} m "
+                "wide. Enlarge it, or give target_path."
+            )
+        low, high = max(low - pad, inside[0]), min(high + pad, inside[1])
+        fills_arena = k == axis and walls != NO_WALLS
+        spans.append(inside if fills_arena or low > high else (low, high))
+    return spans[0], spans[1]
+
+
+def _point(axis: int, forward: float, sideways: float) -> Vec:
+    return (forward, sideways) if axis == 0 else (sideways, forward)
+
+
+def _open_spot(
+    grid: TreeGrid, world: int, axis: int, forward: float, wish: float, span: Span, room: float
+) -> Vec:
+    """Return the point on a line across the forest, near the wish, that has the most room."""
+    spot = _point(axis, forward, wish)
+    if clearances(np.array([spot]), grid, world, NO_WALLS, room)[0] >= room:
+        return spot
+    offsets = np.arange(span[0], span[1] + 1e-6, CELL)
+    spots = np.array([_point(axis, forward, s) for s in offsets[np.argsort(abs(offsets - wish))]])
+    x, y = spots[clearances(spots, grid, world, NO_WALLS, room).argmax()].tolist()
+    return x, y
+
+
+def route_across(
+    rng: np.random.Generator,
+    grid: TreeGrid,
+    world: int,
+    bounds: Walls,
+    walls: Walls,
+    heading: int,
+    clearance: float,
+) -> Floats:
+    """Return the knots of a path through the forest, from one side to the other.
+
+    Args:
+        rng: Chooses the entry and the exit.
+        grid: The trees.
+        world: Which of the grid's worlds.
+        bounds: The stand's extent. The path may not go around it.
+        walls: The arena.
+        heading: 0 for +x, 1 for +y, 2 for -x, 3 for -y.
+        clearance: The distance to keep from bark where possible (m).
+    """
+    axis = heading % 2
+    forward, across = _spans(bounds, walls, axis)
+    width = across[1] - across[0]
+    entry, exit_ = (across[0] + width * (0.1 + 0.8 * rng.random(2))).tolist()
+    exit_ = min(max(exit_, entry - _MOST_DRIFT), entry + _MOST_DRIFT)
+    start, goal = (
+        _open_spot(grid, world, axis, end, wish, across, clearance + 0.3)
+        for end, wish in zip(forward if heading < 2 else forward[::-1], (entry, exit_), strict=True)
+    )
+    trees = grid.trees[world, : grid.cell_start[world, -1]]
+    low, high = sorted((start[1 - axis], goal[1 - axis]))
+    # Search a strip around the straight line first: a large stand would not fit in memory.
+    margin, searched = 5.0, (0.0, 0.0)
+    while searched != across:
+        strip = max(low - margin, across[0]), min(high + margin, across[1])
+        if (strip[1] - strip[0]) * (forward[1] - forward[0]) > _MAX_CELLS * CELL**2:
+            break
+        box = forward + strip if axis == 0 else strip + forward
+        route = shortest_route(trees, box, start, goal, clearance, min(clearance, LEAST_CLEARANCE))
+        if len(route):
+            return smooth(route, grid, world, clearance)
+        margin, searched = 3.0 * margin, strip
+    raise InputError(
+        f"No route through the forest: no gap in a strip {searched[1] - searched[0]:.1f} m wide "
+        f"leaves {min(clearance, LEAST_CLEARANCE)} m on each side of the target. Thin or crop the "
+        "forest, or give target_path."
+    )
