@@ -57,7 +57,7 @@ LAST_PLAN = 9  # z at the start of this step
 ROWS = 10
 _LONGEST_MOVE = 0.05  # (m) in one iteration; the quartic term is too steep for alpha far out
 _SPACING = 1.5  # D, in drone gaps
-_LOOK_AHEAD = (0.8, 0.4)  # (s) the plan must fit the ellipses this far ahead
+_LOOK_AHEAD = (1.1, 0.55)  # the plan must fit the ellipses this far ahead, in stopping times
 _MEASURED_SHARE = 0.5  # of the measured position in what a drone adds to the centroid
 _PLAN_FEED_FORWARD = 0.5  # share of the plan's own velocity that is fed forward
 
@@ -77,6 +77,7 @@ class Gains(NamedTuple):
     anticipate: bool
     standoff: float  # d
     spacing: float  # D
+    look_ahead: tuple[int, int]  # steps
     dt: float
     max_acceleration: float
 
@@ -85,10 +86,12 @@ def make_gains(config: Config) -> Gains:
     """Collect the tracker's constants. A long step lowers gains that it would make unstable."""
     tracker, dt = config.tracker, config.dt
     stable = {"kp": min(tracker.kp, 0.5 / dt**2), "kv": min(tracker.kv, 1.0 / dt)}
+    far, near = (min(round(x * config.limits().tau / dt), config.horizon) for x in _LOOK_AHEAD)
     return Gains(
         **(tracker.model_dump() | stable),
         standoff=config.standoff,
         spacing=min(_SPACING * config.drone_gap, config.limits().sensing_range),
+        look_ahead=(far, near),
         dt=config.dt,
         max_acceleration=config.max_acceleration,
     )
@@ -164,16 +167,17 @@ def begin_step(memory: Floats, position: Vec, target: Vec, others: Floats, gains
     for j in range(len(others)):
         away = sub(position, at(others, j))
         if 0.0 < norm(away) < gains.spacing:
-            push = along(push, -2.0 * gains.gamma_spacing * (gains.spacing - norm(away)), unit(away))
+            push = along(
+                push, -2.0 * gains.gamma_spacing * (gains.spacing - norm(away)), unit(away)
+            )
     put(memory, SPACING, push)
     _refresh_gradient(memory, gains)
 
 
 @inner
-def _fit_ahead(point: Vec, path: Floats, ellipses: Floats, dt: float) -> Vec:
+def _fit_ahead(point: Vec, path: Floats, ellipses: Floats, gains: Gains) -> Vec:
     """Move a point so that, carried along with the target, it lies in the ellipses to come."""
-    for time in _LOOK_AHEAD:
-        k = min(int(time / dt + 0.5), len(ellipses) - 1)
+    for k in gains.look_ahead:
         travel = sub(at(path, k), at(path, 0))
         point = sub(project_on_ellipse(add(point, travel), ellipses[k]), travel)
     return point
@@ -196,7 +200,7 @@ def iterate(memory: Floats, pull: Floats, path: Floats, ellipses: Floats, gains:
     move = scale(-gains.step_size, add(slope, at(memory, SPACING)))
     move = scale(min(norm(move), _LONGEST_MOVE), unit(move))
     if gains.anticipate:
-        move = sub(_fit_ahead(add(plan, move), path, ellipses, gains.dt), plan)
+        move = sub(_fit_ahead(add(plan, move), path, ellipses, gains), plan)
     for row in (CENTROID, MEAN_GRADIENT):
         put(memory, row, add(at(memory, row), at(pull, row)))
     _move_plan(memory, move)

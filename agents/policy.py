@@ -26,7 +26,9 @@ def swarm_of(env: ParallelEnv) -> SwarmEnv:
     """Return the MRoPE environment under any wrappers."""
     base = getattr(env, "unwrapped", None)
     if not isinstance(base, SwarmEnv):
-        raise InputError(f"This policy needs mrope_env.parallel_env(...), got {type(env).__name__}.")
+        raise InputError(
+            f"This policy needs mrope_env.parallel_env(...), got {type(env).__name__}."
+        )
     return base
 
 

@@ -125,14 +125,14 @@ class BatchFilter:
         self._trail = empty_trail(n_worlds, 1)
 
         rules, hard = ellipse_rules(settings, limits, n_drones), not self.guarded
-        self._planner: FastPlanner | ReferencePlanner | None = None
+        self.planner: FastPlanner | ReferencePlanner | None = None
         self._compression = SharedCompression(rules, n_worlds, settings.horizon)
         if mode != "guard" and solver == "fast":
-            self._planner = FastPlanner(settings, limits, shape, hard)
+            self.planner = FastPlanner(settings, limits, hard)
         elif mode != "guard":
             from mrope_env.filters import reference  # CVXPY is slow to import
 
-            self._planner = reference.ReferencePlanner(settings, limits, hard)
+            self.planner = reference.ReferencePlanner(settings, limits, hard)
             self._compression = reference.ReferenceCompression(rules, n_worlds, settings.horizon)
 
     def _use_grid(self, grid: TreeGrid) -> None:
@@ -152,8 +152,6 @@ class BatchFilter:
         """Drop all memory of one world, and give it new trees (M, 3)."""
         self.set_trees(world, trees)
         self._trail.counts[world] = 0
-        if self._planner is not None:
-            self._planner.forget(world)
 
     def reset(self, world: int, trees: Floats, scene: Scene) -> None:
         """Start an episode in one world, with nothing kept from the last.
@@ -205,13 +203,13 @@ class BatchFilter:
         _admit(scene, wishes, limit, self._margin, self.inputs, self.status)
         if flags is not None:
             self.status |= flags
-        if self._planner is not None:
+        if self.planner is not None:
             state = scene[:2] if self.guarded else scene[2:4]
             team = Team(state[0], state[1], self.inputs, self.status, self.drones)
             corridor = self.corridor(scene)
             if self.guarded:
                 self.regroup(scene, corridor, self.inputs, self.status)
-            self._planner.plan(team, corridor)
+            self.planner.plan(team, corridor)
         if self.guarded:
             self._guard(scene, 0, len(wishes))
         else:

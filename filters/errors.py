@@ -16,11 +16,7 @@ class MissingExtraError(ImportError):
         super().__init__(
             f"{feature} needs the '{extra}' extra. In a clone of the project, run: "
             f'pip install ".[{extra}]"'
-            + (
-                " && pip install --no-deps swarm-drone-gym==2.0.0.3"
-                if extra == "pybullet"
-                else ""
-            )
+            + (" && pip install --no-deps swarm-drone-gym==2.0.0.3" if extra == "pybullet" else "")
         )
         self._arguments = (feature, extra)
 

@@ -3,6 +3,7 @@
 import math
 
 from mrope_env.filters.jit import Floats, inner
+from mrope_env.filters.lanes import fma
 
 Vec = tuple[float, float]
 Mat = tuple[float, float, float, float]  # row by row: xx, xy, yx, yy
@@ -41,19 +42,19 @@ def scale(s: float, a: Vec) -> Vec:
 @inner
 def along(a: Vec, s: float, b: Vec) -> Vec:
     """Return a + s b."""
-    return a[0] + s * b[0], a[1] + s * b[1]
+    return fma(s, b[0], a[0]), fma(s, b[1], a[1])
 
 
 @inner
 def dot(a: Vec, b: Vec) -> float:
     """Return a . b."""
-    return a[0] * b[0] + a[1] * b[1]
+    return fma(a[0], b[0], a[1] * b[1])
 
 
 @inner
 def norm(a: Vec) -> float:
     """Return |a|."""
-    return math.sqrt(a[0] * a[0] + a[1] * a[1])
+    return math.sqrt(dot(a, a))
 
 
 @inner
@@ -82,7 +83,7 @@ def nearest_on_segment(a: Vec, b: Vec) -> Vec:
 @inner
 def apply(m: Mat, a: Vec) -> Vec:
     """Return M a."""
-    return m[0] * a[0] + m[1] * a[1], m[2] * a[0] + m[3] * a[1]
+    return dot(m[:2], a), dot(m[2:], a)
 
 
 @inner
@@ -94,25 +95,20 @@ def transpose(m: Mat) -> Mat:
 @inner
 def inverse(m: Mat) -> Mat:
     """Return the inverse of M."""
-    r = 1.0 / (m[0] * m[3] - m[1] * m[2])
+    r = 1.0 / fma(m[0], m[3], -m[1] * m[2])
     return r * m[3], -r * m[1], -r * m[2], r * m[0]
 
 
 @inner
 def product(m: Mat, n: Mat) -> Mat:
     """Return M N."""
-    return (
-        m[0] * n[0] + m[1] * n[2],
-        m[0] * n[1] + m[1] * n[3],
-        m[2] * n[0] + m[3] * n[2],
-        m[2] * n[1] + m[3] * n[3],
-    )
+    return apply(transpose(n), m[:2]) + apply(transpose(n), m[2:])
 
 
 @inner
 def mix(s: float, m: Mat, t: float, n: Mat) -> Mat:
     """Return s M + t N."""
-    return s * m[0] + t * n[0], s * m[1] + t * n[1], s * m[2] + t * n[2], s * m[3] + t * n[3]
+    return along(scale(s, m[:2]), t, n[:2]) + along(scale(s, m[2:]), t, n[2:])
 
 
 @inner

@@ -168,9 +168,6 @@ class ReferencePlanner:
         self._problem = empty_problem(settings.horizon, settings.planned_neighbours)
         self._models: dict[int, PsfModel] = {}
 
-    def forget(self, world: int) -> None:
-        """Do nothing: this planner keeps no plans."""
-
     def plan(self, team: Team, corridor: Corridor) -> None:
         """Replace the team's wishes by the first inputs of their plans, and add to its flags."""
         for world in range(len(team.positions)):

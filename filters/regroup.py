@@ -3,16 +3,22 @@
 The ellipse pulls along a straight line, which can pin a drone that has fallen outside against a
 row of trunks. The target's own trail is a way through: the drone heads for the newest point of it
 that it can reach in a straight line, as far as the trees that it senses tell.
+
+Drones that reach a gap abreast can wedge like the stones of an arch. So a stalled drone backs away
+from an adjacent one that is nearer the trail, which then goes first.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from mrope_env.filters.ellipse import shape_of
+from mrope_env.filters.guard import BRAKING
 from mrope_env.filters.jit import Floats, Ints, inner, kernel
 from mrope_env.filters.plane import (
     Vec,
+    add,
     apply,
     at,
     dot,
@@ -32,6 +38,8 @@ _SPACING = 0.15  # (m) between points of the trail
 _LENGTH = 128  # points
 _OUTSIDE = 0.15  # (m) beyond the rim, from which a drone counts as outside
 _GRAZING = 0.03  # (m) of the gap that a straight line may cut; the guard slides round that
+_STALLED = 0.15  # share of the speed limit
+_ADJACENT = 1.25  # drone gaps
 _GAIN = 5.0  # (1/s) on the velocity error
 _REGROUPING = int(FilterStatus.REGROUPING)
 
@@ -81,6 +89,36 @@ def _extend(trail: Trail, world: int, view: int, target: Vec) -> None:
         trail.counts[world, view] += 1
 
 
+@inner
+def _way_back(position: Vec, points: Floats, count: int, trees: Floats, gap: float) -> Vec:
+    """Return the offset to the trail's newest point with a clear line to it, or zero."""
+    for index in range(count - 1, max(count - _LENGTH, 0) - 1, -1):
+        if _is_clear(position, at(points, index % _LENGTH), trees, gap):
+            return sub(at(points, index % _LENGTH), position)
+    return 0.0, 0.0
+
+
+@inner
+def _off_trail(position: Vec, points: Floats) -> float:
+    least = math.inf
+    for index in range(len(points)):
+        least = min(least, norm(sub(position, at(points, index))))
+    return least
+
+
+@inner
+def _give_way(drone: int, positions: Floats, points: Floats, limits: Limits) -> Vec:
+    """Return the direction away from the adjacent drones that are nearer the trail, or zero."""
+    position, way = at(positions, drone), (0.0, 0.0)
+    reach = min(_ADJACENT * limits.drone_gap, limits.sensing_range)
+    own = (_off_trail(position, points), drone)
+    for other in range(len(positions)):
+        away = sub(position, at(positions, other))
+        if norm(away) < reach and (_off_trail(at(positions, other), points), other) < own:
+            way = add(way, unit(away))
+    return way
+
+
 @kernel
 def regroup(
     positions: Floats,
@@ -113,16 +151,17 @@ def regroup(
             _extend(trail, world, view, at(paths[world, view], 0))
         for drone in range(positions.shape[1]):
             position, view = at(positions[world], drone), drone % paths.shape[1]
-            if not _is_outside(position, ellipses[world, drone % ellipses.shape[1], 0]):
+            ellipse = ellipses[world, drone % ellipses.shape[1], 0]
+            if status[world, drone] & BRAKING or not _is_outside(position, ellipse):
                 continue
-            trees = sensed[: trees_near(grid, world, position, limits.sensing_range, sensed)]
-            if _is_clear(position, at(paths[world, view], 0), trees, limits.obstacle_gap):
-                continue
-            count = trail.counts[world, view]
-            for index in range(count - 1, max(count - _LENGTH, 0) - 1, -1):
-                goal = at(trail.points[world, view], index % _LENGTH)
-                if _is_clear(position, goal, trees, limits.obstacle_gap):
-                    velocity = at(velocities[world], drone)
-                    put(inputs[world], drone, _head_for(sub(goal, position), velocity, limits))
-                    status[world, drone] |= _REGROUPING
-                    break
+            points, count = trail.points[world, view], trail.counts[world, view]
+            velocity, way = at(velocities[world], drone), (0.0, 0.0)
+            if norm(velocity) < _STALLED * limits.max_speed:
+                way = _give_way(drone, positions[world], points[: min(count, _LENGTH)], limits)
+            if way == (0.0, 0.0):
+                trees = sensed[: trees_near(grid, world, position, limits.sensing_range, sensed)]
+                if not _is_clear(position, at(paths[world, view], 0), trees, limits.obstacle_gap):
+                    way = _way_back(position, points, count, trees, limits.obstacle_gap)
+            if way != (0.0, 0.0):
+                put(inputs[world], drone, _head_for(way, velocity, limits))
+                status[world, drone] |= _REGROUPING

@@ -1,12 +1,18 @@
 """A swarm of Crazyflies follows a ground target through a forest, behind a safety filter."""
 
+import gymnasium
 import pettingzoo
 
 from mrope_env.config import Config
-from mrope_env.factories import env, parallel_env
+from mrope_env.factories import env, parallel_env, vector_env
 from mrope_env.filters.errors import InputError, MissingExtraError
 
-__all__ = ["Config", "InputError", "MissingExtraError", "env", "parallel_env"]
+__all__ = ["Config", "InputError", "MissingExtraError", "env", "parallel_env", "vector_env"]
 
 pettingzoo.register("parallel", "mrope/Swarm-v0", entry_point="mrope_env:parallel_env")
 pettingzoo.register("aec", "mrope/Swarm-v0", entry_point="mrope_env:env")
+gymnasium.register(
+    "mrope/Swarm-v0",
+    entry_point="mrope_env.vector.team_env:TeamEnv",
+    vector_entry_point="mrope_env.factories:flat_vector_env",
+)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from gymnasium.vector import AutoresetMode
 from pettingzoo import AECEnv
 from pettingzoo.utils.conversions import parallel_to_aec
 
@@ -9,6 +10,8 @@ from mrope_env.config import Config, make_config
 from mrope_env.files.text import PathLike
 from mrope_env.filters.wrapper import SafetyFilterWrapper
 from mrope_env.parallel import SwarmEnv
+from mrope_env.vector.vector_env import SwarmVectorEnv, read_autoreset
+from mrope_env.vector.worlds import NO_FILTER, choose_filter
 
 
 def parallel_env(config: Config | PathLike | None = None, **overrides: Any) -> SwarmEnv:
@@ -26,4 +29,44 @@ def env(
 ) -> AECEnv:
     """Build the PettingZoo AEC environment, behind the safety filter if ``mode`` names one."""
     bare = parallel_env(config, **overrides)
-    return parallel_to_aec(bare if mode is None else SafetyFilterWrapper(bare, mode))
+    return parallel_to_aec(
+        bare if mode in (None, NO_FILTER) else SafetyFilterWrapper(bare, str(mode))
+    )
+
+
+def vector_env(
+    num_envs: int,
+    mode: str | None = "certified",
+    *,
+    config: Config | PathLike | None = None,
+    solver: str = "fast",
+    compression: str = "shared",
+    autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+    workers: int | None = None,
+    flatten: bool = False,
+    **overrides: Any,
+) -> SwarmVectorEnv:
+    """Build a Gymnasium vector environment of ``num_envs`` worlds, behind the safety filter.
+
+    Args:
+        num_envs: How many worlds.
+        mode: The filter's mode, or None for no filter.
+        config: A ``Config``, or a scenario file.
+        solver: The filter's solver.
+        compression: How the team gets its ellipses.
+        autoreset_mode: When a world that has ended starts again.
+        workers: Threads, or with PyBullet processes. By default all cores, if the batch is large
+            enough to keep them busy.
+        flatten: Put a world's observations in one row, as ``gymnasium.make`` does.
+        **overrides: Fields of ``Config`` to change.
+    """
+    config = make_config(config, **overrides)
+    choice = choose_filter(config, mode, solver, compression)
+    return SwarmVectorEnv(
+        config, num_envs, choice, read_autoreset(autoreset_mode), workers, flatten
+    )
+
+
+def flat_vector_env(num_envs: int, **arguments: Any) -> SwarmVectorEnv:
+    """Serve ``gymnasium.make_vec``, whose spaces must be those of ``gymnasium.make``."""
+    return vector_env(num_envs, **({"flatten": True} | arguments))

@@ -1,8 +1,7 @@
 """The PettingZoo environment."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import gymnasium
 import numpy as np
 from gymnasium import spaces
 from gymnasium.error import ResetNeeded
@@ -15,12 +14,10 @@ from mrope_env.filters.actions import scale_actions, stack_actions
 from mrope_env.filters.batch import BatchFilter, Scene
 from mrope_env.filters.errors import InputError
 from mrope_env.filters.jit import Floats
+from mrope_env.rendering.viewer import Viewer
 from mrope_env.task import observation
 from mrope_env.task.task import Snapshot, Task
 from mrope_env.world.mission import Mission
-
-if TYPE_CHECKING:
-    from mrope_env.rendering.viewer import Viewer
 
 Observations = dict[str, NDArray[np.float32]]
 Infos = dict[str, dict[str, Any]]
@@ -80,7 +77,7 @@ class SwarmEnv(ParallelEnv):
         self.safety: BatchFilter | None = None
         self._rng: np.random.Generator | None = None
         self._commands = np.zeros((1, config.n_drones, 2))
-        self._viewer: Viewer | None = None
+        self._viewer = Viewer(self.task)
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy is a new environment with the same settings. It needs a reset."""
@@ -116,8 +113,6 @@ class SwarmEnv(ParallelEnv):
         self.agents = []
         self._start(self._rng)
         self.agents = self.possible_agents.copy()
-        if self._viewer is not None:
-            self._viewer.restart()
         return self._observations(), self._infos(ended=False)
 
     def _start(self, rng: np.random.Generator) -> None:
@@ -185,23 +180,13 @@ class SwarmEnv(ParallelEnv):
 
     def render(self) -> NDArray[np.uint8] | None:
         """Return a frame (height, width, 3) in ``rgb_array`` mode, or show it in ``human`` mode."""
-        if self.render_mode is None:
-            gymnasium.logger.warn("render() needs render_mode='rgb_array' or 'human'.")
-            return None
-        self._require_reset()
-        if self._viewer is None:
-            from mrope_env.rendering.viewer import Viewer
-
-            self._viewer = Viewer(self.task, self.render_mode)
-        return self._viewer.render(self.safety)
+        return self._viewer.render(self.render_mode, self.safety)
 
     def close(self) -> None:
         """Release the physics client and the window."""
         self.agents = []
         self.task.backend.close()
-        if self._viewer is not None:
-            self._viewer.close()
-            self._viewer = None
+        self._viewer.close()
 
     def attach_filter(self, safety: BatchFilter) -> None:
         """Learn which filter is in front, so as to draw its ellipse."""

@@ -36,6 +36,10 @@ from mrope_env.filters.plane import (
 from mrope_env.filters.sensing import nearest_drones
 from mrope_env.filters.settings import FilterSettings, Limits
 
+# (m) Each stage of a hard row is this much tighter than the one before. Otherwise a drone that
+# brakes at its limit meets the next step's rows exactly, and rounding decides on feasibility.
+_TIGHTENING = 1e-4
+
 
 class Weights(NamedTuple):
     """The cost's weights, and the bounds on slack."""
@@ -52,6 +56,7 @@ def make_weights(settings: FilterSettings, n_planes: int, hard: bool) -> Weights
     max_slack = np.full((settings.horizon, 1 + n_planes), settings.max_slack if hard else math.inf)
     if hard:
         max_slack[0, :] = max_slack[:, 0] = 0.0
+        max_slack -= _TIGHTENING * np.arange(settings.horizon)[:, None]
     return Weights(settings.rho_input, settings.rho_effort, settings.rho_slack, max_slack, hard)
 
 

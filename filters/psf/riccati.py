@@ -1,25 +1,31 @@
-"""The Newton direction of a double integrator's optimal control problem, linear in the horizon."""
+"""One stage of the Riccati recursion for a double integrator in the plane.
 
-from mrope_env.filters.ellipse import shape_of
-from mrope_env.filters.jit import Floats, inner, kernel
+The cost to go is (1/2) x' P x + s' x, with x = (dp, dv) and P = [[pp, pv], [pv', vv]]. With A and
+B the double integrator's matrices, and R and r the input's Hessian and gradient:
+
+    H = R + B' P B      M = B' P A      K = H^-1 M      P <- A' P A - M' K
+    m = r + B' s        f = H^-1 m                      s <- A' s - K' m
+
+and the best input is du = -(f + K x).
+"""
+
+from mrope_env.filters.jit import Floats, inner
 from mrope_env.filters.plane import (
     Mat,
     Vec,
     add,
     along,
     apply,
-    at,
     inverse,
     mix,
     product,
-    put,
     scale,
     sub,
     transpose,
 )
-from mrope_env.filters.psf.workspace import Trajectory
+from mrope_env.filters.psf.workspace import mat, set_mat, set_vec, vec
 
-_ZERO = (0.0, 0.0, 0.0, 0.0)
+_H_INVERSE, _K_P, _K_V, _FEED_FORWARD = 0, 4, 8, 12  # columns of the gains
 
 
 @inner
@@ -29,65 +35,54 @@ def advance(p: Vec, v: Vec, u: Vec, dt: float) -> tuple[Vec, Vec]:
 
 
 @inner
-def _plus_diagonal(m: Mat, diagonal: Vec) -> Mat:
+def pull_back(sp: Vec, sv: Vec, dt: float) -> tuple[Vec, Vec]:
+    """Take a gradient s in the state one stage back: return B' s, and the velocity part of A' s."""
+    return along(scale(0.5 * dt * dt, sp), dt, sv), along(sv, dt, sp)
+
+
+@inner
+def plus_diagonal(m: Mat, diagonal: Vec) -> Mat:
     """Return M + diag(d) for a symmetric M, read from its upper triangle."""
     return m[0] + diagonal[0], m[1], m[1], m[3] + diagonal[1]
 
 
 @inner
-def _backward(gradient: Trajectory, hessian: Trajectory, dt: float, gains: Floats) -> None:
-    """Find the gains of du_k = -(f_k + K_p dp_k + K_v dv_k).
-
-    The cost to go is (1/2) x' P x + s' x, with x = (dp, dv) and P = [[pp, pv], [pv', vv]]. With
-    A and B the double integrator's matrices, and R and r the input's Hessian and gradient:
-
-        H = R + B' P B      M = B' P A      K = H^-1 M      f = H^-1 (r + B' s)
-        P <- A' P A - M' K                  s <- A' s - M' f
-    """
+def factor_stage(
+    k: int, pp: Mat, pv: Mat, vv: Mat, r: Vec, dt: float, gains: Floats
+) -> tuple[Mat, Mat, Mat]:
+    """Store H^-1 and K for R = diag(r), and return P one stage earlier."""
     h = 0.5 * dt * dt
-    pp, pv, vv = _ZERO, _ZERO, _ZERO
-    sp, sv = (0.0, 0.0), (0.0, 0.0)
-    for k in range(len(gains) - 1, -1, -1):
-        pp = mix(1.0, (pp[0], pp[1], pp[1], pp[3]), 1.0, shape_of(hessian.p[k]))
-        vv = _plus_diagonal(vv, at(hessian.v, k))
-        sp, sv = add(sp, at(gradient.p, k)), add(sv, at(gradient.v, k))
-
-        m_p, bp_v = mix(h, pp, dt, transpose(pv)), mix(h, pv, dt, vv)
-        m_v = mix(dt, m_p, 1.0, bp_v)
-        h_inverse = inverse(_plus_diagonal(mix(h, m_p, dt, bp_v), at(hessian.u, k)))
-        k_p, k_v = product(h_inverse, m_p), product(h_inverse, m_v)
-        f = apply(h_inverse, along(along(at(gradient.u, k), h, sp), dt, sv))
-        for row, gain in enumerate((f, k_p[:2], k_p[2:], k_v[:2], k_v[2:])):
-            put(gains[k], row, gain)
-
-        apa_pv = mix(dt, pp, 1.0, pv)
-        apa_vv = mix(dt, mix(1.0, apa_pv, 1.0, transpose(pv)), 1.0, vv)
-        pp = mix(1.0, pp, -1.0, product(transpose(m_p), k_p))
-        pv = mix(1.0, apa_pv, -1.0, product(transpose(m_p), k_v))
-        vv = mix(1.0, apa_vv, -1.0, product(transpose(m_v), k_v))
-        sv = sub(along(sv, dt, sp), apply(transpose(m_v), f))
-        sp = sub(sp, apply(transpose(m_p), f))
-
-
-@kernel
-def newton_direction(
-    gradient: Trajectory, hessian: Trajectory, dt: float, gains: Floats, step: Trajectory
-) -> None:
-    """Minimise the stages' quadratic model under the dynamics, from a fixed initial state."""
-    _backward(gradient, hessian, dt, gains)
-    dp, dv = (0.0, 0.0), (0.0, 0.0)
-    for k in range(len(gains)):
-        gain = gains[k]
-        from_p = apply(at(gain, 1) + at(gain, 2), dp)
-        from_v = apply(at(gain, 3) + at(gain, 4), dv)
-        du = scale(-1.0, add(add(at(gain, 0), from_p), from_v))
-        dp, dv = advance(dp, dv, du, dt)
-        put(step.u, k, du)
-        put(step.v, k, dv)
-        put(step.p, k, dp)
+    m_p, bp_v = mix(h, pp, dt, transpose(pv)), mix(h, pv, dt, vv)
+    m_v = mix(1.0, bp_v, dt, m_p)
+    h_inverse = inverse(plus_diagonal(mix(h, m_p, dt, bp_v), r))
+    k_p, k_v = product(h_inverse, m_p), product(h_inverse, m_v)
+    set_mat(gains, k, _H_INVERSE, h_inverse)
+    set_mat(gains, k, _K_P, k_p)
+    set_mat(gains, k, _K_V, k_v)
+    apa_pv = mix(1.0, pv, dt, pp)
+    apa_vv = mix(1.0, vv, dt, mix(1.0, apa_pv, 1.0, transpose(pv)))
+    new_pp = mix(1.0, pp, -1.0, product(transpose(m_p), k_p))
+    return (
+        (new_pp[0], new_pp[1], new_pp[1], new_pp[3]),
+        mix(1.0, apa_pv, -1.0, product(transpose(m_p), k_v)),
+        mix(1.0, apa_vv, -1.0, product(transpose(m_v), k_v)),
+    )
 
 
 @inner
-def pull_back(sp: Vec, sv: Vec, dt: float) -> tuple[Vec, Vec]:
-    """Take a gradient s in the state one stage back: return B' s, and the velocity part of A' s."""
-    return along(scale(0.5 * dt * dt, sp), dt, sv), along(sv, dt, sp)
+def substitute_stage(k: int, sp: Vec, sv: Vec, r: Vec, dt: float, gains: Floats) -> tuple[Vec, Vec]:
+    """Store f for the input's gradient r, and return s one stage earlier."""
+    through_state, sv = pull_back(sp, sv, dt)
+    m = add(r, through_state)
+    set_vec(gains, k, _FEED_FORWARD, apply(mat(gains, k, _H_INVERSE), m))
+    return (
+        sub(sp, apply(transpose(mat(gains, k, _K_P)), m)),
+        sub(sv, apply(transpose(mat(gains, k, _K_V)), m)),
+    )
+
+
+@inner
+def best_input(k: int, dp: Vec, dv: Vec, gains: Floats) -> Vec:
+    """Return du = -(f + K x)."""
+    feedback = add(apply(mat(gains, k, _K_P), dp), apply(mat(gains, k, _K_V), dv))
+    return scale(-1.0, add(vec(gains, k, _FEED_FORWARD), feedback))

@@ -1,77 +1,148 @@
-"""The fast solver: an augmented Lagrangian method with semismooth Newton steps.
+"""The fast solver: Mehrotra's interior-point method, on eight problems at once.
 
-The inner loop minimises the Lagrangian over the inputs, by a Riccati recursion and a line search.
-The outer loop updates the multipliers and stiffens the penalties. From the shifted plan of the
-step before, a handful of Newton steps usually suffice.
+It starts afresh each time, from a plan that a simple controller rolls out. So an answer depends on
+its own problem alone: not on earlier steps, and not on the problems in the other lanes.
 """
 
-from mrope_env.filters.jit import inner, kernel
-from mrope_env.filters.plane import along, at, put
-from mrope_env.filters.psf.lagrangian import differentiate, proves_infeasible, update_multipliers
-from mrope_env.filters.psf.line_search import step_length
-from mrope_env.filters.psf.problem import Problem, Weights
-from mrope_env.filters.psf.riccati import advance, newton_direction
-from mrope_env.filters.psf.workspace import Penalties, Workspace
+from mrope_env.filters.jit import Floats, inner, kernel
+from mrope_env.filters.lanes import Lanes, any_positive, fma, load, spread, store, where_positive
+from mrope_env.filters.plane import Vec, add, along, clip, scale, sub
+from mrope_env.filters.psf.certificates import infeasibility, stationarity
+from mrope_env.filters.psf.constraints import linearise_ellipse, write_values
+from mrope_env.filters.psf.newton import REST_STIFFNESS, direction, factor
+from mrope_env.filters.psf.problem import Weights
+from mrope_env.filters.psf.riccati import advance
+from mrope_env.filters.psf.workspace import BOX_ROWS, Workspace, set_vec, vec
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import FilterStatus
 
-INPUT_TOLERANCE = 1e-4  # on the first input (m/s^2)
-_MAX_NEWTON_STEPS = 400
-_MAX_ROUNDS = 40
-import os
-_FIRST_PENALTY = float(os.environ.get("S0", 10.0))
-_LAST_PENALTY = 1e8
-_GROWTH = float(os.environ.get("GR", 10.0))
-_SV = float(os.environ.get("SV", 10.0))
-_SP = float(os.environ.get("SP", 1000.0))
-_LOOSE = float(os.environ.get("LO", 1e-2))
-_INFEASIBLE = int(FilterStatus.INFEASIBLE)
-_NOT_CONVERGED = int(FilterStatus.NOT_CONVERGED)
+INPUT_TOLERANCE = 7e-4  # (m/s^2) bound on the first input's error
+_FEASIBLE = 1e-7  # largest residual of a constraint, in its own unit
+_MAX_ITERATIONS = 80
+_PATIENCE = 3.5  # iterations
+_TO_BOUNDARY = 0.995
+_SHORT_STEP = 0.3  # after a shorter step, look for a proof of infeasibility
+_URGENT_STAGES = 10
+_INFEASIBLE = float(FilterStatus.INFEASIBLE)
+_NOT_CONVERGED = float(FilterStatus.NOT_CONVERGED)
 
 
 @inner
-def _roll_out(problem: Problem, dt: float, work: Workspace) -> None:
-    p, v = (0.0, 0.0), (problem.velocity[0], problem.velocity[1])
-    for k in range(len(problem.radii)):
-        p, v = advance(p, v, at(work.plan.u, k), dt)
-        put(work.plan.p, k, p)
-        put(work.plan.v, k, v)
+def _within(x: Vec, bound: float) -> Vec:
+    return clip(x[0], -bound, bound), clip(x[1], -bound, bound)
 
 
 @inner
-def _take_step(t: float, work: Workspace) -> None:
-    plan, step = work.plan, work.step
-    for k in range(len(plan.u)):
-        put(plan.u, k, along(at(plan.u, k), t, at(step.u, k)))
-        put(plan.v, k, along(at(plan.v, k), t, at(step.v, k)))
-        put(plan.p, k, along(at(plan.p, k), t, at(step.p, k)))
+def _roll_out_guess(limits: Limits, work: Workspace) -> None:
+    """Start with the wish, then drift with the ellipse, and brake in time, all inside the limits."""
+    pack, dt, horizon = work.pack, limits.dt, len(work.gains)
+    most, gain = 0.6 * limits.max_acceleration, min(3.0, 0.5 / dt)
+    p, v = (spread(0.0), spread(0.0)), vec(pack.start, 0, 0)
+    for k in range(horizon):
+        top_speed = min(0.9 * limits.max_speed, 0.5 * most * dt * (horizon - 1 - k))
+        ahead = sub(vec(pack.centres, min(k + _URGENT_STAGES, horizon - 1), 0), p)
+        wanted = _within(scale(0.06 / dt, ahead), top_speed)
+        u = _within(vec(pack.start, 1, 0) if k == 0 else scale(gain, sub(wanted, v)), most)
+        p, v = advance(p, v, u, dt)
+        set_vec(work.plan.u, k, 0, u)
+        set_vec(work.plan.v, k, 0, v)
+        set_vec(work.plan.p, k, 0, p)
+
+
+@inner
+def _start(weights: Weights, limits: Limits, work: Workspace) -> None:
+    """Guess a plan, and give every row the same s z: more when the first stages are violated."""
+    rows = work.rows
+    _roll_out_guess(limits, work)
+    set_vec(work.rest, 0, 0, (0.0, 0.0))
+    barrier = spread(0.3)
+    for k in range(len(work.gains)):
+        linearise_ellipse(k, vec(work.plan.p, k, 0), work.pack)
+        write_values(k, work.plan, work.pack, weights, limits, rows.value)
+        for row in range(BOX_ROWS, len(rows.compliance) if k < _URGENT_STAGES else 0):
+            g = max(load(rows.value, k, row), 0.0)
+            barrier += 0.01 * weights.rho_slack * g * g
+    for k in range(len(work.gains)):
+        for row in range(len(rows.compliance)):
+            s = max(-load(rows.value, k, row), 0.15)
+            store(rows.slack, k, row, s)
+            store(rows.dual, k, row, barrier / s)
+
+
+@inner
+def _move(array: Floats, running: Lanes, length: Lanes, step: Floats) -> None:
+    for k in range(len(array)):
+        for column in range(array.shape[1]):
+            old = load(array, k, column)
+            new = fma(length, load(step, k, column), old)
+            store(array, k, column, where_positive(running, new, old))
+
+
+@inner
+def _take_step(running: Lanes, length: Lanes, work: Workspace) -> None:
+    last, plan, step = len(work.gains) - 1, work.plan, work.step
+    final = add(vec(plan.v, last, 0), vec(step.v, last, 0))
+    set_vec(work.rest, 0, 0, along(vec(work.rest, 0, 0), length * REST_STIFFNESS, final))
+    _move(plan.u, running, length, step.u)
+    _move(plan.v, running, length, step.v)
+    _move(plan.p, running, length, step.p)
+    _move(work.rows.slack, running, length, work.rows.slack_step)
+    _move(work.rows.dual, running, length, work.rows.dual_step)
+
+
+@inner
+def _mehrotra_step(
+    gap: Lanes, least_gap: float, weights: Weights, dt: float, work: Workspace
+) -> Lanes:
+    """Predict with tau = 0, aim at a gap that the prediction's progress sets, and correct.
+
+    Returns:
+        The length of the step to take.
+    """
+    steepest, cross = direction(gap, False, weights, dt, work)
+    length = 1.0 / max(steepest, 1.0)
+    shrink = clip(1.0 - length + length * length * cross / gap, 0.0, 1.0)
+    n_rows = len(work.gains) * len(work.rows.compliance)
+    target = max(shrink * shrink * shrink * gap, least_gap) / n_rows
+    steepest, _ = direction(target, True, weights, dt, work)
+    return _TO_BOUNDARY / max(steepest, _TO_BOUNDARY)
 
 
 @kernel
-def solve(
-    problem: Problem, n_planes: int, weights: Weights, limits: Limits, work: Workspace
-) -> tuple[int, int]:
-    """Solve from the inputs and multipliers in ``work``, and leave the solution there.
+def solve(weights: Weights, limits: Limits, work: Workspace, count: int) -> int:
+    """Solve the first ``count`` problems of ``work.pack``, into ``work.plan`` and ``work.flags``.
+
+    A problem that has ended keeps its plan while the others go on.
 
     Returns:
-        The status flags, and the number of Newton steps taken.
+        The number of iterations.
     """
-    _roll_out(problem, limits.dt, work)
-    tight = weights.rho_input * INPUT_TOLERANCE**2
-    penalty, steps, tolerance = _FIRST_PENALTY, 0, max(tight, _LOOSE)
-    for _ in range(_MAX_ROUNDS):
-        sigma = Penalties(penalty, _SV * penalty, _SP * penalty)
-        excess = differentiate(problem, n_planes, weights, limits, sigma, work)
-        while excess > tolerance and steps < _MAX_NEWTON_STEPS:
-            newton_direction(work.gradient, work.hessian, limits.dt, work.gains, work.step)
-            _take_step(step_length(problem, n_planes, weights, limits, sigma, work), work)
-            excess = differentiate(problem, n_planes, weights, limits, sigma, work)
-            steps += 1
-        error = update_multipliers(n_planes, weights, limits, sigma, work)
-        if error <= INPUT_TOLERANCE and excess <= tight:
-            return 0, steps
-        if proves_infeasible(problem, n_planes, weights, limits, work):
-            return _INFEASIBLE, steps
-        penalty = min(_GROWTH * penalty, _LAST_PENALTY)
-        tolerance = tight if error < 1e-2 else max(tight, 0.1 * tolerance)
-    return _NOT_CONVERGED, steps
+    for lane in range(work.flags.shape[2]):
+        work.flags[0, 0, lane] = _NOT_CONVERGED if lane < count else 0.0
+    flags = running = load(work.flags, 0, 0)
+    _start(weights, limits, work)
+    tolerance = weights.rho_input * INPUT_TOLERANCE**2
+    length, streak, iterations = spread(1.0), spread(0.0), 0
+    while True:
+        gap, residual = factor(weights, limits, work)
+        close = min(running, min(tolerance - gap, _FEASIBLE - residual))
+        streak = where_positive(close, streak + 1.0, 0.0)
+        if any_positive(close):
+            # With huge multipliers, rounding alone can keep the gradient above the tolerance.
+            margin = tolerance - gap - stationarity(weights, limits.dt, work)
+            solved = min(close, max(margin, streak - _PATIENCE))
+            flags, running = (
+                where_positive(solved, 0.0, flags),
+                where_positive(solved, 0.0, running),
+            )
+        stuck = min(running, _SHORT_STEP - length)
+        if any_positive(stuck):
+            proof = min(stuck, infeasibility(weights, limits, work))
+            flags = where_positive(proof, _INFEASIBLE, flags)
+            running = where_positive(proof, 0.0, running)
+        if iterations == _MAX_ITERATIONS or not any_positive(running):
+            store(work.flags, 0, 0, flags)
+            return iterations
+        length = _mehrotra_step(gap, 0.05 * tolerance, weights, limits.dt, work)
+        _take_step(running, length, work)
+        iterations += 1

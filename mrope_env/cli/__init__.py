@@ -1,0 +1,33 @@
+"""The ``mrope`` command."""
+
+import logging
+import warnings
+
+import typer
+
+from mrope_env.cli import evaluate, replay, run, scenario, train
+from mrope_env.cli.output import NoticeHandler, say
+from mrope_env.filters.errors import InputError, MissingExtraError
+
+app = typer.Typer(
+    help="A swarm of Crazyflies follows a ground target through a forest, behind a safety filter.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (run.run, replay.replay, train.train, evaluate.evaluate, scenario.scenario):
+    app.command()(command)
+
+
+def main() -> None:
+    """Run a command. A user's mistake ends in one short message and exit status 2."""
+    logger = logging.getLogger("mrope_env")
+    logger.setLevel(logging.INFO)
+    logger.addHandler(NoticeHandler())
+    warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+    try:
+        app(prog_name="mrope")
+    except (InputError, MissingExtraError, OSError) as error:
+        say(f"Error: {error}")
+        raise SystemExit(2) from None

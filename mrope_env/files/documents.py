@@ -37,7 +37,12 @@ def _parse_yaml(text: str) -> Any:
 
 def read_document(path: PathLike, what: str) -> dict[str, Any]:
     """Return the keys and values of a TOML, YAML or JSON file."""
-    parsers = {".toml": tomllib.loads, ".yaml": _parse_yaml, ".yml": _parse_yaml, ".json": json.loads}
+    parsers = {
+        ".toml": tomllib.loads,
+        ".yaml": _parse_yaml,
+        ".yml": _parse_yaml,
+        ".json": json.loads,
+    }
     parser = parsers.get(Path(path).suffix.lower())
     if parser is None:
         raise InputError(f"The {what} '{path}' must be a .toml or a .yaml file.")

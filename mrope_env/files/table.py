@@ -84,7 +84,9 @@ class Table:
             self.delimiter, header_line, header = self._find_header(text, what)
             body = [row for row in _rows(text, self.delimiter) if row[0] > header_line]
         except csv.Error as error:
-            raise InputError(f"'{path}' is not a readable table ({error}). Save it as CSV.") from None
+            raise InputError(
+                f"'{path}' is not a readable table ({error}). Save it as CSV."
+            ) from None
         if body and self._is_units_row(body[0][1]):
             units = itertools.zip_longest(header, body.pop(0)[1], fillvalue="")
             header = [f"{title} {unit}" for title, unit in units]

@@ -84,7 +84,12 @@ class ForestAviary(CtrlAviary):
             bullet.GEOM_CYLINDER, length=height, rgbaColor=colour, **shape
         )
         return bullet.createMultiBody(
-            0, solid, look, (x, y, height / 2), useMaximalCoordinates=True, physicsClientId=self.CLIENT
+            0,
+            solid,
+            look,
+            (x, y, height / 2),
+            useMaximalCoordinates=True,
+            physicsClientId=self.CLIENT,
         )
 
     def add_trees(self, trees: Floats, height: float) -> None:

@@ -53,7 +53,9 @@ def _body_axes(x: float, y: float, z: float, w: float) -> tuple[Vec3, Vec3, Vec3
 
 @inner
 def _torque(error: float, rate: float, inertia: float) -> float:
-    return -inertia * ATTITUDE_BANDWIDTH * (ATTITUDE_BANDWIDTH * error + 2 * _ATTITUDE_DAMPING * rate)
+    return (
+        -inertia * ATTITUDE_BANDWIDTH * (ATTITUDE_BANDWIDTH * error + 2 * _ATTITUDE_DAMPING * rate)
+    )
 
 
 @inner
@@ -91,7 +93,11 @@ def track(
     for drone in range(len(poses)):
         pose, twist, wanted = poses[drone], twists[drone], wrenches[drone]
         for axis in range(3):
-            p, v, a = reference[drone, 0, axis], reference[drone, 1, axis], reference[drone, 2, axis]
+            p, v, a = (
+                reference[drone, 0, axis],
+                reference[drone, 1, axis],
+                reference[drone, 2, axis],
+            )
             wanted[axis] = a + POSITION_GAIN * (p + t * (v + 0.5 * t * a) - pose[axis])
             wanted[axis] += VELOCITY_GAIN * (v + t * a - twist[axis])
         demand = (wanted[0], wanted[1], max(wanted[2] + frame.gravity, 0.2 * frame.gravity))

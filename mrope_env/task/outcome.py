@@ -88,7 +88,13 @@ def _survey_team(world: int, bodies: Bodies, path: Floats, scratch: Scratch, out
 
 @inner
 def _touches(
-    world: int, drone: int, bodies: Bodies, trees: Floats, rules: Rules, scratch: Scratch, out: Outcome
+    world: int,
+    drone: int,
+    bodies: Bodies,
+    trees: Floats,
+    rules: Rules,
+    scratch: Scratch,
+    out: Outcome,
 ) -> bool:
     """Say whether a drone met a drone, a tree, a wall or the ground, and record its clearance."""
     trace, radius = bodies.trace[world, drone], rules.drone_radius

@@ -24,7 +24,9 @@ class RewardRules(NamedTuple):
 def reward_rules(config: Config) -> RewardRules:
     """Collect what the reward needs."""
     return RewardRules(
-        **config.reward.model_dump(), standoff_distance=config.standoff, view_range=config.view_range
+        **config.reward.model_dump(),
+        standoff_distance=config.standoff,
+        view_range=config.view_range,
     )
 
 

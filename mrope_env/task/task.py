@@ -120,7 +120,9 @@ class Task:
         """Return the steps that a mission lasts if nothing collides."""
         steps = min(mission.duration(self.config.dt), self._max_cycles or math.inf)
         if steps == math.inf:
-            raise InputError("The target does not move, so nothing ends the episode. Set max_cycles.")
+            raise InputError(
+                "The target does not move, so nothing ends the episode. Set max_cycles."
+            )
         return int(steps)
 
     def draw_mission(self, rng: np.random.Generator) -> Mission:

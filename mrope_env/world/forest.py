@@ -44,7 +44,9 @@ def clear_the_way(trees: Floats, path: Floats, clearance: float) -> None:
 
     route = KDTree(path)
     turns = np.arange(2000)
-    spiral = 0.1 * np.sqrt(turns)[:, None] * np.column_stack([np.cos(2.4 * turns), np.sin(2.4 * turns)])
+    spiral = (
+        0.1 * np.sqrt(turns)[:, None] * np.column_stack([np.cos(2.4 * turns), np.sin(2.4 * turns)])
+    )
     for tree in np.flatnonzero(route.query(trees[:, :2])[0] < clearance + trees[:, 2]):
         spots = trees[tree, :2] + spiral
         free = np.flatnonzero(route.query(spots)[0] >= clearance + trees[tree, 2])

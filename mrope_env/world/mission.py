@@ -64,7 +64,9 @@ class MissionFactory:
                 x, y = points[first]
                 x_min, x_max, y_min, y_max = self._limits.walls
                 at_wall = min(x - x_min, x_max - x, y - y_min, y_max - y) < TARGET_RADIUS
-                subject = f"Waypoint {first + 1} of " if points is waypoints else "Between waypoints, "
+                subject = (
+                    f"Waypoint {first + 1} of " if points is waypoints else "Between waypoints, "
+                )
                 raise InputError(
                     f"{subject}target_path is {'outside the arena' if at_wall else 'inside a tree'}"
                     f" at ({x:.2f}, {y:.2f}), counting the target's radius of {TARGET_RADIUS} m. "
@@ -111,7 +113,9 @@ class MissionFactory:
             knots = route_across(rng, self._grid, 0, bounds, limits.walls, heading, clearance)
         if config.start_positions is None:
             centre = (float(knots[0, 0]), float(knots[0, 1]))
-            starts = random_starts(rng, config.n_drones, centre, config.standoff, self._grid, limits)
+            starts = random_starts(
+                rng, config.n_drones, centre, config.standoff, self._grid, limits
+            )
         else:
             starts = np.array(config.start_positions)
         return Mission(

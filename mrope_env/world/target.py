@@ -42,7 +42,11 @@ class PathTarget:
         count, spare = len(mission.knots), len(mission.knots) - self._knots.shape[1]
         if spare > 0:
             self._knots = np.pad(self._knots, ((0, 0), (0, spare), (0, 0)))
-        self._knots[world, :count], self._counts[world], self._steps[world] = mission.knots, count, 0
+        self._knots[world, :count], self._counts[world], self._steps[world] = (
+            mission.knots,
+            count,
+            0,
+        )
         travel = mission.target_speed * self._dt
         self._rates[world] = travel * (count - 1) / mission.length if mission.length else 0.0
         w = slice(world, world + 1)

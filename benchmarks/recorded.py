@@ -1,0 +1,99 @@
+"""Predictive problems and ellipse problems, recorded from tracking and hostile missions."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import mrope_env
+from mrope_env.agents.loading import load_policy
+from mrope_env.filters import SafetyFilterWrapper
+from mrope_env.filters.compression import FIXED_PLANES, ellipse_rules, tree_reach, write_planes
+from mrope_env.filters.jit import Floats
+from mrope_env.filters.psf.planner import UNPLANNED
+from mrope_env.filters.psf.problem import Problem, Weights, build_problem, empty_problem
+from mrope_env.filters.psf.solver import solve
+from mrope_env.filters.psf.workspace import Workspace, pack_problem
+from mrope_env.filters.settings import Limits
+from mrope_env.filters.status import FilterStatus
+
+# Half of the problems come from tracking, and half from hostile policies.
+MISSIONS = (
+    ("tracker", 0.21),
+    ("random", 0.21),
+    ("tracker", 0.5),
+    ("ram-drone", 0.21),
+    ("tracker", 0.8),
+    ("ram-tree", 0.21),
+)
+_STRIDE = 7  # every seventh drone-step is kept, which visits each of five drones in turn
+
+
+@dataclass(frozen=True)
+class Recorded:
+    """One drone's problem at one step."""
+
+    policy: str
+    problem: Problem
+    n_planes: int
+    weights: Weights
+    limits: Limits
+    half_planes: Floats  # (R, 3) of the ellipse around the target at that step
+
+
+def solve_together(problems: Sequence[Recorded], work: Workspace) -> list[tuple[Floats, int]]:
+    """Return the fast solver's first input and flags for up to eight problems."""
+    for lane, recorded in enumerate(problems):
+        pack_problem(recorded.problem, recorded.n_planes, work.pack, lane)
+    solve(problems[0].weights, problems[0].limits, work, len(problems))
+    return [(work.plan.u[0, :, k].copy(), int(work.flags[0, 0, k])) for k in range(len(problems))]
+
+
+def _half_planes(swarm: Any) -> Floats:
+    state, config = swarm.snapshot(), swarm.config
+    rules = ellipse_rules(config, swarm.safety.limits, config.n_drones)
+    distances = np.hypot(*(state.trees[:, :2] - state.target).T) - state.trees[:, 2]
+    near = state.trees[distances <= tree_reach(rules)]
+    planes = np.zeros((FIXED_PLANES + len(near), 3))
+    write_planes(planes, tuple(state.target), near, rules)
+    return planes
+
+
+def _problems(mode: str, policy_name: str, speed: float) -> Iterator[Recorded]:
+    env = SafetyFilterWrapper(mrope_env.parallel_env(target_speed=speed), mode)
+    swarm, policy, config = env.unwrapped, load_policy(policy_name, env), env.config
+    safety, scene, turn = swarm.safety, swarm.scene(), itertools.count()
+    for seed in itertools.count():
+        observations, infos = env.reset(seed=seed)
+        policy.reset()
+        lost = 0
+        # In paper mode a drone that has braked stays infeasible: a few such steps are enough.
+        while env.agents and lost < 10:
+            actions, corridor, found = policy(observations, infos), safety.corridor(scene), {}
+            for drone, agent in enumerate(env.agents):
+                if next(turn) % _STRIDE == 0:
+                    problem = empty_problem(config.horizon, config.planned_neighbours)
+                    n_planes = build_problem(
+                        problem,
+                        drone,
+                        scene.positions[0],
+                        tuple(scene.velocities[0, drone]),
+                        tuple(config.max_acceleration * actions[agent].astype(float)),
+                        corridor.targets[0, 0],
+                        corridor.ellipses[0, 0],
+                        safety.limits,
+                    )
+                    constants = safety.planner.weights, safety.limits, _half_planes(swarm)
+                    found[drone] = Recorded(policy_name, problem, n_planes, *constants)
+            observations, _, _, _, infos = env.step(actions)
+            lost += bool((safety.status & FilterStatus.INFEASIBLE).any())
+            never_posed = UNPLANNED & ~FilterStatus.INFEASIBLE.value
+            yield from (found[d] for d in found if not safety.status[0, d] & never_posed)
+
+
+def record(mode: str, count: int) -> list[Recorded]:
+    """Return ``count`` problems of a filter mode, in equal shares from each kind of mission."""
+    streams = [_problems(mode, policy, speed) for policy, speed in MISSIONS]
+    return [next(streams[index % len(streams)]) for index in range(count)]

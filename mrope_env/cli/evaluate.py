@@ -1,0 +1,71 @@
+"""``mrope evaluate``."""
+
+from contextlib import closing
+from dataclasses import asdict
+from typing import Annotated
+
+from typer import Option
+
+from mrope_env.agents.loading import load_policy
+from mrope_env.cli import options
+from mrope_env.cli.output import make_table, print_result, progress_bar
+from mrope_env.experiments.flight import fly_mission, with_filter
+from mrope_env.parallel import SwarmEnv
+
+_TITLES = ("policy", "success", "collisions", "return", "mean error (m)", "intervention")
+
+
+def evaluate(
+    policies: Annotated[
+        list[str] | None, Option("--policy", help=f"Once for each policy: {options.POLICY_HELP}")
+    ] = None,
+    episodes: Annotated[int, Option(min=1, help="Missions for each policy.")] = 20,
+    scenario: options.Scenario = None,
+    preset: options.Preset = None,
+    physics: options.Physics = None,
+    forest: options.Forest = None,
+    n_drones: options.Drones = None,
+    target_speed: options.TargetSpeed = None,
+    max_cycles: options.MaxCycles = None,
+    changes: options.Changes = None,
+    mode: options.Mode = "certified",
+    compression: options.Compression = "shared",
+    seed: Annotated[int, Option(min=0, help="Seed of the first mission.")] = 0,
+    as_json: options.Json = False,
+) -> None:
+    """Compare policies on the same missions, with 95% confidence intervals."""
+    from mrope_env.experiments.statistics import summarize, with_interval
+
+    config = options.config_from(
+        scenario,
+        changes,
+        preset=preset,
+        physics=physics,
+        forest=forest,
+        n_drones=n_drones,
+        target_speed=target_speed,
+        max_cycles=max_cycles,
+    )
+    names, results = policies or ["tracker", "random"], []
+    with closing(with_filter(SwarmEnv(config), mode, compression=compression)) as env:
+        pilots = [load_policy(name, env) for name in names]
+        with progress_bar("Flying", as_json) as bar:
+            for name, pilot in zip(names, pilots, strict=True):
+                reports = []
+                for episode in range(episodes):
+                    reports.append(asdict(fly_mission(env, pilot, seed + episode)))
+                    bar(len(results) * episodes + episode + 1, len(names) * episodes)
+                results.append({"policy": name, **summarize(reports)})
+    rows = [
+        (
+            result["policy"],
+            with_interval(result, "success_rate", ".0%"),
+            result["collisions"],
+            with_interval(result, "episode_return", ".1f"),
+            with_interval(result, "mean_tracking_error", ".3f"),
+            result["mean_intervention"],
+        )
+        for result in results
+    ]
+    whole = {"mode": mode, "physics": config.physics, "first_seed": seed, "policies": results}
+    print_result(whole, as_json, make_table(_TITLES, rows))

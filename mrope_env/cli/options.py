@@ -1,0 +1,71 @@
+"""The options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import yaml
+from typer import Option
+
+from mrope_env.config import Config, make_config, merge
+from mrope_env.filters.errors import InputError
+
+Scenario = Annotated[Path | None, Option(help="A TOML or YAML scenario; see 'mrope scenario'.")]
+Preset = Annotated[str | None, Option(help="paper_sim, paper_monte_carlo or paper_hardware.")]
+Physics = Annotated[str | None, Option(help="point_mass (the default) or pybullet.")]
+Forest = Annotated[Path | None, Option(help="A stem map: a CSV with x, y and, say, diameter_cm.")]
+TargetPath = Annotated[Path | None, Option(help="The target's waypoints: a CSV with x and y.")]
+Drones = Annotated[int | None, Option(help="Size of the team.")]
+TargetSpeed = Annotated[float | None, Option(help="Speed of the target (m/s).")]
+MaxCycles = Annotated[int | None, Option(help="Step limit of an episode.")]
+Changes = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Any other setting, such as tracker.kp=6."),
+]
+POLICY_HELP = (
+    "tracker, random, ram-drone, ram-tree, a saved model, or module:callable. "
+    "A saved model is a pickle: load only one that you trust."
+)
+PolicyName = Annotated[str, Option(help=POLICY_HELP)]
+Mode = Annotated[str, Option(help="The filter: certified, guard, paper or none.")]
+Solver = Annotated[str, Option(help="fast, or clarabel for the reference solver.")]
+Compression = Annotated[str, Option(help="How the team gets its ellipses: shared.")]
+Seed = Annotated[int, Option(min=0, help="Fixes the forest, the path, the starts and the noise.")]
+Workers = Annotated[int | None, Option(min=1, help="Cores to use. By default all.")]
+Out = Annotated[Path | None, Option(help="Folder for the results. By default a new one in runs/.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object, and no progress.")]
+
+
+def split_assignment(text: str, flag: str) -> tuple[str, str]:
+    """Split ``key=value``."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"{flag} takes KEY=VALUE, such as target_speed=0.5; got '{text}'.")
+    return key.strip(), value
+
+
+def parse_value(text: str) -> Any:
+    """Read a number, a list such as ``[9, 4]``, or else plain text."""
+    try:
+        return yaml.safe_load(text)
+    except yaml.YAMLError:
+        return text
+
+
+def nest(key: str, value: Any) -> dict[str, Any]:
+    """Turn ``tracker.kp`` and 6 into ``{"tracker": {"kp": 6}}``."""
+    first, dot, rest = key.partition(".")
+    return {first: nest(rest, value) if dot else value}
+
+
+def overrides_from(changes: list[str] | None, **flags: Any) -> dict[str, Any]:
+    """Collect the ``--set`` options, and the flags that were given."""
+    overrides = {key: value for key, value in flags.items() if value is not None}
+    for change in changes or ():
+        key, text = split_assignment(change, "--set")
+        overrides = merge(overrides, nest(key, parse_value(text)))
+    return overrides
+
+
+def config_from(scenario: Path | None, changes: list[str] | None, **flags: Any) -> Config:
+    """Build the config from a scenario file and the options that change it."""
+    return make_config(scenario, **overrides_from(changes, **flags))

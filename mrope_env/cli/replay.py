@@ -1,0 +1,44 @@
+"""``mrope replay``."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from mrope_env.cli import options
+from mrope_env.cli.output import print_result
+from mrope_env.experiments.flight import Report
+from mrope_env.files.flight_log import read_flight_log
+from mrope_env.filters.errors import InputError
+
+
+def replay(
+    log: Annotated[Path, Argument(help="A flight log, or the folder that holds one.")],
+    picture: Annotated[
+        Path | None, Option(help="Where to draw it. By default replay.png beside the log.")
+    ] = None,
+    animation: Annotated[Path | None, Option(help="Also film it, as a .gif or an .mp4.")] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Redraw a flight, with plots of tracking error, clearances and interventions."""
+    from mrope_env.rendering.replay import frames_of, save_animation, save_picture
+
+    flight, report = read_flight_log(log), Report()
+    picture = picture or (log if log.is_dir() else log.parent) / "replay.png"
+    try:
+        for step in flight.steps[1:]:
+            report.add(step)
+        save_picture(flight, picture)
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"The records of '{log}' are damaged ({error!r}).") from None
+    result = (flight.summary or asdict(report)) | {"truncated": flight.summary is None}
+    if flight.events:
+        result["events"] = [event.get("message") for event in flight.events]
+    result["picture"] = str(picture)
+    if animation is not None:
+        save_animation(frames_of(flight), animation)
+        result["animation"] = str(animation)
+    print_result(result, as_json)

@@ -1,0 +1,77 @@
+"""``mrope run``."""
+
+import math
+from contextlib import closing
+from dataclasses import asdict
+from typing import Annotated
+
+from typer import Option
+
+from mrope_env.agents.loading import load_policy
+from mrope_env.cli import options
+from mrope_env.cli.output import output_folder, print_result, progress_bar
+from mrope_env.experiments.flight import fly_mission, with_filter
+from mrope_env.files.flight_log import FlightLogWriter, read_flight_log
+from mrope_env.parallel import SwarmEnv
+
+
+def run(
+    scenario: options.Scenario = None,
+    preset: options.Preset = None,
+    physics: options.Physics = None,
+    forest: options.Forest = None,
+    target_path: options.TargetPath = None,
+    n_drones: options.Drones = None,
+    target_speed: options.TargetSpeed = None,
+    max_cycles: options.MaxCycles = None,
+    changes: options.Changes = None,
+    policy: options.PolicyName = "tracker",
+    mode: options.Mode = "certified",
+    solver: options.Solver = "fast",
+    compression: options.Compression = "shared",
+    seed: options.Seed = 0,
+    out: options.Out = None,
+    picture: Annotated[bool, Option(help="Draw the flight with its plots.")] = True,
+    animation: Annotated[bool, Option(help="Film the flight, as a GIF.")] = False,
+    as_json: options.Json = False,
+) -> None:
+    """Fly one mission in simulation, and save its flight log."""
+    config = options.config_from(
+        scenario,
+        changes,
+        preset=preset,
+        physics=physics,
+        forest=forest,
+        target_path=target_path,
+        n_drones=n_drones,
+        target_speed=target_speed,
+        max_cycles=max_cycles,
+        render_mode="rgb_array" if animation else None,
+    )
+    if picture or animation:
+        from mrope_env.rendering import replay
+    frames = []
+    with closing(with_filter(SwarmEnv(config), mode, solver, compression)) as env:
+        pilot = load_policy(policy, env)
+        env.reset(seed=seed)  # an impossible mission is refused before anything is written
+        folder = output_folder(out, "run")
+        labels = {"policy": policy, "mode": mode, "solver": solver, "compression": compression}
+        with (
+            FlightLogWriter(folder / "flight.jsonl") as log,
+            progress_bar("Flying", as_json) as bar,
+        ):
+
+            def on_step(done: int, total: int) -> None:
+                bar(done, total)
+                if animation and done % math.ceil(total / replay.MOST_FRAMES) == 0:
+                    frames.append(env.render())
+
+            report = fly_mission(env, pilot, seed, log, labels, on_step)
+    result = asdict(report) | {"log": str(log.path)}
+    if picture:
+        result["picture"] = str(folder / "flight.png")
+        replay.save_picture(read_flight_log(log.path), result["picture"])
+    if animation:
+        result["animation"] = str(folder / "flight.gif")
+        replay.save_animation(frames, result["animation"])
+    print_result(result, as_json)

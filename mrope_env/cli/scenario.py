@@ -1,0 +1,54 @@
+"""``mrope scenario``."""
+
+import json
+from collections.abc import Iterator
+
+import typer
+from pydantic import BaseModel
+
+from mrope_env.cli import options
+from mrope_env.cli.output import print_result
+from mrope_env.config import SCENARIO_VERSION, Config
+from mrope_env.filters.settings import FilterSettings
+
+_EXAMPLES = {
+    "forest": "stand.csv",
+    "target_path": "waypoints.csv",
+    "start_positions": "starts.csv",
+    "arena": [9.0, 4.0],
+    "sensing_range": 2.5,
+    "ellipse_bound": 1.5,
+    "max_cycles": 1000,
+    "render_mode": "rgb_array",
+    "target_speed": [0.1, 0.8],
+    "tree_pitch": [1.5, 2.0],
+    "tree_radius": [0.1, 0.2],
+    "disturbance": [0.0, 0.5],
+}
+
+
+def _lines(settings: BaseModel) -> Iterator[str]:
+    """Yield TOML with each field's description: the mission, the filter, and then the tables."""
+    fields, values = type(settings).model_fields, dict(settings)
+    order = sorted(
+        fields, key=lambda n: (isinstance(values[n], BaseModel), n in FilterSettings.model_fields)
+    )
+    for name in order:
+        yield f"\n# {fields[name].description}"
+        if isinstance(values[name], BaseModel):
+            yield f"[{name}]"
+            yield from _lines(values[name])
+        elif values[name] is None:
+            yield f"# {name} = {json.dumps(_EXAMPLES[name])}"
+        else:
+            yield f"{name} = {json.dumps(values[name])}"
+
+
+def scenario(preset: options.Preset = None, as_json: options.Json = False) -> None:
+    """Print a complete, commented scenario to start from."""
+    config = Config(preset=preset or "default")
+    if as_json:
+        print_result({"version": SCENARIO_VERSION, **config.model_dump()}, as_json)
+        return
+    typer.echo("# A MRoPE scenario. Every key is optional. Relative paths start from this file.")
+    typer.echo("\n".join([f"version = {SCENARIO_VERSION}", *_lines(config)]))

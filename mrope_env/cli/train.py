@@ -1,0 +1,115 @@
+"""``mrope train``."""
+
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from mrope_env.cli import options
+from mrope_env.cli.output import output_folder, print_result, progress_bar, say
+from mrope_env.filters.errors import InputError
+from mrope_env.filters.validation import check_choice
+from mrope_env.vector.worlds import choose_filter
+
+
+@contextmanager
+def _caught_signals() -> Iterator[list[int]]:
+    """Note the first Ctrl-C or SIGTERM instead of dying, so that the checkpoint is whole."""
+    caught: list[int] = []
+
+    def note(number: int, _: object) -> None:
+        if caught:
+            raise KeyboardInterrupt
+        caught.append(number)
+
+    before = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield caught
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def train(
+    scenario: options.Scenario = None,
+    physics: options.Physics = None,
+    forest: options.Forest = None,
+    n_drones: options.Drones = None,
+    changes: options.Changes = None,
+    algorithm: Annotated[str, Option("--algorithm", "--algo", help="ppo or sac.")] = "ppo",
+    steps: Annotated[
+        int | None, Option(min=1, help="Drone-steps. By default 12 million, or 1 million for SAC.")
+    ] = None,
+    n_envs: Annotated[
+        int | None, Option(min=1, help="Worlds in the batch. By default 64, or 8 for SAC.")
+    ] = None,
+    workers: options.Workers = None,
+    mode: options.Mode = "certified",
+    intervention_penalty: Annotated[
+        float, Option(min=0.0, help="Taken from the reward for each unit of intervention.")
+    ] = 0.05,
+    randomize: Annotated[bool, Option(help="Vary the forest, target speed and gusts.")] = True,
+    seed: options.Seed = 0,
+    out: options.Out = None,
+    resume: Annotated[
+        Path | None, Option(help="A run's folder. It goes on with its own settings, up to --steps.")
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Train one policy for all drones, through the filter. Ctrl-C keeps the checkpoint."""
+    config = options.config_from(
+        scenario, changes, physics=physics, forest=forest, n_drones=n_drones
+    )
+    choose_filter(config, mode, "fast", "shared")
+    from mrope_env.agents import training
+    from mrope_env.rendering.learning_curve import save_learning_curve
+
+    if resume is not None:
+        checkpoint = resume / "policy.zip" if resume.is_dir() else resume
+        run = training.resumed(checkpoint)
+        run.total_steps = steps or run.total_steps
+    else:
+        algorithm = algorithm.lower()
+        check_choice("algorithm", algorithm, training.DEFAULT_STEPS)
+        checkpoint = output_folder(out, "train") / "policy.zip"
+        if checkpoint.exists():
+            raise InputError(
+                f"'{checkpoint}' exists. Go on with --resume, or choose another --out."
+            )
+        run = training.Run(
+            algorithm=algorithm,
+            total_steps=steps or training.DEFAULT_STEPS[algorithm],
+            n_worlds=n_envs or training.DEFAULT_WORLDS[algorithm],
+            mode=mode,
+            seed=seed,
+            intervention_penalty=intervention_penalty,
+            config=(training.randomized(config) if randomize else config).model_dump(),
+        )
+    checkpoint.parent.mkdir(parents=True, exist_ok=True)
+    with _caught_signals() as caught, progress_bar("Training", as_json) as bar:
+
+        def go_on(run: training.Run) -> bool:
+            bar(min(run.steps, run.total_steps), run.total_steps)
+            return not caught
+
+        if run.steps < run.total_steps:
+            training.train(run, checkpoint, workers, go_on)
+    curve = checkpoint.with_name("learning_curve.png")
+    save_learning_curve(run.curve, curve)
+    result = {
+        "steps": run.steps,
+        "collisions": run.collisions,
+        "seconds": run.seconds,
+        "final_reward": run.curve[-1]["reward"] if run.curve else None,
+        "interrupted": bool(caught),
+        "model": str(checkpoint),
+        "learning_curve": str(curve),
+    }
+    print_result(result, as_json)
+    if caught:
+        say(f"Stopped, with the checkpoint kept. To go on, pass --resume '{checkpoint.parent}'.")
+        raise typer.Exit(128 + caught[0])

@@ -1,0 +1,155 @@
+"""Flying one mission, and reporting on it."""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+from pettingzoo import ParallelEnv
+
+from mrope_env.agents.policy import Policy, swarm_of
+from mrope_env.files.flight_log import FlightLogWriter, Record
+from mrope_env.filters.batch import MODES
+from mrope_env.filters.validation import check_choice
+from mrope_env.filters.wrapper import SafetyFilterWrapper
+from mrope_env.parallel import Infos, SwarmEnv
+from mrope_env.vector.worlds import NO_FILTER
+
+
+def with_filter(
+    env: ParallelEnv, mode: str, solver: str = "fast", compression: str = "shared"
+) -> ParallelEnv:
+    """Wrap an environment in the filter, unless the mode is ``"none"``."""
+    check_choice("filter mode", mode, (*MODES, NO_FILTER))
+    return env if mode == NO_FILTER else SafetyFilterWrapper(env, mode, solver, compression)
+
+
+@dataclass
+class Report:
+    """A mission's figures. Those on safety come from positions, between steps too.
+
+    Attributes:
+        success: No collision, and the tracking error under the limit throughout.
+        collisions: How many drones touched something. The first touch ends the mission.
+        steps: Steps flown.
+        mean_tracking_error: Of the distance from the centroid to the target (m).
+        max_tracking_error: Its largest value (m).
+        min_drone_distance: Between two drones' centres (m).
+        min_tree_clearance: Between a drone's rim and bark (m).
+        max_target_distances: How far each drone got from the target (m).
+        final_target_distances: How far each was at the end (m).
+        episode_return: The sum of rewards, averaged over the drones.
+        mean_intervention: Of the filter's change to an action.
+        filter_statuses: How many drone-steps had each status.
+    """
+
+    success: bool = False
+    collisions: int = 0
+    steps: int = 0
+    mean_tracking_error: float = 0.0
+    max_tracking_error: float = 0.0
+    min_drone_distance: float = math.inf
+    min_tree_clearance: float = math.inf
+    max_target_distances: list[float] = field(default_factory=list)
+    final_target_distances: list[float] = field(default_factory=list)
+    episode_return: float = 0.0
+    mean_intervention: float = 0.0
+    filter_statuses: dict[str, int] = field(default_factory=dict)
+
+    def add(self, step: Record) -> None:
+        """Count one step's record."""
+        self.steps += 1
+        error, distances = step["tracking_error"], list(step["target_distances"])
+        self.collisions += int(sum(step["costs"]))
+        self.mean_tracking_error += (error - self.mean_tracking_error) / self.steps
+        self.max_tracking_error = max(self.max_tracking_error, error)
+        self.min_drone_distance = min(self.min_drone_distance, _number(step["drone_distance"]))
+        self.min_tree_clearance = min(self.min_tree_clearance, _number(step["tree_clearance"]))
+        farthest = self.max_target_distances or distances
+        self.max_target_distances = list(map(max, farthest, distances))
+        self.final_target_distances = distances
+        self.episode_return += sum(step["rewards"]) / len(distances)
+        change = sum(step["intervention"]) / len(distances)
+        self.mean_intervention += (change - self.mean_intervention) / self.steps
+        self.filter_statuses = dict(Counter(self.filter_statuses) + Counter(step["filter_status"]))
+
+
+def _number(value: float | None) -> float:
+    return math.inf if value is None else value
+
+
+def _measures(swarm: SwarmEnv, infos: Infos) -> Record:
+    outcome = swarm.task.outcome
+    return {
+        "tracking_error": float(outcome.tracking_errors[0]),
+        "target_distances": outcome.target_distances[0].tolist(),
+        "drone_distance": float(outcome.drone_distances.min()),
+        "tree_clearance": float(outcome.tree_clearances.min()),
+        "costs": outcome.costs[0].tolist(),
+        "rewards": outcome.rewards[0].tolist(),
+        "intervention": [info.get("intervention", 0.0) for info in infos.values()],
+        "filter_status": [i["filter_status"] for i in infos.values() if "filter_status" in i],
+    }
+
+
+def _state(swarm: SwarmEnv, actions: dict[str, Any] | None) -> Record:
+    task, safety = swarm.task, swarm.safety
+    wishes = None if actions is None else [actions[agent] for agent in swarm.possible_agents]
+    return {
+        "time": round(float(task.steps[0] * swarm.config.dt), 9),
+        "positions": task.bodies.positions[0],
+        "velocities": task.bodies.velocities[0],
+        "reference_positions": task.bodies.reference_positions[0],
+        "altitudes": task.bodies.altitudes[0],
+        "target": task.target.paths[0, 0, 0],
+        "ellipse": None if safety is None else safety.corridor(task.scene).ellipses[0, 0, 0],
+        "actions": None if wishes is None else np.array(wishes, dtype=np.float64),
+        "applied_actions": task.inputs[0] / swarm.config.max_acceleration,
+    }
+
+
+def fly_mission(
+    env: ParallelEnv,
+    policy: Policy,
+    seed: int | None,
+    log: FlightLogWriter | None = None,
+    labels: Record | None = None,
+    on_step: Callable[[int, int], None] | None = None,
+) -> Report:
+    """Fly one episode.
+
+    Args:
+        env: The environment, with any filter.
+        policy: What flies it.
+        seed: For the reset.
+        log: Receives the flight as it goes.
+        labels: More keys for the log's header, such as the policy's name.
+        on_step: Called after the reset and each step, with the steps taken and expected.
+    """
+    swarm, report = swarm_of(env), Report()
+    observations, infos = env.reset(seed=seed)
+    policy.reset()
+    mission, actions = swarm.mission(), None
+    expected = swarm.task.episode_length(mission)
+    if log is not None:
+        config = swarm.config.model_dump(exclude={"forest"})
+        layout = {"trees": mission.trees, "path": mission.knots, "graph": mission.graph}
+        log.start({"seed": seed, **(labels or {}), "config": config, **layout})
+    while True:
+        measures = _measures(swarm, infos)
+        if actions is not None:
+            report.add(measures)
+        if log is not None:
+            log.add("step", _state(swarm, actions) | measures)
+        if on_step is not None:
+            on_step(report.steps, expected)
+        if not env.agents:
+            break
+        actions = policy(observations, infos)
+        observations, _, _, _, infos = env.step(actions)
+    report.success = all(info["is_success"] for info in infos.values())
+    if log is not None:
+        log.add("summary", asdict(report))
+    return report

@@ -1,0 +1,52 @@
+"""Summaries of many missions, with 95% confidence intervals."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+Interval = tuple[float, float]
+
+
+def rate_interval(successes: int, trials: int) -> Interval:
+    """Return Wilson's interval for a success rate."""
+    low, high = stats.binomtest(successes, trials).proportion_ci(method="wilson")
+    return float(low), float(high)
+
+
+def mean_interval(values: Sequence[float]) -> Interval:
+    """Return Student's interval for a mean; NaN for fewer than two values."""
+    if len(values) < 2:
+        return math.nan, math.nan
+    half = stats.t.ppf(0.975, len(values) - 1) * np.std(values, ddof=1) / math.sqrt(len(values))
+    return float(np.mean(values) - half), float(np.mean(values) + half)
+
+
+def summarize(reports: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """Summarize missions. One that has no figures, because it crashed, counts as a failure."""
+    flown = [report for report in reports if report.get("steps")]
+    successes = sum(bool(report["success"]) for report in flown)
+    summary: dict[str, Any] = {
+        "episodes": len(reports),
+        "success_rate": successes / len(reports),
+        "success_rate_ci": rate_interval(successes, len(reports)),
+        "collisions": sum(report["collisions"] for report in flown),
+    }
+    for key in ("episode_return", "mean_tracking_error", "mean_intervention"):
+        values = [report[key] for report in flown]
+        summary[key] = float(np.mean(values)) if values else math.nan
+        summary[f"{key}_ci"] = mean_interval(values)
+    for key in ("min_drone_distance", "min_tree_clearance"):
+        summary[key] = min((r[key] for r in flown if r[key] is not None), default=math.inf)
+    farthest = (max(report["max_target_distances"]) for report in flown)
+    summary["max_target_distance"] = max(farthest, default=math.nan)
+    return summary
+
+
+def with_interval(summary: Mapping[str, Any], key: str, form: str) -> str:
+    """Format a figure as ``value [low, high]``."""
+    low, high = summary[f"{key}_ci"]
+    interval = "" if math.isnan(low) else f" [{low:{form}}, {high:{form}}]"
+    return f"{summary[key]:{form}}{interval}"

@@ -1,0 +1,134 @@
+"""Flight logs: JSON lines, so that a log which is cut short opens up to where it ends.
+
+The first line is the header, then come steps and events, and last a summary. docs/files.md lists
+the keys. A number that is not finite is stored as null.
+"""
+
+import json
+import math
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from types import TracebackType
+from typing import Any, Self
+
+import numpy as np
+
+from mrope_env.files.text import PathLike, check_version
+from mrope_env.filters.errors import InputError
+from mrope_env.filters.jit import Floats
+
+FORMAT = "mrope-flight-log"
+VERSION = 1
+_HEADER_KEYS = ("config", "trees", "path")
+_STEP_KEYS = ("time", "positions", "target", "tracking_error", "drone_distance", "tree_clearance")
+
+Record = dict[str, Any]
+
+
+def plain(value: Any) -> Any:
+    """Return a value as strict JSON allows it: lists for arrays, null for NaN and infinity."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+class FlightLogWriter:
+    """Appends whole lines to a new file, each handed to the operating system at once."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = Path(path)
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            self._file = self.path.open("xb", buffering=0)
+        except FileExistsError:
+            raise InputError(f"'{path}' holds an earlier flight. Choose another --out.") from None
+
+    def start(self, header: Record) -> None:
+        """Write the header."""
+        self._write({"format": FORMAT, "version": VERSION, **header})
+
+    def add(self, kind: str, record: Record) -> None:
+        """Write a ``"step"``, an ``"event"`` or the ``"summary"``."""
+        self._write({"kind": kind, **record})
+
+    def _write(self, record: Record) -> None:
+        self._file.write(json.dumps(plain(record), separators=(",", ":")).encode() + b"\n")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        empty = self._file.tell() == 0
+        self._file.close()
+        if empty:
+            self.path.unlink()
+
+
+@dataclass(frozen=True)
+class FlightLog:
+    """A flight as it was logged.
+
+    Attributes:
+        header: The config, trees, target path, seed, policy and filter mode.
+        steps: One record for the start, and one for each step.
+        events: What a supervisor reported.
+        summary: The mission's report, or None if the log was cut short.
+    """
+
+    header: Record
+    steps: list[Record]
+    events: list[Record]
+    summary: Record | None
+
+    def series(self, key: str) -> Floats:
+        """Return one numeric key of every step as an array, with NaN for null."""
+        return np.array([step.get(key) for step in self.steps], dtype=np.float64)
+
+
+def _parse(line: bytes) -> Record | None:
+    try:
+        record = json.loads(line)
+    except (ValueError, RecursionError):
+        return None
+    return record if isinstance(record, dict) else None
+
+
+def _read_lines(path: Path) -> list[bytes]:
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read the flight log '{path}': {error.strerror}.") from None
+    if data.startswith((b"\xff\xfe", b"\xfe\xff")):  # copied by a Windows shell
+        data = data.decode("utf-16", errors="ignore").encode()
+    return [line for line in data.splitlines() if line.strip()]
+
+
+def read_flight_log(path: PathLike) -> FlightLog:
+    """Read a log, or the ``flight.jsonl`` of a folder. One that was cut short draws a warning."""
+    path = Path(path) / "flight.jsonl" if Path(path).is_dir() else Path(path)
+    lines = _read_lines(path)
+    header = _parse(lines[0]) if lines else None
+    if header is None or header.get("format") != FORMAT:
+        raise InputError(f"'{path}' is not a flight log, or it ends inside its first line.")
+    check_version(header, VERSION, path)
+    if any(key not in header for key in _HEADER_KEYS):
+        raise InputError(f"The header of '{path}' is damaged: it needs {', '.join(_HEADER_KEYS)}.")
+    found: dict[str, list[Record]] = {"step": [], "event": [], "summary": []}
+    for number, line in enumerate(lines[1:], start=2):
+        record = _parse(line) or {}
+        kind = str(record.pop("kind", None))
+        if kind in found and (kind != "step" or all(key in record for key in _STEP_KEYS)):
+            found[kind].append(record)
+        elif number < len(lines):
+            warnings.warn(f"'{path}': line {number} is damaged, and was skipped.", stacklevel=2)
+    if not found["summary"]:
+        count = max(len(found["step"]) - 1, 0)
+        warnings.warn(f"'{path}' is truncated: it ends after {count} steps.", stacklevel=2)
+    return FlightLog(header, found["step"], found["event"], next(iter(found["summary"]), None))

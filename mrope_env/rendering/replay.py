@@ -1,0 +1,129 @@
+"""Drawing a flight log: one picture with plots, or an animation."""
+
+import math
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from mrope_env.files.flight_log import FlightLog
+from mrope_env.files.text import PathLike, replacing
+from mrope_env.filters.errors import InputError, MissingExtraError
+from mrope_env.filters.jit import Floats
+from mrope_env.filters.settings import Walls
+from mrope_env.filters.validation import check_choice
+from mrope_env.rendering.top_view import (
+    BARK,
+    ELLIPSE,
+    TARGET,
+    Camcorder,
+    TopView,
+    add_discs,
+    drone_colours,
+    new_figure,
+    outline,
+)
+
+MOST_FRAMES = 100
+FRAME_RATE = 12
+_SNAPSHOTS = 4
+
+
+def _layout(log: FlightLog) -> tuple[Floats, Floats, Walls | None, float, int]:
+    if not log.steps:
+        raise InputError("The flight log ends before the first step, so there is nothing to draw.")
+    header, config = log.header, log.header["config"]
+    trees, path = np.reshape(header["trees"], (-1, 3)), np.reshape(header["path"], (-1, 2))
+    return trees, path, config["arena"], config["drone_radius"], config["n_drones"]
+
+
+def _ellipse_at(log: FlightLog, step: int) -> Floats | None:
+    ellipse = log.steps[step].get("ellipse")
+    return None if ellipse is None else np.array(ellipse)
+
+
+def draw_flight(axes: Axes, log: FlightLog) -> None:
+    """Draw the whole flight from above, with the team and its ellipse at a few moments."""
+    layout = _layout(log)
+    view, (radius, count) = TopView(axes, *layout), layout[3:]
+    positions, targets = log.series("positions"), log.series("target")
+    for step in np.linspace(0, len(positions) - 1, _SNAPSHOTS).astype(int)[:-1]:
+        radii, colours = np.full(count, radius), drone_colours(count)
+        add_discs(axes, positions[step], radii, facecolor=colours, alpha=0.55, zorder=3)
+        add_discs(axes, targets[step][None], np.array([0.07]), facecolor=TARGET, alpha=0.55)
+        if (ellipse := _ellipse_at(log, step)) is not None:
+            axes.plot(*outline(ellipse).T, color=ELLIPSE, linewidth=0.8)
+    view.show(positions, targets[-1], _ellipse_at(log, -1), whole=True)
+
+
+def _plot_series(rows: list[Axes], log: FlightLog) -> None:
+    config, time = log.header["config"], log.series("time")
+    offsets = log.series("positions") - log.series("target")[:, None]
+    tracking, clearance, intervention = rows
+    tracking.plot(time, log.series("tracking_error"), color=TARGET, label="centroid")
+    tracking.plot(time, np.linalg.norm(offsets, axis=2).max(axis=1), "0.5", label="farthest drone")
+    tracking.set_ylabel("from the target (m)")
+    between = log.series("drone_distance") - 2 * config["drone_radius"]
+    clearance.plot(time, between, label="between drones")
+    clearance.plot(time, log.series("tree_clearance"), color=BARK, label="to bark")
+    clearance.axhline(0.0, color="black", linewidth=0.8)
+    clearance.set_ylabel("clearance (m)")
+    changes = log.series("intervention").reshape(len(time), -1)
+    for change, colour in zip(changes.T, drone_colours(changes.shape[1]), strict=True):
+        intervention.plot(time, change, color=colour, linewidth=0.8)
+    intervention.set(ylabel="intervention", xlabel="time (s)")
+    for axes in (tracking, clearance):
+        axes.legend(fontsize=8, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
+    for axes in rows:
+        axes.grid(alpha=0.3)
+
+
+def save_figure(figure: Figure, path: PathLike) -> None:
+    """Write a figure atomically, in the format of the path's suffix."""
+    check_choice("picture type", Path(path).suffix.lower(), (".png", ".pdf", ".svg", ".jpg"))
+    with replacing(path) as draft:
+        figure.savefig(draft)
+
+
+def save_picture(log: FlightLog, path: PathLike) -> None:
+    """Draw the flight beside its tracking error, clearances and interventions."""
+    figure = new_figure(11.0, 5.4)
+    grid = figure.add_gridspec(3, 2)
+    above = figure.add_subplot(grid[:, 0])
+    draw_flight(above, log)
+    _plot_series([figure.add_subplot(grid[row, 1]) for row in range(3)], log)
+    header = log.header
+    title = f"policy {header.get('policy')}, filter {header.get('mode')}, seed {header.get('seed')}"
+    above.set_title(title, fontsize=10, parse_math=False)
+    save_figure(figure, path)
+
+
+def frames_of(log: FlightLog) -> Iterator[NDArray[np.uint8]]:
+    """Yield frames spread evenly over the flight."""
+    camcorder = Camcorder(*_layout(log))
+    positions, targets = log.series("positions"), log.series("target")
+    for step in range(0, len(positions), math.ceil(len(positions) / MOST_FRAMES)):
+        time, ellipse = log.steps[step]["time"], _ellipse_at(log, step)
+        yield camcorder.frame(time, positions[: step + 1], targets[step], ellipse)
+
+
+def save_animation(frames: Iterable[NDArray[np.uint8]], path: PathLike) -> None:
+    """Write a GIF, or an MP4 with the ``video`` extra."""
+    suffix = Path(path).suffix.lower()
+    check_choice("animation type", suffix, (".gif", ".mp4"))
+    with replacing(path) as draft:
+        if suffix == ".gif":
+            from PIL import Image
+
+            first, *rest = (Image.fromarray(frame) for frame in frames)
+            first.save(draft, save_all=True, append_images=rest, duration=1000 / FRAME_RATE, loop=0)
+            return
+        try:
+            import imageio.v3
+            import imageio_ffmpeg  # noqa: F401 (imageio loads it only when it writes)
+        except ImportError as error:
+            raise MissingExtraError("Writing an MP4", "video") from error
+        imageio.v3.imwrite(draft, list(frames), fps=FRAME_RATE)
