@@ -21,8 +21,7 @@ the filter holds back.
 A drone's memory is an array (ROWS, 2), with the rows named below.
 """
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mrope_env.config import Config
 from mrope_env.filters.ellipse import shape_of
@@ -33,7 +32,6 @@ from mrope_env.filters.plane import (
     along,
     apply,
     at,
-    clip,
     dot,
     inverse,
     mix,
@@ -85,7 +83,7 @@ class Gains(NamedTuple):
 def make_gains(config: Config) -> Gains:
     """Collect the tracker's constants. A long step lowers gains that it would make unstable."""
     tracker, dt = config.tracker, config.dt
-    stable = {"kp": min(tracker.kp, 0.5 / dt**2), "kv": min(tracker.kv, 1.0 / dt)}
+    stable: dict[str, Any] = {"kp": min(tracker.kp, 0.5 / dt**2), "kv": min(tracker.kv, 1.0 / dt)}
     far, near = (min(round(x * config.limits().tau / dt), config.horizon) for x in _LOOK_AHEAD)
     return Gains(
         **(tracker.model_dump() | stable),

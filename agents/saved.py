@@ -47,18 +47,19 @@ def read_notes(path: PathLike) -> dict[str, Any]:
     """Return a saved model's notes, without unpickling anything. ``model.save`` files open too."""
     try:
         with zipfile.ZipFile(path) as archive:
+            notes = dict(json.loads(archive.read(_NOTES))) if _NOTES in archive.namelist() else {}
+            check_version(notes, VERSION, path)
             data = json.loads(archive.read("data"))
             size = data["observation_space"].get("_shape")
-            if _NOTES in archive.namelist():
-                notes = dict(json.loads(archive.read(_NOTES)))
-            else:
+            if not notes:
                 module = data["policy_class"]["__module__"].split(".")[1]
                 notes = {"algorithm": _ALGORITHM_OF_MODULE[module]}
+    except InputError:
+        raise
     except (OSError, LookupError, TypeError, ValueError, zipfile.BadZipFile) as error:
         raise InputError(
             f"'{path}' is not a whole saved model ({error}). Give a policy.zip from mrope train."
         ) from None
-    check_version(notes, VERSION, path)
     if size != [observation.SIZE]:
         raise InputError(
             f"'{path}' takes observations of shape {size}, and one drone's is "

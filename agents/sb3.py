@@ -24,7 +24,7 @@ __all__ = ["SharedPolicyVecEnv"]
 
 
 class SharedPolicyVecEnv(VecEnv):
-    """``n_worlds`` worlds of N drones as ``n_worlds * N`` slots; slot ``w * N + i`` is drone i of w.
+    """Worlds of N drones, in which slot ``w * N + i`` is drone i of world w.
 
     A world's slots end together and reset in the same step, with ``terminal_observation`` and
     ``TimeLimit.truncated`` in their infos. After ``seed(s)``, world w is seeded with ``s + w``.

@@ -17,6 +17,7 @@ from mrope_env.agents.planner import (
 from mrope_env.agents.policy import Actions, swarm_of, to_actions
 from mrope_env.config import make_config
 from mrope_env.filters.batch import BatchFilter, Scene
+from mrope_env.filters.compression import Corridor
 from mrope_env.filters.jit import Floats, inner, kernel
 from mrope_env.filters.plane import along, at, put, sub
 
@@ -91,6 +92,9 @@ class AggregativeTracker:
         self._pulls = np.zeros((config.n_drones, 2, 2))
         self._eyes = BatchFilter(config, config.limits(), (1, config.n_drones), "guard")
         self._trees = np.zeros((0, 3))
+        # Compile now, on an empty scene, and not at the first step with drones in the air.
+        scene = self._env.scene()
+        self._act(scene, self._eyes.corridor(scene), np.eye(config.n_drones), fresh=True)
         self._planning = False
 
     def reset(self) -> None:
@@ -109,10 +113,12 @@ class AggregativeTracker:
         elif trees is not self._trees:
             self._eyes.set_trees(0, trees)
         self._trees = trees
-        corridor = (env.safety or self._eyes).corridor(scene)
+        return self._act(scene, (env.safety or self._eyes).corridor(scene), graph, fresh)
+
+    def _act(self, scene: Scene, corridor: Corridor, graph: Floats, fresh: bool) -> Actions:
         inputs = np.empty_like(scene.positions)
         ellipses, gains = corridor.ellipses[0], self._gains
         _step_team(self._memory, scene, ellipses, graph, gains, fresh, self._pulls, inputs[0])
         if gains.anticipate:
             self._eyes.regroup(scene, corridor, inputs, self._eyes.status)
-        return to_actions(env, inputs[0] / gains.max_acceleration)
+        return to_actions(self._env, inputs[0] / gains.max_acceleration)

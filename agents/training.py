@@ -22,7 +22,7 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnvWrapper
 
-DEFAULT_STEPS = {"ppo": 12_000_000, "sac": 1_000_000}
+DEFAULT_STEPS = {"ppo": 6_000_000, "sac": 1_000_000}
 DEFAULT_WORLDS = {"ppo": 64, "sac": 8}
 _FIRST_SEED = 1_000_000_000  # training forests stay clear of the seeds that evaluations use
 _REWARD_SCALE = 0.1  # keeps values near 1; a constant, so a saved policy needs no statistics
@@ -117,7 +117,11 @@ def _new_model(run: Run, env: VecEnvWrapper) -> Any:
         batch_size=8 * env.num_envs,
         n_epochs=4,
         gae_lambda=0.9,
-        policy_kwargs={"net_arch": [128, 128], "log_std_init": -1.0},
+        policy_kwargs={
+            "net_arch": [128, 128],
+            "log_std_init": -1.0,
+            "activation_fn": torch.nn.ReLU,
+        },
         **common,
     )
 
@@ -134,6 +138,9 @@ class _Monitor(BaseCallback):
         self._began = self._saved - run.seconds
         self._samples: list[tuple[float, float, float]] = []
         env.collisions = run.collisions
+
+    def _on_training_start(self) -> None:
+        self.save()  # a folder that cannot be written fails now, not after the training
 
     def _on_step(self) -> bool:
         run, infos = self._run, self.locals["infos"]

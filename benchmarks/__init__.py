@@ -1,1 +1,1 @@
-"""Timings and long campaigns. ``python -m benchmarks`` runs them; docs/performance.md has results."""
+"""Timings and long campaigns. ``python -m benchmarks`` runs them."""

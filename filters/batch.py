@@ -115,6 +115,7 @@ class BatchFilter:
         check_options(settings, mode, solver, compression)
         n_worlds, n_drones = shape
         self.settings, self.limits, self.mode = settings, limits, mode
+        self.compression = compression
         self.guarded = mode in GUARDED_MODES
         self.inputs = np.zeros((*shape, 2))
         self.status = np.zeros(shape, dtype=np.int64)

@@ -5,7 +5,7 @@ row of trunks. The target's own trail is a way through: the drone heads for the 
 that it can reach in a straight line, as far as the trees that it senses tell.
 
 Drones that reach a gap abreast can wedge like the stones of an arch. So a stalled drone backs away
-from an adjacent one that is nearer the trail, which then goes first.
+from an adjacent one that is further along the trail, which then goes first.
 """
 
 import math
@@ -40,6 +40,7 @@ _OUTSIDE = 0.15  # (m) beyond the rim, from which a drone counts as outside
 _GRAZING = 0.03  # (m) of the gap that a straight line may cut; the guard slides round that
 _STALLED = 0.15  # share of the speed limit
 _ADJACENT = 1.25  # drone gaps
+_ACROSS = 1.25
 _GAIN = 5.0  # (1/s) on the velocity error
 _REGROUPING = int(FilterStatus.REGROUPING)
 
@@ -99,23 +100,34 @@ def _way_back(position: Vec, points: Floats, count: int, trees: Floats, gap: flo
 
 
 @inner
-def _off_trail(position: Vec, points: Floats) -> float:
-    least = math.inf
-    for index in range(len(points)):
-        least = min(least, norm(sub(position, at(points, index))))
-    return least
+def _place_in_line(position: Vec, points: Floats, count: int) -> tuple[float, Vec]:
+    """Return how far (m) a point is from the target by way of the trail, and the way back there.
+
+    Going across to the trail counts for a little more than going along it.
+    """
+    least, backwards, along_trail = math.inf, (0.0, 0.0), 0.0
+    for index in range(count - 1, max(count - _LENGTH, 0), -1):
+        point = at(points, index % _LENGTH)
+        leg = sub(at(points, (index - 1) % _LENGTH), point)
+        distance = along_trail + _ACROSS * norm(sub(position, point))
+        if distance < least:
+            least, backwards = distance, unit(leg)
+        along_trail += norm(leg)
+    return least, backwards
 
 
 @inner
-def _give_way(drone: int, positions: Floats, points: Floats, limits: Limits) -> Vec:
-    """Return the direction away from the adjacent drones that are nearer the trail, or zero."""
+def _give_way(drone: int, positions: Floats, points: Floats, count: int, limits: Limits) -> Vec:
+    """Return the direction away from any adjacent drone that is ahead in line, or zero."""
     position, way = at(positions, drone), (0.0, 0.0)
     reach = min(_ADJACENT * limits.drone_gap, limits.sensing_range)
-    own = (_off_trail(position, points), drone)
+    place, backwards = _place_in_line(position, points, count)
     for other in range(len(positions)):
         away = sub(position, at(positions, other))
-        if norm(away) < reach and (_off_trail(at(positions, other), points), other) < own:
-            way = add(way, unit(away))
+        if 0.0 < norm(away) < reach:
+            other_place, _ = _place_in_line(at(positions, other), points, count)
+            if other_place < place or (other_place == place and other < drone):
+                way = add(way, add(unit(away), backwards))
     return way
 
 
@@ -157,7 +169,7 @@ def regroup(
             points, count = trail.points[world, view], trail.counts[world, view]
             velocity, way = at(velocities[world], drone), (0.0, 0.0)
             if norm(velocity) < _STALLED * limits.max_speed:
-                way = _give_way(drone, positions[world], points[: min(count, _LENGTH)], limits)
+                way = _give_way(drone, positions[world], points, count, limits)
             if way == (0.0, 0.0):
                 trees = sensed[: trees_near(grid, world, position, limits.sensing_range, sensed)]
                 if not _is_clear(position, at(paths[world, view], 0), trees, limits.obstacle_gap):

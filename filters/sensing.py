@@ -37,7 +37,7 @@ def plant(grid: TreeGrid, world: int, trees: Floats) -> TreeGrid:
     """Replace one world's trees (M, 3). Returns the grid, which is a new one if it had to grow."""
     if len(trees) > grid.trees.shape[1]:
         old, grid = grid, empty_grid(len(grid.trees), len(trees))
-        for other in np.flatnonzero(old.cell_start[:, -1]):
+        for other in np.flatnonzero(old.cell_start[:, -1]).tolist():
             _sort_into_cells(grid, other, old.trees[other, : old.cell_start[other, -1]])
     _sort_into_cells(grid, world, trees)
     return grid

@@ -26,6 +26,8 @@ class FilterStatus(enum.IntFlag):
     """Somewhere along the horizon, the ellipse is narrower than a drone."""
     INVARIANT_BROKEN = 256
     """The drone is too close or too fast for the guarantee. The guard moves it back out."""
+    LATE_ACTION = 512
+    """On hardware, the action missed its period. It was checked again before it was flown."""
 
 
 @cache

@@ -121,7 +121,7 @@ class SafetyFilterWrapper(BaseParallelWrapper):
             self._trees = self._base.obstacles()
             self._filter.set_trees(0, self._trees)
         self._filter.step(self._base.scene(), wishes)
-        safe = self._filter.inputs
+        safe = self._filter.inputs.copy()
         steps, _ = self._base.last_command()
         # The action goes on as float64: rounding it to float32 could cross the gap.
         *outcome, infos = self.env.step(dict(zip(agents, safe[0] / limit, strict=True)))

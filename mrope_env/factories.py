@@ -69,4 +69,5 @@ def vector_env(
 
 def flat_vector_env(num_envs: int, **arguments: Any) -> SwarmVectorEnv:
     """Serve ``gymnasium.make_vec``, whose spaces must be those of ``gymnasium.make``."""
-    return vector_env(num_envs, **({"flatten": True} | arguments))
+    arguments.setdefault("flatten", True)
+    return vector_env(num_envs, **arguments)

@@ -69,7 +69,7 @@ class SwarmEnv(ParallelEnv):
         self.render_mode = config.render_mode
         self.metadata = self.metadata | {"render_fps": 1.0 / config.dt}
         self.possible_agents = [f"drone_{i}" for i in range(config.n_drones)]
-        self.agents = []
+        self.agents: list[str] = []
         self.observation_spaces = {a: observation.observation_space() for a in self.possible_agents}
         self.action_spaces = {agent: observation.action_space() for agent in self.possible_agents}
         size = config.n_drones * observation.SIZE
@@ -116,7 +116,10 @@ class SwarmEnv(ParallelEnv):
         return self._observations(), self._infos(ended=False)
 
     def _start(self, rng: np.random.Generator) -> None:
-        self.task.reset(0, self.task.draw_mission(rng))
+        self.task.reset(0, self.task.factory.draw(rng))
+
+    def _advance(self, commands: Floats) -> None:
+        self.task.step(commands)
 
     def step(
         self, actions: dict[str, Any]
@@ -124,7 +127,7 @@ class SwarmEnv(ParallelEnv):
         """Fly one action of each drone for ``dt`` seconds."""
         self._commands = stack_actions(actions, self.agents)
         scale_actions(self._commands, self.config.max_acceleration)
-        self.task.step(self._commands)
+        self._advance(self._commands)
         agents, outcome = self.possible_agents, self.task.outcome
         terminated, truncated = bool(outcome.terminated[0]), bool(outcome.truncated[0])
         if terminated or truncated:

@@ -34,7 +34,7 @@ def _within(x: Vec, bound: float) -> Vec:
 
 @inner
 def _roll_out_guess(limits: Limits, work: Workspace) -> None:
-    """Start with the wish, then drift with the ellipse, and brake in time, all inside the limits."""
+    """Start with the wish, then drift with the ellipse, and brake in time, within the limits."""
     pack, dt, horizon = work.pack, limits.dt, len(work.gains)
     most, gain = 0.6 * limits.max_acceleration, min(3.0, 0.5 / dt)
     p, v = (spread(0.0), spread(0.0)), vec(pack.start, 0, 0)

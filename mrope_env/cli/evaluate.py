@@ -2,7 +2,7 @@
 
 from contextlib import closing
 from dataclasses import asdict
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -46,7 +46,8 @@ def evaluate(
         target_speed=target_speed,
         max_cycles=max_cycles,
     )
-    names, results = policies or ["tracker", "random"], []
+    names = policies or ["tracker", "random"]
+    results: list[dict[str, Any]] = []
     with closing(with_filter(SwarmEnv(config), mode, compression=compression)) as env:
         pilots = [load_policy(name, env) for name in names]
         with progress_bar("Flying", as_json) as bar:

@@ -42,7 +42,7 @@ def train(
     changes: options.Changes = None,
     algorithm: Annotated[str, Option("--algorithm", "--algo", help="ppo or sac.")] = "ppo",
     steps: Annotated[
-        int | None, Option(min=1, help="Drone-steps. By default 12 million, or 1 million for SAC.")
+        int | None, Option(min=1, help="Drone-steps. By default 6 million, or 1 million for SAC.")
     ] = None,
     n_envs: Annotated[
         int | None, Option(min=1, help="Worlds in the batch. By default 64, or 8 for SAC.")

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -117,6 +117,7 @@ def fly_mission(
     log: FlightLogWriter | None = None,
     labels: Record | None = None,
     on_step: Callable[[int, int], None] | None = None,
+    report: Report | None = None,
 ) -> Report:
     """Fly one episode.
 
@@ -127,8 +128,9 @@ def fly_mission(
         log: Receives the flight as it goes.
         labels: More keys for the log's header, such as the policy's name.
         on_step: Called after the reset and each step, with the steps taken and expected.
+        report: The report to fill in, for a caller who wants it even if the flight is aborted.
     """
-    swarm, report = swarm_of(env), Report()
+    swarm, report = swarm_of(env), report or Report()
     observations, infos = env.reset(seed=seed)
     policy.reset()
     mission, actions = swarm.mission(), None
@@ -153,3 +155,18 @@ def fly_mission(
     if log is not None:
         log.add("summary", asdict(report))
     return report
+
+
+def overall(reports: Sequence[Record]) -> Record:
+    """Return the headline figures of several missions together."""
+    steps = sum(report["steps"] for report in reports)
+    total_error = sum(report["mean_tracking_error"] * report["steps"] for report in reports)
+    return {
+        "success": all(report["success"] for report in reports),
+        "collisions": sum(report["collisions"] for report in reports),
+        "steps": steps,
+        "mean_tracking_error": total_error / steps if steps else math.nan,
+        "max_tracking_error": max(report["max_tracking_error"] for report in reports),
+        "min_drone_distance": min(report["min_drone_distance"] for report in reports),
+        "min_tree_clearance": min(report["min_tree_clearance"] for report in reports),
+    }

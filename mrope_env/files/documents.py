@@ -2,7 +2,7 @@
 
 import json
 import tomllib
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +37,7 @@ def _parse_yaml(text: str) -> Any:
 
 def read_document(path: PathLike, what: str) -> dict[str, Any]:
     """Return the keys and values of a TOML, YAML or JSON file."""
-    parsers = {
+    parsers: dict[str, Callable[[str], Any]] = {
         ".toml": tomllib.loads,
         ".yaml": _parse_yaml,
         ".yml": _parse_yaml,

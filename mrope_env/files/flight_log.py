@@ -48,6 +48,11 @@ class FlightLogWriter:
         except FileExistsError:
             raise InputError(f"'{path}' holds an earlier flight. Choose another --out.") from None
 
+    @property
+    def started(self) -> bool:
+        """Whether the header has been written."""
+        return self._file.tell() > 0
+
     def start(self, header: Record) -> None:
         """Write the header."""
         self._write({"format": FORMAT, "version": VERSION, **header})
@@ -65,7 +70,7 @@ class FlightLogWriter:
     def __exit__(
         self, kind: type | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
-        empty = self._file.tell() == 0
+        empty = not self.started
         self._file.close()
         if empty:
             self.path.unlink()

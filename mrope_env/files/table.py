@@ -169,7 +169,7 @@ class Table:
                 found = f"'{texts[row][:40]}' is not a number" if texts[row] else "it is empty"
                 raise InputError(
                     f"'{self.path}', line {self.rows[row][0]}, column '{column.title}': {found}. "
-                    "Write a plain number with the same decimal mark as the rest, or remove the row."
+                    "Write a plain number, with the decimal mark of the rest, or remove the row."
                 )
             result[:, k] = np.array(values) * METRES_PER_UNIT[column.unit or "m"]
         return result

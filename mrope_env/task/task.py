@@ -87,7 +87,7 @@ class Task:
     ) -> None:
         shape = (n_worlds, config.n_drones)
         self.config = config
-        self._factory = MissionFactory(config)
+        self.factory = MissionFactory(config)
         self.backend = backend or make_backend(config, n_worlds)
         self.target = target or PathTarget(n_worlds, preview_length(config), config.dt)
         self.bodies = bodies = self.backend.bodies
@@ -124,10 +124,6 @@ class Task:
                 "The target does not move, so nothing ends the episode. Set max_cycles."
             )
         return int(steps)
-
-    def draw_mission(self, rng: np.random.Generator) -> Mission:
-        """Draw the layout of a new episode."""
-        return self._factory.draw(rng)
 
     def reset(self, world: int, mission: Mission) -> None:
         """Start a mission in one world."""

@@ -4,16 +4,12 @@ Each kind takes a method call with ``send`` and answers with ``receive``, so tha
 work at the same time. The kernels release the GIL; PyBullet does not, so it needs processes.
 """
 
-import contextlib
-import os
-import pickle
-import subprocess
-import sys
 import threading
 import weakref
 from queue import SimpleQueue
 from typing import Any
 
+from mrope_env.remote import Remote
 from mrope_env.vector.worlds import Worlds
 
 Call = tuple[str, tuple[Any, ...]]
@@ -64,49 +60,13 @@ class ThreadWorker:
         self.close = weakref.finalize(self, calls.put, None)
 
 
-def serve_process() -> None:
-    """Answer the parent's calls over the standard streams, until it closes them or dies."""
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # whatever a library prints must not land among the answers
-    with contextlib.suppress(EOFError, BrokenPipeError):
-        worlds = Worlds(*pickle.load(sys.stdin.buffer))
-        while True:
-            pickle.dump(_answer(worlds, pickle.load(sys.stdin.buffer)), answers)
-            answers.flush()
-
-
-def _stop(process: subprocess.Popen) -> None:
-    process.kill()
-    process.wait()
-    for stream in (process.stdin, process.stdout):
-        with contextlib.suppress(OSError, AttributeError):
-            stream.close()  # type: ignore[union-attr]
-
-
 class ProcessWorker:
-    """Works in a fresh interpreter, which does not import the user's script or see Ctrl-C."""
+    """Works in a child process."""
 
     def __init__(self, *arguments: Any) -> None:
-        code = f"from {__name__} import serve_process; serve_process()"
-        self._process: Any = subprocess.Popen(
-            [sys.executable, "-P", "-c", code],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            start_new_session=True,
-        )
-        self.close = weakref.finalize(self, _stop, self._process)
-        self.send(arguments)
+        self.remote = Remote("A simulation worker", Worlds, *arguments)
+        self.receive, self.close = self.remote.receive, self.remote.close
 
-    def send(self, call: Any) -> None:
+    def send(self, call: Call) -> None:
         """Start a call."""
-        with contextlib.suppress(BrokenPipeError):  # receive reports it
-            pickle.dump(call, self._process.stdin)
-            self._process.stdin.flush()
-
-    def receive(self) -> Any:
-        """Return the call's result, or the exception that it raised."""
-        try:
-            return pickle.load(self._process.stdout)
-        except (EOFError, pickle.UnpicklingError):
-            status = self._process.wait()
-            return RuntimeError(f"A simulation worker died with status {status}. Build a new env.")
+        self.remote.send(call[0], *call[1])

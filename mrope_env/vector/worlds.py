@@ -83,7 +83,7 @@ class Worlds:
                 self._generators[world] = seed
             elif seed is not None or world not in self._generators:
                 self._generators[world] = seeded(seed)
-            mission = self.task.draw_mission(self._generators[world])
+            mission = self.task.factory.draw(self._generators[world])
             self.task.reset(world, mission)
             if self.safety is not None:
                 self.safety.reset(world, mission.trees, self.task.scene)
@@ -99,16 +99,18 @@ class Worlds:
         """
         commands, frame = self._commands, self._frame
         np.copyto(commands, actions)
-        scale_actions(commands, self.task.config.max_acceleration)
+        limit = self.task.config.max_acceleration
+        scale_actions(commands, limit)
         if self.safety is not None:
             self.safety.step(self.task.scene, commands)
-            commands = self.safety.inputs
+            # Through an action and back, as the wrapper goes, so that both agree to the last bit.
+            commands = self.safety.inputs / limit * limit
         self.task.step(commands)
         if self._autoreset is AutoresetMode.NEXT_STEP:
             self._restart_ended()
         np.logical_or(frame.terminated, frame.truncated, out=self._ended)
         if self._autoreset is AutoresetMode.SAME_STEP and self._ended.any():
-            frame = Frame(*(array.copy() for array in frame))
+            frame = Frame._make(array.copy() for array in frame)
             self._restart_ended()
         return frame, self._frame
 

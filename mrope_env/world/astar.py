@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mrope_env.filters.jit import Floats, Ints, allocating, inner
 from mrope_env.filters.plane import Vec, at, clip, norm, put, sub
@@ -66,7 +67,13 @@ def _pop(keys: Floats, cells: Ints, size: int) -> int:
 
 @inner
 def _search(
-    costs: Floats, start: int, goal: int, spent: Floats, arrival: Ints, keys: Floats, cells: Ints
+    costs: Floats,
+    start: int,
+    goal: int,
+    spent: Floats,
+    arrival: NDArray[np.int8],
+    keys: Floats,
+    cells: Ints,
 ) -> bool:
     """Record in ``arrival`` the move into each cell reached; say whether the goal is one.
 

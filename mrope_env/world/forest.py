@@ -13,7 +13,7 @@ from mrope_env.filters.settings import Walls
 
 @allocating
 def _place(sites: Floats, columns: int, half: Vec, pitch: float, jitter: float) -> Floats:
-    """Turn rows of (site number, two uniform draws) into x and y, uniform in a disc at each site."""
+    """Turn rows of (site number, two uniform draws) into points in a disc at each site."""
     trees = np.empty((len(sites), 3))
     for m in range(len(sites)):
         row, column = divmod(int(sites[m, 0]), columns)

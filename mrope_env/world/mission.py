@@ -8,7 +8,7 @@ import numpy as np
 from mrope_env.config import Config
 from mrope_env.filters.errors import InputError
 from mrope_env.filters.jit import Floats
-from mrope_env.filters.sensing import empty_grid, plant
+from mrope_env.filters.sensing import TreeGrid, empty_grid, plant
 from mrope_env.filters.settings import Walls
 from mrope_env.world.forest import clear_the_way, clearances, generate_forest
 from mrope_env.world.routing import route_across
@@ -103,6 +103,14 @@ class MissionFactory:
             return int(arena[3] - arena[2] > arena[1] - arena[0])
         return 0 if self._stand is not None else int(4 * rng.random())
 
+    def _starts(self, centre: Floats, rng: np.random.Generator, grid: TreeGrid) -> Floats:
+        config, (x, y) = self._config, centre.tolist()
+        return random_starts(rng, config.n_drones, (x, y), config.standoff, grid, self._limits)
+
+    def starts_around(self, centre: Floats, rng: np.random.Generator, trees: Floats) -> Floats:
+        """Return a safe formation (N, 2) around a point among ``trees`` (M, 3)."""
+        return self._starts(centre, rng, plant(empty_grid(1, 0), 0, trees))
+
     def draw(self, rng: np.random.Generator) -> Mission:
         """Return a new mission."""
         config, limits = self._config, self._limits
@@ -112,10 +120,7 @@ class MissionFactory:
             heading, clearance = self._heading(rng), config.path_clearance
             knots = route_across(rng, self._grid, 0, bounds, limits.walls, heading, clearance)
         if config.start_positions is None:
-            centre = (float(knots[0, 0]), float(knots[0, 1]))
-            starts = random_starts(
-                rng, config.n_drones, centre, config.standoff, self._grid, limits
-            )
+            starts = self._starts(knots[0], rng, self._grid)
         else:
             starts = np.array(config.start_positions)
         return Mission(

@@ -30,7 +30,7 @@ class PathTarget:
     """
 
     def __init__(self, n_worlds: int, length: int, dt: float) -> None:
-        self.paths = np.zeros((n_worlds, 1, length, 2))
+        self.paths = self._planned = np.zeros((n_worlds, 1, length, 2))
         self._dt = dt
         self._knots = np.zeros((n_worlds, 2, 2))
         self._counts = np.full(n_worlds, 2)
@@ -51,11 +51,11 @@ class PathTarget:
         self._rates[world] = travel * (count - 1) / mission.length if mission.length else 0.0
         w = slice(world, world + 1)
         _look_ahead(
-            self._knots[w], self._counts[w], self._rates[w], self._steps[w], 0, self.paths[w]
+            self._knots[w], self._counts[w], self._rates[w], self._steps[w], 0, self._planned[w]
         )
 
     def advance(self) -> None:
         """Move every target on by one step."""
         self._steps += 1
         newest = self.paths.shape[2] - 1
-        _look_ahead(self._knots, self._counts, self._rates, self._steps, newest, self.paths)
+        _look_ahead(self._knots, self._counts, self._rates, self._steps, newest, self._planned)

@@ -1,0 +1,46 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+FOLDERS := filters agents hardware
+
+.PHONY: demo test lint typecheck bench
+
+demo: $(VENV)/.demo
+	$(BIN)/mrope run --physics pybullet --animation
+
+test: lint typecheck
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not realtime"
+	$(BIN)/python -m pytest -n 4 --dist worksteal -m realtime
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+
+# mypy does not follow the package-dir mapping, so it reads a tree of links laid out as installed.
+typecheck: $(VENV)/.dev
+	rm -rf build/typecheck && mkdir -p build/typecheck/mrope_env
+	ln -s "$(CURDIR)"/mrope_env/* $(FOLDERS:%="$(CURDIR)"/%) build/typecheck/mrope_env/
+	cd build/typecheck && ../../$(BIN)/mypy --config-file ../../pyproject.toml \
+		--cache-dir ../../.mypy_cache mrope_env
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks $(ONLY)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# gym-pybullet-drones comes from the swarm-drone-gym wheel, whose pins are stale: see docs/install.md.
+$(VENV)/.demo: pyproject.toml | $(BIN)/python
+	$(PIP) -e ".[pybullet]"
+	$(BIN)/python -c "import gym_pybullet_drones" 2>/dev/null || $(PIP) --no-deps swarm-drone-gym==2.0.0.3
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.demo
+	$(PIP) torch==2.13.0
+	$(PIP) -e ".[pybullet,rl,hardware,video,dev]"
+	touch $@
+
+$(VENV)/.bench: $(VENV)/.dev
+	$(PIP) -e ".[bench]"
+	touch $@

@@ -1,0 +1,41 @@
+"""Helpers that the benchmarks share."""
+
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+
+def mrope(*arguments: object) -> dict[str, Any]:
+    """Run a command as a user would, and return its JSON."""
+    command = [sys.executable, "-m", "mrope_env", *map(str, arguments), "--json"]
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def timed(function: Callable[..., Any], *arguments: Any) -> float:
+    """Return how long one call takes (s)."""
+    start = time.perf_counter()
+    function(*arguments)
+    return time.perf_counter() - start
+
+
+def spread(seconds: Sequence[float]) -> tuple[float, float]:
+    """Return the median and the 99th percentile."""
+    median, tail = np.percentile(seconds, [50, 99])
+    return float(median), float(tail)
+
+
+def micro(seconds: float) -> str:
+    """Format a time in microseconds."""
+    return f"{seconds * 1e6:,.{1 if seconds < 1e-4 else 0}f} us"
+
+
+def print_table(titles: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    """Print a Markdown table, as the docs hold it."""
+    for cells in (titles, ["---"] * len(titles), *rows):
+        print("| " + " | ".join(map(str, cells)) + " |")
+    print(flush=True)

@@ -1,0 +1,47 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import mrope_env
+from mrope_env.filters import SafetyFilterWrapper
+
+ROOT = Path(__file__).parent.parent
+FIXTURES = ROOT / "tests" / "fixtures"
+PHYSICS = ["point_mass", "pybullet"]
+
+
+def make(mode="certified", **overrides):
+    env = mrope_env.parallel_env(**overrides)
+    return env if mode is None else SafetyFilterWrapper(env, mode)
+
+
+def hold(env, action=(0.0, 0.0)):
+    return {agent: np.array(action, dtype=np.float32) for agent in env.agents}
+
+
+def episode(env, policy, seed):
+    """Yield the result of each step."""
+    observations, infos = env.reset(seed=seed)
+    policy.reset()
+    while env.agents:
+        result = env.step(policy(observations, infos))
+        observations, infos = result[0], result[4]
+        yield result
+
+
+def python(*arguments, cwd=None, timeout=300):
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, cwd=cwd, timeout=timeout)
+
+
+def mrope(*arguments, cwd):
+    return python("-m", "mrope_env", *arguments, cwd=cwd)
+
+
+def mrope_json(*arguments, cwd):
+    result = mrope(*arguments, "--json", cwd=cwd)
+    assert result.returncode == 0, result.stderr
+    return json.loads(result.stdout)

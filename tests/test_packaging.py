@@ -1,0 +1,104 @@
+"""The layout, and installing from a wheel or a git URL."""
+
+import ast
+import json
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+from tests.helpers import ROOT, python
+
+FOLDERS = ["filters", "mrope_env", "agents", "hardware"]
+MAY_IMPORT = {
+    "filters": {"filters"},
+    "core": {"filters", "core"},
+    "agents": {"filters", "core", "agents"},
+    "hardware": {"filters", "core", "hardware"},
+    "top": {"filters", "core", "agents", "hardware", "top"},
+}
+
+
+def installed_paths():
+    return {
+        path: path.relative_to(ROOT).as_posix().replace(folder, f"mrope_env/{folder}", 1)
+        if folder != "mrope_env"
+        else path.relative_to(ROOT).as_posix()
+        for folder in FOLDERS
+        for path in (ROOT / folder).rglob("*.py")
+    }
+
+
+def layer(module):
+    second = [*module.split("."), ""][1]
+    return (
+        "top"
+        if second in ("cli", "experiments", "__main__")
+        else second
+        if second in FOLDERS
+        else "core"
+    )
+
+
+def test_imports_follow_the_layers():
+    for path, installed in installed_paths().items():
+        allowed = MAY_IMPORT[layer(installed.removesuffix(".py").replace("/", "."))]
+        for node in ast.walk(ast.parse(path.read_text())):
+            names = []
+            if isinstance(node, ast.ImportFrom):
+                assert node.level == 0, path
+                names = [f"{node.module}.{alias.name}" for alias in node.names]
+            elif isinstance(node, ast.Import):
+                names = [alias.name for alias in node.names]
+            for name in names:
+                assert not name.startswith("mrope_env") or layer(name) in allowed, (path, name)
+
+
+@pytest.fixture(scope="module")
+def clone(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("clone")
+    for name in FOLDERS:
+        shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, folder)
+    author = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+    for command in (["init"], ["add", "."], [*author, "commit", "-m", "Copy the sources"]):
+        subprocess.run(["git", *command], cwd=folder, check=True, capture_output=True)
+    return folder
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_install_runs_beside_a_users_own_agents_package(source, clone, tmp_path):
+    requirement, site, work = f"git+file://{clone}", tmp_path / "site", tmp_path / "work"
+    if source == "wheel":
+        built = python(
+            "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, clone, cwd=tmp_path
+        )
+        assert built.returncode == 0, built.stderr
+        (requirement,) = tmp_path.glob("*.whl")
+        names = zipfile.ZipFile(requirement).namelist()
+        assert {name for name in names if name.endswith(".py")} == set(installed_paths().values())
+    options = ["--no-deps", "--no-build-isolation", "--no-index", "--target", site]
+    installed = python("-m", "pip", "install", *options, requirement, cwd=tmp_path)
+    assert installed.returncode == 0, installed.stderr
+    (work / "agents").mkdir(parents=True)
+    (work / "agents" / "__init__.py").write_text(
+        "import mrope_env.filters, mrope_env.agents\n"
+        "for module in (mrope_env.filters, mrope_env.agents):\n"
+        f"    assert module.__file__.startswith({str(site)!r})\n"
+        "def hover(observations): return dict.fromkeys(observations, (0, 0))\n"
+    )
+    arguments = ["run", "--mode", "guard", "--policy", "agents:hover", "--max-cycles", "5"]
+    result = subprocess.run(
+        [sys.executable, site / "bin" / "mrope", *arguments, "--no-picture", "--json"],
+        cwd=work,
+        env=os.environ | {"PYTHONPATH": str(site)},
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 0, result.stderr
+    assert json.loads(result.stdout)["success"]
+    assert result.stderr.count("Compiling") == 1

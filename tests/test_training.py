@@ -1,0 +1,108 @@
+"""stable-baselines3, saved policies, and the commands that use them."""
+
+import json
+import signal
+import subprocess
+import sys
+import time
+import zipfile
+
+import numpy as np
+import pytest
+from stable_baselines3 import PPO
+from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
+
+from mrope_env import InputError
+from mrope_env.agents import SavedPolicy, save_policy
+from mrope_env.agents.saved import read_notes
+from mrope_env.agents.sb3 import SharedPolicyVecEnv
+from tests.helpers import make, mrope, mrope_json
+
+
+@pytest.mark.parametrize(("mode", "crashes"), [("guard", False), (None, True)])
+def test_endings_reach_the_learner(mode, crashes):  # pitfalls 14, 15 and 16
+    slots, single = (
+        VecMonitor(SharedPolicyVecEnv(2, mode, max_cycles=12)),
+        make(mode, max_cycles=12),
+    )
+    slots.seed(3)
+    observations, seen = slots.reset(), single.reset(seed=3)[0]
+    while single.agents:
+        actions = np.clip(10 * observations[:, 14:16], -1, 1)  # at the nearest drone
+        actions[5:] = 0.0
+        observations, _, dones, infos = slots.step(actions)
+        seen, _, terminated, _, told = single.step(dict(zip(single.agents, actions, strict=False)))
+    assert terminated["drone_0"] == crashes
+    assert dones.tolist() == [True] * 5 + [not crashes] * 5
+    for info, last, agent_info in zip(infos, seen.values(), told.values(), strict=False):
+        assert info["TimeLimit.truncated"] == (not crashes)
+        assert (info["terminal_observation"] == last).all()
+        assert all(info[key] == agent_info[key] for key in ("cost", "tracking_error", "is_success"))
+        assert "episode" in info
+    assert (observations[:5] == np.stack(list(single.reset()[0].values()))).all()
+    assert (slots.get_attr("collisions")[0] > 0) == crashes
+
+
+def test_the_intervention_penalty():
+    results = []
+    for penalty in (0.0, 0.5):
+        env = SharedPolicyVecEnv(1, intervention_penalty=penalty)
+        env.seed(0)
+        inward = np.clip(10 * env.reset()[:, 2:4], -1, 1)
+        results.append([env.step(inward) for _ in range(5)][-1])
+    changes = np.array([info["intervention"] for info in results[0][3]])
+    assert changes.min() > 0.1
+    np.testing.assert_allclose(results[0][1] - results[1][1], 0.5 * changes, rtol=1e-5)
+
+
+def test_a_saved_policy_carries_its_normalization(tmp_path):  # pitfall 18
+    env = VecNormalize(SharedPolicyVecEnv(2, "guard"))
+    model = PPO("MlpPolicy", env, n_steps=32, batch_size=64, seed=0).learn(640)
+    save_policy(model, tmp_path / "normalized.zip")
+    model.save(tmp_path / "plain.zip")
+    observations = make(None).reset(seed=0)[0]
+    rows = np.stack(list(observations.values()))
+    for name, inputs in (("normalized.zip", env.normalize_obs(rows)), ("plain.zip", rows)):
+        actions = np.stack(list(SavedPolicy(tmp_path / name)(observations).values()))
+        np.testing.assert_allclose(actions, model.predict(inputs, deterministic=True)[0], atol=1e-6)
+
+
+def test_a_damaged_or_newer_model_is_refused(tmp_path):
+    (tmp_path / "cut.zip").write_bytes(b"PK\x03\x04")
+    with pytest.raises(InputError, match="not a whole saved model"):
+        SavedPolicy(tmp_path / "cut.zip")
+    with zipfile.ZipFile(tmp_path / "new.zip", "w") as archive:
+        archive.writestr("mrope.json", '{"version": 2}')
+    with pytest.raises(InputError, match="Upgrade"):
+        SavedPolicy(tmp_path / "new.zip")
+
+
+def test_training_learns_without_a_collision_and_evaluates(tmp_path):
+    options = ("--steps", 120_000, "--n-envs", 16, "--workers", 1, "--out", "run")
+    trained = mrope_json("train", *options, cwd=tmp_path)
+    assert trained["collisions"] == 0 and (tmp_path / trained["learning_curve"]).exists()
+    policies = ("--policy", "run", "--policy", "random", "--policy", "tracker")
+    learned, random, tracker = mrope_json("evaluate", *policies, "--episodes", 4, cwd=tmp_path)[
+        "policies"
+    ]
+    assert random["episode_return_ci"][1] < learned["episode_return"] < tracker["episode_return"]
+    assert tracker["success_rate_ci"] == pytest.approx([0.5101, 1.0], abs=1e-4)
+    assert "--resume" in mrope("train", *options, cwd=tmp_path).stderr
+
+
+@pytest.mark.parametrize("algorithm", ["ppo", "sac"])
+def test_ctrl_c_keeps_a_checkpoint_that_resumes(algorithm, tmp_path):
+    arguments = ["train", "--algo", algorithm, "--n-envs", "4", "--out", "run", "--json"]
+    command = [sys.executable, "-m", "mrope_env", *arguments]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE) as process:
+        deadline = time.monotonic() + 200
+        while not (tmp_path / "run" / "policy.zip").exists() and time.monotonic() < deadline:
+            time.sleep(0.05)
+        process.send_signal(signal.SIGINT)
+        stopped = json.loads(process.communicate(timeout=100)[0])
+    assert process.returncode == 130 and stopped["interrupted"]
+    goal = stopped["steps"] + 2500
+    resumed = mrope_json("train", "--resume", "run", "--steps", goal, cwd=tmp_path)
+    assert goal <= resumed["steps"] < goal + 700
+    notes = read_notes(tmp_path / "run" / "policy.zip")
+    assert (notes["algorithm"], notes["training"]["steps"]) == (algorithm.upper(), resumed["steps"])
