@@ -3,11 +3,20 @@
 import gymnasium
 import pettingzoo
 
+from mrope_env import hardware
 from mrope_env.config import Config
 from mrope_env.factories import env, parallel_env, vector_env
 from mrope_env.filters.errors import InputError, MissingExtraError
 
-__all__ = ["Config", "InputError", "MissingExtraError", "env", "parallel_env", "vector_env"]
+__all__ = [
+    "Config",
+    "InputError",
+    "MissingExtraError",
+    "env",
+    "hardware",
+    "parallel_env",
+    "vector_env",
+]
 
 pettingzoo.register("parallel", "mrope/Swarm-v0", entry_point="mrope_env:parallel_env")
 pettingzoo.register("aec", "mrope/Swarm-v0", entry_point="mrope_env:env")

@@ -5,9 +5,11 @@ import warnings
 
 import typer
 
-from mrope_env.cli import evaluate, replay, run, scenario, train
+from mrope_env.cli import evaluate, fly, replay, run, scenario, train
 from mrope_env.cli.output import NoticeHandler, say
 from mrope_env.filters.errors import InputError, MissingExtraError
+from mrope_env.hardware import HardwareError
+from mrope_env.remote import RemoteError
 
 app = typer.Typer(
     help="A swarm of Crazyflies follows a ground target through a forest, behind a safety filter.",
@@ -16,7 +18,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (run.run, replay.replay, train.train, evaluate.evaluate, scenario.scenario):
+for command in (run.run, replay.replay, train.train, evaluate.evaluate, fly.fly, scenario.scenario):
     app.command()(command)
 
 
@@ -31,3 +33,6 @@ def main() -> None:
     except (InputError, MissingExtraError, OSError) as error:
         say(f"Error: {error}")
         raise SystemExit(2) from None
+    except (HardwareError, RemoteError) as error:
+        say(f"Error: {error}")
+        raise SystemExit(1) from None

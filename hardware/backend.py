@@ -1,0 +1,156 @@
+"""The real swarm and the real target, as the task sees them."""
+
+import logging
+import time
+from typing import Any
+
+import numpy as np
+
+from mrope_env.config import Config
+from mrope_env.filters.jit import Floats
+from mrope_env.filters.settings import Limits
+from mrope_env.hardware.errors import FlightAbortedError, PreflightError
+from mrope_env.hardware.fleet import Fleet
+from mrope_env.hardware.status import LANDING_TIMEOUT, Event, Phase, Status
+from mrope_env.physics.backend import Backend
+from mrope_env.remote import Remote, RemoteError
+from mrope_env.task.task import preview_length
+from mrope_env.world.mission import Mission
+from mrope_env.world.target import PathTarget
+
+_START_TIMEOUT = 60.0  # (s) for the pilot to start and compile, besides connecting
+_ANSWER_TIMEOUT = 5.0  # (s)
+_log = logging.getLogger(__name__)
+
+
+def _start_pilot(*arguments: Any) -> Any:
+    from mrope_env.hardware.pilot import Pilot  # only the pilot's process imports cflib
+
+    return Pilot(*arguments)
+
+
+class LabTarget(PathTarget):
+    """A target whose path is corrected by measurement, or for a free body predicted from it."""
+
+    def __init__(self, config: Config, kind: str) -> None:
+        super().__init__(1, preview_length(config), config.dt)
+        self.paths = self._planned.copy()
+        self.measured: Floats | None = None  # (2, 2) position and velocity
+        self._kind = kind
+
+    def plan(self) -> Floats:
+        """Return where the path puts the target now, and its velocity (2, 2)."""
+        now, soon = self._planned[0, 0, :2]
+        return np.array([now, (soon - now) / self._dt])
+
+    def _correct(self) -> None:
+        self.paths[:] = self._planned
+        if self.measured is not None:
+            position, velocity = self.measured
+            if self._kind == "body":
+                self.paths[0, 0] = self._dt * np.arange(self.paths.shape[2])[:, None] * velocity
+            self.paths[0, 0] += position + self._dt * velocity - self.paths[0, 0, 0]
+
+    def reset(self, world: int, mission: Mission) -> None:
+        """Start the mission's path."""
+        super().reset(world, mission)
+        self._correct()
+
+    def advance(self) -> None:
+        """Move on by one step."""
+        super().advance()
+        self._correct()
+
+
+class RealSwarm(Backend):
+    """Talks to the pilot's process.
+
+    Attributes:
+        status: The pilot's last report.
+        events: All that the supervisor has reported.
+    """
+
+    def __init__(self, config: Config, ticks: int, target: LabTarget) -> None:
+        super().__init__(config, 1, ticks)
+        self.status: Status | None = None
+        self.events: list[Event] = []
+        self.pilot: Remote | None = None
+        self._target = target
+
+    def connect(self, fleet: Fleet, limits: Limits, guarded: bool) -> None:
+        """Start the pilot, which connects to the lab."""
+        arguments = (self.config, fleet, limits, guarded)
+        self.pilot = Remote("The pilot", _start_pilot, *arguments, patience=LANDING_TIMEOUT + 5.0)
+        try:
+            self._ask("status", timeout=_START_TIMEOUT + 2 * fleet.connect_timeout)
+        except RemoteError as error:
+            self.pilot.process.kill()  # it may hang in a vendor's library, and nothing is flying
+            raise PreflightError(f"{error} Check the motion capture's hostname.") from None
+
+    def _ask(self, name: str, *arguments: Any, timeout: float = _ANSWER_TIMEOUT) -> Status:
+        """Call the pilot, and take in the status that it returns."""
+        if self.pilot is None:
+            raise FlightAbortedError("The swarm is not connected. Call reset().")
+        self.status = status = self.pilot.call(name, *arguments, timeout=timeout)
+        self._target.measured = status.target
+        self.events += status.events
+        for event in status.events:
+            _log.warning(event.message)
+        return status
+
+    def check(self, trees: Floats, first_flight: bool) -> Status:
+        """Wait for any landing to end, and run the pre-flight checks."""
+        self._await(Phase.GROUND, LANDING_TIMEOUT)
+        return self._ask("check", trees, first_flight, timeout=60.0)
+
+    def _await(self, phase: Phase, timeout: float) -> Status:
+        deadline = time.monotonic() + timeout
+        while (status := self._ask("status")).phase is not phase:
+            if phase is not Phase.GROUND:
+                self._raise_if_aborted(status)
+            if time.monotonic() > deadline:
+                raise FlightAbortedError(f"The team is still {status.phase} after {timeout:g} s.")
+            time.sleep(0.02)
+        return status
+
+    def _raise_if_aborted(self, status: Status) -> None:
+        if status.abort is not None:
+            self._await(Phase.GROUND, LANDING_TIMEOUT)
+            raise FlightAbortedError(status.abort)
+
+    def _adopt(self, status: Status) -> None:
+        for name in self.bodies._fields[:-1]:
+            getattr(self.bodies, name)[0] = getattr(status, name)
+        self.bodies.trace[0, :, :-1], self.bodies.trace[0, :, -1] = status.trace, status.positions
+
+    def reset(self, world: int, mission: Mission) -> None:
+        """Take off, and gather at the mission's starts."""
+        self._ask("take_off", mission.starts, self._target.plan())
+        self._adopt(self._await(Phase.FLYING, 600.0))
+
+    def step(self, inputs: Floats) -> None:
+        """Have the inputs flown from the next period on, and overwrite them with what is flown."""
+        seen = self.status.period if self.status else 0
+        status = self._ask("fly", inputs[0], seen, self._target.plan())
+        self._raise_if_aborted(status)
+        self._adopt(status)
+        inputs[0] = status.inputs
+
+    def land(self) -> None:
+        """Start a landing, and do not wait for it."""
+        if self.pilot is not None:
+            self.pilot.notify("land")
+
+    def close(self) -> None:
+        """Land, stop the robot, and disconnect."""
+        if self.pilot is None:
+            return
+        try:
+            self.land()
+            if self.status is not None:
+                self._await(Phase.GROUND, LANDING_TIMEOUT)
+        except RemoteError as error:
+            _log.warning("%s The firmware stops the motors within 2 s.", error)
+        finally:
+            self.pilot.close()
+            self.pilot = self.status = None

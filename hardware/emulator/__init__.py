@@ -1,0 +1,95 @@
+"""A lab on loopback, which the real cflib and roslibpy connect to: the rehearsal for a flight."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from mrope_env.config import Config
+from mrope_env.filters.validation import check_choice
+from mrope_env.hardware.emulator.faults import Fault
+from mrope_env.hardware.fleet import Capture, Drone, Fleet, Target
+from mrope_env.remote import Remote
+from mrope_env.world.mission import Mission
+
+_LOOPBACK = "127.0.0.1"
+_TIMEOUT = 60.0  # (s)
+
+
+def _start_lab(*arguments: Any) -> Any:
+    from mrope_env.hardware.emulator.server import EmulatedLab
+
+    return EmulatedLab(*arguments)
+
+
+class Emulator:
+    """Starts the emulated lab in a process of its own.
+
+    Attributes:
+        fleet: The given fleet, with every address replaced by the emulator's.
+    """
+
+    def __init__(
+        self, config: Config, fleet: Fleet, layout: Mission, faults: Sequence[Fault] = ()
+    ) -> None:
+        self.fleet = fleet
+        for fault in faults:
+            self._check(fault)
+        self._remote = Remote("The emulator", _start_lab, config, fleet, layout, list(faults))
+        links, capture, bridge = self._remote.call("ports", timeout=_TIMEOUT)
+        drones = (
+            drone.model_copy(update={"uri": f"udp://{_LOOPBACK}:{port}"})
+            for drone, port in zip(fleet.drones, links, strict=True)
+        )
+        address = {"rosbridge_host": _LOOPBACK, "rosbridge_port": bridge}
+        self.fleet = fleet.model_copy(
+            update={
+                "drones": tuple(drones),
+                "capture": Capture(kind="emulated", hostname=f"{_LOOPBACK}:{capture}"),
+                "target": fleet.target.model_copy(update=address),
+            }
+        )
+
+    def _check(self, fault: Fault) -> None:
+        if fault.drone is not None:
+            check_choice("drone", fault.drone, [drone.name for drone in self.fleet.drones])
+
+    def inject(self, fault: Fault) -> None:
+        """Add a fault, which starts now unless it has a time of its own."""
+        self._check(fault)
+        self._remote.call("inject", fault, timeout=_TIMEOUT)
+
+    def truth(self) -> dict[str, Any]:
+        """Return the true state: collisions, least distances, positions, locks, and more."""
+        return self._remote.call("truth", timeout=_TIMEOUT)
+
+    def setpoint_times(self) -> list[list[float]]:
+        """Return when each drone got each full-state setpoint (s)."""
+        return self._remote.call("setpoint_times", timeout=_TIMEOUT)
+
+    def close(self) -> None:
+        """End the emulator's process."""
+        self._remote.close()
+
+
+def stand_in_fleet(config: Config) -> Fleet:
+    """Make up a lab for a scenario. Its addresses and places are filled in by ``rehearse``."""
+    drones = (
+        Drone(name=f"cf{k}", uri=f"udp://{_LOOPBACK}:{k}", initial_position=(0.0, 0.0, 0.0))
+        for k in range(1, config.n_drones + 1)
+    )
+    robot = Target(kind="turtlebot", body="turtlebot", rosbridge_host=_LOOPBACK)
+    drivable = config.target_speed <= robot.max_speed and config.randomize.target_speed is None
+    ceiling = min(config.altitude + 1.5, 30.0)
+    return Fleet(drones=tuple(drones), target=robot if drivable else Target(), ceiling=ceiling)
+
+
+def rehearse(
+    config: Config, fleet: Fleet, placed: bool, faults: Sequence[Fault], layout: Mission
+) -> Emulator:
+    """Start an emulator. Unless the fleet has ``placed`` them, the drones stand at the starts."""
+    if not placed:
+        drones = (
+            drone.model_copy(update={"initial_position": (x, y, 0.0)})
+            for drone, (x, y) in zip(fleet.drones, layout.starts.tolist(), strict=True)
+        )
+        fleet = fleet.model_copy(update={"drones": tuple(drones)})
+    return Emulator(config, fleet, layout, faults)

@@ -1,0 +1,170 @@
+"""The firmware's side of CRTP, protocol 12: as much as cflib needs to connect, log and fly."""
+
+import struct
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mrope_env.hardware.emulator.airframe import MASS, Airframe
+
+Packet = tuple[int, int, bytes]  # port, channel, payload
+
+_PARAM, _MEMORY, _LOG, _LOCALIZATION, _SETPOINT, _HIGH_LEVEL, _SUPERVISOR = 2, 4, 5, 6, 7, 8, 9
+_PLATFORM, _LINK = 13, 15
+_LOG_FORMATS = {1: "<B", 2: "<H", 7: "<f"}
+_PARAM_FORMATS = {8: "<B", 6: "<f"}
+_LOG_SILENCE = 1.0  # (s) without a packet, after which the log blocks are deleted
+_LOGS: dict[str, tuple[int, Callable[[Airframe], float]]] = {
+    "stateEstimate.x": (7, lambda a: a.estimate[0]),
+    "stateEstimate.y": (7, lambda a: a.estimate[1]),
+    "stateEstimate.z": (7, lambda a: a.estimate[2]),
+    "stateEstimate.vx": (7, lambda a: a.estimated_velocity[0]),
+    "stateEstimate.vy": (7, lambda a: a.estimated_velocity[1]),
+    "stateEstimate.vz": (7, lambda a: a.estimated_velocity[2]),
+    **dict.fromkeys((f"kalman.varP{axis}" for axis in "XYZ"), (7, lambda a: a.variance)),
+    "pm.vbat": (7, lambda a: a.voltage),
+    "supervisor.info": (2, lambda a: a.flags),
+}
+_PARAMETERS = {
+    "stabilizer.controller": (8, 1.0),
+    "stabilizer.estimator": (8, 1.0),
+    "kalman.resetEstimation": (8, 0.0),
+    "ctrlMel.mass": (6, MASS),
+}
+
+
+def is_streamed(datagram: bytes) -> bool:
+    """Say whether a datagram is a setpoint or a position: those that are never sent again."""
+    return datagram[0] >> 4 in (_LOCALIZATION, _SETPOINT)
+
+
+def is_command(datagram: bytes) -> bool:
+    """Say whether a datagram is a setpoint or goes to the supervisor."""
+    return datagram[0] >> 4 in (_SETPOINT, _SUPERVISOR)
+
+
+def _table_reply(payload: bytes, table: dict[str, int]) -> bytes:
+    if payload[0] == 3:
+        return struct.pack("<BHI", 3, len(table), zlib.crc32(repr(table).encode()))
+    name, kind = list(table.items())[struct.unpack_from("<H", payload, 1)[0]]
+    return payload[:3] + bytes([kind]) + name.replace(".", "\0", 1).encode() + b"\0"
+
+
+@dataclass
+class _Block:
+    variables: list[tuple[int, int]] = field(default_factory=list)  # type and index
+    period: float = 0.0
+    due: float = float("inf")
+
+
+class Protocol:
+    """Answers one drone's packets.
+
+    Attributes:
+        parameters: Their present values.
+        setpoint_times: When each full-state setpoint arrived.
+        high_level_commands: How many came. They are not carried out.
+    """
+
+    def __init__(self, airframe: Airframe, other_parameters: list[str]) -> None:
+        self.airframe = airframe
+        table = dict.fromkeys(other_parameters, (6, 0.0)) | _PARAMETERS
+        self.parameters = {name: value for name, (_, value) in table.items()}
+        self.setpoint_times: list[float] = []
+        self.high_level_commands = 0
+        self._parameter_types = {name: kind for name, (kind, _) in table.items()}
+        self._blocks: dict[int, _Block] = {}
+        self._heard = 0.0
+
+    def receive(self, datagram: bytes, now: float) -> Packet | None:
+        """Act on a datagram, and return the reply if there is one."""
+        port, channel, payload = datagram[0] >> 4, datagram[0] & 3, datagram[1:]
+        self._heard = now
+        self.high_level_commands += port == _HIGH_LEVEL
+        handlers: dict[tuple[int, int], Callable[[], bytes | None]] = {
+            (_LINK, 0): lambda: payload,
+            (_LINK, 1): lambda: b"Bitcraze Crazyflie",
+            (_PLATFORM, 1): lambda: b"\x00\x0c",
+            (_MEMORY, 0): lambda: b"\x01\x00",
+            (_LOG, 0): lambda: _table_reply(payload, {n: kind for n, (kind, _) in _LOGS.items()}),
+            (_LOG, 1): lambda: self._control_log(payload, now),
+            (_PARAM, 0): lambda: _table_reply(payload, self._parameter_types),
+            (_PARAM, 1): lambda: self._parameter(payload, write=False),
+            (_PARAM, 2): lambda: self._parameter(payload, write=True),
+            (_LOCALIZATION, 0): lambda: self._position(payload, now),
+            (_SETPOINT, 0): lambda: self._setpoint(payload, now),
+            (_SETPOINT, 1): self.airframe.release,
+            (_SUPERVISOR, 1): lambda: self._supervise(payload, now),
+        }
+        reply = handlers.get((port, channel), lambda: None)()
+        return None if reply is None else (port, channel, reply)
+
+    def _control_log(self, payload: bytes, now: float) -> bytes:
+        command = payload[0]
+        if command == 5:
+            self._blocks.clear()
+            return b"\x05\x00\x00"
+        block = self._blocks.setdefault(payload[1], _Block())
+        if command in (6, 7):  # create or append; a stray byte may follow the last variable
+            whole = payload[2 : len(payload) - (len(payload) - 2) % 3]
+            block.variables += [
+                (kind & 15, index) for kind, index in struct.iter_unpack("<BH", whole)
+            ]
+        elif command == 3:
+            block.period, block.due = payload[2] / 100, now
+        else:  # stop or delete
+            block.due = float("inf")
+        return payload[:2] + b"\x00"
+
+    def _parameter(self, payload: bytes, write: bool) -> bytes:
+        name, kind = list(self._parameter_types.items())[struct.unpack_from("<H", payload)[0]]
+        if not write:
+            value = self.parameters[name]
+            return (
+                payload[:2]
+                + b"\x00"
+                + struct.pack(_PARAM_FORMATS[kind], value if kind == 6 else int(value))
+            )
+        (self.parameters[name],) = struct.unpack(_PARAM_FORMATS[kind], payload[2:])
+        self.airframe.mass_setting = self.parameters["ctrlMel.mass"]
+        if name == "kalman.resetEstimation" and self.parameters[name]:
+            self.airframe.restart_estimator()
+        return payload
+
+    def _position(self, payload: bytes, now: float) -> None:
+        if self.parameters["stabilizer.estimator"] == 2:
+            self.airframe.fix(np.array(struct.unpack("<3f", payload)), now)
+
+    def _setpoint(self, payload: bytes, now: float) -> None:
+        if payload[0] == 0:
+            self.airframe.command(None, now)
+        elif payload[0] == 6:
+            state = np.reshape(struct.unpack("<9hI3h", payload[1:])[:9], (3, 3)) / 1000
+            if self.parameters["stabilizer.controller"] != 2:  # the PID reads only the position
+                state[1:] = 0.0
+            self.airframe.command(state, now)
+            self.setpoint_times.append(now)
+
+    def _supervise(self, payload: bytes, now: float) -> bytes | None:
+        if payload[0] == 1:
+            self.airframe.arm(bool(payload[1]), now)
+            return bytes([0x81, self.airframe.armed == bool(payload[1]), self.airframe.armed])
+        self.airframe.locked |= payload[0] == 3
+        return None
+
+    def due_logs(self, now: float) -> Iterator[Packet]:
+        """Yield the log packets whose time has come."""
+        if now - self._heard > _LOG_SILENCE:
+            self._blocks.clear()
+        readers = [read for _, read in _LOGS.values()]
+        for number, block in self._blocks.items():
+            if now >= block.due:
+                block.due = max(block.due + block.period, now)
+                values = (
+                    struct.pack(_LOG_FORMATS[k], readers[i](self.airframe))
+                    for k, i in block.variables
+                )
+                stamp = (int(now * 1000) % 2**24).to_bytes(3, "little")
+                yield _LOG, 2, bytes([number]) + stamp + b"".join(values)

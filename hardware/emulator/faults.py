@@ -1,0 +1,63 @@
+"""What can be made to go wrong in a rehearsal."""
+
+import math
+
+from pydantic import Field, field_validator
+
+from mrope_env.filters.validation import Settings, check_choice
+
+KINDS = {  # with the default value
+    "packet_loss": 0.2,  # this share of setpoints and forwarded poses is lost
+    "latency": 0.3,  # (s) each way on the link
+    "link_loss": 1.0,  # nothing gets through
+    "missed_commands": 1.0,  # setpoints and arming requests are ignored
+    "pose_dropout": 1.0,  # the body is hidden, or its positioning deck is blind
+    "nan_pose": 1.0,
+    "swapped_axes": 1.0,  # the capture system has y up
+    "flipped_body": 1.0,  # the body is tracked upside down
+    "low_battery": 3.0,  # (V) whatever the load
+    "weak_battery": 2.6,  # (V) under load; it rests at a normal voltage
+    "gust": 2.5,  # (m/s^2) along +y
+    "tumble": 1.0,
+}
+
+
+class Fault(Settings):
+    """One fault of the emulated lab. docs/hardware.md lists the kinds."""
+
+    kind: str
+    drone: str | None = None
+    """The drone's name in the fleet. By default all drones."""
+    value: float | None = None
+    """Its size, for the kinds that have one."""
+    after: float | None = Field(None, ge=0.0)
+    """Seconds from the first take-off to its start. By default it is there from the outset."""
+    duration: float | None = Field(None, gt=0.0)
+    """By default it stays."""
+
+    @field_validator("kind")
+    @classmethod
+    def _check_kind(cls, kind: str) -> str:
+        check_choice("fault", kind, KINDS)
+        return kind
+
+
+class FaultSchedule:
+    """Says which faults hold when."""
+
+    def __init__(self) -> None:
+        self.takeoff = math.inf
+        self._faults: list[tuple[Fault, float]] = []
+
+    def add(self, fault: Fault, now: float) -> None:
+        """Schedule a fault."""
+        self._faults.append((fault, now))
+
+    def active(self, drone: str, now: float) -> dict[str, float]:
+        """Return the value of each kind of fault that a drone has now."""
+        found = {}
+        for fault, added in self._faults:
+            start = added if fault.after is None else self.takeoff + fault.after
+            if fault.drone in (None, drone) and start <= now < start + (fault.duration or math.inf):
+                found[fault.kind] = KINDS[fault.kind] if fault.value is None else fault.value
+        return found

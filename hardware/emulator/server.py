@@ -1,0 +1,192 @@
+"""The emulated lab's process: drones, motion capture and a robot, on loopback ports."""
+
+import asyncio
+import json
+import math
+import threading
+import time
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+import numpy as np
+
+from mrope_env.config import Config
+from mrope_env.hardware.emulator.airframe import Airframe
+from mrope_env.hardware.emulator.crtp import Packet, Protocol, is_command, is_streamed
+from mrope_env.hardware.emulator.faults import Fault, FaultSchedule
+from mrope_env.hardware.emulator.robot import Robot
+from mrope_env.hardware.fleet import Fleet
+from mrope_env.world.mission import Mission
+
+LOOPBACK = "127.0.0.1"
+_STEP = 0.01  # (s) of the physics, and between two frames of motion capture
+_CAPTURE_NOISE = 0.0005  # (m)
+
+
+class _Port(asyncio.DatagramProtocol):
+    """A UDP port that answers whoever wrote to it last."""
+
+    def __init__(self, on_datagram: Callable[[bytes], None]) -> None:
+        self._on_datagram = on_datagram
+        self._peer: Any = None
+
+    def connection_made(self, transport: Any) -> None:
+        self._transport, self.number = transport, transport.get_extra_info("sockname")[1]
+
+    def datagram_received(self, data: bytes, address: Any) -> None:
+        self._peer = address
+        self._on_datagram(data)
+
+    def send(self, data: bytes) -> None:
+        if self._peer is not None:
+            self._transport.sendto(data, self._peer)
+
+
+class _Drone:
+    """An airframe behind a link that can lose and delay packets."""
+
+    def __init__(self, airframe: Airframe, parameters: list[str], rng: np.random.Generator) -> None:
+        self.airframe, self.protocol = airframe, Protocol(airframe, parameters)
+        self.port = _Port(self._arrive)
+        self.faults: dict[str, float] = {}
+        self._rng = rng
+
+    def _carry(self, deliver: Callable[[bytes], None], datagram: bytes) -> None:
+        if "latency" in self.faults:
+            asyncio.get_running_loop().call_later(self.faults["latency"], deliver, datagram)
+        elif "link_loss" not in self.faults:
+            deliver(datagram)
+
+    def _arrive(self, datagram: bytes) -> None:
+        lost = is_streamed(datagram) and self._rng.random() < self.faults.get("packet_loss", 0.0)
+        if not lost and not ("missed_commands" in self.faults and is_command(datagram)):
+            self._carry(self._handle, datagram)
+
+    def _handle(self, datagram: bytes) -> None:
+        if reply := self.protocol.receive(datagram, time.monotonic()):
+            self.send(reply)
+
+    def send(self, packet: Packet) -> None:
+        self._carry(self.port.send, bytes([packet[0] << 4 | 0x0C | packet[1]]) + packet[2])
+
+    def seen_pose(self) -> list[float] | None:
+        """Return the pose that motion capture reports, if it sees the drone."""
+        x, y, z = (self.airframe.position + self._rng.normal(0.0, _CAPTURE_NOISE, 3)).tolist()
+        if "pose_dropout" in self.faults:
+            return None
+        if "nan_pose" in self.faults:
+            return [math.nan] * 7
+        position = [x, z, -y] if "swapped_axes" in self.faults else [x, y, z]
+        upside_down = "flipped_body" in self.faults or self.airframe.tumbled
+        return position + ([1.0, 0.0, 0.0, 0.0] if upside_down else [0.0, 0.0, 0.0, 1.0])
+
+
+class EmulatedLab:
+    """Runs in real time, and keeps the true record of the flight."""
+
+    def __init__(self, config: Config, fleet: Fleet, layout: Mission, faults: list[Fault]) -> None:
+        rng = np.random.default_rng(layout.noise_seed)
+        self._config, self._fleet = config, fleet
+        self._drones = {
+            d.name: _Drone(Airframe(np.array(d.initial_position), rng), list(d.parameters), rng)
+            for d in fleet.drones
+        }
+        self._robot = Robot(fleet.target, layout.knots, layout.target_speed)
+        # A tracked obstacle's place is not in any file: stand each one beside the path.
+        places = np.linspace(0, len(layout.knots) - 1, len(fleet.obstacles) + 2).astype(int)[1:-1]
+        self._bodies = {
+            name: [layout.knots[k, 0], layout.knots[k, 1] + radius + 1.0, radius]
+            for k, (name, radius) in zip(places, fleet.obstacles.items(), strict=True)
+        }
+        self._trees = np.concatenate([layout.trees, np.reshape([*self._bodies.values()], (-1, 3))])
+        self._schedule = FaultSchedule()
+        for fault in faults:
+            self._schedule.add(fault, 0.0)
+        self._least_distance = self._least_clearance = math.inf
+        self._collided = np.zeros(len(self._drones), dtype=bool)
+        self._capture = _Port(lambda _: None)
+        self._loop = asyncio.new_event_loop()
+        threading.Thread(target=self._loop.run_forever, daemon=True).start()
+        self._ports = self._on_loop(self._open())
+
+    def _on_loop(self, work: Coroutine) -> Any:
+        return asyncio.run_coroutine_threadsafe(work, self._loop).result()
+
+    async def _open(self) -> tuple[list[int], int, int]:
+        for port in (self._capture, *(drone.port for drone in self._drones.values())):
+            await self._loop.create_datagram_endpoint(lambda p=port: p, (LOOPBACK, 0))  # type: ignore[misc]
+        self._bridge = await self._loop.create_server(self._robot.bridge(), LOOPBACK, 0)
+        self._running = self._loop.create_task(self._run())
+        links = [drone.port.number for drone in self._drones.values()]
+        return links, self._capture.number, self._bridge.sockets[0].getsockname()[1]
+
+    async def _run(self) -> None:
+        now = time.monotonic()
+        while True:
+            await asyncio.sleep(max(now + _STEP - time.monotonic(), 0.0))
+            while now + _STEP <= time.monotonic():
+                now += _STEP
+                self._step(now)
+            self._report(time.monotonic())
+
+    def _step(self, now: float) -> None:
+        for name, drone in self._drones.items():
+            drone.faults = self._schedule.active(name, now)
+            drone.airframe.step(now, _STEP, drone.faults)
+            if drone.airframe.motors_on:
+                self._schedule.takeoff = min(self._schedule.takeoff, now)
+            if self._fleet.positioning == "onboard" and (pose := drone.seen_pose()):
+                drone.airframe.fix(np.array(pose[:3]), now)
+        positions = np.array([drone.airframe.position for drone in self._drones.values()])
+        self._robot.step(_STEP, bool(positions[:, 2].min() > 0.95 * self._config.altitude))
+        flat, radius = positions[:, :2], self._config.drone_radius
+        apart = np.linalg.norm(flat[:, None] - flat, axis=2) + np.diag(np.full(len(flat), np.inf))
+        room = (
+            np.linalg.norm(flat[:, None] - self._trees[:, :2], axis=2) - self._trees[:, 2] - radius
+        )
+        self._least_distance = min(self._least_distance, apart.min())
+        self._least_clearance = min(self._least_clearance, room.min(initial=np.inf))
+        self._collided |= (apart < 2 * radius).any(axis=1) | (room < 0.0).any(axis=1)
+
+    def _report(self, now: float) -> None:
+        frame = {name: [x, y, 0.0, 0.0, 0.0, 0.0, 1.0] for name, (x, y, _) in self._bodies.items()}
+        for name, drone in self._drones.items():
+            for packet in drone.protocol.due_logs(now):
+                drone.send(packet)
+            if (pose := drone.seen_pose()) is not None:
+                frame[name] = pose
+        if (body := self._fleet.target.body) is not None:
+            half = self._robot.yaw / 2
+            frame[body] = [*self._robot.position, 0.19, 0.0, 0.0, math.sin(half), math.cos(half)]
+        self._capture.send(json.dumps(frame).encode())
+
+    def ports(self) -> tuple[list[int], int, int]:
+        """Return the ports of the links, of motion capture and of rosbridge."""
+        return self._ports
+
+    def inject(self, fault: Fault) -> None:
+        """Add a fault."""
+        self._schedule.add(fault, time.monotonic())
+
+    def setpoint_times(self) -> list[list[float]]:
+        """Return when each drone got each full-state setpoint (s)."""
+        return [drone.protocol.setpoint_times.copy() for drone in self._drones.values()]
+
+    def truth(self) -> dict[str, Any]:
+        """Return the true state, and the extremes since the start."""
+        if self._running.done():
+            self._running.result()  # the emulation has failed: say why
+        frames = {name: drone.airframe for name, drone in self._drones.items()}
+        return {
+            "collisions": int(self._collided.sum()),
+            "min_drone_distance": float(self._least_distance),
+            "min_tree_clearance": float(self._least_clearance),
+            "positions": [frame.position.tolist() for frame in frames.values()],
+            "hardest_landings": [float(frame.hardest_landing) for frame in frames.values()],
+            "motors_on": [name for name, frame in frames.items() if frame.motors_on],
+            "locked": [name for name, frame in frames.items() if frame.locked],
+            "high_level_commands": sum(
+                d.protocol.high_level_commands for d in self._drones.values()
+            ),
+            "robot_speed": self._robot.speed,
+        }

@@ -1,0 +1,200 @@
+"""The PettingZoo environment of the real swarm."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mrope_env.config import Config, make_config
+from mrope_env.filters.errors import InputError
+from mrope_env.filters.jit import Floats
+from mrope_env.filters.wrapper import SafetyFilterWrapper
+from mrope_env.hardware.backend import LabTarget, RealSwarm
+from mrope_env.hardware.emulator import Emulator
+from mrope_env.hardware.errors import FlightAbortedError, PreflightError
+from mrope_env.hardware.fleet import Fleet
+from mrope_env.hardware.status import Event, Status
+from mrope_env.parallel import SwarmEnv, seeded
+from mrope_env.remote import RemoteError
+from mrope_env.task.task import Task
+from mrope_env.world.mission import Mission
+from mrope_env.world.spline import length_of
+
+_SETPOINT_RANGE = 32.0  # (m) a setpoint is 16 bits of millimetres
+_OFF_PATH = 0.5  # (m) how far from its path the robot may start
+_MOVED = 0.03  # (m) a tracked obstacle that moves this far is updated
+
+
+class HardwareEnv(SwarmEnv):
+    """The task of ``SwarmEnv``, flown by Crazyflies. Build it with ``hardware.parallel_env``.
+
+    ``reset`` connects, checks, takes off and gathers the team around the target. ``step`` keeps
+    real time. The end of an episode starts a landing, and ``close`` waits for it.
+
+    A lab does not rearrange itself: the first reset's seed fixes the trees and the path. A later
+    episode starts where the target stands, and heads for the path's farther end.
+
+    Attributes:
+        fleet: The lab's description.
+        emulator: The emulator, if this is a rehearsal and it has started.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        fleet: Fleet,
+        rehearsal: Callable[[Mission], Emulator] | None,
+        allow_unfiltered: bool,
+    ) -> None:
+        self._target = LabTarget(config, fleet.target.kind)
+        self._swarm = RealSwarm(config, fleet.ticks_per_period(config.dt), self._target)
+        super().__init__(config, Task(config, 1, self._swarm, self._target))
+        self.fleet = fleet
+        self.emulator: Emulator | None = None
+        self._rehearsal, self._allow_unfiltered = rehearsal, allow_unfiltered
+        self._layout: Mission | None = None
+        self._has_flown = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        raise InputError("There is one real swarm, so its environment cannot be copied.")
+
+    @property
+    def events(self) -> list[Event]:
+        """All that the supervisor has reported."""
+        return self._swarm.events
+
+    @property
+    def status(self) -> Status | None:
+        """The pilot's last report, while connected."""
+        return self._swarm.status
+
+    @contextmanager
+    def _landing_on_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            self.agents = []
+            self._swarm.close()
+            if isinstance(error, RemoteError):
+                names = ", ".join(drone.name for drone in self.fleet.drones)
+                raise FlightAbortedError(
+                    f"{error} Without setpoints, the firmware of {names} stops the motors within "
+                    "2 s. Stop the robot by hand."
+                ) from None
+            raise
+
+    def _compile(self) -> None:
+        """Run a simulated step, so that no kernel is compiled while the drones are in the air."""
+        twin: Any = SwarmEnv(Config())
+        if (safety := self.safety) is not None:
+            twin = SafetyFilterWrapper(twin, safety.mode, compression=safety.compression)
+        twin.reset(seed=0)
+        twin.step(dict.fromkeys(twin.agents, (0.0, 0.0)))
+
+    def _connect(self, rng: np.random.Generator) -> Mission:
+        if self._layout is None:
+            self._layout = self.task.factory.draw(rng)
+            if np.abs(self._layout.knots).max() > _SETPOINT_RANGE:
+                raise InputError(
+                    f"Setpoints reach {_SETPOINT_RANGE:g} m. Keep the path within that."
+                )
+            self._compile()
+        if self._rehearsal is not None and self.emulator is None:
+            self.emulator = self._rehearsal(self._layout)
+            self.fleet, self._has_flown = self.emulator.fleet, False
+        if self._swarm.pilot is None:
+            safety, config = self.safety, self.config
+            all_seeing = make_config(config, sensing_range=None).limits()
+            limits = safety.limits if safety is not None and safety.guarded else all_seeing
+            guarded = not self._allow_unfiltered or (safety is not None and safety.guarded)
+            self._swarm.connect(self.fleet, limits, guarded)
+        return self._layout
+
+    def check(self, seed: int | None = None) -> Status:
+        """Connect and run the pre-flight checks, without arming.
+
+        Raises:
+            PreflightError: With every problem found.
+        """
+        if seed is not None or self._rng is None:
+            self._rng = seeded(seed)
+        return self._check(self._rng)[0]
+
+    def _check(self, rng: np.random.Generator) -> tuple[Status, Mission]:
+        with self._landing_on_failure():
+            layout = self._connect(rng)
+            self._swarm.land()
+            status = self._swarm.check(layout.trees, first_flight=not self._has_flown)
+            return status, self._next_mission(layout, status, rng)
+
+    def _next_mission(self, layout: Mission, status: Status, rng: np.random.Generator) -> Mission:
+        from scipy.optimize import linear_sum_assignment
+
+        target, knots, kind = status.target, layout.knots, self.fleet.target.kind
+        here = self._target.plan()[0] if self._has_flown else knots[0]
+        here = here if target is None else target[0]
+        distances = np.linalg.norm(knots - here, axis=1)
+        if kind == "turtlebot" and distances.min() > _OFF_PATH:
+            raise PreflightError(
+                f"Take-off refused. {self.fleet.target.body} is {distances.min():.1f} m from its "
+                f"path. Put it at {knots[0].round(2).tolist()}."
+            )
+        nearest = 0 if distances[0] < distances.min() + 0.05 else int(distances.argmin())
+        knots = knots[nearest:] if 2 * nearest < len(knots) else knots[nearest::-1].copy()
+        trees = np.concatenate([layout.trees, status.obstacles])
+        starts = status.positions
+        offsets = np.linalg.norm(starts - here, axis=1)
+        off_centre = np.linalg.norm(starts.mean(axis=0) - here)
+        if offsets.max() > self.config.view_range or off_centre > 0.25:
+            places = self.task.factory.starts_around(here, rng, trees)
+            cost = ((starts[:, None] - places) ** 2).sum(axis=2)
+            starts = places[linear_sum_assignment(cost)[1]]
+        length = 0.0 if kind == "body" else length_of(knots)  # a free body's path has no end
+        return replace(layout, trees=trees, knots=knots, length=length, starts=starts)
+
+    def _start(self, rng: np.random.Generator) -> None:
+        if self.safety is None and not self._allow_unfiltered:
+            raise InputError(
+                "Refusing to fly with no safety filter. Wrap the environment in "
+                "SafetyFilterWrapper, or opt in with allow_unfiltered=True (--allow-unfiltered)."
+            )
+        _, mission = self._check(rng)
+        with self._landing_on_failure():
+            self._has_flown = True
+            self.task.reset(0, mission)
+
+    def _advance(self, commands: Floats) -> None:
+        task = self.task
+        with self._landing_on_failure():
+            task.step(commands)
+        if task.outcome.terminated[0] or task.outcome.truncated[0]:
+            self._swarm.land()
+        if (status := self.status) is None:
+            return
+        if self.safety is not None:  # the wrapper reports what was really flown
+            self.safety.inputs[0] = status.inputs
+            self.safety.status[0] |= status.flags
+        mission = task.missions[0]
+        fixed = len(mission.trees) - len(status.obstacles)
+        if np.abs(mission.trees[fixed:] - status.obstacles).max(initial=0.0) > _MOVED:
+            trees = np.concatenate([mission.trees[:fixed], status.obstacles])
+            task.set_mission(0, replace(mission, trees=trees))
+
+    def land(self) -> None:
+        """Abort the flight with a landing. Any thread may call this."""
+        if (pilot := self._swarm.pilot) is not None:
+            pilot.notify("abort", "The operator asked for a landing", False)
+
+    def emergency_stop(self) -> None:
+        """Cut every motor, so that the drones fall and lock. Any thread may call this."""
+        if (pilot := self._swarm.pilot) is not None:
+            pilot.notify("abort", "emergency stop by the operator", True)
+
+    def close(self) -> None:
+        """Land, stop the robot, and disconnect."""
+        super().close()
+        if self.emulator is not None:
+            self.emulator.close()
+            self.emulator = None

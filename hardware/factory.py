@@ -1,0 +1,102 @@
+"""Building the hardware environment."""
+
+import importlib.util
+import os
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from mrope_env.config import Config, make_config
+from mrope_env.files.text import PathLike
+from mrope_env.filters.errors import InputError, MissingExtraError
+from mrope_env.hardware.emulator import Fault, rehearse, stand_in_fleet
+from mrope_env.hardware.env import HardwareEnv
+from mrope_env.hardware.fleet import Fleet, check_radios, read_fleet
+
+PAPER_ARENA = Path(__file__).with_name("paper_arena.toml")
+FLEET_VARIABLE = "MROPE_FLEET"
+_TRACKING_MARGIN = 0.10  # (m)
+
+
+def _fit_together(config: Config, fleet: Fleet, emulate: bool) -> tuple[Config, Fleet]:
+    """Choose the team from the fleet, and refuse what this lab cannot fly."""
+    if "n_drones" not in config.model_fields_set:
+        config = make_config(config, n_drones=len(fleet.drones))
+    if config.n_drones > len(fleet.drones):
+        raise InputError(f"n_drones = {config.n_drones}, and the fleet has {len(fleet.drones)}.")
+    fleet = fleet.model_copy(update={"drones": fleet.drones[: config.n_drones]})
+    check_radios(fleet)
+    target = fleet.target
+    fastest = (config.randomize.target_speed or (0.0, config.target_speed))[1]
+    for wrong, message in (
+        (config.arena is None and not emulate, "A real flight needs arena, as its geofence."),
+        (
+            fleet.needs_capture and fleet.capture is None and not emulate,
+            "The fleet has tracked bodies and no capture system. Give [capture] its kind and "
+            "hostname, or put motion_capture.yaml beside crazyflies.yaml.",
+        ),
+        (
+            config.altitude + 0.2 > fleet.ceiling,
+            "altitude must be 0.2 m under the fleet's ceiling.",
+        ),
+        (config.dt < 0.02, "dt must be at least 0.02 s, the time between two setpoints."),
+        (
+            target.kind == "turtlebot" and fastest > target.max_speed,
+            f"target_speed is over the robot's max_speed of {target.max_speed} m/s. Lower it.",
+        ),
+        (
+            target.kind == "body" and config.max_cycles is None,
+            "A tracked body's path has no end. Set max_cycles.",
+        ),
+    ):
+        if wrong:
+            raise InputError(message)
+    return config, fleet
+
+
+def parallel_env(
+    config: Config | PathLike | None = None,
+    *,
+    fleet: Fleet | PathLike | None = None,
+    emulate: bool = False,
+    faults: Sequence[Fault] = (),
+    allow_unfiltered: bool = False,
+    **overrides: Any,
+) -> HardwareEnv:
+    """Build the environment of the real swarm. Nothing is contacted before ``reset``.
+
+    Args:
+        config: A ``Config``, or a scenario file. ``tracking_margin`` defaults to 0.10 m here, and
+            ``physics`` and the simulated noise have no effect.
+        fleet: A ``Fleet``, a fleet file or a crazyflies.yaml. By default, the file that the
+            environment variable ``MROPE_FLEET`` names.
+        emulate: Rehearse against the emulator, on loopback. The fleet is then optional.
+        faults: What goes wrong in the rehearsal.
+        allow_unfiltered: Permit a flight with no guard at all.
+        **overrides: Fields of ``Config`` to change.
+    """
+    if not all(map(importlib.util.find_spec, ("cflib", "roslibpy", "motioncapture"))):
+        raise MissingExtraError("The hardware environment", "hardware")
+    config = make_config(config, **(overrides | {"physics": "point_mass", "render_view": "top"}))
+    if "tracking_margin" not in config.model_fields_set:
+        config = make_config(config, tracking_margin=_TRACKING_MARGIN)
+    fleet = fleet or os.environ.get(FLEET_VARIABLE) or None
+    if fleet is None and not emulate:
+        raise InputError(
+            f"Name the drones to fly: pass fleet=... (--fleet), or set {FLEET_VARIABLE}. "
+            "To rehearse without them, pass emulate=True (--emulate)."
+        )
+    if faults and not emulate:
+        raise InputError("Faults can be injected only into the emulator.")
+    named = fleet is not None
+    lab = (
+        stand_in_fleet(config)
+        if fleet is None
+        else fleet
+        if isinstance(fleet, Fleet)
+        else read_fleet(fleet)
+    )
+    config, lab = _fit_together(config, lab, emulate)
+    rehearsal = partial(rehearse, config, lab, named, tuple(faults)) if emulate else None
+    return HardwareEnv(config, lab, rehearsal, allow_unfiltered)

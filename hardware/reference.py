@@ -1,0 +1,110 @@
+"""The reference that the drones track: a guarded double integrator, and a height profile."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from mrope_env.config import Config
+from mrope_env.filters.batch import BatchFilter, Scene
+from mrope_env.filters.guard import brake_flagged
+from mrope_env.filters.jit import Floats
+from mrope_env.filters.settings import Limits
+from mrope_env.filters.status import FilterStatus
+
+_CLIMB_SPEED = 0.6  # (m/s) on average
+_TRAVEL_SPEED = 0.5  # (m/s) when gathering
+
+
+class Reference:
+    """Holds one input through each control period.
+
+    Attributes:
+        positions: (1, N, 2) at the end of the running period (m).
+        velocities: (1, N, 2) at the end of the running period (m/s).
+        inputs: (N, 2) of the running period (m/s^2).
+        flags: (N,) what the guard reported about them.
+    """
+
+    def __init__(self, config: Config, limits: Limits) -> None:
+        shape = (1, config.n_drones)
+        self.positions, self.velocities = np.zeros((*shape, 2)), np.zeros((*shape, 2))
+        self._guard = BatchFilter(config, limits, shape, "guard")
+        self.inputs, self.flags = self._guard.inputs[0], self._guard.status[0]
+        state = self.positions, self.velocities
+        self._scene = Scene(*state, *state, np.zeros((1, 1, 1, 2)))
+        self._limits = limits
+        self._heights = np.zeros((2, config.n_drones))  # from and to
+        self._climb = (0.0, 1.0)  # start and duration (s)
+        self.commit(self.inputs, 0, np.zeros((0, 3)), True, ())  # compile before take-off
+
+    def start(self, positions: Floats, obstacles: Floats) -> None:
+        """Rest at ``positions`` (N, 3), or raise ``UnsafeStartError``."""
+        self.positions[0], self.velocities[0] = positions[:, :2], 0.0
+        self._heights[:] = positions[:, 2]
+        self._guard.reset(0, obstacles, self._scene)
+
+    def commit(
+        self, wishes: Floats, flags: int, obstacles: Floats, guarded: bool, lost: Collection[int]
+    ) -> None:
+        """Begin a period.
+
+        Args:
+            wishes: (N, 2) inputs (m/s^2).
+            flags: For the whole team. With a braking flag, it flies the backup input.
+            obstacles: (M, 3) x, y and radius (m).
+            guarded: Whether the guard checks the wishes.
+            lost: Drones that are among the obstacles themselves. Their references just brake.
+        """
+        guard, dt = self._guard, self._limits.dt
+        status = np.full(guard.status.shape, flags)
+        status[0, list(lost)] |= FilterStatus.STALE_STATE.value
+        guard.inputs[0], guard.status[:] = wishes, status
+        brake_flagged(self.velocities, self._limits, guard.inputs, guard.status)
+        if guarded:
+            guard.drones = np.array(
+                [d for d in range(len(wishes)) if d not in lost], dtype=np.int64
+            )
+            guard.set_trees(0, obstacles)
+            guard.step(self._scene, guard.inputs.copy(), status)
+        self.positions += dt * (self.velocities + 0.5 * dt * guard.inputs)
+        self.velocities += dt * guard.inputs
+
+    def towards(self, goals: Floats) -> Floats:
+        """Return inputs (N, 2) that lead to ``goals``, veering right so as to get round things."""
+        offsets = goals - self.positions[0]
+        wanted = 1.5 * (offsets + offsets[:, ::-1] * (0.3, -0.3))
+        speeds = np.linalg.norm(wanted, axis=1, keepdims=True)
+        wanted *= _TRAVEL_SPEED / np.maximum(speeds, _TRAVEL_SPEED)
+        return min(3.0, 1.0 / self._limits.dt) * (wanted - self.velocities[0])
+
+    def stopping(self) -> Floats:
+        """Return inputs (N, 2) that stop the drones as soon as the limits allow."""
+        return -self.velocities[0] / max(self._limits.dt, 0.2)
+
+    def climb_to(self, heights: Floats | float, now: float) -> None:
+        """Start a smooth move from the present heights."""
+        self._heights[0] = self._vertical(now)[0]
+        self._heights[1] = heights
+        self._climb = now, 0.3 + float(np.abs(np.diff(self._heights, axis=0)).max()) / _CLIMB_SPEED
+
+    def has_climbed(self, now: float) -> bool:
+        """Say whether that move is over."""
+        return now >= sum(self._climb)
+
+    def _vertical(self, now: float) -> tuple[Floats, Floats, Floats]:
+        start, duration = self._climb
+        s, rise = min(max((now - start) / duration, 0.0), 1.0), self._heights[1] - self._heights[0]
+        return (
+            self._heights[0] + rise * s**3 * (10 - 15 * s + 6 * s * s),
+            rise * 30 * (s * (1 - s)) ** 2 / duration,
+            rise * 60 * s * (1 - s) * (1 - 2 * s) / duration**2,
+        )
+
+    def sample(self, now: float, left: float) -> Floats:
+        """Return the setpoints (N, 3, 3), with ``left`` s of the period to go."""
+        state = np.empty((len(self.inputs), 3, 3))
+        state[:, 0, :2] = self.positions[0] - left * (self.velocities[0] - 0.5 * left * self.inputs)
+        state[:, 1, :2] = self.velocities[0] - left * self.inputs
+        state[:, 2, :2] = self.inputs
+        state[:, :, 2] = np.transpose(self._vertical(now))
+        return state

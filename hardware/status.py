@@ -1,0 +1,96 @@
+"""What the drones report, and what the pilot reports to the environment."""
+
+import enum
+import math
+from dataclasses import dataclass
+
+from mrope_env.filters.jit import Floats, Ints
+
+LANDING_TIMEOUT = 70.0  # (s) more than a landing from any allowed height takes
+
+
+class Firmware(enum.IntFlag):
+    """Bits of the firmware's ``supervisor.info``."""
+
+    CAN_ARM = 1
+    ARMED = 2
+    AUTO_ARM = 4
+    CAN_FLY = 8
+    FLYING = 16
+    TUMBLED = 32
+    LOCKED = 64
+    CRASHED = 128
+
+
+@dataclass(frozen=True)
+class Telemetry:
+    """A drone's newest report, in SI units."""
+
+    time: float = -math.inf  # of arrival, on the host's monotonic clock
+    latency: float = 0.0  # over that of the quickest report
+    position: tuple[float, float, float] = (math.nan, math.nan, math.nan)
+    velocity: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    flags: int = 0
+    variance: float = math.nan  # of the estimated position
+    voltage: float = math.nan
+
+
+class Phase(enum.StrEnum):
+    """What the team is doing."""
+
+    GROUND = "on the ground"
+    ARMING = "arming"
+    TAKING_OFF = "taking off"
+    GATHERING = "gathering"
+    FLYING = "flying"
+    STOPPING = "stopping"
+    LANDING = "landing"
+    SETTLING = "settling"
+
+
+class Reaction(enum.IntEnum):
+    """What the supervisor does about a problem, from mild to severe."""
+
+    NOTE = 0
+    BRAKE = 1
+    LAND = 2
+    EMERGENCY_STOP = 3
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something that the supervisor saw.
+
+    Attributes:
+        time: Since the connection (s).
+        reaction: ``note``, ``brake``, ``land`` or ``emergency_stop``.
+        message: Names the drone and the cause.
+    """
+
+    time: float
+    reaction: str
+    message: str
+
+
+@dataclass(frozen=True)
+class Status:
+    """The team at the end of the running control period, in SI units.
+
+    The reference there is known exactly. A measured value is that plus the present tracking error.
+    """
+
+    phase: Phase
+    period: int  # how many control periods have begun
+    reference_positions: Floats  # (N, 2)
+    reference_velocities: Floats  # (N, 2)
+    positions: Floats  # (N, 2)
+    velocities: Floats  # (N, 2)
+    altitudes: Floats  # (N,)
+    trace: Floats  # (N, S, 2) as measured over the last period
+    inputs: Floats  # (N, 2) flown in this period
+    flags: Ints  # (N,) ``FilterStatus`` flags that the pilot adds
+    voltages: Floats  # (N,)
+    target: Floats | None  # (2, 2) position and velocity of a tracked target
+    obstacles: Floats  # (K, 3) tracked bodies
+    events: list[Event]  # since the last status
+    abort: str | None  # why the supervisor ended the flight

@@ -1,0 +1,172 @@
+"""``mrope fly``."""
+
+import signal
+import sys
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+from pettingzoo import ParallelEnv
+from rich.live import Live
+from rich.table import Table
+from typer import Option
+
+from mrope_env import hardware
+from mrope_env.agents.loading import load_policy
+from mrope_env.agents.policy import Policy
+from mrope_env.cli import options
+from mrope_env.cli.keyboard import listening
+from mrope_env.cli.output import errors, make_table, output_folder, print_result, say
+from mrope_env.experiments.flight import Report, fly_mission, overall, with_filter
+from mrope_env.files.flight_log import FlightLogWriter
+from mrope_env.filters.status import describe
+from mrope_env.hardware.env import HardwareEnv
+
+_FAULT_HELP = "For the emulator, such as 'pose_dropout,drone=cf2,after=5,duration=0.3'."
+
+
+def _parse_fault(text: str) -> hardware.Fault:
+    kind, *rest = text.split(",")
+    fields: dict[str, Any] = dict(options.split_assignment(part, "--fault") for part in rest)
+    return hardware.Fault(**(fields | {"kind": kind}))
+
+
+def _status_table(swarm: HardwareEnv) -> Table:
+    status, titles = swarm.status, ("drone", "x", "y", "z", "error (m)", "battery (V)", "filter")
+    if status is None:
+        return make_table(("not connected",), ())
+    astray = np.linalg.norm(status.positions - status.reference_positions, axis=1)
+    flags = status.flags if swarm.safety is None else swarm.safety.status[0]
+    columns = (*status.positions.T, status.altitudes, astray, status.voltages)
+    rows = zip(
+        (drone.name for drone in swarm.fleet.drones),
+        *(column.tolist() for column in columns),
+        map(describe, flags.tolist()),
+        strict=True,
+    )
+    table = make_table(titles, rows)
+    table.title = f"{status.phase}, step {swarm.task.steps[0]}"
+    return table
+
+
+def _fly_episode(
+    env: ParallelEnv, policy: Policy, seed: int | None, path: Path, labels: dict[str, Any]
+) -> dict[str, Any]:
+    """Fly and log one episode. If the supervisor aborts it, the result says why."""
+    swarm, report, abort = env.unwrapped, Report(), None
+    logged = len(swarm.events)
+    with FlightLogWriter(path) as log:
+
+        def log_events(*_: int) -> None:
+            nonlocal logged
+            for event in swarm.events[logged:] if log.started else ():
+                log.add("event", asdict(event))
+            logged = len(swarm.events)
+
+        try:
+            fly_mission(env, policy, seed, log, labels, log_events, report)
+        except hardware.FlightAbortedError as error:
+            abort = str(error)
+            log_events()
+            if log.started:
+                log.add("summary", asdict(report) | {"aborted": abort})
+        return asdict(report) | {"aborted": abort, "log": str(path) if log.started else None}
+
+
+def _fly_all(
+    env: ParallelEnv, episodes: int, fly_one: Callable[[int], dict[str, Any]], quiet: bool
+) -> dict[str, Any]:
+    swarm, flights = env.unwrapped, []
+    live = Live(console=errors, get_renderable=lambda: _status_table(swarm), transient=True)
+    with listening({" ": swarm.emergency_stop, "l": swarm.land}) as has_keys:
+        say(
+            "SPACE cuts every motor. L or Ctrl-C lands."
+            if has_keys
+            else "There is no terminal, so no keyboard emergency stop. SIGINT or SIGTERM lands."
+        )
+        try:
+            if not quiet:
+                live.start()
+            for episode in range(episodes):
+                flights.append(fly_one(episode))
+                if flights[-1]["aborted"]:
+                    break
+        finally:
+            swarm.task.backend.close()  # the keys stay live until the swarm is down
+            live.stop()
+    result = overall(flights) | {key: flights[-1][key] for key in ("aborted", "log")}
+    result["events"] = [event.message for event in swarm.events]
+    if swarm.emulator is not None:
+        truth = swarm.emulator.truth()
+        result |= {
+            key: truth[key] for key in ("min_drone_distance", "min_tree_clearance", "locked")
+        }
+        result["collisions"] = max(result["collisions"], truth["collisions"])
+        result["success"] &= not result["collisions"]
+    return result | ({"episodes": flights} if quiet else {})
+
+
+def fly(
+    fleet: Annotated[Path | None, Option(help="A fleet file, or a crazyflies.yaml.")] = None,
+    scenario: options.Scenario = None,
+    emulate: Annotated[
+        bool, Option("--emulate", help="Rehearse on loopback; by default in the paper's arena.")
+    ] = False,
+    check: Annotated[bool, Option("--check", help="Run the pre-flight checks only.")] = False,
+    faults: Annotated[list[str] | None, Option("--fault", help=_FAULT_HELP)] = None,
+    episodes: Annotated[int, Option(min=1, help="Flights in a row.")] = 1,
+    forest: options.Forest = None,
+    target_path: options.TargetPath = None,
+    n_drones: options.Drones = None,
+    target_speed: options.TargetSpeed = None,
+    max_cycles: options.MaxCycles = None,
+    changes: options.Changes = None,
+    policy: options.PolicyName = "tracker",
+    mode: options.Mode = "certified",
+    allow_unfiltered: Annotated[
+        bool, Option("--allow-unfiltered", help="Permit a flight with no guard.")
+    ] = False,
+    seed: options.Seed = 0,
+    out: options.Out = None,
+    as_json: options.Json = False,
+) -> None:
+    """Fly the real swarm, or rehearse against the emulator. The exit status is 1 after an abort."""
+    swarm = hardware.parallel_env(
+        scenario or (hardware.PAPER_ARENA if emulate else None),
+        fleet=fleet,
+        emulate=emulate,
+        faults=[_parse_fault(text) for text in faults or ()],
+        allow_unfiltered=allow_unfiltered,
+        **options.overrides_from(
+            changes,
+            forest=forest,
+            target_path=target_path,
+            n_drones=n_drones,
+            target_speed=target_speed,
+            max_cycles=max_cycles,
+        ),
+    )
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    with closing(with_filter(swarm, mode)) as env:
+        if check:
+            voltages = swarm.check(seed).voltages.round(2).tolist()
+            names = [drone.name for drone in swarm.fleet.drones]
+            print_result(
+                {"ready": True, "voltages": dict(zip(names, voltages, strict=True))}, as_json
+            )
+            return
+        pilot, folder = load_policy(policy, env), output_folder(out, "fly")
+        labels = {"policy": policy, "mode": mode, "emulated": emulate}
+
+        def fly_one(episode: int) -> dict[str, Any]:
+            name = f"flight-{episode + 1}.jsonl" if episode else "flight.jsonl"
+            return _fly_episode(env, pilot, None if episode else seed, folder / name, labels)
+
+        result = _fly_all(env, episodes, fly_one, as_json)
+    print_result(result, as_json)
+    if result["aborted"]:
+        raise typer.Exit(1)
