@@ -74,11 +74,18 @@ class PoseStream:
             raise PreflightError(
                 f"Cannot reach the {settings.kind} system at {settings.hostname}: {error}."
             ) from None
-        threading.Thread(target=self._listen, args=(next_frame,), daemon=True).start()
+        self._open = True
+        self._listener = threading.Thread(target=self._listen, args=(next_frame,), daemon=True)
+        self._listener.start()
+
+    def close(self) -> None:
+        """Stop listening. A vendor's library may never return from its wait, so this gives up."""
+        self._open = False
+        self._listener.join(1.0)
 
     def _listen(self, next_frame: Callable[[], Frame]) -> None:
         try:
-            while True:
+            while self._open:
                 for name, values in next_frame().items():
                     if all(map(math.isfinite, values)):
                         self.poses[name] = _pose(values)

@@ -15,7 +15,10 @@ from mrope_env.hardware.status import Event, Firmware, Phase, Reaction, Status
 from mrope_env.hardware.supervisor import POSE_BRAKE, Alarm, Supervisor
 from mrope_env.world.mission import TARGET_RADIUS
 
-AIRBORNE = (Phase.TAKING_OFF, Phase.GATHERING, Phase.FLYING, Phase.STOPPING, Phase.LANDING)
+UNDER_WAY = (Phase.TAKING_OFF, Phase.GATHERING, Phase.FLYING)
+_ENDING = (Phase.STOPPING, Phase.LANDING, Phase.TOUCHING_DOWN)
+AIRBORNE = UNDER_WAY + _ENDING
+_PRESS = 0.15  # (m) the reference ends this far under the floor, in case the estimate has drifted
 _ARMING_TIME = 2.0  # (s)
 _STOPPING_TIME = 2.5  # (s) at most, before the descent
 _SETTLING_TIME = 3.0  # (s) a drone whose setpoints stop before it knows that it has landed locks
@@ -69,7 +72,7 @@ class FlightControl:
     def take_off(self, goals: Floats, target_plan: Floats) -> None:
         """Arm, climb, and gather at ``goals`` (N, 2)."""
         self._goals, self.target_plan, self.action = goals, target_plan, None
-        self._floor = self.reading.positions[:, 2] - 0.02
+        self._floor = self.reading.positions[:, 2]
         if not self._cut:  # an emergency stop during the checks holds
             self._abort = None
             self._enter(Phase.ARMING, _ARMING_TIME)
@@ -78,7 +81,7 @@ class FlightControl:
         """Stop, and then descend."""
         if self.phase is Phase.ARMING:
             self._enter(Phase.GROUND)
-        elif self.phase in (Phase.TAKING_OFF, Phase.GATHERING, Phase.FLYING):
+        elif self.phase in UNDER_WAY:
             self.reference.climb_to(self._sample()[:, 0, 2], self._now)
             self._enter(Phase.STOPPING, _STOPPING_TIME)
 
@@ -115,7 +118,8 @@ class FlightControl:
         # A brake may come again, and is then news. A landing is said once.
         self._raised = {key for key in self._raised if key in active or key[2] >= Reaction.LAND}
         for alarm in alarms:
-            self.react(alarm)
+            if alarm.drone not in self._cut:
+                self.react(alarm)
 
     def _obstacles(self) -> Floats:
         """Return the trees and tracked bodies, drones that are lost, and what not to land on."""
@@ -125,7 +129,7 @@ class FlightControl:
             drift = min(float(np.linalg.norm(self._errors[0, drone, :2])), 0.3)
             found.append(np.array([[x, y, self._config.drone_radius + drift]]))
         target = self._lab.target()
-        if target is not None and self.phase in (Phase.STOPPING, Phase.LANDING):
+        if target is not None and self.phase in _ENDING:
             found.append(np.array([[*target[0], TARGET_RADIUS]]))
         return np.concatenate(found)
 
@@ -140,7 +144,7 @@ class FlightControl:
             (wishes, seen), guarded, driving = self.action, self._guarded, not flags
             flags |= FilterStatus.LATE_ACTION if seen != self.period else 0
             self._deadline = self._now + self._lab.fleet.policy_timeout
-        elif self.phase in (Phase.STOPPING, Phase.LANDING):
+        elif self.phase in _ENDING:
             flags = 0  # stopping at the limit is quicker than the backup input
         if self.phase in AIRBORNE:
             reference.commit(wishes, int(flags), self._obstacles(), guarded, self._lost)
@@ -192,6 +196,9 @@ class FlightControl:
                 reference.climb_to(self._floor, now)
                 self._enter(Phase.LANDING)
         elif self.phase is Phase.LANDING and reference.has_climbed(now):
+            reference.climb_to(self._floor - _PRESS, now)
+            self._enter(Phase.TOUCHING_DOWN, 0.8)
+        elif self.phase is Phase.TOUCHING_DOWN and overdue:
             self._enter(Phase.SETTLING, _SETTLING_TIME)
 
     def tick(self) -> None:

@@ -67,7 +67,7 @@ class Lab:
 
     def read(self) -> Reading:
         """Collect the newest measurements."""
-        telemetry = [link.telemetry for link in self.links]
+        telemetry = [link.telemetry for link in self.links] or [Telemetry()] * len(self.names)
         for index, (name, report) in enumerate(zip(self.names, telemetry, strict=True)):
             if self.fleet.positioning == "capture":
                 if (pose := self.pose(name)) is not None:
@@ -108,11 +108,11 @@ class Lab:
     def close(self) -> None:
         """Stop the robot and close every link, all at once and in bounded time."""
 
-        def close_one(device: "Link | TurtleBot") -> None:
+        def close_one(device: "Link | TurtleBot | PoseStream") -> None:
             with contextlib.suppress(Exception):  # a dead link cannot be closed any further
                 device.close()
 
-        devices = [*self.links, *([self.robot] if self.robot else [])]
+        devices = [device for device in (self.robot, self.capture, *self.links) if device]
         threads = [threading.Thread(target=close_one, args=(d,), daemon=True) for d in devices]
         deadline = time.monotonic() + 1.5
         for thread in threads:

@@ -35,6 +35,9 @@ class Order(enum.Enum):
     EMERGENCY_STOP = enum.auto()
 
 
+_KEEP_ALIVE = (Order.IDLE, None)
+
+
 class Link:
     """Sends from a thread of its own, since a radio can block for seconds. Only the newest goes.
 
@@ -50,7 +53,7 @@ class Link:
         self.telemetry = Telemetry()
         self.error: str | None = None
         self._connected = threading.Event()
-        self._mail: tuple[Setpoint | Order, Vec3 | None] | None = None
+        self._mail: tuple[Setpoint | Order, Vec3 | None] | None = _KEEP_ALIVE
         self._has_mail = threading.Event()
         self._least_delay = math.inf
         self._written: dict[str, float] = {}
@@ -131,7 +134,9 @@ class Link:
         self._has_mail.set()
 
     def _send_forever(self) -> None:
-        while self._has_mail.wait():
+        while True:
+            # Until the pilot streams, keep in touch: after a second of silence, logging stops.
+            self._has_mail.wait(0.2 if self._mail is _KEEP_ALIVE else None)
             self._has_mail.clear()
             if (mail := self._mail) is None:
                 return

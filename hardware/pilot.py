@@ -15,7 +15,7 @@ from mrope_env.filters.jit import Floats
 from mrope_env.filters.settings import Limits
 from mrope_env.hardware.errors import PreflightError
 from mrope_env.hardware.fleet import Fleet
-from mrope_env.hardware.flight_control import FlightControl
+from mrope_env.hardware.flight_control import UNDER_WAY, FlightControl
 from mrope_env.hardware.lab import Lab
 from mrope_env.hardware.preflight import check_devices
 from mrope_env.hardware.status import LANDING_TIMEOUT, Phase, Reaction, Status
@@ -33,9 +33,9 @@ class Pilot:
         self._lab = Lab(fleet)
         self._ticked = threading.Condition()
         self._running = True
+        self._control = FlightControl(config, self._lab, limits, guarded, self._ticks)
         try:
             self._lab.connect()
-            self._control = FlightControl(config, self._lab, limits, guarded, self._ticks)
         except BaseException:
             self._lab.close()
             raise
@@ -106,7 +106,7 @@ class Pilot:
     def close(self) -> None:
         """Land if need be, stop the robot, and disconnect."""
         with self._ticked:
-            if self._control.phase in (Phase.TAKING_OFF, Phase.GATHERING, Phase.FLYING):
+            if self._control.phase in UNDER_WAY:
                 _tell(f"The program has ended in flight. Landing {', '.join(self._lab.names)}.")
             self._control.land()
             self._ticked.wait_for(lambda: self._control.phase is Phase.GROUND, LANDING_TIMEOUT)

@@ -45,6 +45,7 @@ class Phase(enum.StrEnum):
     FLYING = "flying"
     STOPPING = "stopping"
     LANDING = "landing"
+    TOUCHING_DOWN = "touching down"
     SETTLING = "settling"
 
 

@@ -31,7 +31,8 @@ def _attempt(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     try:
         return function(*arguments)
     except Exception as error:  # the parent raises it
-        error.add_note(f"In the child process:\n{traceback.format_exc()}")
+        if not type(error).__module__.startswith("mrope_env"):
+            error.add_note(f"In the child process:\n{traceback.format_exc()}")
         return error
 
 

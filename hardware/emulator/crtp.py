@@ -65,6 +65,7 @@ class Protocol:
     Attributes:
         parameters: Their present values.
         setpoint_times: When each full-state setpoint arrived.
+        heard: When the host was last in contact.
         high_level_commands: How many came. They are not carried out.
     """
 
@@ -76,12 +77,11 @@ class Protocol:
         self.high_level_commands = 0
         self._parameter_types = {name: kind for name, (kind, _) in table.items()}
         self._blocks: dict[int, _Block] = {}
-        self._heard = 0.0
+        self.heard = 0.0
 
     def receive(self, datagram: bytes, now: float) -> Packet | None:
         """Act on a datagram, and return the reply if there is one."""
         port, channel, payload = datagram[0] >> 4, datagram[0] & 3, datagram[1:]
-        self._heard = now
         self.high_level_commands += port == _HIGH_LEVEL
         handlers: dict[tuple[int, int], Callable[[], bytes | None]] = {
             (_LINK, 0): lambda: payload,
@@ -156,7 +156,7 @@ class Protocol:
 
     def due_logs(self, now: float) -> Iterator[Packet]:
         """Yield the log packets whose time has come."""
-        if now - self._heard > _LOG_SILENCE:
+        if now - self.heard > _LOG_SILENCE:
             self._blocks.clear()
         readers = [read for _, read in _LOGS.values()]
         for number, block in self._blocks.items():

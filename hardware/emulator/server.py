@@ -58,6 +58,8 @@ class _Drone:
             deliver(datagram)
 
     def _arrive(self, datagram: bytes) -> None:
+        if "link_loss" not in self.faults:
+            self.protocol.heard = time.monotonic()
         lost = is_streamed(datagram) and self._rng.random() < self.faults.get("packet_loss", 0.0)
         if not lost and not ("missed_commands" in self.faults and is_command(datagram)):
             self._carry(self._handle, datagram)
