@@ -12,8 +12,8 @@ from mrope_env.agents.loading import load_policy
 from mrope_env.filters import SafetyFilterWrapper
 from mrope_env.filters.compression import FIXED_PLANES, ellipse_rules, tree_reach, write_planes
 from mrope_env.filters.jit import Floats
-from mrope_env.filters.psf.planner import UNPLANNED
-from mrope_env.filters.psf.problem import Problem, Weights, build_problem, empty_problem
+from mrope_env.filters.psf.planner import UNPLANNED, Team, pose_problem
+from mrope_env.filters.psf.problem import Problem, Weights, empty_problem
 from mrope_env.filters.psf.solver import solve
 from mrope_env.filters.psf.workspace import Workspace, pack_problem
 from mrope_env.filters.settings import Limits
@@ -72,19 +72,12 @@ def _problems(mode: str, policy_name: str, speed: float) -> Iterator[Recorded]:
         # In paper mode a drone that has braked stays infeasible: a few such steps are enough.
         while env.agents and lost < 10:
             actions, corridor, found = policy(observations, infos), safety.corridor(scene), {}
-            for drone, agent in enumerate(env.agents):
+            wishes = config.max_acceleration * np.array([[*actions.values()]], dtype=float)
+            team = Team(scene.positions, scene.velocities, wishes, safety.status, safety.drones)
+            for drone in range(config.n_drones):
                 if next(turn) % _STRIDE == 0:
                     problem = empty_problem(config.horizon, config.planned_neighbours)
-                    n_planes = build_problem(
-                        problem,
-                        drone,
-                        scene.positions[0],
-                        tuple(scene.velocities[0, drone]),
-                        tuple(config.max_acceleration * actions[agent].astype(float)),
-                        corridor.targets[0, 0],
-                        corridor.ellipses[0, 0],
-                        safety.limits,
-                    )
+                    n_planes = pose_problem(problem, team, corridor, 0, drone, safety.limits)
                     constants = safety.planner.weights, safety.limits, _half_planes(swarm)
                     found[drone] = Recorded(policy_name, problem, n_planes, *constants)
             observations, _, _, _, infos = env.step(actions)

@@ -1,11 +1,12 @@
 """The one filter, over arrays with leading axes (worlds, drones). Everything else adapts it."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from mrope_env.filters.compression import Corridor, SharedCompression, ellipse_rules
+from mrope_env.filters.consensus import ConsensusCompression
 from mrope_env.filters.errors import InputError, UnsafeStartError
 from mrope_env.filters.guard import FIXED_ROWS, brake_flagged, guard
 from mrope_env.filters.jit import Floats, Ints, kernel
@@ -17,13 +18,10 @@ from mrope_env.filters.settings import FilterSettings, Limits
 from mrope_env.filters.status import FilterStatus
 from mrope_env.filters.validation import check_choice
 
-if TYPE_CHECKING:
-    from mrope_env.filters.reference import ReferencePlanner
-
-MODES = ("certified", "guard", "paper")
+MODES = ("certified", "guard", "paper", "centralized")
 GUARDED_MODES = ("certified", "guard")
 SOLVERS = ("fast", "clarabel")
-COMPRESSIONS = ("shared",)
+COMPRESSIONS = ("shared", "consensus")
 
 _CLIPPED = int(FilterStatus.CLIPPED_ACTION)
 _INVALID = int(FilterStatus.INVALID_ACTION)
@@ -56,6 +54,30 @@ def check_options(settings: FilterSettings, mode: str, solver: str, compression:
 def limits_for(settings: FilterSettings, mode: str) -> Limits:
     """Return the limits that a mode works with."""
     return settings.guard_limits() if mode in GUARDED_MODES else settings.paper_limits()
+
+
+class Planner(Protocol):
+    """The predictive part of a mode."""
+
+    def plan(self, team: Team, corridor: Corridor) -> None:
+        """Replace the team's wishes by the first inputs of their plans, and add to its flags."""
+
+
+def _make_planner(
+    settings: FilterSettings, limits: Limits, n_drones: int, mode: str, solver: str
+) -> Planner | None:
+    """Return a mode's planner. CVXPY is slow to import, so it is left until it is needed."""
+    if mode == "guard":
+        return None
+    if mode == "centralized":
+        from mrope_env.filters.centralized import CentralizedPlanner
+
+        return CentralizedPlanner(settings, limits, n_drones)
+    if solver == "clarabel":
+        from mrope_env.filters.reference import ReferencePlanner
+
+        return ReferencePlanner(settings, limits, hard=mode == "paper")
+    return FastPlanner(settings, limits, hard=mode == "paper")
 
 
 @kernel
@@ -125,16 +147,17 @@ class BatchFilter:
         self._use_grid(empty_grid(n_worlds, 0))
         self._trail = empty_trail(n_worlds, 1)
 
-        rules, hard = ellipse_rules(settings, limits, n_drones), not self.guarded
-        self.planner: FastPlanner | ReferencePlanner | None = None
-        self._compression = SharedCompression(rules, n_worlds, settings.horizon)
-        if mode != "guard" and solver == "fast":
-            self.planner = FastPlanner(settings, limits, hard)
-        elif mode != "guard":
-            from mrope_env.filters import reference  # CVXPY is slow to import
-
-            self.planner = reference.ReferencePlanner(settings, limits, hard)
-            self._compression = reference.ReferenceCompression(rules, n_worlds, settings.horizon)
+        self.planner = _make_planner(settings, limits, n_drones, mode, solver)
+        rules = ellipse_rules(settings, limits, n_drones)
+        fitter: Any = SharedCompression
+        if solver == "clarabel" and mode != "guard":
+            from mrope_env.filters.reference import ReferenceCompression as fitter
+        self.compressor: SharedCompression | ConsensusCompression
+        if compression == "shared":
+            self.compressor = fitter(rules, n_worlds, settings.horizon)
+        else:
+            along_horizon = fitter(rules, n_worlds * n_drones, settings.horizon)
+            self.compressor = ConsensusCompression(along_horizon, shape, limits.sensing_range)
 
     def _use_grid(self, grid: TreeGrid) -> None:
         self._grid = grid
@@ -147,20 +170,22 @@ class BatchFilter:
         grid = plant(self._grid, world, trees)
         if grid is not self._grid:
             self._use_grid(grid)
-        self._compression.forget(world)
+        self.compressor.forget(world)
 
-    def forget(self, world: int, trees: Floats) -> None:
-        """Drop all memory of one world, and give it new trees (M, 3)."""
+    def forget(self, world: int, trees: Floats, graph: Floats | None = None) -> None:
+        """Drop all memory of one world, and give it new trees (M, 3) and links (N, N)."""
+        if graph is not None and isinstance(self.compressor, ConsensusCompression):
+            self.compressor.graphs[world] = graph
         self.set_trees(world, trees)
         self._trail.counts[world] = 0
 
-    def reset(self, world: int, trees: Floats, scene: Scene) -> None:
+    def reset(self, world: int, trees: Floats, scene: Scene, graph: Floats | None = None) -> None:
         """Start an episode in one world, with nothing kept from the last.
 
         Raises:
             UnsafeStartError: If the mode has a guard and the start breaks its invariant.
         """
-        self.forget(world, trees)
+        self.forget(world, trees, graph)
         self.inputs[world] = self.intervention[world] = self.status[world] = 0
         if not self.guarded:
             return
@@ -178,7 +203,7 @@ class BatchFilter:
 
     def corridor(self, scene: Scene) -> Corridor:
         """Return the safe ellipses along the target's path. Asking twice costs nothing more."""
-        return self._compression.update(scene.target_paths, self._grid)
+        return self.compressor.update(scene.target_paths, self._grid, scene.reference_positions)
 
     def regroup(self, scene: Scene, corridor: Corridor, inputs: Floats, status: Ints) -> None:
         """Replace and flag the inputs of the drones that trees have cut off from the ellipse."""

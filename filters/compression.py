@@ -157,8 +157,8 @@ class SharedCompression:
         """Drop a world's ellipses, because its trees have changed."""
         self.corridor.targets[world] = np.nan
 
-    def update(self, paths: Floats, grid: TreeGrid) -> Corridor:
-        """Return the ellipses along ``paths`` (W, V, >= T + 1, 2)."""
+    def update(self, paths: Floats, grid: TreeGrid, positions: Floats | None = None) -> Corridor:
+        """Return the ellipses along ``paths`` (W, V, >= T + 1, 2), wherever the drones are."""
         if paths.shape[1] != self.corridor.flags.shape[1]:
             self.corridor = empty_corridor(len(paths), paths.shape[1], self._horizon)
         if len(self._near) <= grid.trees.shape[1]:

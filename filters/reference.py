@@ -18,11 +18,10 @@ from mrope_env.filters.compression import (
     write_planes,
 )
 from mrope_env.filters.jit import Floats
-from mrope_env.filters.psf.planner import UNPLANNED, Team, corridor_flags
+from mrope_env.filters.psf.planner import UNPLANNED, Team, corridor_flags, pose_problem
 from mrope_env.filters.psf.problem import (
     Problem,
     Weights,
-    build_problem,
     empty_problem,
     make_weights,
 )
@@ -37,7 +36,7 @@ def solve_model(model: cp.Problem, **options: Any) -> FilterStatus:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
             # Without a warm start, no result depends on what was solved before.
-            model.solve(solver=cp.CLARABEL, warm_start=False, **options)
+            model.solve(solver=cp.CLARABEL, warm_start=False, max_threads=1, **options)
     except cp.SolverError:
         return FilterStatus.NOT_CONVERGED
     if model.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
@@ -45,6 +44,11 @@ def solve_model(model: cp.Problem, **options: Any) -> FilterStatus:
     if model.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
         return FilterStatus.INFEASIBLE
     return FilterStatus.NOT_CONVERGED
+
+
+def solver_time(model: cp.Problem) -> float:
+    """Return Clarabel's own time (s) for a model's last solve."""
+    return model.solver_stats.solve_time if model.solver_stats else 0.0
 
 
 class EllipseModel:
@@ -78,7 +82,8 @@ class PsfModel:
         self._planes = [cp.Parameter((horizon, 3)) for _ in range(n_planes)]
 
         p, v = cp.Variable((horizon + 1, 2)), cp.Variable((horizon + 1, 2))
-        self._u = u = cp.Variable((horizon, 2))
+        self.inputs = u = cp.Variable((horizon, 2))
+        self.positions = p[1:]
         slack = cp.Variable((horizon, 1 + n_planes))
 
         def project(directions: cp.Expression) -> cp.Expression:
@@ -123,7 +128,7 @@ class PsfModel:
         """Return the first input (m/s^2), if there is one, and the flags."""
         self.load(problem)
         flags = solve_model(self.model, **options)
-        return None if flags else self._u.value[0], flags
+        return None if flags else self.inputs.value[0], flags
 
 
 class ReferenceCompression(SharedCompression):
@@ -160,10 +165,14 @@ class ReferenceCompression(SharedCompression):
 
 
 class ReferencePlanner:
-    """Solves each drone's problem with Clarabel."""
+    """Solves each drone's problem with Clarabel.
+
+    Attributes:
+        solver_seconds: Clarabel's own time so far.
+    """
 
     def __init__(self, settings: FilterSettings, limits: Limits, hard: bool) -> None:
-        self.limits = limits
+        self.limits, self.solver_seconds = limits, 0.0
         self.weights = make_weights(settings, settings.planned_neighbours, hard)
         self._problem = empty_problem(settings.horizon, settings.planned_neighbours)
         self._models: dict[int, PsfModel] = {}
@@ -176,19 +185,11 @@ class ReferencePlanner:
                 team.status[at] |= corridor_flags(corridor.flags[view], self.weights.hard)
                 if team.status[at] & UNPLANNED:
                     continue
-                count = build_problem(
-                    self._problem,
-                    drone,
-                    team.positions[world],
-                    tuple(team.velocities[at]),
-                    tuple(team.inputs[at]),
-                    corridor.targets[view],
-                    corridor.ellipses[view],
-                    self.limits,
-                )
+                count = pose_problem(self._problem, team, corridor, world, drone, self.limits)
                 if count not in self._models:
                     self._models[count] = PsfModel(count, self.weights, self.limits)
                 first, flags = self._models[count].solve(self._problem)
+                self.solver_seconds += solver_time(self._models[count].model)
                 team.status[at] |= flags
                 if first is not None:
                     limit = self.limits.max_acceleration

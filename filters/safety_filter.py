@@ -38,6 +38,18 @@ def as_trees(what: str, value: ArrayLike) -> Floats:
     return trees
 
 
+def _as_graph(graph: ArrayLike, n_drones: int) -> Floats:
+    from scipy.sparse.csgraph import connected_components
+
+    links = as_floats("graph", graph) != 0.0
+    undirected = links.shape == (n_drones, n_drones) and (links == links.T).all()
+    if not undirected or connected_components(links)[0] != 1:
+        raise InputError(
+            f"graph must be symmetric and connected, of shape ({n_drones}, {n_drones})."
+        )
+    return links.astype(np.float64)
+
+
 class SafetyFilter:
     """Turns any accelerations into safe ones, for one team (N, 2) or a batch of teams (W, N, 2).
 
@@ -55,9 +67,9 @@ class SafetyFilter:
 
     Args:
         settings: Limits, margins and weights. An environment's config serves too.
-        mode: ``"certified"``, ``"guard"`` or ``"paper"``.
+        mode: ``"certified"``, ``"guard"``, ``"paper"`` or ``"centralized"``.
         solver: ``"fast"``, or ``"clarabel"`` for the reference model.
-        compression: How the team gets its ellipses.
+        compression: ``"shared"``, or ``"consensus"`` for ellipses that each drone fits itself.
         **overrides: Fields of ``FilterSettings`` to change.
     """
 
@@ -83,13 +95,21 @@ class SafetyFilter:
         """The speed limit in force (m/s): lower than the setting if the sensing range is short."""
         return self._limits.max_speed
 
-    def reset(self, positions: ArrayLike, velocities: ArrayLike, trees: Any = ()) -> None:
+    def reset(
+        self,
+        positions: ArrayLike,
+        velocities: ArrayLike,
+        trees: Any = (),
+        *,
+        graph: ArrayLike | None = None,
+    ) -> None:
         """Start an episode.
 
         Args:
             positions: (N, 2) or (W, N, 2) (m).
             velocities: Of the same shape (m/s).
             trees: Rows of x, y and radius (m), or one set of rows for each world.
+            graph: (N, N) nonzero where two drones talk in the consensus. By default all do.
 
         Raises:
             UnsafeStartError: If a drone starts too near something, or too fast, to stop in time.
@@ -103,11 +123,14 @@ class SafetyFilter:
         per_world = len(trees) > 0 and np.ndim(trees[0]) == 2
         if per_world and len(trees) != n_worlds:
             raise InputError(f"trees has {len(trees)} sets of rows for {n_worlds} worlds.")
+        links = None if graph is None else _as_graph(graph, n_drones)
         options = self.mode, self.solver, self.compression
         batch = BatchFilter(self.settings, self._limits, (n_worlds, n_drones), *options)
         scene = Scene(p, v, p, v, np.zeros((n_worlds, 1, 1, 2)))
         for world in range(n_worlds):
-            batch.reset(world, as_trees("trees", trees[world] if per_world else trees), scene)
+            batch.reset(
+                world, as_trees("trees", trees[world] if per_world else trees), scene, links
+            )
         self._batch = batch
 
     def step(

@@ -38,8 +38,8 @@ def plant(grid: TreeGrid, world: int, trees: Floats) -> TreeGrid:
     if len(trees) > grid.trees.shape[1]:
         old, grid = grid, empty_grid(len(grid.trees), len(trees))
         for other in np.flatnonzero(old.cell_start[:, -1]).tolist():
-            _sort_into_cells(grid, other, old.trees[other, : old.cell_start[other, -1]])
-    _sort_into_cells(grid, world, trees)
+            sort_into_cells(grid, other, old.trees[other, : old.cell_start[other, -1]])
+    sort_into_cells(grid, world, trees)
     return grid
 
 
@@ -56,7 +56,7 @@ def _cell_of(grid: TreeGrid, world: int, point: Vec) -> int:
 
 
 @kernel
-def _sort_into_cells(grid: TreeGrid, world: int, trees: Floats) -> None:
+def sort_into_cells(grid: TreeGrid, world: int, trees: Floats) -> None:
     """Fit the grid to the trees (M, 3), and fill it by a counting sort."""
     count, start = len(trees), grid.cell_start[world]
     for axis in range(2):

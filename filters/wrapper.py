@@ -30,6 +30,9 @@ class Filterable(Protocol):
     def obstacles(self) -> Floats:
         """Return the trees (M, 3): the same array object for as long as they do not change."""
 
+    def graph(self) -> Floats:
+        """Return the communication graph's weights (N, N)."""
+
     def scene(self) -> Scene:
         """Return the present state."""
 
@@ -50,9 +53,11 @@ class SafetyFilterWrapper(BaseParallelWrapper):
 
     Args:
         env: A MRoPE parallel environment. The filter takes its settings from ``env.config``.
-        mode: ``"certified"`` and ``"guard"`` guarantee safety; ``"paper"`` is as published.
+        mode: ``"certified"`` and ``"guard"`` guarantee safety; ``"paper"`` is as published,
+            and ``"centralized"`` is the paper's baseline, which Clarabel always solves.
         solver: ``"fast"``, or ``"clarabel"`` for the reference model.
-        compression: How the team gets its ellipses.
+        compression: ``"shared"``: one node that knows every tree fits the ellipses.
+            ``"consensus"``: each drone does, from the trees that it senses and is sent.
     """
 
     def __init__(
@@ -104,7 +109,7 @@ class SafetyFilterWrapper(BaseParallelWrapper):
         self._ready = False
         observations, infos = self.env.reset(seed=seed, options=options)
         self._trees = self._base.obstacles()
-        self._filter.reset(0, self._trees, self._base.scene())
+        self._filter.reset(0, self._trees, self._base.scene(), self._base.graph())
         self._ready = True
         return observations, self._report(infos)
 

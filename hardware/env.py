@@ -87,7 +87,7 @@ class HardwareEnv(SwarmEnv):
 
     def _compile(self) -> None:
         """Run a simulated step, so that no kernel is compiled while the drones are in the air."""
-        twin: Any = SwarmEnv(Config())
+        twin: Any = SwarmEnv(Config(target_knowledge=self.config.target_knowledge))
         if (safety := self.safety) is not None:
             twin = SafetyFilterWrapper(twin, safety.mode, compression=safety.compression)
         twin.reset(seed=0)

@@ -19,6 +19,7 @@ from mrope_env.filters.validation import Settings, as_rows, check_choice
 from mrope_env.presets import PRESETS
 
 SCENARIO_VERSION = 1
+FILE_SETTINGS = ("forest", "target_path", "start_positions")  # those that may name a file
 MAX_DRONES = 1024
 MAX_TREES = 1_000_000
 MAX_EXTENT = 10_000.0  # (m) of a stand or a path
@@ -140,6 +141,11 @@ class Config(FilterSettings):
     path_clearance: float = Field(0.4, ge=0.1, le=10.0)
     """Distance that a routed path keeps from bark, where the forest allows (m)."""
 
+    target_knowledge: Literal["shared", "estimated"] = "shared"
+    """shared: the target tells its path. estimated: the drones see it, and predict it."""
+    target_noise: float = Field(0.05, ge=0.001, le=10.0)
+    """Standard deviation of a drone's measurement of an estimated target, on each axis (m)."""
+
     physics: Literal["point_mass", "pybullet"] = "point_mass"
     """The simulator: point_mass, or pybullet for gym-pybullet-drones."""
     altitude: float = Field(1.0, ge=0.3, le=30.0)
@@ -172,7 +178,7 @@ class Config(FilterSettings):
     """Ranges for domain randomization."""
 
     def __init__(self, **values: Any) -> None:
-        super().__init__(**merge(_preset_values(values), values))
+        super().__init__(**merge(preset_values(values), values))
 
     @field_validator("forest", mode="before")
     @classmethod
@@ -235,7 +241,8 @@ class Config(FilterSettings):
         return self
 
 
-def _preset_values(values: Mapping[str, Any]) -> Mapping[str, Any]:
+def preset_values(values: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return the values of the preset that ``values`` names, if it names one."""
     name = values.get("preset", "default")
     check_choice("preset", name, PRESETS)
     return PRESETS[name]
@@ -257,7 +264,7 @@ def read_scenario(path: PathLike) -> dict[str, Any]:
     values = read_document(path, "scenario")
     check_version(values, SCENARIO_VERSION, path)
     values.pop("version", None)
-    anchor_paths(values, ("forest", "target_path", "start_positions"), path)
+    anchor_paths(values, FILE_SETTINGS, path)
     return values
 
 
@@ -276,4 +283,4 @@ def make_config(config: Config | PathLike | None = None, /, **overrides: Any) ->
             f"config must be a Config or a scenario file, got {type(config).__name__}. "
             "Pass single settings by name, as in n_drones=5."
         )
-    return Config(**merge(merge(values, _preset_values(overrides)), overrides))
+    return Config(**merge(merge(values, preset_values(overrides)), overrides))

@@ -199,6 +199,10 @@ class SwarmEnv(ParallelEnv):
         """Return the trees for the filter."""
         return self.task.missions[0].trees
 
+    def graph(self) -> Floats:
+        """Return the communication graph for the filter."""
+        return self.task.missions[0].graph
+
     def scene(self) -> Scene:
         """Return the present state for the filter."""
         return self.task.scene

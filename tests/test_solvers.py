@@ -11,7 +11,8 @@ from mrope_env.agents import AggregativeTracker, RandomPolicy
 from mrope_env.filters import FilterSettings, FilterStatus, SafetyFilter, SafetyFilterWrapper
 from mrope_env.filters.compression import SharedCompression, ellipse_rules
 from mrope_env.filters.ellipse import ellipse_work, fit_ellipse
-from mrope_env.filters.psf.problem import build_problem, empty_problem
+from mrope_env.filters.psf.planner import Team, pose_problem
+from mrope_env.filters.psf.problem import empty_problem
 from mrope_env.filters.psf.workspace import empty_workspace
 from mrope_env.filters.reference import EllipseModel, PsfModel
 from mrope_env.filters.sensing import empty_grid, plant, trees_near
@@ -111,10 +112,9 @@ def test_neighbour_planes_follow_the_papers_recursion():
     )
     ellipses, positions = corridor.ellipses[0, 0], np.array([[0.2, 0.1], [-0.1, -0.3]])
     problem = empty_problem(35, 4)
-    assert (
-        build_problem(problem, 0, positions, (0.0, 0.0), (0.0, 0.0), path, ellipses, s.limits())
-        == 1
-    )
+    still = np.zeros((1, 2, 2))
+    team = Team(positions[None], still, still, np.zeros((1, 2), int), np.arange(2))
+    assert pose_problem(problem, team, corridor, 0, 0, s.limits()) == 1
     shapes = ellipses[:, [[0, 1], [1, 2]]]
     w, midpoint = (positions[0] - positions[1]) / 0.5, positions.mean(axis=0)
     for k in range(35):

@@ -45,6 +45,24 @@ def corridor_flags(flags: Ints, hard: bool) -> int:
     return joined | _INFEASIBLE if hard and joined & _NARROW_GAP else joined
 
 
+@kernel
+def pose_problem(
+    problem: Problem, team: Team, corridor: Corridor, world: int, drone: int, limits: Limits
+) -> int:
+    """Fill in one drone's problem, and return how many neighbour planes it has."""
+    view = drone % corridor.flags.shape[1]
+    return build_problem(
+        problem,
+        drone,
+        team.positions[world],
+        at(team.velocities[world], drone),
+        at(team.inputs[world], drone),
+        corridor.targets[world, view],
+        corridor.ellipses[world, view],
+        limits,
+    )
+
+
 @inner
 def _solve_pack(
     team: Team, seats: Ints, count: int, weights: Weights, limits: Limits, work: Workspace
@@ -76,16 +94,7 @@ def _plan(
             team.status[world, drone] |= corridor_flags(corridor.flags[world, view], weights.hard)
             if team.status[world, drone] & UNPLANNED:
                 continue
-            n_planes = build_problem(
-                problem,
-                drone,
-                team.positions[world],
-                at(team.velocities[world], drone),
-                at(team.inputs[world], drone),
-                corridor.targets[world, view],
-                corridor.ellipses[world, view],
-                limits,
-            )
+            n_planes = pose_problem(problem, team, corridor, world, drone, limits)
             pack_problem(problem, n_planes, work.pack, count)
             seats[count, 0], seats[count, 1], count = world, drone, count + 1
             if count == len(seats):

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mrope_env.filters.ellipse import shape_of
-from mrope_env.filters.jit import Floats, Ints, inner, kernel
+from mrope_env.filters.jit import Floats, Ints, inner
 from mrope_env.filters.plane import (
     Vec,
     along,
@@ -115,7 +115,7 @@ def _write_plane(
         problem.planes[k, j, 2] = dot(normal, midpoint) + 0.5 * gap
 
 
-@kernel
+@inner
 def build_problem(
     problem: Problem,
     drone: int,

@@ -5,7 +5,7 @@ import warnings
 
 import typer
 
-from mrope_env.cli import evaluate, fly, replay, run, scenario, train
+from mrope_env.cli import campaign, evaluate, fly, replay, run, scenario, train
 from mrope_env.cli.output import NoticeHandler, say
 from mrope_env.filters.errors import InputError, MissingExtraError
 from mrope_env.hardware import HardwareError
@@ -18,7 +18,15 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (run.run, replay.replay, train.train, evaluate.evaluate, fly.fly, scenario.scenario):
+for command in (
+    run.run,
+    replay.replay,
+    train.train,
+    evaluate.evaluate,
+    campaign.campaign,
+    fly.fly,
+    scenario.scenario,
+):
     app.command()(command)
 
 

@@ -7,6 +7,7 @@ import yaml
 from typer import Option
 
 from mrope_env.config import Config, make_config, merge
+from mrope_env.experiments.campaign import nest
 from mrope_env.filters.errors import InputError
 
 Scenario = Annotated[Path | None, Option(help="A TOML or YAML scenario; see 'mrope scenario'.")]
@@ -26,9 +27,9 @@ POLICY_HELP = (
     "A saved model is a pickle: load only one that you trust."
 )
 PolicyName = Annotated[str, Option(help=POLICY_HELP)]
-Mode = Annotated[str, Option(help="The filter: certified, guard, paper or none.")]
+Mode = Annotated[str, Option(help="The filter: certified, guard, paper, centralized or none.")]
 Solver = Annotated[str, Option(help="fast, or clarabel for the reference solver.")]
-Compression = Annotated[str, Option(help="How the team gets its ellipses: shared.")]
+Compression = Annotated[str, Option(help="How the team gets its ellipses: shared or consensus.")]
 Seed = Annotated[int, Option(min=0, help="Fixes the forest, the path, the starts and the noise.")]
 Workers = Annotated[int | None, Option(min=1, help="Cores to use. By default all.")]
 Out = Annotated[Path | None, Option(help="Folder for the results. By default a new one in runs/.")]
@@ -49,12 +50,6 @@ def parse_value(text: str) -> Any:
         return yaml.safe_load(text)
     except yaml.YAMLError:
         return text
-
-
-def nest(key: str, value: Any) -> dict[str, Any]:
-    """Turn ``tracker.kp`` and 6 into ``{"tracker": {"kp": 6}}``."""
-    first, dot, rest = key.partition(".")
-    return {first: nest(rest, value) if dot else value}
 
 
 def overrides_from(changes: list[str] | None, **flags: Any) -> dict[str, Any]:

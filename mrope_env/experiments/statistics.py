@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+LEFT_BEHIND = 1.5  # (m) from the target, at the end of a mission
 Interval = tuple[float, float]
 
 
@@ -42,6 +43,7 @@ def summarize(reports: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
         summary[key] = min((r[key] for r in flown if r[key] is not None), default=math.inf)
     farthest = (max(report["max_target_distances"]) for report in flown)
     summary["max_target_distance"] = max(farthest, default=math.nan)
+    summary["left_behind"] = sum(max(r["final_target_distances"]) > LEFT_BEHIND for r in flown)
     return summary
 
 

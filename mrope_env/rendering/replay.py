@@ -59,6 +59,19 @@ def draw_flight(axes: Axes, log: FlightLog) -> None:
     view.show(positions, targets[-1], _ellipse_at(log, -1), whole=True)
 
 
+def draw_snapshots(log: FlightLog) -> Figure:
+    """Draw the flight so far at a few moments, side by side."""
+    figure, positions = new_figure(10.8, 3.0), log.series("positions")
+    steps = np.linspace(0, len(positions) - 1, _SNAPSHOTS).astype(int)
+    for axes, step in zip(figure.subplots(1, _SNAPSHOTS, sharey=True), steps, strict=True):
+        record = log.steps[step]
+        view = TopView(axes, *_layout(log))
+        view.show(positions[: step + 1], np.array(record["target"]), _ellipse_at(log, step), True)
+        axes.set_title(f"t = {record['time']:.0f} s", fontsize=10)
+        axes.label_outer()
+    return figure
+
+
 def _plot_series(rows: list[Axes], log: FlightLog) -> None:
     config, time = log.header["config"], log.series("time")
     offsets = log.series("positions") - log.series("target")[:, None]

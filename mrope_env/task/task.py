@@ -12,6 +12,7 @@ from mrope_env.filters.jit import Floats
 from mrope_env.filters.sensing import empty_grid, plant
 from mrope_env.physics.backend import Backend, admit_inputs
 from mrope_env.physics.point_mass import PointMass
+from mrope_env.task.estimator import TargetEstimator
 from mrope_env.task.observation import PREVIEW_TIMES
 from mrope_env.task.outcome import Rules, empty_outcome, empty_scratch, judge
 from mrope_env.task.reward import reward_rules
@@ -92,7 +93,9 @@ class Task:
         self.target = target or PathTarget(n_worlds, preview_length(config), config.dt)
         self.bodies = bodies = self.backend.bodies
         self.outcome = empty_outcome(*shape)
-        self.scene = Scene(*bodies[:4], self.target.paths)
+        estimated = config.target_knowledge == "estimated"
+        self.estimator = TargetEstimator(config, bodies, self.target.paths) if estimated else None
+        self.scene = Scene(*bodies[:4], (self.estimator or self.target).paths)
         self.missions: dict[int, Mission] = {}
         self.steps = np.zeros(n_worlds, dtype=np.int64)
         self.inputs = np.zeros((*shape, 2))
@@ -131,6 +134,8 @@ class Task:
         self.set_mission(world, mission)
         self.target.reset(world, mission)
         self.backend.reset(world, mission)
+        if self.estimator is not None:
+            self.estimator.reset(world, mission, self._grid, self._scratch.trees)
         self.steps[world] = self.inputs[world] = self.faulty[world] = 0
         self.outcome.succeeding[world] = True
         self._judge(world, world + 1)
@@ -149,6 +154,8 @@ class Task:
         admit_inputs(commands, velocities, self._rules.limits, self.inputs, self.faulty)
         self.backend.step(self.inputs)
         self.target.advance()
+        if self.estimator is not None:
+            self.estimator.step(self._grid, self._scratch.trees)
         self.steps += 1
         self._judge(0, len(self.steps))
 

@@ -86,7 +86,7 @@ class Worlds:
             mission = self.task.factory.draw(self._generators[world])
             self.task.reset(world, mission)
             if self.safety is not None:
-                self.safety.reset(world, mission.trees, self.task.scene)
+                self.safety.reset(world, mission.trees, self.task.scene, mission.graph)
             self._ended[world] = False
         return self._frame
 

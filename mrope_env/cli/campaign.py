@@ -1,0 +1,131 @@
+"""``mrope campaign``."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from mrope_env.cli import options
+from mrope_env.cli.output import make_table, output_folder, print_result, progress_bar, say
+from mrope_env.experiments import runners
+from mrope_env.experiments.campaign import (
+    Cell,
+    Plan,
+    Study,
+    axis,
+    check_size,
+    cross,
+    open_folder,
+    read_plan,
+    read_results,
+    save_trial,
+)
+from mrope_env.experiments.paper import paper_plan
+from mrope_env.experiments.trial import base_settings
+from mrope_env.filters.errors import InputError
+from mrope_env.filters.validation import check_choice
+from mrope_env.vector.batch import usable_cores
+
+_VARY_HELP = "Values of a setting, or of policy, mode, solver or compression. May be repeated."
+
+
+def _parse_axis(text: str) -> list[Cell]:
+    key, values = options.split_assignment(text, "--vary")
+    parsed = options.parse_value(f"[{values}]")
+    if not isinstance(parsed, list):
+        parsed = [options.parse_value(value.strip()) for value in values.split(",")]
+    if not parsed:
+        raise InputError(f"--vary {key} has no values. Give some, as in {key}=1,2.")
+    return axis(key, parsed)
+
+
+def _finish(folder: Path, plan: Plan, workers: int, ray_address: str | None, quiet: bool) -> Any:
+    """Fly the trials that have no result yet, and return all results."""
+    results = read_results(folder, plan)
+    waiting = [trial for trial in plan.trials() if trial.name not in results]
+    total = len(results) + len(waiting)
+    if not waiting:
+        return results
+    say(f"{len(waiting)} of {total} trials to fly. If stopped, go on with --resume '{folder}'.")
+    if ray_address is None:
+        flights = runners.on_local_cores(plan.base, waiting, workers)
+    else:
+        flights = runners.on_ray(plan.base, waiting, workers, ray_address)
+    with progress_bar("Flying", quiet) as bar:
+        for trial, result in flights:
+            save_trial(folder, trial, result)
+            results[trial.name] = result
+            bar(len(results), total)
+    return results
+
+
+def _publish(folder: Path, plan: Plan, results: Any, as_json: bool) -> None:
+    from mrope_env.experiments.illustrations import paper_figures
+    from mrope_env.experiments.report import summary_table, write_report
+    from mrope_env.experiments.results import summarize_study, write_tables
+
+    write_tables(folder, plan, results)
+    figures = paper_figures(plan.base, plan.first_seed) if plan.name == "paper" else {}
+    write_report(folder / "report.html", plan, results, figures)
+    summaries = {study.name: summarize_study(plan, study, results) for study in plan.studies}
+    for study in () if as_json else plan.studies:
+        table = make_table(*summary_table(study, summaries[study.name]))
+        table.title = study.name
+        print_result({}, False, table)
+    result = {
+        "trials": len(results),
+        "errors": sum("error" in result for result in results.values()),
+        "csv": str(folder / "results.csv"),
+        "report": str(folder / "report.html"),
+    }
+    print_result(result | ({"studies": summaries} if as_json else {}), as_json)
+
+
+def campaign(
+    name: Annotated[str, Argument(help="sweep, or paper for the paper's experiments.")] = "sweep",
+    vary: Annotated[list[str] | None, Option(metavar="KEY=A,B,...", help=_VARY_HELP)] = None,
+    trials: Annotated[
+        int | None, Option(min=1, help="Missions in each cell. By default 50.")
+    ] = None,
+    baseline_trials: Annotated[
+        int | None,
+        Option(min=1, help="Fewer for the paper's centralized filter, which takes hours."),
+    ] = None,
+    quick: Annotated[bool, Option("--quick", help="A small version of the paper's.")] = False,
+    timed: Annotated[bool, Option("--timed", help="Also time the filter.")] = False,
+    scenario: options.Scenario = None,
+    preset: options.Preset = None,
+    changes: options.Changes = None,
+    policy: Annotated[str | None, Option(help=options.POLICY_HELP)] = None,
+    mode: Annotated[str | None, Option(help="The filter. By default certified.")] = None,
+    seed: Annotated[int, Option(min=0, help="Seed of each cell's first mission.")] = 0,
+    workers: options.Workers = None,
+    ray_address: Annotated[
+        str | None, Option(help="Fly on this Ray cluster; 'local' starts an instance here.")
+    ] = None,
+    out: options.Out = None,
+    resume: Annotated[Path | None, Option(help="A campaign's folder, to finish it.")] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Run Monte Carlo sweeps, with a CSV and an HTML report. The same --out resumes."""
+    check_choice("campaign", name, ("sweep", "paper"))
+    overrides = options.overrides_from(changes, preset=preset, policy=policy, mode=mode)
+    customized = bool(vary or scenario or overrides or timed)
+    if customized and (resume is not None or name == "paper"):
+        raise InputError(
+            "The paper's campaign, or a resumed one, has its own settings. Drop yours."
+        )
+    if resume is not None:
+        plan = read_plan(resume)
+    elif name == "paper":
+        plan = paper_plan(quick, trials, baseline_trials, seed)
+    else:
+        axes, count = [_parse_axis(text) for text in vary or ()], trials or (2 if quick else 50)
+        check_size(axes, count)
+        study = Study("sweep", cross(*axes), count, timed)
+        plan = Plan("sweep", base_settings(scenario, overrides), [study], seed)
+    plan.check()
+    folder = resume or output_folder(out, "campaign")
+    open_folder(folder, plan)
+    results = _finish(folder, plan, workers or usable_cores(), ray_address, as_json)
+    _publish(folder, plan, results, as_json)

@@ -1,0 +1,53 @@
+"""The paper's two illustrations: snapshots of a mission, and the consensus round by round."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from mrope_env.agents.tracker import AggregativeTracker
+from mrope_env.experiments.flight import fly_mission, with_filter
+from mrope_env.experiments.paper import MISSION
+from mrope_env.experiments.trial import split_settings
+from mrope_env.files.flight_log import FlightLog, FlightLogWriter, Record, read_flight_log
+from mrope_env.filters.compression import FIXED_PLANES, EllipseRules
+from mrope_env.filters.consensus import Knowledge, empty_knowledge, run_round, start_step
+from mrope_env.filters.ellipse import ellipse_work
+from mrope_env.parallel import SwarmEnv
+from mrope_env.rendering.consensus import draw_rounds
+from mrope_env.rendering.replay import draw_snapshots
+
+
+def _rounds(log: FlightLog, step: int, rules: EllipseRules, reach: float) -> list[Knowledge]:
+    """Replay one step's consensus, and return what the drones had fitted in each round."""
+    trees, graph = np.reshape(log.header["trees"], (-1, 3)), np.array(log.header["graph"])
+    mind, work = empty_knowledge(len(graph), len(trees)), ellipse_work(FIXED_PLANES + len(trees))
+    for drone, position in enumerate(log.steps[step]["positions"]):
+        in_range = np.linalg.norm(trees[:, :2] - position, axis=1) - trees[:, 2] <= reach
+        start_step(mind, drone, trees[in_range])
+    rounds, news = [], True
+    while news:
+        news = run_round(mind, graph, np.array([[log.steps[step]["target"]]]), rules, work)
+        rounds.append(Knowledge._make(array.copy() for array in mind))
+    return rounds
+
+
+def paper_figures(base: Record, seed: int) -> dict[str, Figure]:
+    """Fly the paper's mission, and return its figures by caption."""
+    config, flight = split_settings(base, MISSION)
+    env = with_filter(SwarmEnv(config), flight["mode"], compression=flight["compression"])
+    compression, needed = env.unwrapped.safety.compressor, []
+    with tempfile.TemporaryDirectory() as folder:
+        with FlightLogWriter(Path(folder, "flight.jsonl")) as writer:
+            policy = AggregativeTracker(env)
+            fly_mission(
+                env, policy, seed, writer, on_step=lambda *_: needed.append(compression.rounds[0])
+            )
+        log = read_flight_log(writer.path)
+    step = int(np.argmax(needed))
+    rounds = _rounds(log, step, compression.rules, config.limits().sensing_range)
+    return {
+        f"The mission with seed {seed}": draw_snapshots(log),
+        "Its longest ellipse consensus, round by round": draw_rounds(log, step, rounds),
+    }

@@ -1,0 +1,113 @@
+"""Flying many trials: on this machine's cores, or on a Ray cluster. Each yields as trials end."""
+
+import os
+import site
+import tempfile
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from queue import SimpleQueue
+from typing import Any
+
+from mrope_env.experiments.campaign import Trial
+from mrope_env.experiments.trial import TrialWorker, fly_trial
+from mrope_env.files.flight_log import Record
+from mrope_env.filters.errors import InputError, MissingExtraError
+from mrope_env.remote import Remote
+
+_DIED = {"error": "The trial's process died."}
+_IN_FLIGHT = 2000  # Ray tasks at a time
+
+
+def on_local_cores(
+    base: Record, trials: Sequence[Trial], workers: int
+) -> Iterator[tuple[Trial, Record]]:
+    """Fly each trial in a child process. One that dies is recorded and replaced."""
+    waiting, stopped = iter(trials), threading.Event()
+    finished: SimpleQueue[tuple[Trial, Record]] = SimpleQueue()
+
+    def work() -> None:
+        worker = None
+        for trial in waiting:
+            if stopped.is_set():
+                break
+            worker = worker or Remote("A worker", TrialWorker, base, patience=0.2)
+            worker.send("fly", trial.cell.settings, trial.seed, trial.study.timed)
+            result = worker.receive()
+            if isinstance(result, Exception):
+                result, worker = _DIED, None
+            finished.put((trial, result))
+
+    for _ in range(min(workers, len(trials))):
+        threading.Thread(target=work, daemon=True).start()
+    try:
+        for _ in trials:
+            yield finished.get()
+    finally:
+        stopped.set()
+
+
+@contextmanager
+def _environment(**values: str) -> Iterator[None]:
+    before = {key: os.environ.get(key) for key in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for key, value in before.items():
+            del os.environ[key]
+            os.environ.update({} if value is None else {key: value})
+
+
+@contextmanager
+def _ray_session(address: str, workers: int) -> Iterator[Any]:
+    """Join a cluster, or with ``"local"`` start an instance that stays on loopback."""
+    with tempfile.TemporaryDirectory() as home:
+        variables = {"RAY_USAGE_STATS_ENABLED": "0"}
+        options: dict[str, Any] = {}
+        if address == "local":
+            # Even with usage statistics off, a Ray head asks cloud metadata addresses where it
+            # runs, unless its home holds a cluster description. So it gets a home that does.
+            Path(home, "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
+            variables |= {"HOME": home, "PYTHONUSERBASE": site.getuserbase()}
+            variables["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # on any system: use 127.0.0.1
+            options = {"num_cpus": workers, "num_gpus": 0, "include_dashboard": False}
+        with _environment(**variables):
+            try:
+                import ray
+            except ImportError as error:
+                raise MissingExtraError("--ray-address", "cluster") from error
+            try:
+                ray.init(address, log_to_driver=False, logging_level="error", **options)
+            except (ConnectionError, ValueError) as error:
+                raise InputError(f"Cannot join Ray at '{address}': {error}") from None
+        try:
+            yield ray
+        finally:
+            ray.shutdown()
+
+
+def on_ray(
+    base: Record, trials: Sequence[Trial], workers: int, address: str
+) -> Iterator[tuple[Trial, Record]]:
+    """Fly each trial as a Ray task. One whose process dies twice is recorded."""
+    with _ray_session(address, workers) as ray:
+        task, shared = ray.remote(max_retries=1)(fly_trial), ray.put(base)
+        waiting, running = list(reversed(trials)), {}
+        while waiting or running:
+            while waiting and len(running) < _IN_FLIGHT:
+                trial = waiting.pop()
+                running[task.remote(shared, trial.cell.settings, trial.seed, trial.study.timed)] = (
+                    trial
+                )
+            (done,), _ = ray.wait(list(running))
+            try:
+                result = ray.get(done)
+            except ray.exceptions.WorkerCrashedError:
+                result = _DIED
+            except ray.exceptions.RayError as error:
+                raise InputError(
+                    f"Ray cannot run a trial. Is mrope-env on every node? {error}"
+                ) from None
+            yield running.pop(done), result

@@ -1,0 +1,98 @@
+"""One trial of a campaign: a mission that any process can fly from plain data."""
+
+import time
+import warnings
+from contextlib import closing
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from mrope_env.agents.loading import load_policy
+from mrope_env.config import FILE_SETTINGS, Config, merge, preset_values, read_scenario
+from mrope_env.experiments.flight import fly_mission, with_filter
+from mrope_env.files.flight_log import Record, plain
+from mrope_env.files.text import PathLike
+from mrope_env.parallel import SwarmEnv
+
+FLIGHT_DEFAULTS = {
+    "policy": "tracker",
+    "mode": "certified",
+    "solver": "fast",
+    "compression": "shared",
+}
+
+
+def base_settings(scenario: PathLike | None, overrides: Record) -> Record:
+    """Return the settings that were given, as plain data with any files read in."""
+    flight = {key: value for key, value in overrides.items() if key in FLIGHT_DEFAULTS}
+    given = {key: value for key, value in overrides.items() if key not in flight}
+    if scenario is not None:  # as in make_config, a preset from the command line beats the file
+        given = merge(merge(read_scenario(scenario), preset_values(given)), given)
+    config = Config(**given)
+    return plain(given | config.model_dump(include=set(given) & set(FILE_SETTINGS))) | flight
+
+
+def split_settings(base: Record, settings: Record) -> tuple[Config, dict[str, str]]:
+    """Return a trial's config, and its policy and filter options."""
+    values = merge(base, settings)
+    flight = {key: str(values.pop(key, default)) for key, default in FLIGHT_DEFAULTS.items()}
+    return Config(**values), flight
+
+
+def _time_steps(safety: Any) -> list[tuple[float, float]]:
+    """Make a filter note each step's processor time, and Clarabel's share of it."""
+    times: list[tuple[float, float]] = []
+    step, corridor, fitting = safety.step, safety.corridor, [0.0]
+
+    def timed_corridor(*arguments: Any) -> Any:  # the tracker asks for it before the step does
+        start = time.thread_time()
+        result = corridor(*arguments)
+        fitting[0] += time.thread_time() - start
+        return result
+
+    def timed_step(*arguments: Any) -> None:
+        solving, before = getattr(safety.planner, "solver_seconds", np.nan), fitting[0]
+        start = time.thread_time()
+        step(*arguments)
+        spent = time.thread_time() - start + before
+        times.append((spent, getattr(safety.planner, "solver_seconds", np.nan) - solving))
+        fitting[0] = 0.0
+
+    safety.step, safety.corridor = timed_step, timed_corridor
+    return times
+
+
+def fly_trial(base: Record, settings: Record, seed: int, timed: bool) -> Record:
+    """Return the mission's report. An exception is not raised but reported, under ``error``."""
+    try:
+        config, flight = split_settings(base, settings)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # they were given once, when the plan was checked
+            env = with_filter(
+                SwarmEnv(config), flight["mode"], flight["solver"], flight["compression"]
+            )
+        with closing(env):
+            safety = env.unwrapped.safety
+            policy = load_policy(flight["policy"], env)
+            times = _time_steps(safety) if timed and safety is not None else []
+            result = asdict(fly_mission(env, policy, seed))
+    except Exception as error:
+        return {"error": f"{type(error).__name__}: {error}"}
+    if times:
+        # A decentralized filter runs on N computers at once, and the centralized one on one.
+        computers = 1 if flight["mode"] == "centralized" else config.n_drones
+        filter_ms, solver_ms = 1e3 * np.median(times, axis=0) / computers
+        result["timing"] = {"filter_ms": filter_ms, "solver_ms": solver_ms}
+    return plain(result)
+
+
+class TrialWorker:
+    """What a campaign's child process runs."""
+
+    def __init__(self, base: Record) -> None:
+        self._base = base
+
+    def fly(self, settings: Record, seed: int, timed: bool) -> Record:
+        """Fly one trial."""
+        return fly_trial(self._base, settings, seed, timed)

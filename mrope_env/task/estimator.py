@@ -1,0 +1,229 @@
+"""Estimating a target that does not share its path.
+
+A drone measures the target only when it sees it. Each drone runs a constant-velocity Kalman
+filter in information form, (Omega, q) = (P^-1, P^-1 x). In every step the drones average their
+priors and their measurements with their neighbours in the communication graph:
+
+    Omega_i <- mean(Omega) + N mean(H' H / sigma^2)        q_i <- mean(q) + N mean(H' z / sigma^2)
+
+With exact means, that is the centralized filter. Both axes share one 2 x 2 covariance.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mrope_env.config import Config
+from mrope_env.filters.jit import Floats, inner, kernel
+from mrope_env.filters.plane import (
+    Mat,
+    Vec,
+    add,
+    along,
+    apply,
+    at,
+    clip,
+    inverse,
+    norm,
+    put,
+    scale,
+    sub,
+    unit,
+)
+from mrope_env.filters.sensing import TreeGrid, trees_near
+from mrope_env.filters.settings import Limits
+from mrope_env.physics.backend import Bodies
+from mrope_env.physics.noise import NormalStream
+from mrope_env.task.reward import sees
+from mrope_env.world.mission import Mission
+from mrope_env.world.routing import LEAST_CLEARANCE
+
+ROUNDS = 10  # of averaging in each step
+_AGILITY = 0.03  # (m^2/s^3) spectral density of the target's acceleration
+_PRIOR = (4.0, 0.25)  # variances of the first guess: at the drone (m^2), and at rest (m^2/s^2)
+_COAST_TIME = 10.0  # (s) a velocity that no measurement confirms fades over this time
+
+
+class Beliefs(NamedTuple):
+    """Each drone's estimate."""
+
+    positions: Floats  # (W, N, 2) (m)
+    velocities: Floats  # (W, N, 2) (m/s)
+    covariances: Floats  # (W, N, 3) pp, pv, vv
+    graphs: Floats  # (W, N, N)
+    messages: Floats  # (2, N, 7) scratch: Omega (pp, pv, vv), q along x (p, v), q along y (p, v)
+
+
+class Sensor(NamedTuple):
+    """What a drone's view of the target is like, in SI units."""
+
+    noise: float
+    view_range: float
+    limits: Limits
+
+
+@inner
+def _predict(world: int, drone: int, beliefs: Beliefs, dt: float) -> tuple[Vec, Vec, Mat]:
+    """Return the position, the velocity and the information matrix, one step on."""
+    pp, pv, vv = beliefs.covariances[world, drone]
+    pp += dt * (2.0 * pv + dt * vv) + _AGILITY * dt**3 / 3.0
+    pv += dt * vv + _AGILITY * dt**2 / 2.0
+    velocity = at(beliefs.velocities[world], drone)
+    position = along(at(beliefs.positions[world], drone), dt, velocity)
+    return (
+        position,
+        scale(1.0 - dt / _COAST_TIME, velocity),
+        inverse((pp, pv, pv, vv + _AGILITY * dt)),
+    )
+
+
+@inner
+def _write_message(message: Floats, p: Vec, v: Vec, omega: Mat, z: Vec, weight: float) -> None:
+    """Write (7,) the prior's information plus ``weight`` times that of the measurement z."""
+    message[0], message[1], message[2] = omega[0] + weight, omega[1], omega[3]
+    for axis in range(2):
+        q = apply(omega, (p[axis], v[axis]))
+        message[3 + 2 * axis], message[4 + 2 * axis] = q[0] + weight * z[axis], q[1]
+
+
+@inner
+def _average(messages: Floats, graph: Floats) -> None:
+    """Run the rounds, an even number, which go back and forth between the two ``messages``."""
+    for turn in range(ROUNDS):
+        old, new = messages[turn % 2], messages[1 - turn % 2]
+        for i in range(len(graph)):
+            for k in range(old.shape[1]):
+                total = 0.0
+                for j in range(len(graph)):
+                    total += graph[i, j] * old[j, k]
+                new[i, k] = total
+
+
+@inner
+def _read_message(world: int, drone: int, message: Floats, beliefs: Beliefs) -> None:
+    covariance = inverse((message[0], message[1], message[1], message[2]))
+    x, y = apply(covariance, (message[3], message[4])), apply(covariance, (message[5], message[6]))
+    put(beliefs.positions[world], drone, (x[0], y[0]))
+    put(beliefs.velocities[world], drone, (x[1], y[1]))
+    put(beliefs.covariances[world], drone, covariance[:2])
+    beliefs.covariances[world, drone, 2] = covariance[3]
+
+
+@inner
+def _keep_clear(point: Vec, trees: Floats, limits: Limits) -> tuple[Vec, bool]:
+    """Slide a point out of the trees' and walls' way. Also says whether it found room."""
+    walls, room = limits.walls, LEAST_CLEARANCE
+    for _ in range(3):
+        point = (
+            clip(point[0], walls[0] + room, walls[1] - room),
+            clip(point[1], walls[2] + room, walls[3] - room),
+        )
+        moved = False
+        for m in range(len(trees)):
+            away = sub(point, at(trees, m))
+            if norm(away) < trees[m, 2] + room - 1e-3:
+                point, moved = along(at(trees, m), trees[m, 2] + room, unit(away)), True
+        if not moved:
+            return point, True
+    return point, False
+
+
+@inner
+def _forecast(position: Vec, velocity: Vec, trees: Floats, limits: Limits, path: Floats) -> None:
+    """Write the path (L, 2) straight ahead. It slides round a tree, and stops at a blocked gap."""
+    point, free = _keep_clear(position, trees, limits)
+    point = point if free else position
+    stride = scale(limits.dt * min(norm(velocity), limits.max_speed * 1.5), unit(velocity))
+    for k in range(len(path)):
+        put(path, k, point)
+        ahead, free = _keep_clear(add(point, stride), trees, limits)
+        point = ahead if free else point
+
+
+@kernel
+def _estimate(
+    worlds: tuple[int, int],
+    bodies: Bodies,
+    true_paths: Floats,
+    noise: Floats,
+    grid: TreeGrid,
+    sensor: Sensor,
+    beliefs: Beliefs,
+    near: Floats,
+    paths: Floats,
+) -> None:
+    """Update the beliefs of a range of worlds, and write each drone's forecast.
+
+    Args:
+        worlds: The range.
+        bodies: The drones.
+        true_paths: (W, 1, L, 2) only the target's present position is read.
+        noise: (W, N, 2) standard normal.
+        grid: The trees.
+        sensor: The constants.
+        beliefs: Changed in place.
+        near: (M + 1, 3) scratch.
+        paths: (W, N, L, 2) receives the forecasts (m).
+    """
+    limits, n_drones = sensor.limits, paths.shape[1]
+    for world in range(worlds[0], worlds[1]):
+        target = at(true_paths[world, 0], 0)
+        for drone in range(n_drones):
+            eye = at(bodies.trace[world, drone], bodies.trace.shape[2] - 1)
+            trees = near[: trees_near(grid, world, eye, sensor.view_range, near)]
+            weight = (
+                n_drones / sensor.noise**2 if sees(eye, target, trees, sensor.view_range) else 0.0
+            )
+            p, v, omega = _predict(world, drone, beliefs, limits.dt)
+            z = along(target, sensor.noise, at(noise[world], drone))
+            _write_message(beliefs.messages[0, drone], p, v, omega, z, weight)
+        _average(beliefs.messages, beliefs.graphs[world])
+        for drone in range(n_drones):
+            _read_message(world, drone, beliefs.messages[0, drone], beliefs)
+            eye = at(bodies.positions[world], drone)
+            trees = near[: trees_near(grid, world, eye, limits.sensing_range, near)]
+            p, v = at(beliefs.positions[world], drone), at(beliefs.velocities[world], drone)
+            _forecast(p, v, trees, limits, paths[world, drone])
+
+
+class TargetEstimator:
+    """Holds what each drone believes.
+
+    Attributes:
+        paths: (W, N, L, 2) each drone's forecast, which stands in for the target's path (m).
+    """
+
+    def __init__(self, config: Config, bodies: Bodies, true_paths: Floats) -> None:
+        shape = bodies.positions.shape[:2]
+        self.paths = np.zeros((*shape, *true_paths.shape[2:]))
+        self.beliefs = Beliefs(
+            positions=np.zeros((*shape, 2)),
+            velocities=np.zeros((*shape, 2)),
+            covariances=np.zeros((*shape, 3)),
+            graphs=np.zeros((*shape, shape[1])),
+            messages=np.zeros((2, shape[1], 7)),
+        )
+        self._bodies, self._true_paths = bodies, true_paths
+        self._sensor = Sensor(config.target_noise, config.view_range, config.limits())
+        self._stream = NormalStream(shape[0], (shape[1], 2))
+        self._noise = np.zeros((*shape, 2))
+
+    def _update(self, worlds: tuple[int, int], grid: TreeGrid, near: Floats) -> None:
+        scene = self._bodies, self._true_paths, self._noise, grid
+        _estimate(worlds, *scene, self._sensor, self.beliefs, near, self.paths)
+
+    def reset(self, world: int, mission: Mission, grid: TreeGrid, near: Floats) -> None:
+        """Start from no knowledge, and take the first measurements."""
+        beliefs = self.beliefs
+        beliefs.positions[world], beliefs.velocities[world] = self._bodies.positions[world], 0.0
+        beliefs.covariances[world], beliefs.graphs[world] = (
+            (_PRIOR[0], 0.0, _PRIOR[1]),
+            mission.graph,
+        )
+        self._noise[world] = self._stream.reset(world, (mission.noise_seed, 3))
+        self._update((world, world + 1), grid, near)
+
+    def step(self, grid: TreeGrid, near: Floats) -> None:
+        """Measure, share and forecast in every world. ``near`` (M + 1, 3) is scratch."""
+        self._noise = self._stream.draw()
+        self._update((0, len(self.paths)), grid, near)
