@@ -38,7 +38,7 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/python
 
 $(VENV)/.dev: $(VENV)/.demo
 	$(PIP) torch==2.13.0
-	$(PIP) -e ".[pybullet,rl,hardware,cluster,video,dev]"
+	$(PIP) -e ".[pybullet,rl,hardware,cluster,swarm,video,dev]"
 	touch $@
 
 $(VENV)/.bench: $(VENV)/.dev

@@ -38,7 +38,3 @@ def main() -> None:
             print(rows[-1], flush=True)
     titles = ("run", "time", "collisions in training", "success", "return (share of the tracker's)")
     print_table((*titles, "PyBullet: collisions (success)", "8 drones: collisions (success)"), rows)
-
-
-if __name__ == "__main__":
-    main()

@@ -217,6 +217,7 @@ class BatchFilter:
             corridor.ellipses,
             self._grid,
             self.limits,
+            self.drones,
             self._trail,
             inputs,
             status,

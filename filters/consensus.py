@@ -239,7 +239,7 @@ class ConsensusCompression:
                 adopt(known, self._held[slot], self._known, slot, fitted[slot, 0])
         each = np.repeat(paths, n_drones // paths.shape[1], axis=1).reshape(-1, 1, *paths.shape[2:])
         separate = self._along_horizon.update(each, self._known, positions)
-        targets, ellipses, flags = (a.reshape(*self._shape, *a.shape[2:]) for a in separate)
+        corridor = Corridor._make(a.reshape(*self._shape, *a.shape[2:]) for a in separate)
         self._asked = asked
-        self._corridor: Corridor = Corridor(targets, ellipses, flags | self._flags[..., None])
+        self._corridor: Corridor = corridor._replace(flags=corridor.flags | self._flags[..., None])
         return self._corridor

@@ -139,6 +139,7 @@ def regroup(
     ellipses: Floats,
     grid: TreeGrid,
     limits: Limits,
+    drones: Ints,
     trail: Trail,
     inputs: Floats,
     status: Ints,
@@ -153,6 +154,7 @@ def regroup(
         ellipses: (W, V', >= 1, 5) starts with the present ellipse.
         grid: The trees.
         limits: The drones' limits.
+        drones: Which drones of each world to look at.
         trail: Changed in place.
         inputs: (W, N, 2) (m/s^2), changed in place.
         status: (W, N) flags, added to.
@@ -161,7 +163,7 @@ def regroup(
     for world in range(len(positions)):
         for view in range(paths.shape[1]):
             _extend(trail, world, view, at(paths[world, view], 0))
-        for drone in range(positions.shape[1]):
+        for drone in drones:
             position, view = at(positions[world], drone), drone % paths.shape[1]
             ellipse = ellipses[world, drone % ellipses.shape[1], 0]
             if status[world, drone] & BRAKING or not _is_outside(position, ellipse):

@@ -119,7 +119,7 @@ class FilterSettings(Settings):
             walls=self.arena or NO_WALLS,
         )
 
-    def guard_limits(self) -> Limits:
+    def guard_limits(self, warn: bool = True) -> Limits:
         """Return the limits with the speed lowered, and a warning, if the range is too short."""
         limits = self.limits()
         needed = self.range_needed(self.max_speed)
@@ -129,12 +129,13 @@ class FilterSettings(Settings):
         dt, a = self.dt, self.max_acceleration
         room = (limits.sensing_range - self.drone_gap) / (2 * math.sqrt(2))
         speed = min(a * (math.sqrt(dt**2 + 4 * room / a) - dt) / 2, room / (1.5 * dt))
-        warnings.warn(
-            f"sensing_range = {limits.sensing_range:g} m is too short to stop from "
-            f"{self.max_speed:g} m/s, so the filter lowers the speed limit to {speed:.2f} m/s. "
-            f"A range of {math.ceil(needed * 100) / 100} m keeps the full speed.",
-            stacklevel=4,
-        )
+        if warn:
+            warnings.warn(
+                f"sensing_range = {limits.sensing_range:g} m is too short for {self.max_speed:g} "
+                f"m/s, so the filter lowers the speed limit to {speed:.2f} m/s. "
+                f"A range of {math.ceil(needed * 100) / 100} m keeps the full speed.",
+                stacklevel=4,
+            )
         return limits._replace(max_speed=speed, tau=self.backup_time(speed))
 
     def paper_limits(self) -> Limits:

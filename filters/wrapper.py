@@ -125,7 +125,7 @@ class SafetyFilterWrapper(BaseParallelWrapper):
         if self._base.obstacles() is not self._trees:
             self._trees = self._base.obstacles()
             self._filter.set_trees(0, self._trees)
-        self._filter.step(self._base.scene(), wishes)
+        self._decide(wishes)
         safe = self._filter.inputs.copy()
         steps, _ = self._base.last_command()
         # The action goes on as float64: rounding it to float32 could cross the gap.
@@ -139,6 +139,10 @@ class SafetyFilterWrapper(BaseParallelWrapper):
             )
         observations, rewards, terminated, truncated = outcome
         return observations, rewards, terminated, truncated, self._report(infos)
+
+    def _decide(self, wishes: Floats) -> None:
+        """Leave the safe form of ``wishes`` (1, N, 2) in the filter's results."""
+        self._filter.step(self._base.scene(), wishes)
 
     def _report(self, infos: Infos) -> Infos:
         safety = self._filter

@@ -53,7 +53,7 @@ class TurtleBot:
 
     def follow(self, pose: Pose, plan: Floats, moving: bool) -> None:
         """Steer for ``plan`` (2, 2), a position and a velocity. Unless moving, only turn."""
-        settings, (x, y), (vx, vy) = self._settings, *plan.tolist()
+        settings, (x, y, vx, vy) = self._settings, plan.ravel().tolist()
         speed = math.hypot(vx, vy)
         if speed == 0.0:
             self.drive(0.0, 0.0)

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mrope_env
+from benchmarks.consensus import ellipse_distance
 from benchmarks.recorded import record, solve_together
 from mrope_env.agents import AggregativeTracker, RandomPolicy
 from mrope_env.filters import FilterSettings, FilterStatus, SafetyFilter, SafetyFilterWrapper
@@ -46,12 +47,6 @@ def test_a_problem_does_not_depend_on_the_other_lanes():
     together = solve_together(problems, work)
     for recorded, (u, _) in zip(problems, together, strict=True):
         assert (solve_together([recorded], work)[0][0] == u).all()
-
-
-def ellipse_distance(x, y):
-    """A bound on the Hausdorff distance between two ellipses."""
-    d = x - y
-    return np.linalg.norm([[d[0], d[1]], [d[1], d[2]]], 2) + np.linalg.norm(d[3:])
 
 
 MODELS = {}

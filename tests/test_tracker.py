@@ -1,4 +1,4 @@
-"""The default policy. benchmarks/tracking.py flies more seeds."""
+"""The default policy. benchmarks/missions.py flies more seeds."""
 
 import numpy as np
 import pytest

@@ -1,11 +1,13 @@
 """The ``mrope`` command."""
 
 import logging
+import signal
+import sys
 import warnings
 
 import typer
 
-from mrope_env.cli import campaign, evaluate, fly, replay, run, scenario, train
+from mrope_env.cli import campaign, evaluate, fly, replay, run, scenario, swarm, train
 from mrope_env.cli.output import NoticeHandler, say
 from mrope_env.filters.errors import InputError, MissingExtraError
 from mrope_env.hardware import HardwareError
@@ -24,6 +26,7 @@ for command in (
     train.train,
     evaluate.evaluate,
     campaign.campaign,
+    swarm.swarm,
     fly.fly,
     scenario.scenario,
 ):
@@ -36,6 +39,8 @@ def main() -> None:
     logger.setLevel(logging.INFO)
     logger.addHandler(NoticeHandler())
     warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+    # SIGTERM unwinds as Ctrl-C does, so that drones land and child processes end.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         app(prog_name="mrope")
     except (InputError, MissingExtraError, OSError) as error:

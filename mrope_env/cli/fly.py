@@ -1,7 +1,5 @@
 """``mrope fly``."""
 
-import signal
-import sys
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import asdict
@@ -21,7 +19,7 @@ from mrope_env.agents.policy import Policy
 from mrope_env.cli import options
 from mrope_env.cli.keyboard import listening
 from mrope_env.cli.output import errors, make_table, output_folder, print_result, say
-from mrope_env.experiments.flight import Report, fly_mission, overall, with_filter
+from mrope_env.experiments.flight import Report, fly_mission, overall, with_filter, with_truth
 from mrope_env.files.flight_log import FlightLogWriter
 from mrope_env.filters.status import describe
 from mrope_env.hardware.env import HardwareEnv
@@ -100,18 +98,11 @@ def _fly_all(
             live.stop()
     result = overall(flights) | {key: flights[-1][key] for key in ("aborted", "log")}
     result["events"] = [event.message for event in swarm.events]
-    if swarm.emulator is not None:
-        truth = swarm.emulator.truth()
-        result |= {
-            key: truth[key] for key in ("min_drone_distance", "min_tree_clearance", "locked")
-        }
-        result["collisions"] = max(result["collisions"], truth["collisions"])
-        result["success"] &= not result["collisions"]
-    return result | ({"episodes": flights} if quiet else {})
+    return with_truth(result, swarm) | ({"episodes": flights} if quiet else {})
 
 
 def fly(
-    fleet: Annotated[Path | None, Option(help="A fleet file, or a crazyflies.yaml.")] = None,
+    fleet: options.Fleet = None,
     scenario: options.Scenario = None,
     emulate: Annotated[
         bool, Option("--emulate", help="Rehearse on loopback; by default in the paper's arena.")
@@ -150,7 +141,6 @@ def fly(
             max_cycles=max_cycles,
         ),
     )
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     with closing(with_filter(swarm, mode)) as env:
         if check:
             voltages = swarm.check(seed).voltages.round(2).tolist()

@@ -15,6 +15,7 @@ Preset = Annotated[str | None, Option(help="paper_sim, paper_monte_carlo or pape
 Physics = Annotated[str | None, Option(help="point_mass (the default) or pybullet.")]
 Forest = Annotated[Path | None, Option(help="A stem map: a CSV with x, y and, say, diameter_cm.")]
 TargetPath = Annotated[Path | None, Option(help="The target's waypoints: a CSV with x and y.")]
+Fleet = Annotated[Path | None, Option(help="A fleet file, or a crazyflies.yaml.")]
 Drones = Annotated[int | None, Option(help="Size of the team.")]
 TargetSpeed = Annotated[float | None, Option(help="Speed of the target (m/s).")]
 MaxCycles = Annotated[int | None, Option(help="Step limit of an episode.")]

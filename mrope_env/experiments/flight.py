@@ -14,6 +14,7 @@ from mrope_env.files.flight_log import FlightLogWriter, Record
 from mrope_env.filters.batch import MODES
 from mrope_env.filters.validation import check_choice
 from mrope_env.filters.wrapper import SafetyFilterWrapper
+from mrope_env.hardware.env import HardwareEnv
 from mrope_env.parallel import Infos, SwarmEnv
 from mrope_env.vector.worlds import NO_FILTER
 
@@ -170,3 +171,17 @@ def overall(reports: Sequence[Record]) -> Record:
         "min_drone_distance": min(report["min_drone_distance"] for report in reports),
         "min_tree_clearance": min(report["min_tree_clearance"] for report in reports),
     }
+
+
+def with_truth(report: Record, env: SwarmEnv) -> Record:
+    """After a rehearsal, land, and judge safety from the emulator's true positions instead."""
+    if not isinstance(env, HardwareEnv) or env.emulator is None:
+        return report
+    env.task.backend.close()
+    truth = env.emulator.truth()
+    collisions = max(report["collisions"], truth["collisions"])
+    return (
+        report
+        | {key: truth[key] for key in ("min_drone_distance", "min_tree_clearance", "locked")}
+        | {"collisions": collisions, "success": report["success"] and not collisions}
+    )

@@ -1,5 +1,6 @@
 """Flying many trials: on this machine's cores, or on a Ray cluster. Each yields as trials end."""
 
+import logging
 import os
 import site
 import tempfile
@@ -79,7 +80,7 @@ def _ray_session(address: str, workers: int) -> Iterator[Any]:
             except ImportError as error:
                 raise MissingExtraError("--ray-address", "cluster") from error
             try:
-                ray.init(address, log_to_driver=False, logging_level="error", **options)
+                ray.init(address, log_to_driver=False, logging_level=logging.ERROR, **options)
             except (ConnectionError, ValueError) as error:
                 raise InputError(f"Cannot join Ray at '{address}': {error}") from None
         try:
@@ -94,7 +95,8 @@ def on_ray(
     """Fly each trial as a Ray task. One whose process dies twice is recorded."""
     with _ray_session(address, workers) as ray:
         task, shared = ray.remote(max_retries=1)(fly_trial), ray.put(base)
-        waiting, running = list(reversed(trials)), {}
+        waiting = list(reversed(trials))
+        running: dict[Any, Trial] = {}
         while waiting or running:
             while waiting and len(running) < _IN_FLIGHT:
                 trial = waiting.pop()

@@ -19,9 +19,8 @@ def draw_rounds(log: FlightLog, step: int, rounds: list[Knowledge]) -> Figure:
     """Draw a panel for each round of a step, for the drone that is the last to agree."""
     trees, graph = np.reshape(log.header["trees"], (-1, 3)), np.array(log.header["graph"])
     positions, target = (np.array(log.steps[step][key]) for key in ("positions", "target"))
-    drone = int(
-        sum(np.abs(mind.fits - rounds[-1].fits).max(axis=1) > 1e-3 for mind in rounds).argmax()
-    )
+    errors = np.abs([mind.fits - rounds[-1].fits for mind in rounds]).max(axis=2)
+    drone = int((errors > 1e-3).sum(axis=0).argmax())
     figure, colours = new_figure(max(2.7 * len(rounds), 7.0), 3.5), drone_colours(len(graph))
     panels = figure.subplots(1, len(rounds), sharey=True, squeeze=False)[0]
     for number, (axes, mind) in enumerate(zip(panels, rounds, strict=True)):

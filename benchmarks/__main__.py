@@ -1,0 +1,15 @@
+"""``python -m benchmarks [name ...]``. No name runs the timings, and ``all`` everything."""
+
+import importlib
+import sys
+
+TIMINGS = ("solvers", "steps", "throughput", "scaling", "startup")
+CAMPAIGNS = ("safety", "missions", "consensus", "streaming", "swarm", "training")
+
+names = sys.argv[1:] or TIMINGS
+for name in TIMINGS + CAMPAIGNS if names == ["all"] else names:
+    if name not in TIMINGS + CAMPAIGNS:
+        sys.exit(f"Unknown benchmark '{name}'. Choose from: all, {', '.join(TIMINGS + CAMPAIGNS)}.")
+    module = importlib.import_module(f"benchmarks.{name}")
+    print(f"## {name}: {module.__doc__}\n", flush=True)
+    module.main()

@@ -1,0 +1,69 @@
+"""One predictive problem on one thread: the fast solver, Clarabel and QOCO."""
+
+import clarabel
+import cvxpy as cp
+import numpy as np
+import qoco
+from scipy import sparse
+
+from benchmarks.common import micro, print_table, spread, timed
+from benchmarks.recorded import MISSIONS, Recorded, record, solve_together
+from mrope_env.filters.lanes import WIDTH
+from mrope_env.filters.psf.workspace import empty_workspace
+from mrope_env.filters.reference import PsfModel
+
+COUNT = 1200
+
+
+def _general_solvers(recorded: Recorded, model: PsfModel) -> tuple[float, float]:
+    """Call Clarabel and QOCO directly, at their default accuracy; return their own solve times."""
+    model.load(recorded.problem)
+    data = model.model.get_problem_data(cp.CLARABEL)[0]
+    quadratic, linear, rows, bounds = (
+        sparse.triu(data["P"]).tocsc(),
+        data["c"],
+        data["A"],
+        data["b"],
+    )
+    zero, positive, cones = data["dims"].zero, data["dims"].nonneg, data["dims"].soc
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.max_threads = False, 1
+    kinds = [clarabel.ZeroConeT(zero), clarabel.NonnegativeConeT(positive)]
+    kinds += [clarabel.SecondOrderConeT(size) for size in cones]
+    first = clarabel.DefaultSolver(quadratic, linear, rows, bounds, kinds, settings)
+    first_time = timed(first.solve)  # leaves out the set-up, which its solve_time would count
+    second = qoco.QOCO()
+    second.setup(
+        *(len(linear), len(bounds) - zero, zero, quadratic, linear),
+        *(rows[:zero].tocsc(), bounds[:zero], rows[zero:].tocsc(), bounds[zero:]),
+        *(positive, len(cones), np.array(cones, dtype=np.int32)),
+        verbose=0,
+    )
+    result = second.solve()
+    assert result.status.startswith("QOCO_SOLVED"), result.status
+    return first_time, result.solve_time_sec
+
+
+def main() -> None:
+    """Time the recorded ``certified`` problems: half from tracking, and half hostile."""
+    problems = record("certified", COUNT)
+    work = empty_workspace(problems[0].weights)
+    models = {n: PsfModel(n, problems[0].weights, problems[0].limits) for n in range(5)}
+    clarabel_times, qoco_times = np.transpose(
+        [_general_solvers(r, models[r.n_planes]) for r in problems]
+    )
+    # A pack holds problems of one mission, as a step's does.
+    ordered = [r for first in range(len(MISSIONS)) for r in problems[first :: len(MISSIONS)]]
+    solve_together(ordered[:1], work)
+    rows = [
+        (name, *map(micro, spread(t)), "", "")
+        for name, t in (("Clarabel", clarabel_times), ("QOCO", qoco_times))
+    ]
+    for label, size in (("a full pack of 8", WIDTH), ("a team of 5", 5), ("a lone problem", 1)):
+        packs = [ordered[first : first + size] for first in range(0, COUNT, size)]
+        ours = spread([timed(solve_together, pack, work) / size for pack in packs])
+        ratios = (np.divide(spread(times), ours) for times in (clarabel_times, qoco_times))
+        rows.append(
+            (f"fast, {label}", *map(micro, ours), *(f"{a:.0f} / {b:.0f}" for a, b in ratios))
+        )
+    print_table(("time per problem", "median", "p99", "x Clarabel (median / p99)", "x QOCO"), rows)

@@ -1,0 +1,81 @@
+"""A whole filtered step of 5 drones, against the reference solver and against a stock aviary."""
+
+import contextlib
+import io
+import warnings
+from typing import Any
+
+import numpy as np
+
+import mrope_env
+from benchmarks.common import micro, print_table, spread, timed
+from benchmarks.recorded import MISSIONS
+from mrope_env.agents.loading import load_policy
+from mrope_env.filters import SafetyFilterWrapper
+from mrope_env.physics.quiet_import import import_quietly
+
+
+def step_times(env: Any, policy_name: str, steps: int, with_policy: bool = False) -> list[float]:
+    """Time the steps of one mission, leaving out the first, which may build a model."""
+    policy, times = load_policy(policy_name, env), []
+    env.reset(seed=0)
+    policy.reset()
+    while env.agents and len(times) <= steps:
+        times.append(
+            timed(lambda: env.step(policy())) if with_policy else timed(env.step, policy())
+        )
+    return times[1:]
+
+
+def _stock_aviary_times(steps: int) -> list[float]:
+    """Time 0.1 s of five hovering drones, with physics at 240 Hz and DSLPIDControl at 120 Hz."""
+    package = "gym_pybullet_drones"
+    model = import_quietly(f"{package}.utils.enums").DroneModel.CF2X
+    starts = np.column_stack([np.arange(5.0), np.zeros(5), np.ones(5)])
+    with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
+        aviary = import_quietly(f"{package}.envs").CtrlAviary(
+            num_drones=5, initial_xyzs=starts, ctrl_freq=120
+        )
+        pids = [
+            import_quietly(f"{package}.control.DSLPIDControl").DSLPIDControl(model) for _ in starts
+        ]
+    states = aviary.reset()[0]
+
+    def step() -> None:
+        for _ in range(12):
+            parts = zip(pids, states, starts, strict=True)
+            speeds = [
+                pid.computeControlFromState(1 / 120, state, goal)[0] for pid, state, goal in parts
+            ]
+            states[:] = aviary.step(np.array(speeds))[0]
+
+    return [timed(step) for _ in range(steps)]
+
+
+def _compare(slow_name: str, slow: list[float], fast_name: str, fast: list[float]) -> None:
+    ratios = np.divide(spread(slow), spread(fast))
+    rows = [(name, *map(micro, spread(t))) for name, t in ((slow_name, slow), (fast_name, fast))]
+    print_table(("one step", "median", "p99"), [*rows, ("ratio", *(f"{r:.0f}" for r in ratios))])
+
+
+def main() -> None:
+    """Time ``env.step`` over tracking and hostile missions."""
+    times: dict[str, list[float]] = {"clarabel": [], "fast": []}
+    for policy, speed in MISSIONS:
+        for solver, found in times.items():
+            env = SafetyFilterWrapper(mrope_env.parallel_env(target_speed=speed), solver=solver)
+            found += step_times(env, policy, 100)
+    _compare(
+        '`certified`, `solver="clarabel"`',
+        times["clarabel"],
+        '`certified`, `solver="fast"`',
+        times["fast"],
+    )
+    env = SafetyFilterWrapper(mrope_env.parallel_env(physics="pybullet"))
+    ours = step_times(env, "tracker", 400, with_policy=True)
+    _compare(
+        "stock `CtrlAviary` and `DSLPIDControl`",
+        _stock_aviary_times(200),
+        "PyBullet, `certified` and the tracker",
+        ours,
+    )

@@ -1,0 +1,97 @@
+"""``mrope swarm``."""
+
+from contextlib import closing
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from mrope_env import hardware
+from mrope_env.agents.loading import load_policy
+from mrope_env.cli import options
+from mrope_env.cli.output import output_folder, print_result, progress_bar, say
+from mrope_env.experiments.flight import fly_mission, with_truth
+from mrope_env.factories import parallel_env
+from mrope_env.files.flight_log import FlightLogWriter
+from mrope_env.filters.errors import InputError
+
+
+def _parse_kill(text: str, count: int) -> tuple[int, int]:
+    drone, _, step = text.removeprefix("drone_").partition("@")
+    if not (drone.isdecimal() and step.isdecimal() and int(drone) < count):
+        raise InputError(f"--kill takes DRONE@STEP with a drone under {count}, such as 2@100.")
+    return int(drone), int(step)
+
+
+def _serve_node(network: Path | None, number: int) -> None:
+    from mrope_env.experiments.swarm.network import read_network
+    from mrope_env.experiments.swarm.node import Node
+
+    if network is None:
+        raise InputError("--node needs --network, the file that the world was given.")
+    with closing(Node(read_network(network), number)) as node:
+        say(f"Node {number} is listening. Ctrl-C ends it.")
+        node.serve()
+
+
+def swarm(
+    scenario: options.Scenario = None,
+    physics: options.Physics = None,
+    emulate: Annotated[bool, Option("--emulate", help="Fly the emulated hardware.")] = False,
+    fleet: options.Fleet = None,
+    forest: options.Forest = None,
+    n_drones: options.Drones = None,
+    target_speed: options.TargetSpeed = None,
+    max_cycles: options.MaxCycles = None,
+    changes: options.Changes = None,
+    policy: options.PolicyName = "tracker",
+    mode: Annotated[str, Option(help="certified or guard.")] = "certified",
+    loss: Annotated[float, Option(help="Chance that a message is lost.")] = 0.0,
+    delay: Annotated[int, Option(help="Messages are late by up to this many steps.")] = 0,
+    links: Annotated[str, Option(help="Where those faults are: all, or neighbours.")] = "all",
+    kill: Annotated[list[str] | None, Option(metavar="DRONE@STEP", help="Kill a node.")] = None,
+    network: Annotated[Path | None, Option(help="A file of endpoints, for other hosts.")] = None,
+    node: Annotated[int | None, Option(help="Be this one node of --network.")] = None,
+    seed: options.Seed = 0,
+    out: options.Out = None,
+    as_json: options.Json = False,
+) -> None:
+    """Fly a mission with a process for each drone, which talks only to its neighbours."""
+    from mrope_env.experiments.swarm.mailbox import LinkFaults
+    from mrope_env.experiments.swarm.network import read_network
+    from mrope_env.experiments.swarm.world import NodeSwarm, OnBoardTracker
+
+    if node is not None:
+        _serve_node(network, node)
+        return
+    faults = LinkFaults(loss=loss, delay=delay, links=links)
+    overrides = options.overrides_from(
+        changes,
+        physics=physics,
+        forest=forest,
+        n_drones=n_drones,
+        target_speed=target_speed,
+        max_cycles=max_cycles,
+    )
+    bare: Any
+    if emulate or fleet is not None:
+        scenario = scenario or (hardware.PAPER_ARENA if emulate else None)
+        bare = hardware.parallel_env(scenario, fleet=fleet, emulate=emulate, **overrides)
+    else:
+        bare = parallel_env(scenario, **overrides)
+    kills = [_parse_kill(text, bare.config.n_drones) for text in kill or ()]
+    endpoints = None if network is None else read_network(network)
+    with closing(NodeSwarm(bare, mode, policy == "tracker", faults, endpoints)) as env:
+        pilot = OnBoardTracker() if env.on_board else load_policy(policy, env)
+        path = output_folder(out, "swarm") / "flight.jsonl"
+        with FlightLogWriter(path) as log, progress_bar("Flying", as_json) as bar:
+
+            def on_step(done: int, total: int) -> None:
+                bar(done, total)
+                for drone in (d for d, step in kills if step == done and d in env.nodes):
+                    env.nodes[drone].process.kill()
+
+            report = fly_mission(env, pilot, seed, log, {"policy": policy, "mode": mode}, on_step)
+        result = with_truth(asdict(report), bare) | env.traffic() | {"log": str(path)}
+    print_result(result, as_json)

@@ -1,0 +1,1 @@
+"""One process for each drone, talking over Zenoh. docs/swarm.md describes the protocol."""
