@@ -116,6 +116,7 @@ class PsfModel:
 
     def load(self, problem: Problem) -> None:
         """Set the parameters."""
+        problem = Problem._make(array.copy() for array in problem)  # CVXPY keeps what it is given
         rows = problem.metrics[:, :2], problem.metrics[:, 1:]
         self._velocity.value, self._wish.value = problem.velocity, problem.wish
         self._metric_rows[0].value, self._metric_rows[1].value = rows

@@ -58,7 +58,10 @@ class Settings(BaseModel):
         try:
             super().__init__(**values)
         except ValidationError as error:
-            raise InputError(" ".join(self._explain(e) for e in error.errors())) from None
+            problems = error.errors()
+            # A list whose entries are all refused is also reported as too short.
+            causes = [p for p in problems if p["type"] != "too_short"] or problems
+            raise InputError(" ".join(map(self._explain, causes[:5]))) from None
 
     @model_validator(mode="before")
     @classmethod
@@ -76,6 +79,8 @@ class Settings(BaseModel):
         if problem["type"] == "value_error":
             message = str(problem["ctx"]["error"])
             return message if place in message else f"{place}: {message}"
+        if problem["type"] == "missing":
+            return f"{place} is missing. Add it."
         field = cls.model_fields.get(place)
         signs = {"gt": ">", "ge": ">=", "lt": "<", "le": "<="}
         bounds = [

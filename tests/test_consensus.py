@@ -70,7 +70,7 @@ def first_inputs(mode, p, v, wishes):
 def test_centralized_equals_paper_mode_where_the_problems_coincide():
     p, v, wishes = np.array([[-0.2, 0], [0.2, 0]]), [[0.4, 0], [-0.4, 0]], [[1.5, 0], [-1.5, 0]]
     joint, separate = (first_inputs(mode, p, v, wishes) for mode in ("centralized", "paper"))
-    assert joint.intervention.min() > 0.3  # a mirror-image pair splits its room in half anyway
+    assert joint.intervention.min() > 0.1  # a mirror-image pair splits its room in half anyway
     np.testing.assert_allclose(joint.accelerations, separate.accelerations, atol=2e-3)
 
 

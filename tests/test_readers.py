@@ -32,6 +32,8 @@ FORMS = {
     "extra columns": 'id,x,y,h_m,dbh_cm,note,\n#1,1.5,-2.25,9,30,"a, b",\n#2,1203.125,4,,12.5\n',
     "title above": "Plot 7, surveyed in May\n\n" + CLEAN,
     "empty rows and remarks": CLEAN.replace("30\n", "30\n\n,,\n# windfall here\n") + " \n",
+    "row of units beside titles with units": "x,y,dbh_cm\n-,-,cm\n1.5,-2.25,30\n1203.125,4,12.5",
+    "full-width digits": CLEAN.replace("1.5,", "\uff11\uff0e\uff15,"),
     "header repeated": CLEAN.replace("30\n", "30\nx,y,diameter_cm\n"),
 }
 
@@ -46,6 +48,12 @@ def test_every_form_gives_the_clean_files_values(form, tmp_path):
     path = write(tmp_path, FORMS[form])
     assert read_stem_map(path).tolist() == TREES
     assert read_waypoints(path).tolist() == [tree[:2] for tree in TREES]
+
+
+def test_a_row_of_totals_is_not_a_tree(tmp_path):
+    path = write(tmp_path, "id,x,y,dbh_cm\n1,1,2,30\nTotal,1,2,30\n")
+    with pytest.warns(UserWarning, match="'Total' is a summary"):
+        assert len(read_stem_map(path)) == 1
 
 
 def test_waypoints_need_no_header(tmp_path):
@@ -121,6 +129,8 @@ def test_scenarios_find_their_files(name, text, encoding, tmp_path):
         ("s.yaml", "dt: 0.1\ndt: 0.2", "line 2.*given twice"),
         ("s.yaml", "- 1", "named settings"),
         ("s.yaml", "dt: !!python/name:os.getcwd", "line 1"),
+        ("s.toml", "", "holds no settings"),
+        ("s.toml", "forest = 'лес.csv'".encode("cp1251"), "Save the file as UTF-8"),
         ("s.ini", "", "must be a .toml or a .yaml"),
     ],
 )

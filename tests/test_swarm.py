@@ -49,8 +49,8 @@ def states_of(env, policy, seed):
 def test_without_faults_it_is_the_single_process_run(env, on_board):
     single = SafetyFilterWrapper(mrope_env.parallel_env(**SCENARIO), compression="consensus")
     env.on_board = on_board
-    apart = states_of(env, OnBoardTracker() if on_board else AggregativeTracker(env), seed=1)
-    together = states_of(single, AggregativeTracker(single), seed=1)
+    apart = states_of(env, OnBoardTracker() if on_board else RandomPolicy(env), seed=1)
+    together = states_of(single, (AggregativeTracker if on_board else RandomPolicy)(single), seed=1)
     assert (
         np.abs([a.positions - b.positions for a, b in zip(apart, together, strict=True)]).max()
         < 1e-6

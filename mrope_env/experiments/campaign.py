@@ -9,6 +9,8 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from pydantic import TypeAdapter, ValidationError
+
 from mrope_env.agents.loading import load_policy
 from mrope_env.config import merge
 from mrope_env.experiments.trial import split_settings
@@ -134,12 +136,8 @@ def read_plan(folder: Path) -> Plan:
     """Return the plan of a campaign's folder."""
     record = _read_record(folder / "campaign.json")
     try:
-        studies = [
-            Study(**(study | {"cells": [Cell(**cell) for cell in study["cells"]]}))
-            for study in record["studies"]
-        ]
-        return Plan(record["name"], record["base"], studies, record["first_seed"])
-    except (KeyError, TypeError):
+        return TypeAdapter(Plan).validate_python(record)
+    except ValidationError:
         raise InputError(f"'{folder}' does not hold a campaign's plan.") from None
 
 

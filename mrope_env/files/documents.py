@@ -54,6 +54,10 @@ def read_document(path: PathLike, what: str) -> dict[str, Any]:
         raise InputError(f"'{path}', line {line}: {error.problem}. Mend the YAML.") from None
     except (ValueError, RecursionError, yaml.YAMLError) as error:
         raise InputError(f"Cannot read the {what} '{path}': {error}. Mend its syntax.") from None
+    if not document:
+        raise InputError(f"The {what} '{path}' holds no settings. Check that it was saved.")
+    if "\ufffd" in text and "\ufffd" in str(document):
+        raise InputError(f"A name in '{path}' is in a legacy code page. Save the file as UTF-8.")
     if not isinstance(document, dict) or not all(isinstance(key, str) for key in document):
         raise InputError(f"The {what} '{path}' must hold named settings, such as n_drones.")
     return document

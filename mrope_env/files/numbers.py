@@ -2,10 +2,11 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 
 _NOISE = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": None, "\ufeff": None})
-_SPACED = re.compile(r"[+-]?\d{1,3}([ '\u2019\u00a0\u202f]\d{3})+([.,]\d*)?")
+_SPACED = re.compile(r"[+-]?\d{1,3}([ '\u2019]\d{3})+([.,]\d*)?")
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?")
     for mark, other in (".,", ",.")
@@ -19,7 +20,7 @@ def tidy(cell: str) -> str:
     cell = cell.strip()
     if _PLAIN.fullmatch(cell):
         return cell
-    cell = cell.translate(_NOISE).lstrip("'=").strip("\"' ")
+    cell = unicodedata.normalize("NFKC", cell).translate(_NOISE).lstrip("'=").strip("\"' ")
     return re.sub(r"[^-+\d.,]", "", cell) if _SPACED.fullmatch(cell) else cell
 
 

@@ -5,6 +5,7 @@ import io
 import itertools
 import re
 import unicodedata
+import warnings
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
@@ -34,6 +35,7 @@ METRES_PER_UNIT = {
 }
 _FILLER = {"coord", "coordinate", "coordinates", "pos", "position", "utm", "tree", "stem", "trunk"}
 _DEGREES = {"lat", "latitude", "lon", "long", "lng", "longitude", "deg", "degrees"}
+_TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum|mean|average|count):?", re.IGNORECASE)
 _DELIMITERS = ",;\t| "
 _HEADER_SEARCH = 200  # lines
 DEGREES_REMEDY = "Project latitude and longitude to metres (UTM, say), in columns x and y."
@@ -79,7 +81,8 @@ class Table:
 
     def __init__(self, path: PathLike, what: str) -> None:
         self.path = path
-        text = read_text(path, what, MAX_MEGABYTES)
+        # Every code page agrees on digits and English titles, and nothing else is acted on.
+        text = read_text(path, what, MAX_MEGABYTES, "cp1252")
         try:
             self.delimiter, header_line, header = self._find_header(text, what)
             body = [row for row in _rows(text, self.delimiter) if row[0] > header_line]
@@ -89,7 +92,10 @@ class Table:
             ) from None
         if body and self._is_units_row(body[0][1]):
             units = itertools.zip_longest(header, body.pop(0)[1], fillvalue="")
-            header = [f"{title} {unit}" for title, unit in units]
+            header = [
+                f"{title} {unit}" if _words(unit) and not _column(0, title).unit else title
+                for title, unit in units
+            ]
         self.columns = [_column(index, title) for index, title in enumerate(header)]
         self.x, self.y = self._only(X_NAMES), self._only(Y_NAMES)
         self.rows = [(line, row) for line, row in body if not self._is_remark(row, header)]
@@ -117,11 +123,18 @@ class Table:
 
     @staticmethod
     def _is_units_row(row: list[str]) -> bool:
-        has_unit = any(word in METRES_PER_UNIT for cell in row for word in _words(cell))
+        words = [word for cell in row for word in _words(cell)]
+        has_unit = not words or any(word in METRES_PER_UNIT for word in words)
         return has_unit and not any(character.isdigit() for character in "".join(row))
 
     def _is_remark(self, row: list[str], header: list[str]) -> bool:
-        """Say whether a row is the header again, or a comment. "#12" may be a tree's label."""
+        """Say whether a row is a total, the header again, or a comment. "#12" may be a label."""
+        label = next(cell for cell in row if cell.strip())
+        if _TOTAL.fullmatch(label.strip()):
+            warnings.warn(
+                f"'{self.path}': the row '{label}' is a summary, and was skipped.", stacklevel=2
+            )
+            return True
         if row[0].lstrip().startswith("#"):
             return not (len(row) > self.y.index and numbers.is_number(row[self.y.index]))
         return row == header

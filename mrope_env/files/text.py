@@ -31,10 +31,10 @@ def _encoding_of(data: bytes) -> str:
     return "utf-16-be" if head[0::2].count(0) > len(head) // 4 else "utf-8"
 
 
-def read_text(path: PathLike, what: str, max_megabytes: int) -> str:
-    """Return a file's text, with Unix line ends, from UTF-8, UTF-16, UTF-32 or a code page.
+def read_text(path: PathLike, what: str, max_megabytes: int, code_page: str = "utf-8") -> str:
+    """Return a file's text, with Unix line ends, from UTF-8, UTF-16 or UTF-32.
 
-    Every code page agrees on digits and English names, and those are all that our readers act on.
+    Anything else is read in ``code_page``, with U+FFFD for each byte that it does not explain.
     """
     limit = max_megabytes * 1_000_000
     try:
@@ -51,7 +51,7 @@ def read_text(path: PathLike, what: str, max_megabytes: int) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        text = data.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
+        text = data.decode(code_page if encoding == "utf-8" else encoding, errors="replace")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text.lstrip("\ufeff").rstrip("\x1a\0")
 
@@ -59,8 +59,9 @@ def read_text(path: PathLike, what: str, max_megabytes: int) -> str:
 def check_version(record: Mapping[str, Any], newest: int, source: PathLike) -> int:
     """Return a file's format version, 1 if it gives none, and refuse one that is too new."""
     version = record.get("version", 1)
-    if isinstance(version, bool) or not str(version).isdecimal() or int(version) < 1:
-        raise InputError(f"'{source}' has version = {version!r}. It must be a whole number from 1.")
+    version = str(version).removesuffix(".0")
+    if not version.isdecimal() or int(version) < 1:
+        raise InputError(f"'{source}' has version = {version}. It must be a whole number from 1.")
     if int(version) > newest:
         raise InputError(
             f"'{source}' has format version {version}, and this release reads up to {newest}. "

@@ -5,7 +5,7 @@ import json
 import socket
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 from pydantic import Field
 
@@ -16,13 +16,14 @@ from mrope_env.filters.errors import InputError, MissingExtraError
 from mrope_env.filters.validation import Settings
 
 VERSION = 1
+Endpoint = Annotated[str, Field(pattern=r"^(tcp|tls|quic)/\S+:\d+")]
 
 
 class Network(Settings):
     """Explicit endpoints, such as ``tcp/127.0.0.1:7450``. Nothing is discovered."""
 
-    world: str
-    nodes: tuple[str, ...] = Field(min_length=1)
+    world: Endpoint
+    nodes: tuple[Endpoint, ...] = Field(min_length=1)
     elsewhere: tuple[int, ...] = ()
     """The nodes that are started by hand, with ``mrope swarm --node``."""
     zenoh_config: Path | None = None
