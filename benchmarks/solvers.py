@@ -15,6 +15,13 @@ from mrope_env.filters.reference import PsfModel
 COUNT = 1200
 
 
+def _narrow(matrix: sparse.sparray) -> sparse.csc_matrix:
+    """QOCO takes 32-bit indices only."""
+    csc = matrix.tocsc()
+    indices, starts = csc.indices.astype(np.int32), csc.indptr.astype(np.int32)
+    return sparse.csc_matrix((csc.data, indices, starts), shape=csc.shape)
+
+
 def _general_solvers(recorded: Recorded, model: PsfModel) -> tuple[float, float]:
     """Call Clarabel and QOCO directly, at their default accuracy; return their own solve times."""
     model.load(recorded.problem)
@@ -34,8 +41,8 @@ def _general_solvers(recorded: Recorded, model: PsfModel) -> tuple[float, float]
     first_time = timed(first.solve)  # leaves out the set-up, which its solve_time would count
     second = qoco.QOCO()
     second.setup(
-        *(len(linear), len(bounds) - zero, zero, quadratic, linear),
-        *(rows[:zero].tocsc(), bounds[:zero], rows[zero:].tocsc(), bounds[zero:]),
+        *(len(linear), len(bounds) - zero, zero, _narrow(quadratic), linear),
+        *(_narrow(rows[:zero]), bounds[:zero], _narrow(rows[zero:]), bounds[zero:]),
         *(positive, len(cones), np.array(cones, dtype=np.int32)),
         verbose=0,
     )

@@ -1,5 +1,7 @@
 """One trial of a campaign: a mission that any process can fly from plain data."""
 
+import os
+import threading
 import time
 import warnings
 from contextlib import closing
@@ -92,6 +94,14 @@ class TrialWorker:
 
     def __init__(self, base: Record) -> None:
         self._base = base
+        threading.Thread(target=self._end_with, args=(os.getppid(),), daemon=True).start()
+
+    @staticmethod
+    def _end_with(parent: int) -> None:
+        """Do not finish a long trial for a campaign that has been killed."""
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
 
     def fly(self, settings: Record, seed: int, timed: bool) -> Record:
         """Fly one trial."""
