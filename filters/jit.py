@@ -44,7 +44,13 @@ def _compile(function: Function, **options: bool) -> Function:
     # could run a stale callee. Cache files are named after __qualname__: put the callees in it.
     function.__qualname__ += f"_{_source_digest(function.__module__)}"
     compiler = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
-    return cast(Function, compiler(function))
+    dispatcher = compiler(function)
+    # numba would compile a callee again for each constant that it is called with.
+    template_for = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda types, named: template_for(
+        tuple(map(numba.types.unliteral, types)), named
+    )
+    return cast(Function, dispatcher)
 
 
 def kernel(function: Function) -> Function:

@@ -64,17 +64,31 @@ def pose_problem(
 
 
 @inner
-def _solve_pack(
-    team: Team, seats: Ints, count: int, weights: Weights, limits: Limits, work: Workspace
-) -> None:
-    """Solve the ``count`` packed problems, and hand each result to its (world, drone) seat."""
-    solve(weights, limits, work, count)
-    for lane in range(count):
-        world, drone, flags = seats[lane, 0], seats[lane, 1], int(work.flags[0, 0, lane])
-        team.status[world, drone] |= flags
-        for axis in range(2 if flags == 0 else 0):
-            u, limit = work.plan.u[0, axis, lane], limits.max_acceleration
-            team.inputs[world, drone, axis] = clip(u, -limit, limit)
+def _fill_pack(
+    first: int,
+    team: Team,
+    corridor: Corridor,
+    weights: Weights,
+    limits: Limits,
+    problem: Problem,
+    work: Workspace,
+    seats: Ints,
+) -> tuple[int, int]:
+    """Pack problems, from number ``first`` on, and note each lane's (world, drone) in ``seats``.
+
+    Returns:
+        The number of the next problem, and how many lanes are in use.
+    """
+    count, total = 0, len(team.positions) * len(team.drones)
+    while first < total and count < len(seats):
+        world, drone = first // len(team.drones), team.drones[first % len(team.drones)]
+        view, first = drone % corridor.flags.shape[1], first + 1
+        team.status[world, drone] |= corridor_flags(corridor.flags[world, view], weights.hard)
+        if not team.status[world, drone] & UNPLANNED:
+            n_planes = pose_problem(problem, team, corridor, world, drone, limits)
+            pack_problem(problem, n_planes, work.pack, count)
+            seats[count, 0], seats[count, 1], count = world, drone, count + 1
+    return first, count
 
 
 @kernel
@@ -87,21 +101,17 @@ def _plan(
     work: Workspace,
     seats: Ints,
 ) -> None:
-    count = 0
-    for world in range(len(team.positions)):
-        for drone in team.drones:
-            view = drone % corridor.flags.shape[1]
-            team.status[world, drone] |= corridor_flags(corridor.flags[world, view], weights.hard)
-            if team.status[world, drone] & UNPLANNED:
-                continue
-            n_planes = pose_problem(problem, team, corridor, world, drone, limits)
-            pack_problem(problem, n_planes, work.pack, count)
-            seats[count, 0], seats[count, 1], count = world, drone, count + 1
-            if count == len(seats):
-                _solve_pack(team, seats, count, weights, limits, work)
-                count = 0
-    if count:
-        _solve_pack(team, seats, count, weights, limits, work)
+    first, limit = 0, limits.max_acceleration
+    while True:
+        first, count = _fill_pack(first, team, corridor, weights, limits, problem, work, seats)
+        if count == 0:
+            return
+        solve(weights, limits, work, count)
+        for lane in range(count):
+            world, drone, flags = seats[lane, 0], seats[lane, 1], int(work.flags[0, 0, lane])
+            team.status[world, drone] |= flags
+            for axis in range(2 if flags == 0 else 0):
+                team.inputs[world, drone, axis] = clip(work.plan.u[0, axis, lane], -limit, limit)
 
 
 class FastPlanner:

@@ -18,7 +18,7 @@ from mrope_env.vector.workers import InlineWorker, ProcessWorker, ThreadWorker
 from mrope_env.vector.worlds import FilterChoice, Frame
 
 MAX_DRONES_IN_BATCH = 1_000_000
-_DRONES_PER_THREAD = {True: 32, False: 256}  # with and without a predictive filter
+_DRONES_PER_THREAD = {True: 32, False: 1000}  # with and without a predictive filter
 
 
 def usable_cores() -> int:
