@@ -38,7 +38,7 @@ def save_policy(model: Any, path: PathLike, training: dict[str, Any] | None = No
         }
     with replacing(path) as draft:
         with draft.open("wb") as file:
-            model.save(file)
+            model.save(file, exclude=["_last_obs", "_last_original_obs"])
         with zipfile.ZipFile(draft, "a") as archive:
             archive.writestr(_NOTES, json.dumps(plain(notes | {"training": training})))
 

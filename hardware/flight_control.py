@@ -73,8 +73,7 @@ class FlightControl:
         """Arm, climb, and gather at ``goals`` (N, 2)."""
         self._goals, self.target_plan, self.action = goals, target_plan, None
         self._floor = self.reading.positions[:, 2]
-        if not self._cut:  # an emergency stop during the checks holds
-            self._abort = None
+        if self._abort is None:  # one from the last landing, or from the operator, still holds
             self._enter(Phase.ARMING, _ARMING_TIME)
 
     def land(self) -> None:

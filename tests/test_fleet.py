@@ -3,11 +3,13 @@
 import pickle
 import time
 
+import numpy as np
 import pytest
 
-from mrope_env import InputError, hardware
+from mrope_env import Config, InputError, hardware
 from mrope_env.hardware.capture import PoseStream
 from mrope_env.hardware.fleet import Capture, read_fleet
+from mrope_env.hardware.reference import Reference
 from tests.helpers import ROOT
 
 LAB = ROOT / "examples" / "lab"
@@ -97,6 +99,15 @@ def test_flying_unfiltered_needs_an_opt_in(monkeypatch):
     with pytest.raises(InputError, match="cannot be copied"):
         pickle.dumps(env)
     assert env.emulator is None
+
+
+def test_a_lost_drone_stays_an_obstacle_where_it_really_is():
+    config = Config(n_drones=2)
+    reference = Reference(config, config.limits())
+    reference.start(np.array([[0.0, 0.0, 1.0], [0.0, 3.0, 1.0]]), np.zeros((0, 3)))
+    for _ in range(60):
+        reference.commit(np.tile([1.5, 0.0], (2, 1)), 0, np.array([[2.0, 0.0, 0.1]]), True, {1})
+    np.testing.assert_allclose(reference.positions[0], [[2.0 - 0.27, 0.0], [0.0, 3.0]], atol=0.01)
 
 
 def test_poses_from_the_real_motioncapture_package():

@@ -42,6 +42,14 @@ def test_surveyed_stands(stand):
     assert fly(1, forest=path)[0].success
 
 
+def test_survey_coordinates_fly_the_same_mission():
+    trees = np.array([[0, -2, 0.2], [0.3, -0.7, 0.1], [1.5, 0.4, 0.15], [0.2, 2.1, 0.3]])
+    shifts = (0.0, np.array([512_345.0, 5_432_109.0, 0.0]))
+    near, far = (fly(1, forest=trees + shift, target_speed=0.5)[0] for shift in shifts)
+    assert far.success and far.filter_statuses == near.filter_statuses
+    assert far.mean_tracking_error == pytest.approx(near.mean_tracking_error, abs=1e-5)
+
+
 @pytest.mark.parametrize("mode", ["certified", "guard"])
 def test_the_team_files_through_narrow_gaps_and_regroups(mode):
     for report in fly(6, mode, tree_pitch=1.0, tree_jitter=0.1):

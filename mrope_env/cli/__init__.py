@@ -45,6 +45,8 @@ def main() -> None:
         app(prog_name="mrope")
     except (InputError, MissingExtraError, OSError) as error:
         say(f"Error: {error}")
+        if isinstance(error.__cause__, ImportError):
+            say(f"The import failed with: {error.__cause__}")
         raise SystemExit(2) from None
     except (HardwareError, RemoteError) as error:
         say(f"Error: {error}")

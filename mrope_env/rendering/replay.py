@@ -61,7 +61,7 @@ def draw_flight(axes: Axes, log: FlightLog) -> None:
 
 def draw_snapshots(log: FlightLog) -> Figure:
     """Draw the flight so far at a few moments, side by side."""
-    figure, positions = new_figure(10.8, 3.0), log.series("positions")
+    figure, positions = new_figure(10.8, 3.4), log.series("positions")
     steps = np.linspace(0, len(positions) - 1, _SNAPSHOTS).astype(int)
     for axes, step in zip(figure.subplots(1, _SNAPSHOTS, sharey=True), steps, strict=True):
         record = log.steps[step]

@@ -51,6 +51,8 @@ def draw_sweep(summaries: Sequence[Record], timed: bool) -> Figure:
         drawn = any(np.isfinite(summary[key]) for summary in summaries)
         axes.set(xlabel=_text(across), ylabel=label, yscale="log" if timed and drawn else "linear")
         axes.margins(x=0.05 if numeric else 0.4)
+        if not timed:
+            axes.set_ylim(0.0, 1.05 if key == "success_rate" else 1.1 * axes.get_ylim()[1])
         axes.grid(alpha=0.3)
     if len(series) > 1:
         figure.legend(lines, list(series), loc="outside upper center", ncols=4, frameon=False)

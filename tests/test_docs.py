@@ -1,0 +1,58 @@
+"""Every code block of the README and docs/ runs, page by page, in one folder for each page.
+
+A block marked ``hardware`` needs real drones, and is left out. One with ``title=name`` is saved
+under that name for the page's later blocks. ``make`` is only asked what it would do, since these
+tests are what ``make test`` runs; the ``mrope`` command of ``make demo`` is then run for real.
+"""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w+)(?: (\S+))?\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+MAKE = (
+    f'make() {{ command make -C "{ROOT}" -n "$@" > plan; grep -o "mrope run.*" plan | bash -e; }}\n'
+)
+
+
+def case(page):
+    return pytest.param(
+        page, id=page.name, marks=[pytest.mark.realtime] * (page.name == "hardware.md")
+    )
+
+
+@pytest.mark.parametrize("page", [case(page) for page in PAGES if "```" in page.read_text()])
+def test_code_blocks_run(page, tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    variables = os.environ | {
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    }
+    blocks = BLOCK.findall(page.read_text())
+    assert 2 * len(blocks) == page.read_text().count("```")
+    for language, mark, code in blocks:
+        if mark.startswith("title="):
+            (tmp_path / mark.removeprefix("title=")).write_text(code)
+        elif mark != "hardware":
+            command = {"python": [sys.executable, "-c", code], "sh": ["bash", "-ec", MAKE + code]}
+            result = subprocess.run(
+                command[language],
+                cwd=tmp_path,
+                env=variables,
+                capture_output=True,
+                text=True,
+                timeout=400,
+            )
+            assert result.returncode == 0, f"{code}\n{result.stderr}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / link).exists(), link

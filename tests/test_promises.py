@@ -1,0 +1,115 @@
+"""What a release promises: its names and signatures, and that stored files keep opening.
+
+``fixtures/api.txt`` may gain lines and optional arguments, and must lose none. Regenerate it with
+``python -m tests.test_promises``. The files under ``fixtures/v1`` must never be changed.
+"""
+
+import enum
+import importlib
+import inspect
+import shutil
+
+import pydantic
+import typer
+
+import mrope_env
+from mrope_env.agents import SavedPolicy
+from mrope_env.cli import app
+from mrope_env.experiments.flight import fly_mission
+from mrope_env.experiments.swarm.network import read_network
+from mrope_env.files.flight_log import read_flight_log
+from mrope_env.hardware.fleet import read_fleet
+from tests.helpers import FIXTURES, make, mrope_json
+
+V1 = FIXTURES / "v1"
+MODULES = [
+    "mrope_env",
+    "mrope_env.filters",
+    "mrope_env.agents",
+    "mrope_env.agents.sb3",
+    "mrope_env.hardware",
+]
+
+
+def signature(function):
+    found = inspect.signature(function)
+    bare = [p.replace(annotation=p.empty) for p in found.parameters.values()]
+    return str(found.replace(parameters=bare, return_annotation=found.empty))
+
+
+def settings_of(name, model):
+    for key, field in model.model_fields.items():
+        if isinstance(field.default, pydantic.BaseModel):
+            yield from settings_of(f"{name}.{key}", type(field.default))
+        else:
+            yield f"{name}.{key}"
+
+
+def lines_of(name, value):
+    if inspect.isfunction(value):
+        yield name + signature(value)
+    elif not inspect.isclass(value) or issubclass(value, BaseException):
+        yield name
+    elif issubclass(value, pydantic.BaseModel):
+        yield from settings_of(name, value)
+    elif issubclass(value, enum.Enum):
+        yield from (f"{name}.{key} = {member.value}" for key, member in value.__members__.items())
+    else:
+        yield name + signature(value)
+        for key, method in inspect.getmembers(value, inspect.isfunction):
+            if method.__module__.startswith("mrope_env") and (key == "__call__" or key[0] != "_"):
+                yield f"{name}.{key}{signature(method)}"
+
+
+def public_api():
+    for module in map(importlib.import_module, MODULES):
+        for name in module.__all__:
+            yield from lines_of(f"{module.__name__}.{name}", getattr(module, name))
+    for name, command in typer.main.get_command(app).commands.items():
+        for option in command.params:
+            yield " ".join(["mrope", name, *option.opts, *option.secondary_opts])
+
+
+def test_exported_names_signatures_and_flags():
+    assert list(public_api()) == (FIXTURES / "api.txt").read_text().splitlines()
+
+
+def test_a_version_1_scenario_opens():
+    config = mrope_env.parallel_env(V1 / "scenario.toml").config
+    assert (config.n_drones, config.dt, config.arena) == (4, 0.14, (-4.5, 4.5, -2.0, 2.0))
+    assert (config.tracker.kp, config.tracker.anticipate) == (3.75, False)
+
+
+def test_a_version_1_fleet_and_network_open():
+    fleet = read_fleet(V1 / "fleet.toml")
+    assert fleet.drones[0].parameters == {"ctrlMel.mass": 0.032}
+    assert (fleet.capture.kind, fleet.target.stamped, fleet.obstacles) == (
+        "vicon",
+        True,
+        {"pillar": 0.2},
+    )
+    assert read_network(V1 / "network.toml").elsewhere == (1,)
+
+
+def test_a_version_1_flight_log_opens(tmp_path):
+    assert read_flight_log(V1 / "flight.jsonl").series("positions").shape == (4, 2, 2)
+    replayed = mrope_json("replay", V1 / "flight.jsonl", "--picture", "a.png", cwd=tmp_path)
+    assert (replayed["success"], replayed["steps"], replayed["truncated"]) == (True, 3, False)
+
+
+def test_a_version_1_campaign_opens_without_being_flown_again(tmp_path):
+    shutil.copytree(V1 / "campaign", tmp_path / "old")
+    (tmp_path / "old" / "results.csv").unlink()
+    assert mrope_json("campaign", "--resume", "old", cwd=tmp_path)["trials"] == 2
+    assert (tmp_path / "old/results.csv").read_text() == (V1 / "campaign/results.csv").read_text()
+
+
+def test_a_version_1_policy_still_flies_well():
+    policy = SavedPolicy(V1 / "policy.zip")
+    report = fly_mission(make(), policy, seed=0)
+    assert report.success and report.episode_return > 0.9 * report.steps
+    assert fly_mission(make(n_drones=8, physics="pybullet", max_cycles=100), policy, seed=0).success
+
+
+if __name__ == "__main__":
+    (FIXTURES / "api.txt").write_text("\n".join(public_api()) + "\n")
