@@ -1,4 +1,4 @@
-"""Missions beyond the paper's, on seeds 0 to 49."""
+"""Missions beyond the paper's, on seeds from 0."""
 
 import numpy as np
 
@@ -14,6 +14,16 @@ WALL = [[0.0, side * (0.5 + 0.3 * k), 0.15] for side in (1, -1) for k in range(1
 GAPS = [
     Cell({"forest": "one gap in a wall"}, {"forest": WALL, "target_path": [[-2, 0], [4, 0]]}),
     Cell({"forest": "a grid of such gaps"}, {"tree_pitch": 1.0, "tree_jitter": 0.0}),
+]
+_PAPER_AT_ITS_LIMIT = Cell(
+    {}, {"mode": "paper", "preset": "paper_monte_carlo", "target_speed": 0.21}
+)
+_UNPRINTED = [
+    Cell({"unprinted values": "the preset's"}, {}),
+    Cell(
+        {"unprinted values": "our defaults"},
+        {"safety_margin": 0.02, "ellipse_bound": 1.5, "max_slack": 0.3},
+    ),
 ]
 STUDIES = [
     Study(
@@ -36,14 +46,7 @@ STUDIES = [
         50,
     ),
     Study("paper_sim", cross(axis("preset", ["paper_sim"]), axis("mode", ["paper"])), 50),
-    Study(
-        "paper_room",
-        cross(
-            [Cell({}, {"mode": "paper", "preset": "paper_monte_carlo", "target_speed": 0.21})],
-            axis("path_clearance", [0.4, 0.45, 0.5]),
-        ),
-        50,
-    ),
+    Study("paper_unprinted", cross([_PAPER_AT_ITS_LIMIT], _UNPRINTED), 300),
 ]
 
 

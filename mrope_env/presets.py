@@ -10,7 +10,12 @@ _HARDWARE_PLANNER = {"gamma_standoff": 10.0, "gamma_centroid": 1.0, "gamma_measu
 _SIMULATION_GAINS = {"kp": 0.4, "kv": 1.5, "ki": 0.01}
 _HARDWARE_GAINS = {"kp": 3.75, "kv": 4.0, "ki": 0.3}
 
+# The paper prints none of these. The hard problem is infeasible less often with the least margin,
+# and with an ellipse whose rim has less far to sweep when a tree comes up.
+_UNPRINTED = {"safety_margin": 0.001, "ellipse_bound": 1.1, "max_slack": 0.2}
+
 _SIMULATION = {
+    **_UNPRINTED,
     "target_speed": 0.08,
     "max_speed": 1.5,
     "sensing_range": 1.0,
@@ -29,6 +34,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "tracker": _PUBLISHED_TRACKER | _SIMULATION_PLANNER | _HARDWARE_GAINS,
     },
     "paper_hardware": {
+        **_UNPRINTED,
         "n_drones": 4,
         "n_trees": 4,
         "arena": (9.0, 4.0),
