@@ -43,9 +43,9 @@ def main() -> None:
             ratios = " / ".join(f"{ratio:.2f}" for ratio in np.divide(times, base))
             rows.append((f"`{mode}`", f"{trees:,}", drones, *map(micro, times), ratios))
     print_table(("mode", "trees", "drones", "median", "p99", "ratio (median / p99)"), rows)
-    for physics, resets in (("point_mass", 10_000), ("pybullet", 2_000)):
+    for physics, resets in (("point_mass", 10_000), ("pybullet", 1_000)):
         env, sizes = SafetyFilterWrapper(mrope_env.parallel_env(physics=physics)), []
-        for count in (200, resets):
+        for count in (50, resets):
             seconds = timed(
                 lambda env=env, count=count: [None for _ in range(count) if env.reset()]
             )

@@ -43,6 +43,20 @@ def test_endings_reach_the_learner(mode, crashes):  # pitfalls 14, 15 and 16
     assert (slots.get_attr("collisions")[0] > 0) == crashes
 
 
+@pytest.mark.parametrize("physics", ["point_mass", "pybullet"])
+def test_workers_spread_the_batch_and_change_nothing(physics):  # pitfall 8
+    results, kinds = [], []
+    for workers in (1, 2):
+        env = SharedPolicyVecEnv(3, workers=workers, physics=physics, n_drones=2, max_cycles=4)
+        env.seed(0)
+        env.reset()
+        results.append([env.step(np.ones((6, 2)))[0] for _ in range(6)])
+        kinds.append(type(env._batch._workers[-1]).__name__)
+        env.close()
+    np.testing.assert_array_equal(*results)
+    assert kinds == ["InlineWorker", "ProcessWorker" if physics == "pybullet" else "ThreadWorker"]
+
+
 def test_the_intervention_penalty():
     results = []
     for penalty in (0.0, 0.5):
