@@ -34,7 +34,7 @@ def evaluate(
     as_json: options.Json = False,
 ) -> None:
     """Compare policies on the same missions, with 95% confidence intervals."""
-    from mrope_env.experiments.statistics import summarize, with_interval
+    from mrope_env.experiments.statistics import success_rate, summarize, with_interval
 
     config = options.config_from(
         scenario,
@@ -60,7 +60,7 @@ def evaluate(
     rows = [
         (
             result["policy"],
-            with_interval(result, "success_rate", ".0%"),
+            success_rate(result),
             result["collisions"],
             with_interval(result, "episode_return", ".1f"),
             with_interval(result, "mean_tracking_error", ".3f"),

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from mrope_env.experiments.campaign import VERSION, Plan, Study
 from mrope_env.experiments.results import summarize_study
-from mrope_env.experiments.statistics import with_interval
+from mrope_env.experiments.statistics import success_rate, with_interval
 from mrope_env.files.flight_log import Record
 from mrope_env.files.text import write_text
 from mrope_env.rendering.sweeps import draw_sweep
@@ -50,7 +50,7 @@ def summary_table(study: Study, summaries: Sequence[Record]) -> tuple[list[str],
     titles = [*study.cells[0].factors, "trials"]
     rows = [[*summary["factors"].values(), summary["episodes"]] for summary in summaries]
     columns = {
-        "success": lambda s: with_interval(s, "success_rate", ".0%"),
+        "success": lambda s: success_rate(s),
         "collisions": lambda s: s["collisions"],
         "mean error (m)": lambda s: with_interval(s, "mean_tracking_error", ".3f"),
         "farthest drone (m)": lambda s: _figure(s["max_target_distance"], ".2f"),

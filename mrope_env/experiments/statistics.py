@@ -52,3 +52,9 @@ def with_interval(summary: Mapping[str, Any], key: str, form: str) -> str:
     low, high = summary[f"{key}_ci"]
     interval = "" if math.isnan(low) else f" [{low:{form}}, {high:{form}}]"
     return f"{summary[key]:{form}}{interval}"
+
+
+def success_rate(summary: Mapping[str, Any]) -> str:
+    """Format the success rate with enough digits that one failure does not round to 100%."""
+    digits = max(len(str(summary["episodes"] - 1)) - 2, 0)
+    return with_interval(summary, "success_rate", f".{digits}%")
