@@ -72,6 +72,9 @@ def open_session(network: Network, listen: list[str], connect: list[str]) -> Any
         "scouting/multicast/enabled": False,
         "scouting/gossip/enabled": False,
         "transport/shared_memory/enabled": False,
+        # Zenoh's own queue holds two messages and drops after 1 ms, which a busy machine exceeds.
+        "transport/link/tx/queue/size/data": 16,
+        "transport/link/tx/queue/congestion_control/drop/wait_before_drop": 50_000,  # (us)
     }
     try:
         base = network.zenoh_config
