@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from mrope_env.hardware.turtlebot import TurtleBot
 
 LOST_VARIANCE = 0.01  # (m^2) above this, on-board positioning counts as lost
+MOST_LATENCY = 0.15  # (s)
 _VELOCITY_WINDOW = 0.3  # (s) over which a tracked target's velocity is measured
 
 
@@ -82,13 +83,19 @@ class Lab:
         return Reading(now, self._positions.copy(), now - self._times, telemetry)
 
     def send(self, commands: list[Setpoint | Order]) -> None:
-        """Send each drone its command, and its captured position if that is new."""
+        """Send each drone its command, and its captured position if that is new.
+
+        A position that would arrive very late is kept back: it would make the drone oscillate,
+        which is worse than a few seconds of dead reckoning.
+        """
         fresh = (self._times > self._forwarded) & (self.fleet.positioning == "capture")
         self._forwarded = self._times.copy()
         for link, command, new, (x, y, z) in zip(
             self.links, commands, fresh, self._positions.tolist(), strict=True
         ):
-            link.post(command, (x, y, z) if new else None)
+            link.post(
+                command, (x, y, z) if new and link.telemetry.latency <= MOST_LATENCY else None
+            )
 
     def target(self) -> Floats | None:
         """Return a tracked target's position and velocity (2, 2)."""

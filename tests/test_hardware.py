@@ -56,7 +56,7 @@ def wait_until(condition, timeout=20):
         time.sleep(0.05)
 
 
-def assert_landed(emulator, but=()):
+def assert_landed(emulator, but=(), touchdown=0.5):
     """All is still, and every drone but those named has come down gently and can fly again."""
     wait_until(lambda: not emulator.truth()["motors_on"])
     truth = emulator.truth()
@@ -66,7 +66,7 @@ def assert_landed(emulator, but=()):
         emulator.fleet.drones, truth["positions"], truth["hardest_landings"], strict=True
     ):
         if drone.name not in but:
-            assert position[2] < 0.02 and speed < 0.5 and drone.name not in truth["locked"]
+            assert position[2] < 0.02 and speed < touchdown and drone.name not in truth["locked"]
     return truth
 
 
@@ -165,7 +165,9 @@ def test_a_lasting_fault_lands_the_team(fault, message, lost):
     with rehearsal(fault, max_cycles=100) as env:
         with pytest.raises(FlightAbortedError, match=message):
             fly_mission(env, AggregativeTracker(env), seed=0)
-        truth = assert_landed(env.unwrapped.emulator, but=lost)
+        # A drone on dead reckoning may meet the floor at the full speed of the descent.
+        touchdown = 1.2 if fault.kind in ("nan_pose", "latency") else 0.5
+        truth = assert_landed(env.unwrapped.emulator, lost, touchdown)
         if fault.kind == "link_loss":  # the firmware's watchdog has stopped it
             assert truth["locked"] == ["cf2"] and truth["positions"][1][2] == 0.0
 
