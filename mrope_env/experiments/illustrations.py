@@ -33,21 +33,23 @@ def _rounds(log: FlightLog, step: int, rules: EllipseRules, reach: float) -> lis
     return rounds
 
 
+def _disagreement(rounds: list[Knowledge]) -> float:
+    """Return how far (m) the worst ellipse is from the agreed one, summed over the rounds."""
+    return sum(float(np.abs(mind.fits - rounds[-1].fits).max()) for mind in rounds)
+
+
 def paper_figures(base: Record, seed: int) -> dict[str, Figure]:
     """Fly the paper's mission, and return its figures by caption."""
     config, flight = split_settings(base, MISSION)
     env = with_filter(SwarmEnv(config), flight["mode"], compression=flight["compression"])
-    compression, needed = env.unwrapped.safety.compressor, []
     with tempfile.TemporaryDirectory() as folder:
         with FlightLogWriter(Path(folder, "flight.jsonl")) as writer:
-            policy = AggregativeTracker(env)
-            fly_mission(
-                env, policy, seed, writer, on_step=lambda *_: needed.append(compression.rounds[0])
-            )
+            fly_mission(env, AggregativeTracker(env), seed, writer)
         log = read_flight_log(writer.path)
-    step = int(np.argmax(needed))
-    rounds = _rounds(log, step, compression.rules, config.limits().sensing_range)
+    rules, reach = env.unwrapped.safety.compressor.rules, config.limits().sensing_range
+    replays = [_rounds(log, step, rules, reach) for step in range(len(log.steps))]
+    step = int(np.argmax([_disagreement(rounds) for rounds in replays]))
     return {
         f"The mission with seed {seed}": draw_snapshots(log),
-        "Its longest ellipse consensus, round by round": draw_rounds(log, step, rounds),
+        "Its ellipse consensus where the drones differ most": draw_rounds(log, step, replays[step]),
     }

@@ -36,7 +36,9 @@ def draw_sweep(summaries: Sequence[Record], timed: bool) -> Figure:
         others = [_text(value) for key, value in summary["factors"].items() if key != across]
         series.setdefault(", ".join(others), []).append(summary)
     figure, panels = new_figure(10.8, 3.2), _TIMES if timed else _OUTCOMES
-    for axes, (key, label) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
+    for axes, (key, label) in zip(
+        figure.subplots(1, len(panels), sharey=timed), panels.items(), strict=True
+    ):
         lines = []
         for points in series.values():
             x = [point["factors"].get(across, "all") for point in points]
@@ -48,8 +50,8 @@ def draw_sweep(summaries: Sequence[Record], timed: bool) -> Figure:
             lines.append(
                 axes.errorbar(x if numeric else list(map(_text, x)), y, np.abs(ends.T - y), **style)
             )
-        drawn = any(np.isfinite(summary[key]) for summary in summaries)
-        axes.set(xlabel=_text(across), ylabel=label, yscale="log" if timed and drawn else "linear")
+        drawn = timed and any(np.isfinite(summary["filter_ms"]) for summary in summaries)
+        axes.set(xlabel=_text(across), ylabel=label, yscale="log" if drawn else "linear")
         axes.margins(x=0.05 if numeric else 0.4)
         if not timed:
             axes.set_ylim(0.0, 1.05 if key == "success_rate" else 1.1 * axes.get_ylim()[1])
