@@ -3,6 +3,8 @@
 import itertools
 import os
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +20,8 @@ from mrope_env.vector.workers import InlineWorker, ProcessWorker, ThreadWorker
 from mrope_env.vector.worlds import FilterChoice, Frame
 
 MAX_DRONES_IN_BATCH = 1_000_000
-_DRONES_PER_THREAD = {True: 32, False: 1000}  # with and without a predictive filter
+_DRONES_PER_SHARE = {True: 80, False: 1500}  # to be worth a hand-over, with a planner and without
+_SHARES_PER_THREAD = 4
 
 
 def usable_cores() -> int:
@@ -60,22 +63,21 @@ class Batch:
         count = check_count("num_envs", count, MAX_DRONES_IN_BATCH // config.n_drones)
         self.shape = (count, config.n_drones)
         in_processes = config.physics == "pybullet"
-        if workers is None:
-            worthwhile = _DRONES_PER_THREAD[choice is not None and choice.mode != "guard"]
-            busy = count if in_processes else count * config.n_drones // worthwhile
-            workers = max(1, min(usable_cores(), busy))
-        workers = min(check_count("workers", workers, 1024), count)
+        per_share = _DRONES_PER_SHARE[choice is not None and choice.mode != "guard"]
+        worthwhile = count if in_processes else max(count * config.n_drones // per_share, 1)
+        workers = min(usable_cores(), worthwhile) if workers is None else workers
+        shares = workers = min(check_count("workers", workers, 1024), count)
+        kind: Any = InlineWorker
         if in_processes:
             make_backend(config, 1)  # a missing extra is reported here, and not by a child
-        edges = [count * k // workers for k in range(workers + 1)]
+            kind = ProcessWorker if workers > 1 else InlineWorker
+        elif workers > 1:
+            # With more shares than threads, a core that runs slow does not hold up the step.
+            shares = min(max(workers, worthwhile), _SHARES_PER_THREAD * workers, count)
+            kind = partial(ThreadWorker, ThreadPoolExecutor(workers))
+        edges = [count * k // shares for k in range(shares + 1)]
         self._shares = [slice(*ends) for ends in itertools.pairwise(edges)]
-        kinds: list[Any] = [InlineWorker] + [ThreadWorker] * (workers - 1)
-        if in_processes and workers > 1:
-            kinds = [ProcessWorker] * workers
-        self._workers = [
-            kind(config, share.stop - share.start, choice, autoreset)
-            for kind, share in zip(kinds, self._shares, strict=True)
-        ]
+        self._workers = [kind(config, s.stop - s.start, choice, autoreset) for s in self._shares]
         self._started = False
         self._waiting = False
 

@@ -4,9 +4,7 @@ Each kind takes a method call with ``send`` and answers with ``receive``, so tha
 work at the same time. The kernels release the GIL; PyBullet does not, so it needs processes.
 """
 
-import threading
-import weakref
-from queue import SimpleQueue
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from mrope_env.remote import Remote
@@ -42,22 +40,20 @@ class InlineWorker:
         self.worlds.close()
 
 
-def _serve_thread(worlds: Worlds, calls: SimpleQueue, answers: SimpleQueue) -> None:
-    for call in iter(calls.get, None):
-        answers.put(_answer(worlds, call))
-    worlds.close()
+class ThreadWorker(InlineWorker):
+    """Works in whichever thread of a pool is free next."""
 
+    def __init__(self, pool: ThreadPoolExecutor, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._pool = pool
 
-class ThreadWorker:
-    """Works in a thread of its own."""
+    def send(self, call: Call) -> None:
+        """Start a call."""
+        self._future = self._pool.submit(_answer, self.worlds, call)
 
-    def __init__(self, *arguments: Any) -> None:
-        calls: SimpleQueue[Call | None] = SimpleQueue()
-        answers: SimpleQueue[Any] = SimpleQueue()
-        serving = (Worlds(*arguments), calls, answers)
-        threading.Thread(target=_serve_thread, args=serving, daemon=True).start()
-        self.send, self.receive = calls.put, answers.get
-        self.close = weakref.finalize(self, calls.put, None)
+    def receive(self) -> Any:
+        """Return the call's result, or the exception that it raised."""
+        return self._future.result()
 
 
 class ProcessWorker:
