@@ -9,8 +9,8 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from mrope_env.files.documents import anchor_paths, read_document
-from mrope_env.files.text import PathLike, check_version
+from mrope_env.files.documents import read_document, resolve
+from mrope_env.files.text import PathLike
 from mrope_env.filters.errors import InputError
 from mrope_env.filters.validation import Settings
 from mrope_env.hardware.crazyswarm import is_crazyswarm, read_crazyswarm
@@ -146,9 +146,7 @@ def read_fleet(path: PathLike) -> Fleet:
     values: dict[str, Any] = read_document(path, "fleet file")
     if is_crazyswarm(values):
         return Fleet(**read_crazyswarm(values, path))
-    check_version(values, VERSION, path)
-    values.pop("version", None)
-    anchor_paths(values, ("drones",), path)
+    resolve(values, path, VERSION, ("drones",))
     if isinstance(other := values.get("drones"), os.PathLike):
         values.pop("drones")
         values = read_crazyswarm(read_document(other, "crazyflies.yaml"), other) | values

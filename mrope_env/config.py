@@ -8,9 +8,9 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import BaseModel, Field, ValidationInfo, field_validator, model_validator
 
-from mrope_env.files.documents import anchor_paths, read_document
+from mrope_env.files.documents import read_document, resolve
 from mrope_env.files.survey import MAX_RADIUS, read_stem_map, read_waypoints
-from mrope_env.files.text import PathLike, check_version
+from mrope_env.files.text import PathLike
 from mrope_env.filters.errors import InputError
 from mrope_env.filters.jit import Floats
 from mrope_env.filters.safety_filter import as_trees
@@ -262,9 +262,7 @@ def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]
 def read_scenario(path: PathLike) -> dict[str, Any]:
     """Return a scenario file's values, with relative paths starting from the file."""
     values = read_document(path, "scenario")
-    check_version(values, SCENARIO_VERSION, path)
-    values.pop("version", None)
-    anchor_paths(values, FILE_SETTINGS, path)
+    resolve(values, path, SCENARIO_VERSION, FILE_SETTINGS)
     return values
 
 

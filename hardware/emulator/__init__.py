@@ -10,7 +10,7 @@ from mrope_env.hardware.fleet import Capture, Drone, Fleet, Target
 from mrope_env.remote import Remote
 from mrope_env.world.mission import Mission
 
-_LOOPBACK = "127.0.0.1"
+LOOPBACK = "127.0.0.1"
 _TIMEOUT = 60.0  # (s)
 
 
@@ -36,14 +36,14 @@ class Emulator:
         self._remote = Remote("The emulator", _start_lab, config, fleet, layout, list(faults))
         links, capture, bridge = self._remote.call("ports", timeout=_TIMEOUT)
         drones = (
-            drone.model_copy(update={"uri": f"udp://{_LOOPBACK}:{port}"})
+            drone.model_copy(update={"uri": f"udp://{LOOPBACK}:{port}"})
             for drone, port in zip(fleet.drones, links, strict=True)
         )
-        address = {"rosbridge_host": _LOOPBACK, "rosbridge_port": bridge}
+        address = {"rosbridge_host": LOOPBACK, "rosbridge_port": bridge}
         self.fleet = fleet.model_copy(
             update={
                 "drones": tuple(drones),
-                "capture": Capture(kind="emulated", hostname=f"{_LOOPBACK}:{capture}"),
+                "capture": Capture(kind="emulated", hostname=f"{LOOPBACK}:{capture}"),
                 "target": fleet.target.model_copy(update=address),
             }
         )
@@ -73,10 +73,10 @@ class Emulator:
 def stand_in_fleet(config: Config) -> Fleet:
     """Make up a lab for a scenario. Its addresses and places are filled in by ``rehearse``."""
     drones = (
-        Drone(name=f"cf{k}", uri=f"udp://{_LOOPBACK}:{k}", initial_position=(0.0, 0.0, 0.0))
+        Drone(name=f"cf{k}", uri=f"udp://{LOOPBACK}:{k}", initial_position=(0.0, 0.0, 0.0))
         for k in range(1, config.n_drones + 1)
     )
-    robot = Target(kind="turtlebot", body="turtlebot", rosbridge_host=_LOOPBACK)
+    robot = Target(kind="turtlebot", body="turtlebot", rosbridge_host=LOOPBACK)
     drivable = config.target_speed <= robot.max_speed and config.randomize.target_speed is None
     ceiling = min(config.altitude + 1.5, 30.0)
     return Fleet(drones=tuple(drones), target=robot if drivable else Target(), ceiling=ceiling)

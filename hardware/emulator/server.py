@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from mrope_env.config import Config
+from mrope_env.hardware.emulator import LOOPBACK
 from mrope_env.hardware.emulator.airframe import Airframe
 from mrope_env.hardware.emulator.crtp import Packet, Protocol, is_command, is_streamed
 from mrope_env.hardware.emulator.faults import Fault, FaultSchedule
@@ -18,7 +19,6 @@ from mrope_env.hardware.emulator.robot import Robot
 from mrope_env.hardware.fleet import Fleet
 from mrope_env.world.mission import Mission
 
-LOOPBACK = "127.0.0.1"
 _STEP = 0.01  # (s) of the physics, and between two frames of motion capture
 _CAPTURE_NOISE = 0.0005  # (m)
 

@@ -119,12 +119,16 @@ class Plan:
                 load_policy(flight["policy"], SwarmEnv(config))
 
 
+class _DamagedError(InputError):
+    """A file that is not a JSON object."""
+
+
 def _read_record(path: Path) -> Record:
     try:
         record = json.loads(read_text(path, "campaign file", 200))
         check_version(record, VERSION, path)
     except (json.JSONDecodeError, AttributeError):
-        raise InputError(f"'{path}' is damaged.") from None
+        raise _DamagedError(f"'{path}' is damaged.") from None
     return record
 
 
@@ -169,8 +173,6 @@ def read_results(folder: Path, plan: Plan) -> dict[str, Record]:
         if path.exists():
             try:
                 results[trial.name] = _read_record(path)
-            except InputError as error:
-                if "damaged" not in str(error):
-                    raise
+            except _DamagedError as error:
                 warnings.warn(f"{error} Its trial is flown again.", stacklevel=2)
     return results

@@ -8,7 +8,7 @@ from typing import Any
 
 import yaml
 
-from mrope_env.files.text import PathLike, read_text
+from mrope_env.files.text import PathLike, check_version, read_text
 from mrope_env.filters.errors import InputError
 
 MAX_MEGABYTES = 20
@@ -63,9 +63,11 @@ def read_document(path: PathLike, what: str) -> dict[str, Any]:
     return document
 
 
-def anchor_paths(document: dict[str, Any], keys: Iterable[str], path: PathLike) -> None:
-    """Make the relative paths under ``keys`` start from the folder of the file at ``path``."""
-    for key in keys:
+def resolve(document: dict[str, Any], path: PathLike, newest: int, files: Iterable[str]) -> None:
+    """Check and remove our format's version, and make the keys in ``files`` start from ``path``."""
+    check_version(document, newest, path)
+    document.pop("version", None)
+    for key in files:
         if isinstance(document.get(key), str):
             named = Path(document[key].replace("\\", "/")).expanduser()
             document[key] = Path(path).expanduser().parent / named

@@ -10,8 +10,8 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from mrope_env.experiments.swarm.wire import WORLD
-from mrope_env.files.documents import anchor_paths, read_document
-from mrope_env.files.text import PathLike, check_version
+from mrope_env.files.documents import read_document, resolve
+from mrope_env.files.text import PathLike
 from mrope_env.filters.errors import InputError, MissingExtraError
 from mrope_env.filters.validation import Settings
 
@@ -33,9 +33,7 @@ class Network(Settings):
 def read_network(path: PathLike) -> Network:
     """Read a network file."""
     values = read_document(path, "network file")
-    check_version(values, VERSION, path)
-    values.pop("version", None)
-    anchor_paths(values, ("zenoh_config",), path)
+    resolve(values, path, VERSION, ("zenoh_config",))
     return Network(**values)
 
 
