@@ -13,8 +13,8 @@ from mrope_env.agents.policy import Actions, Policy
 from mrope_env.agents.saved import SavedPolicy
 from mrope_env.agents.stress import RamDronePolicy, RamTreePolicy, RandomPolicy
 from mrope_env.agents.tracker import AggregativeTracker
-from mrope_env.filters.errors import InputError
-from mrope_env.filters.validation import nearest_name
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.validation import nearest_name
 
 BUILT_IN: dict[str, Callable[[ParallelEnv], Policy]] = {
     "tracker": AggregativeTracker,

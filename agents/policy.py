@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from pettingzoo import ParallelEnv
 
-from mrope_env.filters.errors import InputError
+from mrope_env.filters.core.errors import InputError
 from mrope_env.parallel import SwarmEnv
 
 Actions = dict[str, NDArray[np.float32]]

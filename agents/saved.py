@@ -12,7 +12,7 @@ import numpy as np
 from mrope_env.agents.policy import Actions
 from mrope_env.files.flight_log import plain
 from mrope_env.files.text import PathLike, check_version, replacing
-from mrope_env.filters.errors import InputError, MissingExtraError
+from mrope_env.filters.core.errors import InputError, MissingExtraError
 from mrope_env.task import observation
 
 VERSION = 1

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mrope_env.config import Config, make_config
 from mrope_env.files.text import PathLike
-from mrope_env.filters.errors import InputError, MissingExtraError
+from mrope_env.filters.core.errors import InputError, MissingExtraError
 from mrope_env.task import observation
 from mrope_env.vector.batch import Batch, as_actions
 from mrope_env.vector.infos import status_names

@@ -6,7 +6,7 @@ import numpy as np
 from pettingzoo import ParallelEnv
 
 from mrope_env.agents.policy import Actions, swarm_of, to_actions
-from mrope_env.filters.jit import Floats
+from mrope_env.filters.core.jit import Floats
 
 _LONGEST_HOLD = 2.0  # (s)
 _RAM_GAIN = 10.0  # (1/s) on the velocity error, high enough to saturate the input

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pettingzoo import ParallelEnv
 
-from mrope_env.agents.planner import (
+from mrope_env.agents.optimiser import (
     ROWS,
     Gains,
     begin_step,
@@ -16,10 +16,13 @@ from mrope_env.agents.planner import (
 )
 from mrope_env.agents.policy import Actions, swarm_of, to_actions
 from mrope_env.config import make_config
-from mrope_env.filters.batch import BatchFilter, Scene
-from mrope_env.filters.compression import Corridor
-from mrope_env.filters.jit import Floats, inner, kernel
-from mrope_env.filters.plane import along, at, put, sub
+from mrope_env.filters.batch import Scene
+from mrope_env.filters.core.grid import empty_grid, plant
+from mrope_env.filters.core.jit import Floats, inner, kernel
+from mrope_env.filters.core.vectors import along, at, put, sub
+from mrope_env.filters.ellipse.corridor import Corridor, SharedCompression, ellipse_rules
+from mrope_env.filters.status import Team
+from mrope_env.filters.steering.regroup import Regrouping
 
 
 @inner
@@ -45,7 +48,7 @@ def _step_team(
     pulls: Floats,
     inputs: Floats,
 ) -> None:
-    """Run each drone's planner and controller for one step of world 0.
+    """Run each drone's optimiser and controller for one step of world 0.
 
     Args:
         memory: (N, ROWS, 2).
@@ -90,11 +93,16 @@ class AggregativeTracker:
         self._gains = make_gains(make_config(config, tracker=gains) if gains else config)
         self._memory = np.zeros((config.n_drones, ROWS, 2))
         self._pulls = np.zeros((config.n_drones, 2, 2))
-        self._eyes = BatchFilter(config, config.limits(), (1, config.n_drones), "guard")
-        self._trees = np.zeros((0, 3))
+        rules = ellipse_rules(config, config.limits(), config.n_drones)
+        self._compression = SharedCompression(rules, 1, config.horizon)
+        self._regrouping = Regrouping(config.limits(), 1)
+        self._trees, self._grid = np.zeros((0, 3)), empty_grid(1, 0)
+        self._flags = np.zeros((1, config.n_drones), dtype=np.int64)
+        self._drones = np.arange(config.n_drones)
         # Compile now, on an empty scene, and not at the first step with drones in the air.
         scene = self._env.scene()
-        self._act(scene, self._eyes.corridor(scene), np.eye(config.n_drones), fresh=True)
+        corridor = self._compression.update(scene.target_paths, self._grid)
+        self._act(scene, corridor, np.eye(config.n_drones), fresh=True)
         self._planning = False
 
     def reset(self) -> None:
@@ -106,19 +114,22 @@ class AggregativeTracker:
         env, graph = self._env, self._env.mission().graph
         fresh = not self._planning or bool(env.task.steps[0] == 0)
         self._planning, scene, trees = True, env.scene(), env.obstacles()
-        # The tracker's own filter never filters. It keeps the target's trail, and fits the
-        # ellipses when no filter is in front of the environment.
         if fresh:
-            self._eyes.forget(0, trees)
-        elif trees is not self._trees:
-            self._eyes.set_trees(0, trees)
-        self._trees = trees
-        return self._act(scene, (env.safety or self._eyes).corridor(scene), graph, fresh)
+            self._regrouping.forget(0)
+        if fresh or trees is not self._trees:
+            self._trees, self._grid = trees, plant(self._grid, 0, trees)
+            self._compression.forget(0)
+        if env.safety is None:
+            corridor = self._compression.update(scene.target_paths, self._grid)
+        else:
+            corridor = env.safety.corridor(scene)
+        return self._act(scene, corridor, graph, fresh)
 
     def _act(self, scene: Scene, corridor: Corridor, graph: Floats, fresh: bool) -> Actions:
         inputs = np.empty_like(scene.positions)
         ellipses, gains = corridor.ellipses[0], self._gains
         _step_team(self._memory, scene, ellipses, graph, gains, fresh, self._pulls, inputs[0])
         if gains.anticipate:
-            self._eyes.regroup(scene, corridor, inputs, self._eyes.status)
+            team = Team(*scene[:2], inputs, self._flags, self._drones)
+            self._regrouping.steer(team, scene.target_paths, corridor, self._grid)
         return to_actions(self._env, inputs[0] / gains.max_acceleration)

@@ -11,8 +11,8 @@ import numpy as np
 from mrope_env.agents.saved import load_model, read_notes, save_policy
 from mrope_env.agents.sb3 import SharedPolicyVecEnv
 from mrope_env.config import Config, make_config
-from mrope_env.filters.errors import InputError
-from mrope_env.filters.validation import check_choice
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.validation import check_choice
 
 # isort: split
 import torch  # after sb3.py, which explains a missing extra

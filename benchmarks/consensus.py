@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks.common import print_table
 from mrope_env import Config
 from mrope_env.filters.batch import BatchFilter, Scene
-from mrope_env.filters.jit import Floats
+from mrope_env.filters.core.jit import Floats
 from mrope_env.world.mission import MissionFactory
 
 

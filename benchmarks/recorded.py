@@ -10,14 +10,14 @@ import numpy as np
 import mrope_env
 from mrope_env.agents.loading import load_policy
 from mrope_env.filters import SafetyFilterWrapper
-from mrope_env.filters.compression import FIXED_PLANES, ellipse_rules, tree_reach, write_planes
-from mrope_env.filters.jit import Floats
-from mrope_env.filters.psf.planner import UNPLANNED, Team, pose_problem
+from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.ellipse.corridor import FIXED_PLANES, ellipse_rules, tree_reach, write_planes
+from mrope_env.filters.psf.planner import UNPLANNED, pose_problem
 from mrope_env.filters.psf.problem import Problem, Weights, empty_problem
 from mrope_env.filters.psf.solver import solve
 from mrope_env.filters.psf.workspace import Workspace, pack_problem
 from mrope_env.filters.settings import Limits
-from mrope_env.filters.status import FilterStatus
+from mrope_env.filters.status import FilterStatus, Team
 
 # Half of the problems come from tracking, and half from hostile policies.
 MISSIONS = (

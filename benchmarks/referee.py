@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mrope_env.filters.jit import Floats
+from mrope_env.filters.core.jit import Floats
 
 
 def _least_along(offsets: Floats) -> Floats:

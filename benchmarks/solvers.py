@@ -8,9 +8,9 @@ from scipy import sparse
 
 from benchmarks.common import micro, print_table, spread, timed
 from benchmarks.recorded import MISSIONS, Recorded, record, solve_together
-from mrope_env.filters.lanes import WIDTH
+from mrope_env.filters.core.lanes import WIDTH
+from mrope_env.filters.psf.cvxpy_models import PsfModel
 from mrope_env.filters.psf.workspace import empty_workspace
-from mrope_env.filters.reference import PsfModel
 
 COUNT = 1200
 

@@ -1,4 +1,4 @@
-"""A whole filtered step of 5 drones, against the reference solver and against a stock aviary."""
+"""A whole filtered step of 5 drones, against Clarabel and against a stock aviary."""
 
 import contextlib
 import io

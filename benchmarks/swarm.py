@@ -10,9 +10,9 @@ from benchmarks.referee import least_distances
 from mrope_env.agents import AggregativeTracker
 from mrope_env.agents.loading import STRESS_POLICIES, load_policy
 from mrope_env.experiments.flight import Report, fly_mission
-from mrope_env.experiments.swarm.mailbox import LinkFaults
-from mrope_env.experiments.swarm.world import NodeSwarm, OnBoardTracker
 from mrope_env.filters import SafetyFilterWrapper
+from mrope_env.swarm.mailbox import LinkFaults
+from mrope_env.swarm.world import NodeSwarm, OnBoardTracker
 
 
 def _fly(env: SafetyFilterWrapper, policy: object, seed: int) -> tuple[Report, np.ndarray]:

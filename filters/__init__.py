@@ -1,6 +1,10 @@
 """The MRoPE safety filter: ellipse compression, a predictive filter for each drone, and a guard."""
 
-from mrope_env.filters.errors import UnsafeStartError
+import sys
+
+from mrope_env.filters.core import errors, jit, lanes, vectors
+from mrope_env.filters.core.errors import UnsafeStartError
+from mrope_env.filters.guard import projection
 from mrope_env.filters.safety_filter import FilterResult, SafetyFilter
 from mrope_env.filters.settings import FilterSettings
 from mrope_env.filters.status import FilterStatus
@@ -14,3 +18,8 @@ __all__ = [
     "SafetyFilterWrapper",
     "UnsafeStartError",
 ]
+
+# Programs and pickles of release 0.1 may name these modules directly under ``filters``.
+plane = vectors
+_MOVED = {"errors": errors, "jit": jit, "lanes": lanes, "plane": plane, "projection": projection}
+sys.modules.update({f"{__name__}.{name}": module for name, module in _MOVED.items()})

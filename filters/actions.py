@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from mrope_env.filters.errors import InputError
-from mrope_env.filters.jit import Floats, kernel
-from mrope_env.filters.plane import clip
-from mrope_env.filters.validation import as_floats
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.jit import Floats, kernel
+from mrope_env.filters.core.validation import as_floats
+from mrope_env.filters.core.vectors import clip
 
 
 def stack_actions(actions: Mapping[str, Any], agents: Sequence[str]) -> Floats:

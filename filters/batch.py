@@ -5,18 +5,18 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from mrope_env.filters.compression import Corridor, SharedCompression, ellipse_rules
-from mrope_env.filters.consensus import ConsensusCompression
-from mrope_env.filters.errors import InputError, UnsafeStartError
-from mrope_env.filters.guard import FIXED_ROWS, brake_flagged, guard
-from mrope_env.filters.jit import Floats, Ints, kernel
-from mrope_env.filters.plane import at, clip, norm, put, sub
-from mrope_env.filters.psf.planner import FastPlanner, Team
-from mrope_env.filters.regroup import empty_trail, regroup
-from mrope_env.filters.sensing import TreeGrid, empty_grid, plant
+from mrope_env.filters.core.errors import InputError, UnsafeStartError
+from mrope_env.filters.core.grid import TreeGrid, empty_grid, plant
+from mrope_env.filters.core.jit import Floats, Ints, kernel
+from mrope_env.filters.core.validation import check_choice
+from mrope_env.filters.core.vectors import at, clip, norm, put, sub
+from mrope_env.filters.ellipse.consensus import ConsensusCompression
+from mrope_env.filters.ellipse.corridor import Corridor, SharedCompression, ellipse_rules
+from mrope_env.filters.guard.rows import FIXED_ROWS, brake_flagged, guard
+from mrope_env.filters.psf.planner import FastPlanner
 from mrope_env.filters.settings import FilterSettings, Limits
-from mrope_env.filters.status import FilterStatus
-from mrope_env.filters.validation import check_choice
+from mrope_env.filters.status import FilterStatus, Team
+from mrope_env.filters.steering.regroup import Regrouping
 
 MODES = ("certified", "guard", "paper", "centralized")
 GUARDED_MODES = ("certified", "guard")
@@ -70,13 +70,13 @@ def _make_planner(
     if mode == "guard":
         return None
     if mode == "centralized":
-        from mrope_env.filters.centralized import CentralizedPlanner
+        from mrope_env.filters.psf.centralized import CentralizedPlanner
 
         return CentralizedPlanner(settings, limits, n_drones)
     if solver == "clarabel":
-        from mrope_env.filters.reference import ReferencePlanner
+        from mrope_env.filters.psf.cvxpy_models import ClarabelPlanner
 
-        return ReferencePlanner(settings, limits, hard=mode == "paper")
+        return ClarabelPlanner(settings, limits, hard=mode == "paper")
     return FastPlanner(settings, limits, hard=mode == "paper")
 
 
@@ -145,13 +145,13 @@ class BatchFilter:
         self.drones = np.arange(n_drones)
         self._margin = settings.tracking_margin + 1e-9 if self.guarded else math.inf
         self._use_grid(empty_grid(n_worlds, 0))
-        self._trail = empty_trail(n_worlds, 1)
+        self._regrouping = Regrouping(limits, n_worlds)
 
         self.planner = _make_planner(settings, limits, n_drones, mode, solver)
         rules = ellipse_rules(settings, limits, n_drones)
         fitter: Any = SharedCompression
         if solver == "clarabel" and mode != "guard":
-            from mrope_env.filters.reference import ReferenceCompression as fitter
+            from mrope_env.filters.psf.cvxpy_models import ClarabelCompression as fitter
         self.compressor: SharedCompression | ConsensusCompression
         if compression == "shared":
             self.compressor = fitter(rules, n_worlds, settings.horizon)
@@ -177,7 +177,7 @@ class BatchFilter:
         if graph is not None and isinstance(self.compressor, ConsensusCompression):
             self.compressor.graphs[world] = graph
         self.set_trees(world, trees)
-        self._trail.counts[world] = 0
+        self._regrouping.forget(world)
 
     def reset(self, world: int, trees: Floats, scene: Scene, graph: Floats | None = None) -> None:
         """Start an episode in one world, with nothing kept from the last.
@@ -207,22 +207,8 @@ class BatchFilter:
 
     def regroup(self, scene: Scene, corridor: Corridor, inputs: Floats, status: Ints) -> None:
         """Replace and flag the inputs of the drones that trees have cut off from the ellipse."""
-        paths = scene.target_paths
-        if self._trail.counts.shape != paths.shape[:2]:
-            self._trail = empty_trail(*paths.shape[:2])
-        regroup(
-            scene.reference_positions,
-            scene.reference_velocities,
-            paths,
-            corridor.ellipses,
-            self._grid,
-            self.limits,
-            self.drones,
-            self._trail,
-            inputs,
-            status,
-            self._sensed,
-        )
+        team = Team(*scene[:2], inputs, status, self.drones)
+        self._regrouping.steer(team, scene.target_paths, corridor, self._grid)
 
     def step(self, scene: Scene, wishes: Floats, flags: Ints | None = None) -> None:
         """Filter ``wishes`` (W, N, 2), in m/s^2. ``flags`` (W, N) adds the caller's own."""

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mrope_env.filters.batch import BatchFilter, Scene, check_options, limits_for
-from mrope_env.filters.errors import InputError
-from mrope_env.filters.jit import Floats, Ints
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.jit import Floats, Ints
+from mrope_env.filters.core.validation import as_floats, as_rows
 from mrope_env.filters.settings import FilterSettings
 from mrope_env.filters.status import FilterStatus
-from mrope_env.filters.validation import as_floats, as_rows
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class SafetyFilter:
     Args:
         settings: Limits, margins and weights. An environment's config serves too.
         mode: ``"certified"``, ``"guard"``, ``"paper"`` or ``"centralized"``.
-        solver: ``"fast"``, or ``"clarabel"`` for the reference model.
+        solver: ``"fast"``, or ``"clarabel"`` for the CVXPY models.
         compression: ``"shared"``, or ``"consensus"`` for ellipses that each drone fits itself.
         **overrides: Fields of ``FilterSettings`` to change.
     """

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from mrope_env.filters.errors import InputError
-from mrope_env.filters.validation import Settings, as_floats
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.validation import Settings, as_floats
 
 Walls = tuple[float, float, float, float]  # x_min, x_max, y_min, y_max (m)
 NO_WALLS: Walls = (-math.inf, math.inf, -math.inf, math.inf)

@@ -1,7 +1,10 @@
-"""What the filter reports about each drone's step."""
+"""What the filter reports about each drone's step, and the arrays in which its stages work."""
 
 import enum
 from functools import cache
+from typing import NamedTuple
+
+from mrope_env.filters.core.jit import Floats, Ints
 
 
 class FilterStatus(enum.IntFlag):
@@ -28,6 +31,24 @@ class FilterStatus(enum.IntFlag):
     """The drone is too close or too fast for the guarantee. The guard moves it back out."""
     LATE_ACTION = 512
     """On hardware, the action missed its period. It was checked again before it was flown."""
+
+
+BRAKING = int(  # the flags under which a drone flies its backup input
+    FilterStatus.INVALID_ACTION
+    | FilterStatus.STALE_STATE
+    | FilterStatus.TRACKING_MARGIN
+    | FilterStatus.INFEASIBLE
+)
+
+
+class Team(NamedTuple):
+    """What each stage of the filter reads and writes in one step."""
+
+    positions: Floats  # (W, N, 2) (m)
+    velocities: Floats  # (W, N, 2) (m/s)
+    inputs: Floats  # (W, N, 2) the wishes (m/s^2), which a stage replaces
+    status: Ints  # (W, N) flags, which a stage adds to
+    drones: Ints  # which drones of each world to work on. The others are only sensed.
 
 
 @cache

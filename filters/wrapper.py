@@ -9,8 +9,8 @@ from pettingzoo.utils.wrappers import BaseParallelWrapper
 
 from mrope_env.filters.actions import scale_actions, stack_actions
 from mrope_env.filters.batch import BatchFilter, Scene, limits_for
-from mrope_env.filters.errors import InputError
-from mrope_env.filters.jit import Floats
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.settings import FilterSettings
 from mrope_env.filters.status import describe
 
@@ -55,7 +55,7 @@ class SafetyFilterWrapper(BaseParallelWrapper):
         env: A MRoPE parallel environment. The filter takes its settings from ``env.config``.
         mode: ``"certified"`` and ``"guard"`` guarantee safety; ``"paper"`` is as published,
             and ``"centralized"`` is the paper's baseline, which Clarabel always solves.
-        solver: ``"fast"``, or ``"clarabel"`` for the reference model.
+        solver: ``"fast"``, or ``"clarabel"`` for the CVXPY models.
         compression: ``"shared"``: one node that knows every tree fits the ellipses.
             ``"consensus"``: each drone does, from the trees that it senses and is sent.
     """

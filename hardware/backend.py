@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mrope_env.config import Config
-from mrope_env.filters.jit import Floats
+from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.settings import Limits
 from mrope_env.hardware.errors import FlightAbortedError, PreflightError
 from mrope_env.hardware.fleet import Fleet

@@ -7,8 +7,8 @@ from typing import Any
 
 from mrope_env.files.documents import read_document
 from mrope_env.files.text import PathLike
-from mrope_env.filters.errors import InputError
-from mrope_env.filters.validation import check_choice
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.validation import check_choice
 
 _NEWEST = 3
 _TOP_KEYS = ("fileversion", "robots", "robot_types", "all")

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from mrope_env.config import Config, make_config
-from mrope_env.filters.errors import InputError
-from mrope_env.filters.jit import Floats
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.wrapper import SafetyFilterWrapper
 from mrope_env.hardware.backend import LabTarget, RealSwarm
 from mrope_env.hardware.emulator import Emulator

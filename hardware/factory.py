@@ -9,7 +9,7 @@ from typing import Any
 
 from mrope_env.config import Config, make_config
 from mrope_env.files.text import PathLike
-from mrope_env.filters.errors import InputError, MissingExtraError
+from mrope_env.filters.core.errors import InputError, MissingExtraError
 from mrope_env.hardware.emulator import Fault, rehearse, stand_in_fleet
 from mrope_env.hardware.env import HardwareEnv
 from mrope_env.hardware.fleet import Fleet, check_radios, read_fleet

@@ -11,8 +11,8 @@ from pydantic import Field, field_validator, model_validator
 
 from mrope_env.files.documents import read_document, resolve
 from mrope_env.files.text import PathLike
-from mrope_env.filters.errors import InputError
-from mrope_env.filters.validation import Settings
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.validation import Settings
 from mrope_env.hardware.crazyswarm import is_crazyswarm, read_crazyswarm
 
 VERSION = 1

@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 
 from mrope_env.config import Config
-from mrope_env.filters.jit import Floats
+from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import FilterStatus
 from mrope_env.hardware.lab import Lab
@@ -51,7 +51,7 @@ class FlightControl:
         self._supervisor = Supervisor(config, lab)
         self._tick, self._now, self._deadline = 0, 0.0, 0.0
         self._trees, self._goals = np.zeros((0, 3)), np.zeros((config.n_drones, 2))
-        self._errors = np.zeros((2, config.n_drones, 3))  # of position and velocity
+        self._deviations = np.zeros((2, config.n_drones, 3))  # of position and velocity
         self._trace = deque([self.reading.positions[:, :2]] * ticks, maxlen=ticks)
         self._floor = np.zeros(config.n_drones)
         self._braking = 0
@@ -108,11 +108,13 @@ class FlightControl:
         reading, state = self.reading, self._sample()
         fresh = reading.position_ages <= POSE_BRAKE
         expected = state[:, 0] - np.where(fresh, reading.position_ages, 0.0)[:, None] * state[:, 1]
-        self._errors[0, fresh] = (reading.positions - expected)[fresh]
+        self._deviations[0, fresh] = (reading.positions - expected)[fresh]
         velocities = np.array([report.velocity for report in reading.telemetry])
-        self._errors[1] = np.nan_to_num(velocities - state[:, 1], posinf=0.0, neginf=0.0)
-        self._trace.append(state[:, 0, :2] + self._errors[0, :, :2])
-        alarms = self._supervisor.check(reading, self._errors[0]) if self.phase in AIRBORNE else []
+        self._deviations[1] = np.nan_to_num(velocities - state[:, 1], posinf=0.0, neginf=0.0)
+        self._trace.append(state[:, 0, :2] + self._deviations[0, :, :2])
+        alarms = (
+            self._supervisor.check(reading, self._deviations[0]) if self.phase in AIRBORNE else []
+        )
         active = {alarm[:3] for alarm in alarms}
         # A brake may come again, and is then news. A landing is said once.
         self._raised = {key for key in self._raised if key in active or key[2] >= Reaction.LAND}
@@ -125,7 +127,7 @@ class FlightControl:
         found = [self._trees, self._lab.obstacles()]
         for drone in self._lost:
             x, y = self.reading.positions[drone, :2]
-            drift = min(float(np.linalg.norm(self._errors[0, drone, :2])), 0.3)
+            drift = min(float(np.linalg.norm(self._deviations[0, drone, :2])), 0.3)
             found.append(np.array([[x, y, self._config.drone_radius + drift]]))
         target = self._lab.target()
         if target is not None and self.phase in _ENDING:
@@ -227,14 +229,14 @@ class FlightControl:
         """Return the present status, and hand over the new events."""
         reference, events, self._events = self.reference, self._events, []
         airborne = self.phase in AIRBORNE
-        positions = reference.positions[0] + self._errors[0, :, :2]
+        positions = reference.positions[0] + self._deviations[0, :, :2]
         return Status(
             phase=self.phase,
             period=self.period,
             reference_positions=reference.positions[0].copy(),
             reference_velocities=reference.velocities[0].copy(),
             positions=positions if airborne else self.reading.positions[:, :2],
-            velocities=reference.velocities[0] + self._errors[1, :, :2],
+            velocities=reference.velocities[0] + self._deviations[1, :, :2],
             altitudes=self.reading.positions[:, 2],
             trace=np.stack(self._trace, axis=1),
             inputs=reference.inputs.copy(),

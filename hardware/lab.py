@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from mrope_env.filters.jit import Floats
+from mrope_env.filters.core.jit import Floats
 from mrope_env.hardware.capture import Pose, PoseStream
 from mrope_env.hardware.fleet import Fleet
 from mrope_env.hardware.link import MELLINGER_ON_KALMAN, Link, Order, Setpoint

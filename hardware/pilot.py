@@ -10,8 +10,8 @@ import threading
 import time
 
 from mrope_env.config import Config
-from mrope_env.filters.errors import UnsafeStartError
-from mrope_env.filters.jit import Floats
+from mrope_env.filters.core.errors import UnsafeStartError
+from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.settings import Limits
 from mrope_env.hardware.errors import PreflightError
 from mrope_env.hardware.fleet import Fleet

@@ -6,8 +6,8 @@ import numpy as np
 
 from mrope_env.config import Config
 from mrope_env.filters.batch import BatchFilter, Scene
-from mrope_env.filters.guard import brake_flagged
-from mrope_env.filters.jit import Floats
+from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.guard.rows import brake_flagged
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import FilterStatus
 

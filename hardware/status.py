@@ -4,7 +4,7 @@ import enum
 import math
 from dataclasses import dataclass
 
-from mrope_env.filters.jit import Floats, Ints
+from mrope_env.filters.core.jit import Floats, Ints
 
 LANDING_TIMEOUT = 70.0  # (s) more than a landing from any allowed height takes
 
@@ -77,7 +77,7 @@ class Event:
 class Status:
     """The team at the end of the running control period, in SI units.
 
-    The reference there is known exactly. A measured value is that plus the present tracking error.
+    The reference there is known exactly. A measured value is that plus the present deviation.
     """
 
     phase: Phase

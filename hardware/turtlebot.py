@@ -5,7 +5,7 @@ import time
 
 import roslibpy
 
-from mrope_env.filters.jit import Floats
+from mrope_env.filters.core.jit import Floats
 from mrope_env.hardware.capture import Pose
 from mrope_env.hardware.errors import PreflightError
 from mrope_env.hardware.fleet import Target

@@ -8,7 +8,7 @@ import pettingzoo
 
 from mrope_env.config import Config
 from mrope_env.factories import env, parallel_env, vector_env
-from mrope_env.filters.errors import InputError, MissingExtraError
+from mrope_env.filters.core.errors import InputError, MissingExtraError
 
 __all__ = [
     "Config",

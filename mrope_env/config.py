@@ -11,11 +11,11 @@ from pydantic import BaseModel, Field, ValidationInfo, field_validator, model_va
 from mrope_env.files.documents import read_document, resolve
 from mrope_env.files.survey import MAX_RADIUS, read_stem_map, read_waypoints
 from mrope_env.files.text import PathLike
-from mrope_env.filters.errors import InputError
-from mrope_env.filters.jit import Floats
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.validation import Settings, as_rows, check_choice
 from mrope_env.filters.safety_filter import as_trees
 from mrope_env.filters.settings import FilterSettings
-from mrope_env.filters.validation import Settings, as_rows, check_choice
 from mrope_env.presets import PRESETS
 
 SCENARIO_VERSION = 1
@@ -59,9 +59,9 @@ class TrackerSettings(Settings):
     gamma_spacing: float = Field(20.0, ge=0.0)
     """Weight on keeping clear of sensed neighbours. Not in the paper."""
     step_size: float = Field(1e-3, gt=0.0, le=1.0)
-    """The planner's step size (alpha)."""
+    """The optimiser's step size (alpha)."""
     iterations: int = Field(10, ge=1, le=1000)
-    """Planner iterations for each control step."""
+    """Optimiser iterations for each control step."""
     kp: float = Field(8.0, ge=0.0)
     """Position gain (1/s^2)."""
     kv: float = Field(5.0, ge=0.0)

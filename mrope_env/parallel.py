@@ -12,8 +12,8 @@ from pettingzoo import ParallelEnv
 from mrope_env.config import Config
 from mrope_env.filters.actions import scale_actions, stack_actions
 from mrope_env.filters.batch import BatchFilter, Scene
-from mrope_env.filters.errors import InputError
-from mrope_env.filters.jit import Floats
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.jit import Floats
 from mrope_env.rendering.viewer import Viewer
 from mrope_env.task import observation
 from mrope_env.task.task import Snapshot, Task

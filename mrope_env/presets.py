@@ -2,11 +2,11 @@
 
 from typing import Any
 
-# The published controller aims at rest, and its planner has no spacing term. One planner iteration
+# The published controller aims at rest, and its optimiser has no spacing term. One iteration
 # per step falls behind the target, so these use the default of ten (see docs/paper.md).
 _PUBLISHED_TRACKER = {"step_size": 1e-3, "anticipate": False, "gamma_spacing": 0.0}
-_SIMULATION_PLANNER = {"gamma_standoff": 1.0, "gamma_centroid": 40.0, "gamma_measured": 10.0}
-_HARDWARE_PLANNER = {"gamma_standoff": 10.0, "gamma_centroid": 1.0, "gamma_measured": 0.1}
+_SIMULATION_OPTIMISER = {"gamma_standoff": 1.0, "gamma_centroid": 40.0, "gamma_measured": 10.0}
+_HARDWARE_OPTIMISER = {"gamma_standoff": 10.0, "gamma_centroid": 1.0, "gamma_measured": 0.1}
 _SIMULATION_GAINS = {"kp": 0.4, "kv": 1.5, "ki": 0.01}
 _HARDWARE_GAINS = {"kp": 3.75, "kv": 4.0, "ki": 0.3}
 
@@ -27,11 +27,11 @@ PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
     "paper_sim": {
         **_SIMULATION,
-        "tracker": _PUBLISHED_TRACKER | _SIMULATION_PLANNER | _SIMULATION_GAINS,
+        "tracker": _PUBLISHED_TRACKER | _SIMULATION_OPTIMISER | _SIMULATION_GAINS,
     },
     "paper_monte_carlo": {
         **_SIMULATION,
-        "tracker": _PUBLISHED_TRACKER | _SIMULATION_PLANNER | _HARDWARE_GAINS,
+        "tracker": _PUBLISHED_TRACKER | _SIMULATION_OPTIMISER | _HARDWARE_GAINS,
     },
     "paper_hardware": {
         **_UNPRINTED,
@@ -46,6 +46,6 @@ PRESETS: dict[str, dict[str, Any]] = {
         "rho_input": 64.0,
         "rho_effort": 1e-3,
         "rho_slack": 75.0,
-        "tracker": _PUBLISHED_TRACKER | _HARDWARE_PLANNER | _HARDWARE_GAINS,
+        "tracker": _PUBLISHED_TRACKER | _HARDWARE_OPTIMISER | _HARDWARE_GAINS,
     },
 }

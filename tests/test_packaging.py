@@ -20,6 +20,14 @@ MAY_IMPORT = {
     "hardware": {"filters", "core", "hardware"},
     "top": {"filters", "core", "agents", "hardware", "top"},
 }
+BASE = ("core", "settings", "status")
+ROOMS = {
+    "core": (),
+    "guard": BASE,
+    "ellipse": BASE,
+    "psf": (*BASE, "ellipse"),
+    "steering": (*BASE, "ellipse", "guard"),
+}
 
 
 def installed_paths():
@@ -36,25 +44,36 @@ def layer(module):
     second = [*module.split("."), ""][1]
     return (
         "top"
-        if second in ("cli", "experiments", "__main__")
+        if second in ("cli", "experiments", "swarm", "__main__")
         else second
         if second in FOLDERS
         else "core"
     )
 
 
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, path
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
 def test_imports_follow_the_layers():
     for path, installed in installed_paths().items():
         allowed = MAY_IMPORT[layer(installed.removesuffix(".py").replace("/", "."))]
-        for node in ast.walk(ast.parse(path.read_text())):
-            names = []
-            if isinstance(node, ast.ImportFrom):
-                assert node.level == 0, path
-                names = [f"{node.module}.{alias.name}" for alias in node.names]
-            elif isinstance(node, ast.Import):
-                names = [alias.name for alias in node.names]
-            for name in names:
-                assert not name.startswith("mrope_env") or layer(name) in allowed, (path, name)
+        for name in imports_of(path):
+            assert not name.startswith("mrope_env") or layer(name) in allowed, (path, name)
+
+
+@pytest.mark.parametrize("room", ROOMS)
+def test_imports_follow_the_rooms_of_the_filter(room):
+    paths = list((ROOT / "filters" / room).glob("*.py"))
+    assert len(paths) > 1
+    for path in paths:
+        used = {name.split(".")[2] for name in imports_of(path) if name.startswith("mrope_env")}
+        assert used <= {room, *ROOMS[room]}, path
 
 
 @pytest.fixture(scope="module")

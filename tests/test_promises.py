@@ -16,9 +16,9 @@ import mrope_env
 from mrope_env.agents import SavedPolicy
 from mrope_env.cli import app
 from mrope_env.experiments.flight import fly_mission
-from mrope_env.experiments.swarm.network import read_network
 from mrope_env.files.flight_log import read_flight_log
 from mrope_env.hardware.fleet import read_fleet
+from mrope_env.swarm.network import read_network
 from tests.helpers import FIXTURES, make, mrope_json
 
 V1 = FIXTURES / "v1"

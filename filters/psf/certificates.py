@@ -1,8 +1,8 @@
 """Checks, from the multipliers, that a plan is optimal or that no plan exists."""
 
-from mrope_env.filters.jit import inner
-from mrope_env.filters.lanes import Lanes, fma, load, spread, store
-from mrope_env.filters.plane import add, dot
+from mrope_env.filters.core.jit import inner
+from mrope_env.filters.core.lanes import Lanes, fma, load, spread, store
+from mrope_env.filters.core.vectors import add, dot
 from mrope_env.filters.psf.constraints import gather_forces
 from mrope_env.filters.psf.newton import input_gradient
 from mrope_env.filters.psf.problem import Weights

@@ -2,9 +2,20 @@
 
 import math
 
-from mrope_env.filters.jit import Floats, inner
-from mrope_env.filters.lanes import Lanes, load, spread, store, where_positive
-from mrope_env.filters.plane import Mat, Vec, along, apply, dot, mix, outer, product, scale, sub
+from mrope_env.filters.core.jit import Floats, inner
+from mrope_env.filters.core.lanes import Lanes, load, spread, store, where_positive
+from mrope_env.filters.core.vectors import (
+    Mat,
+    Vec,
+    along,
+    apply,
+    dot,
+    mix,
+    outer,
+    product,
+    scale,
+    sub,
+)
 from mrope_env.filters.psf.problem import Weights
 from mrope_env.filters.psf.workspace import BOX_ROWS, Pack, Trajectory, mat, set_vec, vec
 from mrope_env.filters.settings import Limits

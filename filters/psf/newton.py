@@ -12,9 +12,9 @@ Eliminating ds and dz row by row, with w = 1 / (s + c z), gives
 which leaves an unconstrained optimal control problem for the Riccati recursion.
 """
 
-from mrope_env.filters.jit import inner
-from mrope_env.filters.lanes import Lanes, fma, load, spread, store
-from mrope_env.filters.plane import Vec, add, along, mix, scale, sub
+from mrope_env.filters.core.jit import inner
+from mrope_env.filters.core.lanes import Lanes, fma, load, spread, store
+from mrope_env.filters.core.vectors import Vec, add, along, mix, scale, sub
 from mrope_env.filters.psf.constraints import (
     gather_forces,
     gather_stiffness,

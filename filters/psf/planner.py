@@ -1,14 +1,11 @@
 """Solving the predictive problem of every drone in every world."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from mrope_env.filters.compression import Corridor
-from mrope_env.filters.guard import BRAKING
-from mrope_env.filters.jit import Floats, Ints, inner, kernel
-from mrope_env.filters.lanes import WIDTH
-from mrope_env.filters.plane import at, clip
+from mrope_env.filters.core.jit import Ints, inner, kernel
+from mrope_env.filters.core.lanes import WIDTH
+from mrope_env.filters.core.vectors import at, clip
+from mrope_env.filters.ellipse.corridor import Corridor
 from mrope_env.filters.psf.problem import (
     Problem,
     Weights,
@@ -19,21 +16,11 @@ from mrope_env.filters.psf.problem import (
 from mrope_env.filters.psf.solver import solve
 from mrope_env.filters.psf.workspace import Workspace, empty_workspace, pack_problem
 from mrope_env.filters.settings import FilterSettings, Limits
-from mrope_env.filters.status import FilterStatus
+from mrope_env.filters.status import BRAKING, FilterStatus, Team
 
 UNPLANNED = BRAKING | int(FilterStatus.REGROUPING)  # flags that leave nothing to plan
 _NARROW_GAP = int(FilterStatus.NARROW_GAP)
 _INFEASIBLE = int(FilterStatus.INFEASIBLE)
-
-
-class Team(NamedTuple):
-    """What a planner reads and writes in one step."""
-
-    positions: Floats  # (W, N, 2) (m)
-    velocities: Floats  # (W, N, 2) (m/s)
-    inputs: Floats  # (W, N, 2) the wishes (m/s^2), replaced by the plans' first inputs
-    status: Ints  # (W, N) flags
-    drones: Ints  # which drones of each world to plan for
 
 
 @kernel

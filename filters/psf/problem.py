@@ -19,9 +19,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrope_env.filters.ellipse import shape_of
-from mrope_env.filters.jit import Floats, Ints, inner
-from mrope_env.filters.plane import (
+from mrope_env.filters.core.grid import nearest_points
+from mrope_env.filters.core.jit import Floats, Ints, inner
+from mrope_env.filters.core.vectors import (
     Vec,
     along,
     apply,
@@ -33,7 +33,7 @@ from mrope_env.filters.plane import (
     sub,
     unit,
 )
-from mrope_env.filters.sensing import nearest_drones
+from mrope_env.filters.ellipse.fit import shape_of
 from mrope_env.filters.settings import FilterSettings, Limits
 
 # (m) Each stage of a hard row is this much tighter than the one before. Otherwise a drone that
@@ -142,7 +142,7 @@ def build_problem(
     problem.velocity[0], problem.velocity[1] = velocity
     problem.wish[0], problem.wish[1] = wish
     _write_ellipses(problem, ellipses, origin)
-    count = nearest_drones(
+    count = nearest_points(
         positions, drone, limits.sensing_range, problem.neighbours, problem.distances
     )
     for j in range(count):

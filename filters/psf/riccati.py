@@ -9,8 +9,8 @@ B the double integrator's matrices, and R and r the input's Hessian and gradient
 and the best input is du = -(f + K x).
 """
 
-from mrope_env.filters.jit import Floats, inner
-from mrope_env.filters.plane import (
+from mrope_env.filters.core.jit import Floats, inner
+from mrope_env.filters.core.vectors import (
     Mat,
     Vec,
     add,

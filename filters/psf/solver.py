@@ -4,9 +4,17 @@ It starts afresh each time, from a plan that a simple controller rolls out. So a
 its own problem alone: not on earlier steps, and not on the problems in the other lanes.
 """
 
-from mrope_env.filters.jit import Floats, inner, kernel
-from mrope_env.filters.lanes import Lanes, any_positive, fma, load, spread, store, where_positive
-from mrope_env.filters.plane import Vec, add, along, clip, scale, sub
+from mrope_env.filters.core.jit import Floats, inner, kernel
+from mrope_env.filters.core.lanes import (
+    Lanes,
+    any_positive,
+    fma,
+    load,
+    spread,
+    store,
+    where_positive,
+)
+from mrope_env.filters.core.vectors import Vec, add, along, clip, scale, sub
 from mrope_env.filters.psf.certificates import infeasibility, stationarity
 from mrope_env.filters.psf.constraints import linearise_ellipse, write_values
 from mrope_env.filters.psf.newton import REST_STIFFNESS, direction, factor

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrope_env.filters.jit import Floats, inner, kernel
-from mrope_env.filters.lanes import lane_array, load, store
-from mrope_env.filters.plane import Mat, Vec
+from mrope_env.filters.core.jit import Floats, inner, kernel
+from mrope_env.filters.core.lanes import lane_array, load, store
+from mrope_env.filters.core.vectors import Mat, Vec
 from mrope_env.filters.psf.problem import Problem, Weights
 
 BOX_ROWS = 8

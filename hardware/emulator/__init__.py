@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from mrope_env.config import Config
-from mrope_env.filters.validation import check_choice
+from mrope_env.filters.core.validation import check_choice
 from mrope_env.hardware.emulator.faults import Fault
 from mrope_env.hardware.fleet import Capture, Drone, Fleet, Target
 from mrope_env.remote import Remote

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from mrope_env.filters.jit import Floats
+from mrope_env.filters.core.jit import Floats
 from mrope_env.hardware.status import Firmware
 
 GRAVITY = 9.81

@@ -4,7 +4,7 @@ import math
 
 from pydantic import Field, field_validator
 
-from mrope_env.filters.validation import Settings, check_choice
+from mrope_env.filters.core.validation import Settings, check_choice
 
 KINDS = {  # with the default value
     "packet_loss": 0.2,  # this share of setpoints and forwarded poses is lost

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from autobahn.asyncio.websocket import WebSocketServerFactory, WebSocketServerProtocol
 
-from mrope_env.filters.jit import Floats
+from mrope_env.filters.core.jit import Floats
 from mrope_env.hardware.fleet import Target
 
 

@@ -9,7 +9,7 @@ import typer
 
 from mrope_env.cli import campaign, evaluate, fly, replay, run, scenario, swarm, train
 from mrope_env.cli.output import NoticeHandler, say
-from mrope_env.filters.errors import InputError, MissingExtraError
+from mrope_env.filters.core.errors import InputError, MissingExtraError
 from mrope_env.hardware import HardwareError
 from mrope_env.remote import RemoteError
 

@@ -22,8 +22,8 @@ from mrope_env.experiments.campaign import (
 )
 from mrope_env.experiments.paper import paper_plan
 from mrope_env.experiments.trial import base_settings
-from mrope_env.filters.errors import InputError
-from mrope_env.filters.validation import check_choice
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.validation import check_choice
 from mrope_env.vector.batch import usable_cores
 
 _VARY_HELP = "Values of a setting, or of policy, mode, solver or compression. May be repeated."

@@ -8,7 +8,7 @@ from typer import Option
 
 from mrope_env.config import Config, make_config, merge
 from mrope_env.experiments.campaign import nest
-from mrope_env.filters.errors import InputError
+from mrope_env.filters.core.errors import InputError
 
 Scenario = Annotated[Path | None, Option(help="A TOML or YAML scenario; see 'mrope scenario'.")]
 Preset = Annotated[str | None, Option(help="paper_sim, paper_monte_carlo or paper_hardware.")]
@@ -29,7 +29,7 @@ POLICY_HELP = (
 )
 PolicyName = Annotated[str, Option(help=POLICY_HELP)]
 Mode = Annotated[str, Option(help="The filter: certified, guard, paper, centralized or none.")]
-Solver = Annotated[str, Option(help="fast, or clarabel for the reference solver.")]
+Solver = Annotated[str, Option(help="fast, or clarabel for the CVXPY models.")]
 Compression = Annotated[str, Option(help="How the team gets its ellipses: shared or consensus.")]
 Seed = Annotated[int, Option(min=0, help="Fixes the forest, the path, the starts and the noise.")]
 Workers = Annotated[int | None, Option(min=1, help="Cores to use. By default all.")]

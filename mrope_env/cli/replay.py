@@ -10,7 +10,7 @@ from mrope_env.cli import options
 from mrope_env.cli.output import print_result
 from mrope_env.experiments.flight import Report
 from mrope_env.files.flight_log import read_flight_log
-from mrope_env.filters.errors import InputError
+from mrope_env.filters.core.errors import InputError
 
 
 def replay(

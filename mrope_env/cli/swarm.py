@@ -14,7 +14,7 @@ from mrope_env.cli.output import output_folder, print_result, progress_bar, say
 from mrope_env.experiments.flight import fly_mission, with_truth
 from mrope_env.factories import parallel_env
 from mrope_env.files.flight_log import FlightLogWriter
-from mrope_env.filters.errors import InputError
+from mrope_env.filters.core.errors import InputError
 
 
 def _parse_kill(text: str, count: int) -> tuple[int, int]:
@@ -25,8 +25,8 @@ def _parse_kill(text: str, count: int) -> tuple[int, int]:
 
 
 def _serve_node(network: Path | None, number: int) -> None:
-    from mrope_env.experiments.swarm.network import read_network
-    from mrope_env.experiments.swarm.node import Node
+    from mrope_env.swarm.network import read_network
+    from mrope_env.swarm.node import Node
 
     if network is None:
         raise InputError("--node needs --network, the file that the world was given.")
@@ -58,9 +58,9 @@ def swarm(
     as_json: options.Json = False,
 ) -> None:
     """Fly a mission with a process for each drone, which talks only to its neighbours."""
-    from mrope_env.experiments.swarm.mailbox import LinkFaults
-    from mrope_env.experiments.swarm.network import read_network
-    from mrope_env.experiments.swarm.world import NodeSwarm, OnBoardTracker
+    from mrope_env.swarm.mailbox import LinkFaults
+    from mrope_env.swarm.network import read_network
+    from mrope_env.swarm.world import NodeSwarm, OnBoardTracker
 
     if node is not None:
         _serve_node(network, node)

@@ -11,8 +11,8 @@ from typer import Option
 
 from mrope_env.cli import options
 from mrope_env.cli.output import output_folder, print_result, progress_bar, say
-from mrope_env.filters.errors import InputError
-from mrope_env.filters.validation import check_choice
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.validation import check_choice
 from mrope_env.vector.worlds import choose_filter
 
 

@@ -16,7 +16,7 @@ from mrope_env.config import merge
 from mrope_env.experiments.trial import split_settings
 from mrope_env.files.flight_log import Record, plain
 from mrope_env.files.text import check_version, read_text, write_text
-from mrope_env.filters.errors import InputError
+from mrope_env.filters.core.errors import InputError
 from mrope_env.parallel import SwarmEnv
 from mrope_env.vector.worlds import choose_filter
 

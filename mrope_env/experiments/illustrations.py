@@ -11,9 +11,9 @@ from mrope_env.experiments.flight import fly_mission, with_filter
 from mrope_env.experiments.paper import MISSION
 from mrope_env.experiments.trial import split_settings
 from mrope_env.files.flight_log import FlightLog, FlightLogWriter, Record, read_flight_log
-from mrope_env.filters.compression import FIXED_PLANES, EllipseRules
-from mrope_env.filters.consensus import Knowledge, empty_knowledge, run_round, start_step
-from mrope_env.filters.ellipse import ellipse_work
+from mrope_env.filters.ellipse.consensus import Knowledge, empty_knowledge, run_round, start_step
+from mrope_env.filters.ellipse.corridor import FIXED_PLANES, EllipseRules
+from mrope_env.filters.ellipse.fit import ellipse_work
 from mrope_env.parallel import SwarmEnv
 from mrope_env.rendering.consensus import draw_rounds
 from mrope_env.rendering.replay import draw_snapshots

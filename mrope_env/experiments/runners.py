@@ -14,7 +14,7 @@ from typing import Any
 from mrope_env.experiments.campaign import Trial
 from mrope_env.experiments.trial import TrialWorker, fly_trial
 from mrope_env.files.flight_log import Record
-from mrope_env.filters.errors import InputError, MissingExtraError
+from mrope_env.filters.core.errors import InputError, MissingExtraError
 from mrope_env.remote import Remote
 
 _DIED = {"error": "The trial's process died."}

@@ -9,7 +9,7 @@ from typing import Any
 import yaml
 
 from mrope_env.files.text import PathLike, check_version, read_text
-from mrope_env.filters.errors import InputError
+from mrope_env.filters.core.errors import InputError
 
 MAX_MEGABYTES = 20
 

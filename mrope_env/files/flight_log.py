@@ -15,8 +15,8 @@ from typing import Any, Self
 import numpy as np
 
 from mrope_env.files.text import PathLike, check_version
-from mrope_env.filters.errors import InputError
-from mrope_env.filters.jit import Floats
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.jit import Floats
 
 FORMAT = "mrope-flight-log"
 VERSION = 1

@@ -4,8 +4,8 @@ import numpy as np
 
 from mrope_env.files.table import DEGREES_REMEDY, Column, Table
 from mrope_env.files.text import PathLike
-from mrope_env.filters.errors import InputError
-from mrope_env.filters.jit import Floats
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.jit import Floats
 
 MAX_RADIUS = 10.0  # (m) more than any tree's, so a larger value has the wrong unit
 _RADIUS_PER_SIZE = {

@@ -13,8 +13,8 @@ import numpy as np
 
 from mrope_env.files import numbers
 from mrope_env.files.text import PathLike, read_text
-from mrope_env.filters.errors import InputError
-from mrope_env.filters.jit import Floats
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.jit import Floats
 
 MAX_MEGABYTES = 200
 X_NAMES = ("x", "easting", "east", "gx", "utmx", "utme", "xcoord", "posx")

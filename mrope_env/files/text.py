@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from mrope_env.filters.errors import InputError
+from mrope_env.filters.core.errors import InputError
 
 PathLike = str | os.PathLike[str]
 

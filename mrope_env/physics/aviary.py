@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from mrope_env.filters.jit import Floats
+from mrope_env.filters.core.jit import Floats
 from mrope_env.physics.controller import Airframe, track
 from mrope_env.physics.quiet_import import import_quietly
 from mrope_env.world.mission import TARGET_RADIUS

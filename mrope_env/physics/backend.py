@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mrope_env.config import Config
-from mrope_env.filters.guard import backup_input
-from mrope_env.filters.jit import Bools, Floats, kernel
-from mrope_env.filters.plane import at, clip, put
+from mrope_env.filters.core.jit import Bools, Floats, kernel
+from mrope_env.filters.core.vectors import at, clip, put
+from mrope_env.filters.guard.rows import backup_input
 from mrope_env.filters.settings import Limits
 from mrope_env.world.mission import Mission
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mrope_env.config import Config
-from mrope_env.filters.jit import Floats
+from mrope_env.filters.core.jit import Floats
 from mrope_env.physics.aviary import ForestAviary, bullet, control_updates
 from mrope_env.physics.backend import Backend
 from mrope_env.physics.noise import Noise

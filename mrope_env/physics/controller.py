@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from mrope_env.filters.jit import Floats, inner, kernel
-from mrope_env.filters.plane import clip
+from mrope_env.filters.core.jit import Floats, inner, kernel
+from mrope_env.filters.core.vectors import clip
 
 Vec3 = tuple[float, float, float]
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mrope_env.config import Config
-from mrope_env.filters.jit import Floats
+from mrope_env.filters.core.jit import Floats
 from mrope_env.physics.backend import Bodies
 from mrope_env.world.mission import Mission
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mrope_env.config import Config
-from mrope_env.filters.jit import Floats, kernel
+from mrope_env.filters.core.jit import Floats, kernel
 from mrope_env.physics.backend import Backend, Bodies
 from mrope_env.physics.noise import Noise
 from mrope_env.world.mission import Mission

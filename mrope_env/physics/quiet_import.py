@@ -9,7 +9,7 @@ import sys
 import types
 from collections.abc import Iterator
 
-from mrope_env.filters.errors import MissingExtraError
+from mrope_env.filters.core.errors import MissingExtraError
 
 
 @contextlib.contextmanager

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mrope_env.files.flight_log import FlightLog
-from mrope_env.filters.consensus import Knowledge
+from mrope_env.filters.ellipse.consensus import Knowledge
 from mrope_env.rendering.top_view import (
     ELLIPSE,
     TARGET,

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from mrope_env.files.flight_log import FlightLog
 from mrope_env.files.text import PathLike, replacing
-from mrope_env.filters.errors import InputError, MissingExtraError
-from mrope_env.filters.jit import Floats
+from mrope_env.filters.core.errors import InputError, MissingExtraError
+from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.validation import check_choice
 from mrope_env.filters.settings import Walls
-from mrope_env.filters.validation import check_choice
 from mrope_env.rendering.top_view import (
     BARK,
     ELLIPSE,

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from numpy.typing import NDArray
 
-from mrope_env.filters.jit import Floats
+from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.settings import Walls
-from mrope_env.rendering.viewer import FRAME_SIZE
 
+FRAME_SIZE = 480  # pixels, of each square panel
 BARK, TARGET, ELLIPSE = "#7a5230", "#d62718", "#2a9d5c"
 _WIDEST_VIEW = 14.0  # (m) on a larger map, an animation follows the target
 _ANGLES = np.linspace(0.0, 2.0 * np.pi, 60)

@@ -9,10 +9,9 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
 from mrope_env.filters.batch import BatchFilter
-from mrope_env.filters.jit import Floats
+from mrope_env.filters.core.jit import Floats
 from mrope_env.task.task import Task
 
-FRAME_SIZE = 480  # pixels, of each square panel
 _log = logging.getLogger(__name__)
 
 
@@ -45,6 +44,8 @@ class Viewer:
 
     def render(self, mode: str | None, safety: BatchFilter | None) -> NDArray[np.uint8] | None:
         """Return the frame, or in ``human`` mode show it."""
+        from mrope_env.rendering.top_view import FRAME_SIZE
+
         task, view = self._task, self._task.config.render_view
         if mode is None:
             gymnasium.logger.warn("render() needs render_mode='rgb_array' or 'human'.")

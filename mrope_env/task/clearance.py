@@ -2,8 +2,8 @@
 
 import math
 
-from mrope_env.filters.jit import Floats, inner
-from mrope_env.filters.plane import Vec, at, dot, nearest_on_segment, norm, sub
+from mrope_env.filters.core.jit import Floats, inner
+from mrope_env.filters.core.vectors import Vec, at, dot, nearest_on_segment, norm, sub
 from mrope_env.filters.settings import Walls
 
 

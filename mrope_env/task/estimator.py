@@ -14,8 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mrope_env.config import Config
-from mrope_env.filters.jit import Floats, inner, kernel
-from mrope_env.filters.plane import (
+from mrope_env.filters.core.grid import TreeGrid, trees_near
+from mrope_env.filters.core.jit import Floats, inner, kernel
+from mrope_env.filters.core.vectors import (
     Mat,
     Vec,
     add,
@@ -30,7 +31,6 @@ from mrope_env.filters.plane import (
     sub,
     unit,
 )
-from mrope_env.filters.sensing import TreeGrid, trees_near
 from mrope_env.filters.settings import Limits
 from mrope_env.physics.backend import Bodies
 from mrope_env.physics.noise import NormalStream

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from mrope_env.filters.jit import Floats, Ints, inner
-from mrope_env.filters.plane import Vec, at, clip, norm, scale, sub, unit
-from mrope_env.filters.sensing import keep_nearest, nearest_drones
+from mrope_env.filters.core.grid import keep_nearest, nearest_points
+from mrope_env.filters.core.jit import Floats, Ints, inner
+from mrope_env.filters.core.vectors import Vec, at, clip, norm, scale, sub, unit
 from mrope_env.filters.settings import Limits
 
 BOUND = 10.0  # no entry is larger; longer vectors are shortened to this, keeping their direction
@@ -70,7 +70,7 @@ def observe_team(
 ) -> None:
     """Write the drone's own velocity and its nearest neighbours within ``reach`` (m)."""
     _write(observation, VELOCITY, at(velocities, drone))
-    count = nearest_drones(positions, drone, reach, nearest.indices, nearest.distances)
+    count = nearest_points(positions, drone, reach, nearest.indices, nearest.distances)
     for slot in range(N_NEAREST):
         start, other = NEIGHBOURS + 5 * slot, nearest.indices[slot] if slot < count else drone
         _write(observation, start, sub(at(positions, other), at(positions, drone)))

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mrope_env.filters.jit import Bools, Floats, Ints, inner, kernel
-from mrope_env.filters.plane import add, at, norm, put, scale, sub, unit
-from mrope_env.filters.sensing import TreeGrid, trees_near
+from mrope_env.filters.core.grid import TreeGrid, trees_near
+from mrope_env.filters.core.jit import Bools, Floats, Ints, inner, kernel
+from mrope_env.filters.core.vectors import add, at, norm, put, scale, sub, unit
 from mrope_env.filters.settings import Limits
 from mrope_env.physics.backend import Bodies
 from mrope_env.task import observation

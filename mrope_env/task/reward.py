@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 from mrope_env.config import Config
-from mrope_env.filters.jit import Floats, inner
-from mrope_env.filters.plane import Vec, at, clip, dot, nearest_on_segment, norm, sub
+from mrope_env.filters.core.jit import Floats, inner
+from mrope_env.filters.core.vectors import Vec, at, clip, dot, nearest_on_segment, norm, sub
 
 
 class RewardRules(NamedTuple):

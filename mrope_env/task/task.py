@@ -7,9 +7,9 @@ import numpy as np
 
 from mrope_env.config import Config
 from mrope_env.filters.batch import Scene
-from mrope_env.filters.errors import InputError
-from mrope_env.filters.jit import Floats
-from mrope_env.filters.sensing import empty_grid, plant
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.grid import empty_grid, plant
+from mrope_env.filters.core.jit import Floats
 from mrope_env.physics.backend import Backend, admit_inputs
 from mrope_env.physics.point_mass import PointMass
 from mrope_env.task.estimator import TargetEstimator

@@ -12,9 +12,9 @@ from gymnasium.error import ClosedEnvironmentError, ResetNeeded
 from gymnasium.vector import AutoresetMode
 
 from mrope_env.config import Config
-from mrope_env.filters.errors import InputError
-from mrope_env.filters.jit import Floats
-from mrope_env.filters.validation import as_floats
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.validation import as_floats
 from mrope_env.task.task import Snapshot, make_backend
 from mrope_env.vector.workers import InlineWorker, ProcessWorker, ThreadWorker
 from mrope_env.vector.worlds import FilterChoice, Frame

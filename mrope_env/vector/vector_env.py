@@ -11,7 +11,7 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
 from mrope_env.config import Config
-from mrope_env.filters.errors import InputError
+from mrope_env.filters.core.errors import InputError
 from mrope_env.parallel import seeded
 from mrope_env.task import observation
 from mrope_env.task.task import Snapshot

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from mrope_env.config import Config
 from mrope_env.filters.actions import scale_actions
 from mrope_env.filters.batch import BatchFilter, check_options, limits_for
-from mrope_env.filters.jit import Bools, Floats, Ints
+from mrope_env.filters.core.jit import Bools, Floats, Ints
 from mrope_env.filters.settings import Limits
 from mrope_env.parallel import seeded
 from mrope_env.task.task import Snapshot, Task

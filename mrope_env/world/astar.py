@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mrope_env.filters.jit import Floats, Ints, allocating, inner
-from mrope_env.filters.plane import Vec, at, clip, norm, put, sub
+from mrope_env.filters.core.jit import Floats, Ints, allocating, inner
+from mrope_env.filters.core.vectors import Vec, at, clip, norm, put, sub
 from mrope_env.filters.settings import Walls
 
 CELL = 0.1  # (m)

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from mrope_env.filters.errors import InputError
-from mrope_env.filters.jit import Floats, allocating
-from mrope_env.filters.plane import Vec, at, norm, sub
-from mrope_env.filters.sensing import TreeGrid, trees_near
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.grid import TreeGrid, trees_near
+from mrope_env.filters.core.jit import Floats, allocating
+from mrope_env.filters.core.vectors import Vec, at, norm, sub
 from mrope_env.filters.settings import Walls
 
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrope_env.config import Config
-from mrope_env.filters.errors import InputError
-from mrope_env.filters.jit import Floats
-from mrope_env.filters.sensing import TreeGrid, empty_grid, plant
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.grid import TreeGrid, empty_grid, plant
+from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.settings import Walls
 from mrope_env.world.forest import clear_the_way, clearances, generate_forest
 from mrope_env.world.routing import route_across

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mrope_env.filters.errors import InputError
-from mrope_env.filters.jit import Floats
-from mrope_env.filters.plane import Vec
-from mrope_env.filters.sensing import TreeGrid
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.grid import TreeGrid
+from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.vectors import Vec
 from mrope_env.filters.settings import NO_WALLS, Walls
 from mrope_env.world.astar import CELL, shortest_route
 from mrope_env.world.forest import clearances

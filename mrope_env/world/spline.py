@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mrope_env.filters.jit import Floats, allocating, inner, kernel
-from mrope_env.filters.plane import Vec, add, along, at, clip, norm, put, scale, sub, unit
-from mrope_env.filters.sensing import TreeGrid, trees_near
+from mrope_env.filters.core.grid import TreeGrid, trees_near
+from mrope_env.filters.core.jit import Floats, allocating, inner, kernel
+from mrope_env.filters.core.vectors import Vec, add, along, at, clip, norm, put, scale, sub, unit
 
 KNOT_SPACING = 0.1  # (m)
 _BAND_SPACING = 0.2  # (m)

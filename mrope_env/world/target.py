@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mrope_env.filters.jit import Floats, Ints, kernel
-from mrope_env.filters.plane import at, put
+from mrope_env.filters.core.jit import Floats, Ints, kernel
+from mrope_env.filters.core.vectors import at, put
 from mrope_env.world.mission import Mission
 from mrope_env.world.spline import point_at
 

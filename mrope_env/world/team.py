@@ -5,10 +5,10 @@ from functools import cache
 
 import numpy as np
 
-from mrope_env.filters.errors import InputError
-from mrope_env.filters.jit import Floats, Ints, allocating
-from mrope_env.filters.plane import Vec, along, apply, at, put
-from mrope_env.filters.sensing import TreeGrid
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.grid import TreeGrid
+from mrope_env.filters.core.jit import Floats, Ints, allocating
+from mrope_env.filters.core.vectors import Vec, along, apply, at, put
 from mrope_env.filters.settings import Limits
 from mrope_env.world.forest import clearances
 

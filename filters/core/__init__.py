@@ -1,0 +1,1 @@
+"""Errors, validation, compilation and geometry. Nothing here knows of drones."""

@@ -1,0 +1,89 @@
+"""How kernels are compiled and cached.
+
+``@kernel`` marks a function that Python calls, and ``@inner`` one that only kernels call. Neither
+can allocate: numba's reference counting is off, which keeps array views free in inner loops.
+``@allocating`` is for set-up code that builds arrays. All release the GIL, and none uses fastmath.
+"""
+
+import hashlib
+import logging
+import re
+import sys
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core import event
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PACKAGE = "mrope_env."
+_IMPORT = re.compile(rb"^from (mrope_env\.[\w.]+) import", re.MULTILINE)
+_log = logging.getLogger(__name__)
+
+
+@cache
+def _source_digest(module_name: str) -> str:
+    """Hash a module's source with that of every module of ours that it imports from."""
+    source = Path(str(sys.modules[module_name].__file__)).read_bytes()
+    digest = hashlib.sha256(source)
+    for origin in _IMPORT.findall(source):
+        digest.update(_source_digest(origin.decode()).encode())
+    return digest.hexdigest()[:10]
+
+
+def _compile(function: Function, **options: bool) -> Function:
+    # numba drops a cached kernel only when the kernel's own file changes, so after an upgrade it
+    # could run a stale callee. Cache files are named after __qualname__: put the callees in it.
+    function.__qualname__ += f"_{_source_digest(function.__module__)}"
+    compiler = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
+    dispatcher = compiler(function)
+    # numba would compile a callee again for each constant that it is called with.
+    template_for = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda types, named: template_for(
+        tuple(map(numba.types.unliteral, types)), named
+    )
+    return cast(Function, dispatcher)
+
+
+def kernel(function: Function) -> Function:
+    """Compile and cache a function that Python calls and that allocates nothing."""
+    return _compile(function, cache=True, _nrt=False)
+
+
+def inner(function: Function) -> Function:
+    """Compile a function that only other kernels call."""
+    return _compile(function, no_cpython_wrapper=True, _nrt=False, forceinline=True)
+
+
+def allocating(function: Function) -> Function:
+    """Compile and cache a function that may create arrays."""
+    return _compile(function, cache=True, _nrt=True)
+
+
+class _CompileNotice(event.Listener):
+    """Says once that kernels are being compiled: on a terminal, or else only in the log."""
+
+    said = False
+
+    def on_start(self, started: event.Event) -> None:
+        if not self.said and started.data["dispatcher"].__module__.startswith(_PACKAGE):
+            self.said = True
+            on_terminal = sys.stderr is not None and sys.stderr.isatty()
+            _log.log(
+                logging.WARNING if on_terminal else logging.INFO,
+                "Compiling MRoPE's kernels. This happens once and takes about half a minute.",
+            )
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())

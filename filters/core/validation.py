@@ -1,0 +1,93 @@
+"""Typed settings whose errors name the field and the remedy."""
+
+import difflib
+import reprlib
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.jit import Floats
+
+
+def nearest_name(name: object, known: Collection[str]) -> str:
+    """Suggest the known name that is nearest, or list them all."""
+    close = difflib.get_close_matches(str(name).lower(), known, n=1)
+    return f"Did you mean '{close[0]}'?" if close else f"Choose from: {', '.join(known)}."
+
+
+def check_choice(what: str, value: object, known: Collection[str]) -> None:
+    """Refuse a value that is not among the known names."""
+    if not isinstance(value, str) or value not in known:
+        raise InputError(f"Unknown {what} {value!r}. {nearest_name(value, known)}")
+
+
+def as_floats(what: str, value: Any) -> Floats:
+    """Return a contiguous, writable float64 copy, which is what kernels are compiled for."""
+    try:
+        return np.array(value, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{what} must be a regular array of numbers, got {reprlib.repr(value)}."
+        ) from error
+
+
+def as_rows(what: str, value: Any, columns: tuple[str, ...]) -> Floats:
+    """Return finite rows with the named columns; an empty sequence gives no rows."""
+    rows = as_floats(what, value)
+    if rows.size == 0:
+        return np.zeros((0, len(columns)))
+    if rows.ndim != 2 or rows.shape[1] != len(columns):
+        raise InputError(f"{what} must be rows of ({', '.join(columns)}), got shape {rows.shape}.")
+    broken = np.flatnonzero(~np.isfinite(rows).all(axis=1))
+    if broken.size:
+        raise InputError(f"Row {broken[0]} of {what} is {rows[broken[0]]}. Give finite numbers.")
+    return rows
+
+
+class Settings(BaseModel):
+    """A frozen model that raises ``InputError`` for unknown keys and bad values."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+    def __init__(self, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            problems = error.errors()
+            # A list whose entries are all refused is also reported as too short.
+            causes = [p for p in problems if p["type"] != "too_short"] or problems
+            raise InputError(" ".join(map(self._explain, causes[:5]))) from None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, values: Any) -> Any:
+        if isinstance(values, Mapping):
+            for key, value in values.items():
+                check_choice("setting", key, cls.model_fields)
+                if isinstance(value, bool) and cls.model_fields[key].annotation is not bool:
+                    raise InputError(f"{key} = {value} is not an on/off setting. Give a value.")
+        return values
+
+    @classmethod
+    def _explain(cls, problem: Mapping[str, Any]) -> str:
+        place = ".".join(str(part) for part in problem["loc"])
+        if problem["type"] == "value_error":
+            message = str(problem["ctx"]["error"])
+            return message if place in message else f"{place}: {message}"
+        if problem["type"] == "missing":
+            return f"{place} is missing. Add it."
+        field = cls.model_fields.get(place)
+        signs = {"gt": ">", "ge": ">=", "lt": "<", "le": "<="}
+        bounds = [
+            f"{sign} {getattr(rule, name)}"
+            for rule in (field.metadata if field else [])
+            for name, sign in signs.items()
+            if hasattr(rule, name)
+        ]
+        allowed = f" Its range is {' and '.join(bounds)}." if bounds else ""
+        return f"{place} = {reprlib.repr(problem['input'])}: {problem['msg']}.{allowed}"

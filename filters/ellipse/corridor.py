@@ -1,0 +1,170 @@
+"""Obstacle compression: one safe ellipse for each point of the target's path over the horizon.
+
+An ellipse is stored as a row (B_xx, B_xy, B_yy, c_x, c_y) in metres: the set {B r + c : |r| <= 1},
+already shrunk so that a drone whose centre is inside touches nothing.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mrope_env.filters.core.grid import TreeGrid, trees_near
+from mrope_env.filters.core.jit import Floats, Ints, inner, kernel
+from mrope_env.filters.core.vectors import Vec, at, dot, norm, put, smallest_eigenvalue, sub, unit
+from mrope_env.filters.ellipse.fit import EllipseWork, ellipse_work, fit_ellipse, shape_of
+from mrope_env.filters.settings import FilterSettings, Limits, Walls
+from mrope_env.filters.status import FilterStatus
+
+FIXED_PLANES = 12  # the octagon and the walls; trees follow
+THINNEST = 0.01  # least semi-axis, and least distance from the target to a half-plane (m)
+_DIAGONAL = math.sqrt(0.5)
+_SIDES = ((-1.0, 0.0), (1.0, 0.0), (0.0, -1.0), (0.0, 1.0))
+_NARROW_GAP = int(FilterStatus.NARROW_GAP)
+_NOT_CONVERGED = int(FilterStatus.NOT_CONVERGED)
+
+
+class EllipseRules(NamedTuple):
+    """What shapes an ellipse, besides the trees."""
+
+    beta_area: float
+    beta_centre: float
+    bound: float  # inradius of the octagon around the target (m)
+    shrink: float  # what a drone's centre must keep clear of any half-plane (m)
+    walls: Walls
+
+
+def ellipse_rules(settings: FilterSettings, limits: Limits, n_drones: int) -> EllipseRules:
+    """Collect the rules for a team of the given size."""
+    return EllipseRules(
+        settings.beta_area,
+        settings.beta_centre,
+        settings.octagon_radius(n_drones),
+        limits.obstacle_gap,
+        limits.walls,
+    )
+
+
+@kernel
+def tree_reach(rules: EllipseRules) -> float:
+    """Return the octagon's circumradius (m). Bark further from the target has no effect."""
+    return rules.bound / math.cos(math.pi / 8)
+
+
+@kernel
+def write_planes(planes: Floats, target: Vec, trees: Floats, rules: EllipseRules) -> int:
+    """Write the half-planes a . (p - target) <= b, and count them.
+
+    They are the octagon, the walls and, for each of ``trees`` (M, 3), the tangent that faces the
+    target. A target at or inside an obstacle is given a sliver of room, which the shrink reports.
+    """
+    for side, a in enumerate(_SIDES):
+        to_wall = (a[0] + a[1]) * rules.walls[side] - dot(a, target)
+        put(planes, side, a)
+        put(planes, 4 + side, (_DIAGONAL * (a[0] - a[1]), _DIAGONAL * (a[0] + a[1])))
+        put(planes, 8 + side, a)
+        planes[side, 2] = planes[4 + side, 2] = rules.bound
+        planes[8 + side, 2] = max(min(to_wall, 2.0 * rules.bound), THINNEST)
+    for m in range(len(trees)):
+        offset = sub(at(trees, m), target)
+        put(planes, FIXED_PLANES + m, unit(offset))
+        planes[FIXED_PLANES + m, 2] = max(norm(offset) - trees[m, 2], THINNEST)
+    return FIXED_PLANES + len(trees)
+
+
+@kernel
+def store_shrunk(x: Floats, target: Vec, shrink: float, ellipse: Floats) -> int:
+    """Scale the fitted B by 1 - shrink / (its minor semi-axis) into ``ellipse`` (5,).
+
+    Returns:
+        The narrow-gap flag if nothing is left. The ellipse is then kept as a sliver.
+    """
+    minor = smallest_eigenvalue(shape_of(x))
+    for i in range(3):
+        ellipse[i] = x[i] * max(minor - shrink, THINNEST) / minor
+    ellipse[3], ellipse[4] = target[0] + x[3], target[1] + x[4]
+    return _NARROW_GAP if minor <= shrink else 0
+
+
+@inner
+def compress(
+    target: Vec, trees: Floats, rules: EllipseRules, work: EllipseWork, ellipse: Floats
+) -> int:
+    """Fit and shrink the ellipse (5,) around the target among ``trees`` (M, 3); return flags."""
+    count = write_planes(work.planes, target, trees, rules)
+    converged = fit_ellipse(work, count, rules.beta_area, rules.beta_centre)
+    flags = store_shrunk(work.x, target, rules.shrink, ellipse)
+    return flags if converged else flags | _NOT_CONVERGED
+
+
+class Corridor(NamedTuple):
+    """Ellipses along the horizon. V is 1 when the team shares a view, and else N."""
+
+    targets: Floats  # (W, V, T + 1, 2) the point that each ellipse was fitted to (m), or NaN
+    ellipses: Floats  # (W, V, T + 1, 5)
+    flags: Ints  # (W, V, T + 1)
+
+
+def empty_corridor(n_worlds: int, n_views: int, horizon: int) -> Corridor:
+    """Allocate a corridor with no ellipse fitted yet."""
+    shape = (n_worlds, n_views, horizon + 1)
+    return Corridor(np.full((*shape, 2), np.nan), np.zeros((*shape, 5)), np.zeros(shape, np.int64))
+
+
+@kernel
+def _update_corridor(
+    paths: Floats,
+    grid: TreeGrid,
+    rules: EllipseRules,
+    corridor: Corridor,
+    work: EllipseWork,
+    near: Floats,
+) -> None:
+    """Fit ellipses along ``paths`` (W, V, >= T + 1, 2), reusing those of the step before."""
+    n_worlds, n_views, n_stages = corridor.flags.shape
+    for world in range(n_worlds):
+        for view in range(n_views):
+            fitted, flags = corridor.targets[world, view], corridor.flags[world, view]
+            ellipses = corridor.ellipses[world, view]
+            for k in range(n_stages):
+                target = at(paths[world, view], k)
+                if at(fitted, k) == target:
+                    continue
+                if k + 1 < n_stages and at(fitted, k + 1) == target:
+                    flags[k] = flags[k + 1]
+                    for i in range(5):
+                        ellipses[k, i] = ellipses[k + 1, i]
+                else:
+                    count = trees_near(grid, world, target, tree_reach(rules), near)
+                    flags[k] = compress(target, near[:count], rules, work, ellipses[k])
+                put(fitted, k, target)
+
+
+class SharedCompression:
+    """One node that knows every tree fits the ellipses and hands them to the whole team."""
+
+    def __init__(self, rules: EllipseRules, n_worlds: int, horizon: int) -> None:
+        self.rules = rules
+        self.corridor = empty_corridor(n_worlds, 1, horizon)
+        self._horizon = horizon
+        self._allocate(0)
+
+    def _allocate(self, n_trees: int) -> None:
+        self._work = ellipse_work(FIXED_PLANES + n_trees)
+        self._near = np.zeros((n_trees + 1, 3))
+
+    def forget(self, world: int) -> None:
+        """Drop a world's ellipses, because its trees have changed."""
+        self.corridor.targets[world] = np.nan
+
+    def update(self, paths: Floats, grid: TreeGrid, positions: Floats | None = None) -> Corridor:
+        """Return the ellipses along ``paths`` (W, V, >= T + 1, 2), wherever the drones are."""
+        if paths.shape[1] != self.corridor.flags.shape[1]:
+            self.corridor = empty_corridor(len(paths), paths.shape[1], self._horizon)
+        if len(self._near) <= grid.trees.shape[1]:
+            self._allocate(grid.trees.shape[1])
+        self._fit(paths, grid)
+        return self.corridor
+
+    def _fit(self, paths: Floats, grid: TreeGrid) -> None:
+        _update_corridor(paths, grid, self.rules, self.corridor, self._work, self._near)

@@ -1,0 +1,195 @@
+"""Leading a drone back when trees stand between it and the team.
+
+The ellipse pulls along a straight line, which can pin a drone that has fallen outside against a
+row of trunks. The target's own trail is a way through: the drone heads for the newest point of it
+that it can reach in a straight line, as far as the trees that it senses tell.
+
+Drones that reach a gap abreast can wedge like the stones of an arch. So a stalled drone backs away
+from an adjacent one that is further along the trail, which then goes first.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mrope_env.filters.core.grid import TreeGrid, trees_near
+from mrope_env.filters.core.jit import Floats, Ints, inner, kernel
+from mrope_env.filters.core.vectors import (
+    Vec,
+    add,
+    apply,
+    at,
+    dot,
+    inverse,
+    nearest_on_segment,
+    norm,
+    put,
+    scale,
+    sub,
+    unit,
+)
+from mrope_env.filters.ellipse.corridor import Corridor
+from mrope_env.filters.ellipse.fit import shape_of
+from mrope_env.filters.settings import Limits
+from mrope_env.filters.status import BRAKING, FilterStatus, Team
+
+_SPACING = 0.15  # (m) between points of the trail
+_LENGTH = 128  # points
+_OUTSIDE = 0.15  # (m) beyond the rim, from which a drone counts as outside
+_GRAZING = 0.03  # (m) of the gap that a line may cut, since a drone at the gap must see past bark
+_STALLED = 0.15  # share of the speed limit
+_ADJACENT = 1.25  # drone gaps
+_ACROSS = 1.25  # over 1, so that a drone's place in line is taken near where it stands
+_GAIN = 5.0  # (1/s) on the velocity error
+_REGROUPING = int(FilterStatus.REGROUPING)
+
+
+class Trail(NamedTuple):
+    """Where each view has seen the target, in a ring buffer."""
+
+    points: Floats  # (W, V, L, 2) (m)
+    counts: Ints  # (W, V) points added so far
+
+
+def empty_trail(n_worlds: int, n_views: int) -> Trail:
+    """Allocate a trail."""
+    return Trail(np.zeros((n_worlds, n_views, _LENGTH, 2)), np.zeros((n_worlds, n_views), np.int64))
+
+
+@inner
+def _is_outside(position: Vec, ellipse: Floats) -> bool:
+    offset = sub(position, (ellipse[3], ellipse[4]))
+    reach = norm(apply(inverse(shape_of(ellipse)), offset))
+    return reach > 1.0 and norm(offset) * (1.0 - 1.0 / reach) > _OUTSIDE
+
+
+@inner
+def _is_clear(position: Vec, goal: Vec, trees: Floats, gap: float) -> bool:
+    for m in range(len(trees)):
+        miss = nearest_on_segment(sub(position, at(trees, m)), sub(goal, at(trees, m)))
+        if dot(miss, miss) < (trees[m, 2] + gap - _GRAZING) ** 2:
+            return False
+    return True
+
+
+@inner
+def _head_for(offset: Vec, velocity: Vec, limits: Limits) -> Vec:
+    """Return the input towards a point at full speed. The guard does any braking."""
+    heading = unit(offset)
+    speed = limits.max_speed / max(abs(heading[0]), abs(heading[1]))
+    u = scale(min(_GAIN, 1.0 / limits.dt), sub(scale(speed, heading), velocity))
+    return scale(limits.max_acceleration / max(abs(u[0]), abs(u[1]), limits.max_acceleration), u)
+
+
+@inner
+def _extend(trail: Trail, world: int, view: int, target: Vec) -> None:
+    points, count = trail.points[world, view], trail.counts[world, view]
+    if count == 0 or norm(sub(target, at(points, (count - 1) % _LENGTH))) >= _SPACING:
+        put(points, count % _LENGTH, target)
+        trail.counts[world, view] += 1
+
+
+@inner
+def _way_back(position: Vec, points: Floats, count: int, trees: Floats, gap: float) -> Vec:
+    """Return the offset to the trail's newest point with a clear line to it, or zero."""
+    for index in range(count - 1, max(count - _LENGTH, 0) - 1, -1):
+        if _is_clear(position, at(points, index % _LENGTH), trees, gap):
+            return sub(at(points, index % _LENGTH), position)
+    return 0.0, 0.0
+
+
+@inner
+def _place_in_line(position: Vec, points: Floats, count: int) -> tuple[float, Vec]:
+    """Return how far (m) a point is from the target by way of the trail, and the way back there.
+
+    Going across to the trail counts for a little more than going along it.
+    """
+    least, backwards, along_trail = math.inf, (0.0, 0.0), 0.0
+    for index in range(count - 1, max(count - _LENGTH, 0), -1):
+        point = at(points, index % _LENGTH)
+        leg = sub(at(points, (index - 1) % _LENGTH), point)
+        distance = along_trail + _ACROSS * norm(sub(position, point))
+        if distance < least:
+            least, backwards = distance, unit(leg)
+        along_trail += norm(leg)
+    return least, backwards
+
+
+@inner
+def _give_way(drone: int, positions: Floats, points: Floats, count: int, limits: Limits) -> Vec:
+    """Return the direction away from any adjacent drone that is ahead in line, or zero."""
+    position, way = at(positions, drone), (0.0, 0.0)
+    reach = min(_ADJACENT * limits.drone_gap, limits.sensing_range)
+    place, backwards = _place_in_line(position, points, count)
+    for other in range(len(positions)):
+        away = sub(position, at(positions, other))
+        if 0.0 < norm(away) < reach:
+            other_place, _ = _place_in_line(at(positions, other), points, count)
+            if other_place < place or (other_place == place and other < drone):
+                way = add(way, add(unit(away), backwards))
+    return way
+
+
+@kernel
+def _regroup(
+    team: Team,
+    paths: Floats,
+    ellipses: Floats,
+    grid: TreeGrid,
+    limits: Limits,
+    trail: Trail,
+    sensed: Floats,
+) -> None:
+    """Extend the trail, and replace and flag the input of each drone that is cut off.
+
+    Args:
+        team: Its inputs and flags are changed in place.
+        paths: (W, V, >= 1, 2) starts with the target's position (m).
+        ellipses: (W, V', >= 1, 5) starts with the present ellipse.
+        grid: The trees.
+        limits: The drones' limits.
+        trail: Changed in place.
+        sensed: (M + 1, 3) scratch.
+    """
+    for world in range(len(team.positions)):
+        positions = team.positions[world]
+        for view in range(paths.shape[1]):
+            _extend(trail, world, view, at(paths[world, view], 0))
+        for drone in team.drones:
+            position, view = at(positions, drone), drone % paths.shape[1]
+            ellipse = ellipses[world, drone % ellipses.shape[1], 0]
+            if team.status[world, drone] & BRAKING or not _is_outside(position, ellipse):
+                continue
+            points, count = trail.points[world, view], trail.counts[world, view]
+            velocity, way = at(team.velocities[world], drone), (0.0, 0.0)
+            if norm(velocity) < _STALLED * limits.max_speed:
+                way = _give_way(drone, positions, points, count, limits)
+            if way == (0.0, 0.0):
+                trees = sensed[: trees_near(grid, world, position, limits.sensing_range, sensed)]
+                if not _is_clear(position, at(paths[world, view], 0), trees, limits.obstacle_gap):
+                    way = _way_back(position, points, count, trees, limits.obstacle_gap)
+            if way != (0.0, 0.0):
+                put(team.inputs[world], drone, _head_for(way, velocity, limits))
+                team.status[world, drone] |= _REGROUPING
+
+
+class Regrouping:
+    """Keeps the target's trail in each of W worlds, and leads stray drones back along it."""
+
+    def __init__(self, limits: Limits, n_worlds: int) -> None:
+        self._limits = limits
+        self._trail = empty_trail(n_worlds, 1)
+        self._sensed = np.zeros((0, 3))
+
+    def forget(self, world: int) -> None:
+        """Drop a world's trail."""
+        self._trail.counts[world] = 0
+
+    def steer(self, team: Team, paths: Floats, corridor: Corridor, grid: TreeGrid) -> None:
+        """Replace and flag the inputs of drones that are cut off from ``paths`` (W, V, K, 2)."""
+        if self._trail.counts.shape != paths.shape[:2]:
+            self._trail = empty_trail(*paths.shape[:2])
+        if len(self._sensed) <= grid.trees.shape[1]:
+            self._sensed = np.zeros((grid.trees.shape[1] + 1, 3))
+        _regroup(team, paths, corridor.ellipses, grid, self._limits, self._trail, self._sensed)

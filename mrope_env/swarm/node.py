@@ -1,0 +1,198 @@
+"""One drone's process: its optimiser, ellipse consensus, predictive filter and guard."""
+
+import json
+import threading
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from mrope_env.agents import optimiser
+from mrope_env.config import FILE_SETTINGS, Config
+from mrope_env.filters.batch import BatchFilter, Scene, check_options
+from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.validation import Settings
+from mrope_env.filters.ellipse.corridor import Corridor, SharedCompression
+from mrope_env.filters.status import FilterStatus
+from mrope_env.swarm.exchanges import Averager, Links, NodeConsensus
+from mrope_env.swarm.mailbox import LinkFaults, Mailbox
+from mrope_env.swarm.network import Network
+from mrope_env.swarm.wire import (
+    WORLD,
+    Answer,
+    Kind,
+    MalformedError,
+    Message,
+    Sensed,
+    Stamp,
+    unpack_sensed,
+)
+from mrope_env.task.task import preview_length
+
+_FAR = 1e10  # (m) where the drones that are not sensed are put
+
+
+class Setup(Settings):
+    """What a node is told before an episode. It holds no tree, path or other drone's state."""
+
+    config: Config
+    mode: Literal["certified", "guard"]
+    weights: dict[int, float]
+    diameter: int = Field(ge=0)
+    round_timeout: float = Field(gt=0.0, le=60.0)
+    faults: LinkFaults
+    seed: int = Field(ge=0)
+
+
+class Brain:
+    """One drone's computation, in the kernels that the wrapper and the tracker use."""
+
+    def __init__(self, setup: Setup, me: int, links: Links) -> None:
+        config, shape = setup.config, (1, setup.config.n_drones)
+        self._config, self._me = config, me
+        self._safety = BatchFilter(config, config.guard_limits(warn=False), shape, setup.mode)
+        self._safety.drones = np.array([me])
+        along_horizon = SharedCompression(self._safety.compressor.rules, 1, config.horizon)
+        self._consensus = NodeConsensus(along_horizon, links, config.n_drones, setup.diameter)
+        self._safety.compressor = self._consensus
+        self._averager, self._gains = Averager(links), optimiser.make_gains(config)
+        self._memory: Floats | None = None
+
+    def _scene(self, sensed: Sensed) -> Scene:
+        count, numbers = self._config.n_drones, sensed.drones[:, 0].astype(np.int64)
+        known = self._me in numbers and ((numbers >= 0) & (numbers < count)).all()
+        if not known or len(sensed.path) != preview_length(self._config):
+            raise MalformedError("not this drone's state")
+        state = np.zeros((4, 1, count, 2))
+        state[::2] = _FAR
+        state[:, 0, numbers] = sensed.drones[:, 1:].reshape(-1, 4, 2).swapaxes(0, 1)
+        return Scene(state[0], state[1], state[2], state[3], sensed.path[None, None].copy())
+
+    def _track(self, scene: Scene, corridor: Corridor) -> Floats:
+        """Return the tracker's input (1, N, 2), rounded to a float32 action as a policy's is."""
+        me, gains, path, ellipses = (
+            self._me,
+            self._gains,
+            scene.target_paths[0, 0],
+            corridor.ellipses[0, 0],
+        )
+        (x, y), (vx, vy) = scene.positions[0, me].tolist(), scene.velocities[0, me].tolist()
+        target = (float(path[0, 0]), float(path[0, 1]))
+        if self._memory is None:
+            self._memory = np.zeros((optimiser.ROWS, 2))
+            optimiser.start_plan(self._memory, (x, y), target)
+        optimiser.begin_step(self._memory, (x, y), target, scene.positions[0], gains)
+        for turn in range(gains.iterations):
+            pull = self._averager.pull(turn, self._memory[:2])
+            optimiser.iterate(self._memory, pull, path, ellipses, gains)
+        inputs = np.zeros_like(scene.positions)
+        inputs[0, me] = optimiser.steer(self._memory, (vx, vy), path, ellipses[0], gains)
+        if gains.anticipate:
+            self._safety.regroup(scene, corridor, inputs, np.zeros_like(self._safety.status))
+        limit = gains.max_acceleration
+        return (inputs / limit).astype(np.float32).astype(np.float64) * limit
+
+    def act(self, sensed: Sensed) -> Answer:
+        """Talk to the neighbours, and return the safe input for this step."""
+        safety, me, scene = self._safety, self._me, self._scene(sensed)
+        self._consensus.sensed = sensed.trees
+        safety.set_trees(0, sensed.trees)
+        if len(sensed.wish):
+            wishes = np.tile(sensed.wish, (*safety.status.shape, 1))
+        else:
+            wishes = self._track(scene, safety.corridor(scene))
+        safety.step(scene, wishes)
+        x, y = safety.inputs[0, me]
+        return Answer(x, y, safety.status[0, me], safety.intervention[0, me])
+
+
+class Node:
+    """Serves one drone, episode after episode, until it is closed."""
+
+    def __init__(self, network: Network, me: int) -> None:
+        self._me, self._mailbox = me, Mailbox(network, me)
+        self._links = Links(self._mailbox, {}, 0.0)
+        self._brain: Brain | None = None
+        self._done = Stamp(0, 0, Kind.SETUP)
+        self._open = True
+
+    def _warm_up(self, setup: Setup) -> None:
+        """Take a step alone, so that every kernel is loaded before the flight."""
+        alone = Brain(setup, self._me, Links(self._mailbox, {}, 0.0))
+        own, path = np.zeros((1, 9)), np.zeros((preview_length(setup.config), 2))
+        own[0, 0] = self._me
+        alone.act(Sensed(np.zeros(0), path, own, np.zeros((0, 3))))
+
+    def _set_up(self, message: Message) -> None:
+        mailbox, episode = self._mailbox, message.stamp.episode
+        if episode > mailbox.episode:
+            setup = read_setup(message.text, self._me)
+            self._warm_up(setup)
+            mailbox.begin(episode, [WORLD, *setup.weights], setup.faults, setup.seed)
+            self._links = Links(mailbox, setup.weights, setup.round_timeout)
+            self._brain, self._done = Brain(setup, self._me, self._links), mailbox.newest(WORLD)
+        if all(map(mailbox.radio.reaches, self._links.weights)):
+            mailbox.send(WORLD, Stamp(episode, 0, Kind.READY))
+
+    def _step(self, brain: Brain) -> None:
+        mailbox, links = self._mailbox, self._links
+        self._done = stamp = mailbox.newest(WORLD)
+        links.step = stamp.step
+        mailbox.enter_step(stamp.step)
+        fresh = mailbox.collect([WORLD], stamp._replace(kind=Kind.SENSE), 0.0)
+        answer = Answer(0.0, 0.0, FilterStatus.STALE_STATE, 0.0)  # the flag means the backup input
+        if fresh:
+            answer = brain.act(unpack_sensed(fresh[0].values))
+        for neighbour in () if fresh else links.weights:
+            mailbox.send(neighbour, stamp._replace(kind=Kind.ABSENT))
+        mailbox.send(
+            WORLD,
+            stamp._replace(kind=Kind.ACTION),
+            np.array([*answer, *mailbox.counters()], dtype=float),
+        )
+
+    def serve(self) -> None:
+        """Answer the world. This returns only after ``close``."""
+        mailbox = self._mailbox
+        while self._open:
+            mailbox.wait(lambda: bool(mailbox.setup) or mailbox.newest(WORLD) > self._done, 0.2)
+            message, mailbox.setup = mailbox.setup, None
+            try:
+                if message is not None:
+                    self._set_up(message)
+                elif self._brain is not None and mailbox.newest(WORLD) > self._done:
+                    self._step(self._brain)
+            except MalformedError:
+                mailbox.counts["malformed"] += 1
+
+    def close(self) -> None:
+        """Stop serving."""
+        self._open = False
+        self._mailbox.radio.close()
+
+
+def read_setup(text: str, me: int) -> Setup:
+    """Validate a set-up message. One that names a file is refused unread."""
+    try:
+        values = json.loads(text)
+        if any(key in values["config"] for key in FILE_SETTINGS):
+            raise MalformedError("a set-up holds no files")
+        setup = Setup(**values)
+        check_options(setup.config, setup.mode, "fast", "consensus")
+    except (ValueError, TypeError, KeyError, RecursionError) as error:
+        raise MalformedError(str(error)) from None
+    if not all(0 <= drone < setup.config.n_drones for drone in (me, *setup.weights)):
+        raise MalformedError("no such drone")
+    return setup
+
+
+class ChildNode(Node):
+    """A node that serves from a thread, in a child process of the world's."""
+
+    def __init__(self, network: Network, me: int) -> None:
+        super().__init__(network, me)
+        threading.Thread(target=self.serve, daemon=True).start()
+
+    def started(self) -> bool:
+        """Answer once the session is open."""
+        return True

@@ -1,0 +1,143 @@
+"""The compiled solvers against Clarabel and against the paper's formulas."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import mrope_env
+from benchmarks.consensus import ellipse_distance
+from benchmarks.recorded import record, solve_together
+from mrope_env.agents import AggregativeTracker, RandomPolicy
+from mrope_env.filters import FilterSettings, FilterStatus, SafetyFilter, SafetyFilterWrapper
+from mrope_env.filters.core.grid import empty_grid, plant, trees_near
+from mrope_env.filters.ellipse.corridor import SharedCompression, ellipse_rules
+from mrope_env.filters.ellipse.fit import ellipse_work, fit_ellipse
+from mrope_env.filters.psf.cvxpy_models import EllipseModel, PsfModel
+from mrope_env.filters.psf.planner import pose_problem
+from mrope_env.filters.psf.problem import empty_problem
+from mrope_env.filters.psf.workspace import empty_workspace
+from mrope_env.filters.status import Team
+from tests.helpers import make
+
+TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-11, "tol_feas": 1e-10}
+
+
+@pytest.mark.parametrize("mode", ["certified", "paper"])
+def test_first_inputs_and_infeasibility_agree_with_clarabel(mode):
+    problems = record(mode, 1000)
+    work, models, infeasible = empty_workspace(problems[0].weights), {}, 0
+    for first in range(0, len(problems), 8):
+        pack = problems[first : first + 8]
+        for recorded, (u, flags) in zip(pack, solve_together(pack, work), strict=True):
+            count = recorded.n_planes
+            if count not in models:
+                models[count] = PsfModel(count, recorded.weights, recorded.limits)
+            expected, expected_flags = models[count].solve(recorded.problem, **TIGHT)
+            assert flags == expected_flags
+            if expected is None:
+                infeasible += 1
+            else:
+                assert np.linalg.norm(u - expected) < 1e-3
+    assert infeasible > 10 if mode == "paper" else infeasible == 0
+
+
+def test_a_problem_does_not_depend_on_the_other_lanes():
+    problems = record("certified", 8)
+    work = empty_workspace(problems[0].weights)
+    together = solve_together(problems, work)
+    for recorded, (u, _) in zip(problems, together, strict=True):
+        assert (solve_together([recorded], work)[0][0] == u).all()
+
+
+MODELS = {}
+
+
+def check_ellipse(planes):
+    work = ellipse_work(len(planes))
+    work.planes[:] = planes
+    assert fit_ellipse(work, len(planes), 1.0, 1.0)
+    if len(planes) not in MODELS:
+        MODELS[len(planes)] = EllipseModel(len(planes), 1.0, 1.0)
+    expected, flags = MODELS[len(planes)].solve(planes, **TIGHT)
+    assert not flags
+    assert ellipse_distance(work.x, expected) < 1e-3
+
+
+def test_recorded_ellipses_agree_with_clarabel():
+    for recorded in record("certified", 1000):
+        check_ellipse(recorded.half_planes)
+
+
+@settings(max_examples=200)
+@given(st.lists(st.tuples(st.floats(0, 6.3), st.floats(0.01, 1.6)), max_size=12))
+def test_any_ellipse_agrees_with_clarabel(trees):
+    sides = [(k * np.pi / 4, 1.5) for k in range(8)] + trees
+    check_ellipse(np.array([(np.cos(a), np.sin(a), b) for a, b in sides]))
+
+
+def test_ellipses_ahead_keep_a_drone_clear_of_every_tree():
+    env = make(target_speed=0.8)
+    env.reset(seed=3)
+    policy, trees = AggregativeTracker(env), env.unwrapped.snapshot().trees
+    angles = np.linspace(0, 2 * np.pi, 200)
+    while env.agents:
+        for xx, xy, yy, *centre in env.unwrapped.safety.corridor(env.scene()).ellipses[0, 0, ::5]:
+            rim = np.column_stack([np.cos(angles), np.sin(angles)]) @ [[xx, xy], [xy, yy]] + centre
+            to_bark = np.linalg.norm(rim[:, None] - trees[:, :2], axis=2) - trees[:, 2]
+            assert to_bark.min() >= env.config.obstacle_gap - 1e-6
+        env.step(policy())
+
+
+def test_a_gap_narrower_than_a_drone_is_reported():
+    trees, p = [[0, 0.25, 0.15], [0, -0.25, 0.15]], np.array([[-1.0, 0.0]])
+    for mode, also in (("certified", 0), ("paper", FilterStatus.INFEASIBLE)):
+        safety = SafetyFilter(mode=mode)
+        safety.reset(p, 0 * p, trees)
+        result = safety.step(p, 0 * p, [[1.0, 0.0]], [0, 0])
+        assert result.status[0] & (FilterStatus.NARROW_GAP | also) == FilterStatus.NARROW_GAP | also
+        assert np.isfinite(result.accelerations).all()
+
+
+def test_neighbour_planes_follow_the_papers_recursion():
+    s = FilterSettings()
+    grid = plant(empty_grid(1, 2), 0, np.array([[1.0, 0.6, 0.15], [0.7, -0.7, 0.15]]))
+    path = np.column_stack([0.05 * np.arange(36), np.zeros(36)])
+    corridor = SharedCompression(ellipse_rules(s, s.limits(), 2), 1, 35).update(
+        path[None, None], grid
+    )
+    ellipses, positions = corridor.ellipses[0, 0], np.array([[0.2, 0.1], [-0.1, -0.3]])
+    problem = empty_problem(35, 4)
+    still = np.zeros((1, 2, 2))
+    team = Team(positions[None], still, still, np.zeros((1, 2), int), np.arange(2))
+    assert pose_problem(problem, team, corridor, 0, 0, s.limits()) == 1
+    shapes = ellipses[:, [[0, 1], [1, 2]]]
+    w, midpoint = (positions[0] - positions[1]) / 0.5, positions.mean(axis=0)
+    for k in range(35):
+        w = shapes[k + 1] @ np.linalg.solve(shapes[k], w)
+        w, midpoint = w / np.linalg.norm(w), midpoint + path[k + 1] - path[k]
+        offset = w @ (midpoint - positions[0]) + s.drone_gap / 2
+        np.testing.assert_allclose(problem.planes[k, 0], [*w, offset], atol=1e-9)
+
+
+@pytest.mark.parametrize("mode", ["certified", "paper"])
+def test_clarabel_flies_the_same_mission(mode):
+    fast = make(mode, max_cycles=8)
+    slow = SafetyFilterWrapper(mrope_env.parallel_env(max_cycles=8), mode, solver="clarabel")
+    fast.reset(seed=1), slow.reset(seed=1)
+    policy = RandomPolicy(fast)
+    while fast.agents:
+        actions = policy()
+        fast.step(actions), slow.step(actions)
+    ends = [env.unwrapped.snapshot().positions for env in (fast, slow)]
+    np.testing.assert_allclose(*ends, atol=1e-3)
+
+
+@given(count=st.integers(0, 200), reach=st.floats(0, 5), seed=st.integers(0, 2**32))
+def test_the_grid_finds_exactly_the_trees_in_reach(count, reach, seed):
+    rng = np.random.default_rng(seed)
+    trees = np.column_stack([rng.normal(0, 4, (count, 2)), rng.exponential(0.3, count)])
+    point, found = rng.normal(0, 8, 2), np.zeros((count + 1, 3))
+    n = trees_near(plant(empty_grid(2, 0), 1, trees), 1, tuple(point), reach, found)
+    expected = trees[np.linalg.norm(trees[:, :2] - point, axis=1) - trees[:, 2] <= reach]
+    assert sorted(map(tuple, found[:n])) == sorted(map(tuple, expected))

@@ -1,0 +1,104 @@
+"""Release 0.1's answers and pickles, which every later release must honour.
+
+``fixtures/released`` was written by ``python -m tests.test_released`` on ca19fc4. Do not renew it.
+"""
+
+import importlib
+import pickle
+
+import gymnasium
+import numpy as np
+import pytest
+
+import mrope_env
+from mrope_env.agents import AggregativeTracker
+from mrope_env.filters import SafetyFilter
+from tests.helpers import FIXTURES, episode, hold, make
+
+RELEASED = FIXTURES / "released"
+TREES = [[0.9, 0.8, 0.15], [-1.0, 0.3, 0.2], [0.2, -1.1, 0.1]]
+FILTERS = {
+    "guard": {"mode": "guard", "arena": (4, 4)},
+    "certified": {"mode": "certified"},
+    "consensus": {"mode": "certified", "compression": "consensus"},
+    "paper": {"mode": "paper"},
+    "centralized": {"mode": "centralized", "horizon": 10},
+}
+MISSIONS = {
+    "default": {},
+    "arena": {"arena": (9, 4), "n_trees": 4, "target_knowledge": "estimated"},
+    "dense": {"tree_pitch": 1.0, "target_speed": 0.8, "n_drones": 8},
+}
+
+
+def answers(name, states=None):
+    """Return p, v and the answer at each step: along the answers, or along given states."""
+    rng, safety, rows = np.random.default_rng(0), SafetyFilter(**FILTERS[name]), []
+    p = 0.45 * np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, 0.0], [0.0, -1.0]])
+    v = np.zeros_like(p)
+    safety.reset(p, v, TREES)
+    for step in range(5 if name == "centralized" else 60):
+        if step % 8 == 0:
+            wishes = rng.uniform(-2.0, 2.0, p.shape)
+        p, v = (p, v) if states is None else states[step, :2]
+        u = safety.step(p, v, wishes, [0.002 * step, 0.0]).accelerations
+        rows.append([p, v, u])
+        p, v = p + 0.1 * v + 0.005 * u, v + 0.1 * u
+    return np.array(rows)
+
+
+def mission(name):
+    """Return the trees, and the last observations of the tracker's first 40 steps."""
+    env = make("guard", max_cycles=40, **MISSIONS[name])
+    *_, last = episode(env, AggregativeTracker(env), seed=3)
+    return np.concatenate([env.unwrapped.snapshot().trees.ravel(), *last[0].values()])
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_each_mode_gives_its_released_answers(name):
+    expected = np.load(RELEASED / "answers.npz")[name]
+    tolerance = 1e-9 if name == "guard" else 1.5e-3
+    np.testing.assert_allclose(answers(name, expected), expected, rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize("name", MISSIONS)
+def test_a_seed_keeps_its_mission(name):
+    np.testing.assert_allclose(mission(name), np.load(RELEASED / "answers.npz")[name], atol=1e-4)
+
+
+def test_released_pickles_fly():
+    wrapped, team, batch = pickle.loads((RELEASED / "envs.pickle").read_bytes())
+    wrapped.reset(seed=0)
+    assert len(wrapped.step(hold(wrapped))[0]) == 3
+    team.reset(seed=0)
+    assert team.step(np.ones((2, 2)))[4]["filter_status"] == ("ok", "ok")
+    batch.reset(seed=0)
+    assert batch.step(np.ones((2, 4, 2)))[0].shape == (2, 4, 54)
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("errors", "InputError"),
+        ("jit", "kernel"),
+        ("lanes", "WIDTH"),
+        ("plane", "dot"),
+        ("projection", "project"),
+        ("batch", "MODES"),
+        ("psf.problem", "Problem"),
+    ],
+)
+def test_released_module_paths_import(module, name):
+    assert hasattr(importlib.import_module(f"mrope_env.filters.{module}"), name)
+
+
+if __name__ == "__main__":
+    RELEASED.mkdir()
+    found = {name: answers(name) for name in FILTERS} | {name: mission(name) for name in MISSIONS}
+    np.savez_compressed(RELEASED / "answers.npz", **found)
+    envs = (
+        make("certified", n_drones=3),
+        gymnasium.make("mrope/Swarm-v0", n_drones=2, mode="guard"),
+        mrope_env.vector_env(2, "guard", n_drones=4),
+    )
+    (RELEASED / "envs.pickle").write_bytes(pickle.dumps(envs))
