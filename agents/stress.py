@@ -78,7 +78,8 @@ class RamDronePolicy(_Ram):
 
 
 class RamTreePolicy(_Ram):
-    """Each drone flies at the nearest tree."""
+    """Each drone flies at the nearest tree or polygon."""
 
     def _points(self, positions: Floats) -> Floats:
-        return self._env.mission().trees[:, :2]
+        trees, polygons = self._env.obstacles()
+        return np.vstack([trees[:, :2], *(corners.mean(axis=0) for corners in polygons)])

@@ -17,7 +17,7 @@ from mrope_env.agents.optimiser import (
 from mrope_env.agents.policy import Actions, swarm_of, to_actions
 from mrope_env.config import make_config
 from mrope_env.filters.batch import Scene
-from mrope_env.filters.core.grid import empty_grid, plant
+from mrope_env.filters.core.grid import Obstacles, empty_grid, plant
 from mrope_env.filters.core.jit import Floats, inner, kernel
 from mrope_env.filters.core.vectors import along, at, put, sub
 from mrope_env.filters.ellipse.corridor import Corridor, SharedCompression, ellipse_rules
@@ -96,7 +96,7 @@ class AggregativeTracker:
         rules = ellipse_rules(config, config.limits(), config.n_drones)
         self._compression = SharedCompression(rules, 1, config.horizon)
         self._regrouping = Regrouping(config.limits(), 1)
-        self._trees, self._grid = np.zeros((0, 3)), empty_grid(1, 0)
+        self._obstacles, self._grid = Obstacles(np.zeros((0, 3))), empty_grid(1, 0)
         self._flags = np.zeros((1, config.n_drones), dtype=np.int64)
         self._drones = np.arange(config.n_drones)
         # Compile now, on an empty scene, and not at the first step with drones in the air.
@@ -113,11 +113,11 @@ class AggregativeTracker:
         """Return an action for each agent."""
         env, graph = self._env, self._env.mission().graph
         fresh = not self._planning or bool(env.task.steps[0] == 0)
-        self._planning, scene, trees = True, env.scene(), env.obstacles()
+        self._planning, scene, obstacles = True, env.scene(), env.obstacles()
         if fresh:
             self._regrouping.forget(0)
-        if fresh or trees is not self._trees:
-            self._trees, self._grid = trees, plant(self._grid, 0, trees)
+        if fresh or obstacles is not self._obstacles:
+            self._obstacles, self._grid = obstacles, plant(self._grid, 0, *obstacles)
             self._compression.forget(0)
         if env.safety is None:
             corridor = self._compression.update(scene.target_paths, self._grid)

@@ -3,8 +3,21 @@
 import importlib
 import sys
 
-TIMINGS = ("solvers", "steps", "throughput", "scaling", "startup")
-CAMPAIGNS = ("safety", "missions", "consensus", "streaming", "swarm", "training")
+TIMINGS = ("solvers", "steps", "throughput", "scaling", "startup", "release")
+CAMPAIGNS = (
+    "safety",
+    "hostile",
+    "swaps",
+    "crowds",
+    "walkers",
+    "plants",
+    "outside",
+    "missions",
+    "consensus",
+    "streaming",
+    "swarm",
+    "training",
+)
 
 names = sys.argv[1:] or TIMINGS
 for name in TIMINGS + CAMPAIGNS if names == ["all"] else names:

@@ -7,6 +7,7 @@ import numpy as np
 from benchmarks.common import print_table
 from mrope_env import Config
 from mrope_env.filters.batch import BatchFilter, Scene
+from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.jit import Floats
 from mrope_env.world.mission import MissionFactory
 
@@ -42,7 +43,7 @@ def compare(seed: int, n_drones: int) -> tuple[float, int]:
         filters.append(
             BatchFilter(config, config.paper_limits(), (1, n_drones), "paper", "fast", compression)
         )
-        filters[-1].forget(0, trees, mission.graph)
+        filters[-1].restart(0, Obstacles(trees), mission.graph)
     each, (joint,) = (safety.corridor(scene).ellipses[0, :, 0] for safety in filters)
     return max(ellipse_distance(own, joint) for own in each), int(filters[0].compressor.rounds[0])
 

@@ -10,13 +10,11 @@ angles = np.linspace(0.0, 2.0 * np.pi, 6, endpoint=False)
 positions = 2.0 * np.column_stack([np.cos(angles), np.sin(angles)])
 velocities, goals = np.zeros_like(positions), -positions
 
-safety = SafetyFilter(mode="guard", dt=DT)
-safety.reset(positions, velocities, trees=[[0.1, 0.0, 0.3]])
+safety = SafetyFilter(mode="avoid", dt=DT)
+safety.reset(positions, velocities, trees=[[0.0, 0.0, 0.3]])
 closest = np.inf
-for _ in range(300):
-    offsets = goals - positions
-    to_the_right = offsets[:, ::-1] * (0.5, -0.5)  # the guard prevents crashes, not stand-offs
-    wishes = np.clip(offsets + to_the_right - 2.0 * velocities, -1.5, 1.5)
+for _ in range(150):
+    wishes = goals - positions - 2.0 * velocities
     accelerations = safety.step(positions, velocities, wishes).accelerations
     positions = positions + DT * velocities + DT**2 / 2 * accelerations
     velocities = velocities + DT * accelerations

@@ -1,7 +1,7 @@
 """Reading actions."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,8 @@ from mrope_env.filters.core.validation import as_floats
 from mrope_env.filters.core.vectors import clip
 
 
-def stack_actions(actions: Mapping[str, Any], agents: Sequence[str]) -> Floats:
-    """Return the actions as (1, N, 2), in the agents' order. The values are not judged here."""
+def check_agents(actions: Mapping[Any, Any], agents: Sequence, allowed: Collection) -> None:
+    """Refuse actions that leave out one of ``agents``, or name one that is not ``allowed``."""
     if not agents:
         raise ResetNeeded("No episode is running. Call env.reset() before env.step().")
     if not isinstance(actions, Mapping):
@@ -22,10 +22,19 @@ def stack_actions(actions: Mapping[str, Any], agents: Sequence[str]) -> Floats:
             f"Actions must be a dict from agent name to action, got {type(actions).__name__}. "
             "For an array, pass dict(zip(env.agents, array))."
         )
-    stacked = np.empty((1, len(agents), 2))
-    for index, agent in enumerate(agents):
+    for agent in agents:
         if agent not in actions:
             raise InputError(f"No action for {agent}. Give one for each of env.agents.")
+    for name in actions if len(actions) > len(agents) else ():
+        if name not in allowed:
+            raise InputError(f"There is no agent {name!r}. Give actions only for env.agents.")
+
+
+def stack_actions(actions: Mapping[str, Any], agents: Sequence[str]) -> Floats:
+    """Return the actions as (1, N, 2), in the agents' order. The values are not judged here."""
+    check_agents(actions, agents, agents)
+    stacked = np.empty((1, len(agents), 2))
+    for index, agent in enumerate(agents):
         action = actions[agent]
         if not (isinstance(action, np.ndarray) and action.dtype.kind == "f"):
             action = as_floats(f"The action of {agent}", action)
@@ -34,9 +43,6 @@ def stack_actions(actions: Mapping[str, Any], agents: Sequence[str]) -> Floats:
                 f"The action of {agent} must have shape (2,), for x and y; got {action.shape}."
             )
         stacked[0, index] = action
-    if len(actions) > len(agents):
-        unknown = next(name for name in actions if name not in agents)
-        raise InputError(f"There is no agent {unknown!r}. Give actions only for env.agents.")
     return stacked
 
 

@@ -5,23 +5,23 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from mrope_env.filters.core.errors import InputError, UnsafeStartError
-from mrope_env.filters.core.grid import TreeGrid, empty_grid, plant
-from mrope_env.filters.core.jit import Floats, Ints, kernel
-from mrope_env.filters.core.validation import check_choice
-from mrope_env.filters.core.vectors import at, clip, norm, put, sub
+from mrope_env.filters.core.errors import UnsafeStartError
+from mrope_env.filters.core.grid import Obstacles, empty_grid, plant
+from mrope_env.filters.core.jit import Bools, Floats, Ints, inner, kernel
+from mrope_env.filters.core.vectors import Vec, largest, lift, norm, point, put, sub, within
 from mrope_env.filters.ellipse.consensus import ConsensusCompression
 from mrope_env.filters.ellipse.corridor import Corridor, SharedCompression, ellipse_rules
-from mrope_env.filters.guard.rows import FIXED_ROWS, brake_flagged, guard
+from mrope_env.filters.guard.guard import brake_flagged, guard
+from mrope_env.filters.guard.rows import make_space
+from mrope_env.filters.modes import MODES, check_options
 from mrope_env.filters.psf.planner import FastPlanner
 from mrope_env.filters.settings import FilterSettings, Limits
 from mrope_env.filters.status import FilterStatus, Team
+from mrope_env.filters.steering.detour import no_detours
+from mrope_env.filters.steering.evade import evade
+from mrope_env.filters.steering.make_room import make_room
 from mrope_env.filters.steering.regroup import Regrouping
-
-MODES = ("certified", "guard", "paper", "centralized")
-GUARDED_MODES = ("certified", "guard")
-SOLVERS = ("fast", "clarabel")
-COMPRESSIONS = ("shared", "consensus")
+from mrope_env.filters.steering.unblock import unblock
 
 _CLIPPED = int(FilterStatus.CLIPPED_ACTION)
 _INVALID = int(FilterStatus.INVALID_ACTION)
@@ -31,29 +31,11 @@ _TRACKING_MARGIN = int(FilterStatus.TRACKING_MARGIN)
 class Scene(NamedTuple):
     """What the filter reads in one step. All arrays are contiguous, finite float64."""
 
-    reference_positions: Floats  # (W, N, 2) (m)
-    reference_velocities: Floats  # (W, N, 2) (m/s)
-    positions: Floats  # (W, N, 2) as measured (m)
-    velocities: Floats  # (W, N, 2) as measured (m/s)
+    reference_positions: Floats  # (W, N, D) (m)
+    reference_velocities: Floats  # (W, N, D) (m/s)
+    positions: Floats  # (W, N, D) as measured (m)
+    velocities: Floats  # (W, N, D) as measured (m/s)
     target_paths: Floats  # (W, V, >= T + 1, 2) now and ahead (m); V is 1, or N for a view each
-
-
-def check_options(settings: FilterSettings, mode: str, solver: str, compression: str) -> None:
-    """Refuse a filter that cannot be built."""
-    check_choice("filter mode", mode, MODES)
-    check_choice("solver", solver, SOLVERS)
-    check_choice("compression", compression, COMPRESSIONS)
-    to_stop = math.ceil(settings.max_speed / (settings.max_acceleration * settings.dt) - 1e-9)
-    if mode != "guard" and settings.horizon <= to_stop:
-        raise InputError(
-            f"horizon = {settings.horizon} is too short: a plan ends at rest, and stopping from "
-            f"max_speed takes {to_stop} steps. Use a horizon of at least {to_stop + 1}."
-        )
-
-
-def limits_for(settings: FilterSettings, mode: str) -> Limits:
-    """Return the limits that a mode works with."""
-    return settings.guard_limits() if mode in GUARDED_MODES else settings.paper_limits()
 
 
 class Planner(Protocol):
@@ -67,7 +49,7 @@ def _make_planner(
     settings: FilterSettings, limits: Limits, n_drones: int, mode: str, solver: str
 ) -> Planner | None:
     """Return a mode's planner. CVXPY is slow to import, so it is left until it is needed."""
-    if mode == "guard":
+    if not MODES[mode].predictive:
         return None
     if mode == "centralized":
         from mrope_env.filters.psf.centralized import CentralizedPlanner
@@ -80,46 +62,49 @@ def _make_planner(
     return FastPlanner(settings, limits, hard=mode == "paper")
 
 
+@inner
+def _usable(wish: Vec, limit: float) -> tuple[Vec, int]:
+    """Return a wish within the limit, or zero for one that is not finite, and its flag."""
+    if not (math.isfinite(wish[0]) and math.isfinite(wish[1]) and math.isfinite(wish[-1])):
+        return lift((0.0, 0.0), wish), _INVALID
+    return within(wish, limit), _CLIPPED if largest(wish) > limit * (1.0 + 1e-6) else 0
+
+
 @kernel
 def _admit(
-    scene: Scene, wishes: Floats, limit: float, margin: float, inputs: Floats, status: Ints
+    team: Team, measured: Floats, wishes: Floats, limit: float, margin: float, like: Vec
 ) -> None:
-    """Copy the wishes to ``inputs``, finite and within the limit, and start each drone's flags.
+    """Copy the wishes (W, N, D) to the team's inputs, made usable, and start each drone's flags.
 
     The whole team is flagged if one body is further than ``margin`` (m) from its reference.
     """
     for world in range(len(wishes)):
-        measured, reference, team_flag = scene.positions[world], scene.reference_positions[world], 0
-        for drone in range(len(measured)):
-            if not norm(sub(at(measured, drone), at(reference, drone))) <= margin:
+        bodies, references, team_flag = measured[world], team.positions[world], 0
+        for drone in range(len(bodies)):
+            if not norm(sub(point(bodies, drone, like), point(references, drone, like))) <= margin:
                 team_flag = _TRACKING_MARGIN
-        for drone in range(len(measured)):
-            x, y = at(wishes[world], drone)
-            flag = _CLIPPED if max(abs(x), abs(y)) > limit * (1.0 + 1e-6) else 0
-            if not (math.isfinite(x) and math.isfinite(y)):
-                x, y, flag = 0.0, 0.0, _INVALID
-            put(inputs[world], drone, (clip(x, -limit, limit), clip(y, -limit, limit)))
-            status[world, drone] = flag | team_flag
+        for drone in range(len(bodies)):
+            wish, flag = _usable(point(wishes[world], drone, like), limit)
+            put(team.inputs[world], drone, wish)
+            team.status[world, drone] = flag | team_flag
 
 
 @kernel
-def _measure_change(wishes: Floats, inputs: Floats, limit: float, change: Floats) -> None:
-    """Write |input - wish| / limit. A wish counts as clipped, and as zero if it is not finite."""
+def _measure_change(wishes: Floats, inputs: Floats, limit: float, like: Vec, out: Floats) -> None:
+    """Write |input - usable wish| / limit to ``out`` (W, N)."""
     for world in range(len(wishes)):
         for drone in range(wishes.shape[1]):
-            x, y = at(wishes[world], drone)
-            finite = math.isfinite(x) and math.isfinite(y)
-            wish = (clip(x, -limit, limit), clip(y, -limit, limit)) if finite else (0.0, 0.0)
-            change[world, drone] = norm(sub(at(inputs[world], drone), wish)) / limit
+            wish, _ = _usable(point(wishes[world], drone, like), limit)
+            out[world, drone] = norm(sub(point(inputs[world], drone, like), wish)) / limit
 
 
 class BatchFilter:
-    """Filters the inputs of N drones in each of W worlds.
+    """Filters the inputs of N drones in each of W worlds, in as many dimensions as the limits have.
 
     The results are attributes, overwritten at each step.
 
     Attributes:
-        inputs: (W, N, 2) the accelerations to apply (m/s^2).
+        inputs: (W, N, D) the accelerations to apply (m/s^2).
         status: (W, N) ``FilterStatus`` flags.
         intervention: (W, N) size of the change to each wish, over ``max_acceleration``.
         drones: Which drones of each world are filtered. The others are only sensed.
@@ -138,19 +123,23 @@ class BatchFilter:
         n_worlds, n_drones = shape
         self.settings, self.limits, self.mode = settings, limits, mode
         self.compression = compression
-        self.guarded = mode in GUARDED_MODES
-        self.inputs = np.zeros((*shape, 2))
+        self._stages = MODES[mode]
+        self.guarded = self._stages.guarded
+        self.inputs = np.zeros((*shape, len(limits.squash)))
         self.status = np.zeros(shape, dtype=np.int64)
         self.intervention = np.zeros(shape)
         self.drones = np.arange(n_drones)
         self._margin = settings.tracking_margin + 1e-9 if self.guarded else math.inf
-        self._use_grid(empty_grid(n_worlds, 0))
+        reach = np.full(n_worlds, limits.sensing_range)
+        self._space = make_space(empty_grid(n_worlds, 0), np.zeros(shape), reach)
+        self._recovering, self._parting = np.zeros(n_worlds, dtype=bool), False
         self._regrouping = Regrouping(limits, n_worlds)
+        self._detours = no_detours(n_worlds, n_drones if self._stages.unblocks else 0)
 
         self.planner = _make_planner(settings, limits, n_drones, mode, solver)
         rules = ellipse_rules(settings, limits, n_drones)
         fitter: Any = SharedCompression
-        if solver == "clarabel" and mode != "guard":
+        if solver == "clarabel" and self._stages.predictive:
             from mrope_env.filters.psf.cvxpy_models import ClarabelCompression as fitter
         self.compressor: SharedCompression | ConsensusCompression
         if compression == "shared":
@@ -159,86 +148,118 @@ class BatchFilter:
             along_horizon = fitter(rules, n_worlds * n_drones, settings.horizon)
             self.compressor = ConsensusCompression(along_horizon, shape, limits.sensing_range)
 
-    def _use_grid(self, grid: TreeGrid) -> None:
-        self._grid = grid
-        capacity = grid.trees.shape[1]
-        self._rows = np.zeros((self.inputs.shape[1] + capacity + FIXED_ROWS, 3))
-        self._sensed = np.zeros((capacity + 1, 3))
-
-    def set_trees(self, world: int, trees: Floats) -> None:
-        """Replace one world's trees (M, 3)."""
-        grid = plant(self._grid, world, trees)
-        if grid is not self._grid:
-            self._use_grid(grid)
+    def set_obstacles(self, world: int, obstacles: Obstacles) -> None:
+        """Replace one world's obstacles."""
+        space = self._space
+        grid = plant(space.grid, world, *obstacles)
+        if grid is not space.grid:
+            self._space = make_space(grid, space.excess, space.reach)
         self.compressor.forget(world)
 
-    def forget(self, world: int, trees: Floats, graph: Floats | None = None) -> None:
-        """Drop all memory of one world, and give it new trees (M, 3) and links (N, N)."""
+    def set_radii(self, world: int, radii: Floats) -> None:
+        """Give one world's drones their own radii (N,). A derived range grows to suit them."""
+        settings, limits = self.settings, self.limits
+        self._space.excess[world] = excess = radii - settings.drone_radius
+        needed = settings.range_needed(limits.max_speed, len(limits.squash), float(excess.max()))
+        self._space.reach[world] = settings.sensing_range or needed
+
+    def restart(self, world: int, obstacles: Obstacles, graph: Floats | None = None) -> None:
+        """Start an episode in one world, with nothing kept from the last but the radii."""
         if graph is not None and isinstance(self.compressor, ConsensusCompression):
             self.compressor.graphs[world] = graph
-        self.set_trees(world, trees)
+        self.set_obstacles(world, obstacles)
         self._regrouping.forget(world)
+        self._detours.notes[world] = 0
+        self._recovering[world] = False
+        self.inputs[world] = self.intervention[world] = self.status[world] = 0
 
-    def reset(self, world: int, trees: Floats, scene: Scene, graph: Floats | None = None) -> None:
-        """Start an episode in one world, with nothing kept from the last.
+    def check_start(self, world: int, scene: Scene, spare: float = 0.0) -> None:
+        """Check a world's start, with the tracking margin less ``spare`` (m).
 
         Raises:
             UnsafeStartError: If the mode has a guard and the start breaks its invariant.
         """
-        self.forget(world, trees, graph)
-        self.inputs[world] = self.intervention[world] = self.status[world] = 0
         if not self.guarded:
             return
-        self._guard(scene, world, world + 1)
+        limits = self.limits
+        if spare:
+            gaps = limits.drone_gap - 2.0 * spare, limits.obstacle_gap - spare
+            limits = limits._replace(drone_gap=gaps[0], obstacle_gap=gaps[1])
+        guard(self._team(*scene[:2]), self._space, limits, (world, world + 1))
         unsafe = np.flatnonzero(self.status[world] & FilterStatus.INVARIANT_BROKEN.value)
         self.inputs[world] = self.status[world] = 0
         if unsafe.size:
-            limits = self.limits
+            excess = float(self._space.excess[world].max())
+            where = f" in world {world}" if len(self.status) > 1 else ""
             raise UnsafeStartError(
-                f"Unsafe start for {', '.join(f'drone_{i}' for i in unsafe)}. Each drone must be "
-                f"able to stop {limits.drone_gap:.2f} m from the others and "
-                f"{limits.obstacle_gap:.2f} m from bark and walls, and be within "
+                f"Unsafe start for {', '.join(f'drone_{i}' for i in unsafe)}{where}. Each drone "
+                f"must be able to stop {limits.drone_gap + 2 * excess:.2f} m from the others and "
+                f"{limits.obstacle_gap + excess:.2f} m from obstacles and walls, and be within "
                 f"{limits.max_speed:.2f} m/s per axis. Move them apart, and start at rest."
             )
 
+    def reset(
+        self, world: int, obstacles: Obstacles, scene: Scene, graph: Floats | None = None
+    ) -> None:
+        """Restart one world, and check its start."""
+        self.restart(world, obstacles, graph)
+        self.check_start(world, scene)
+
+    def recover(self, world: int) -> None:
+        """Have drones make room for any that stand too close to something, until none does."""
+        self._recovering[world] = self._parting = self.guarded
+
+    def _still_broken(self) -> Bools:
+        broken = self.status & FilterStatus.INVARIANT_BROKEN.value != 0
+        return broken & self._recovering[:, None]
+
+    def _team(self, positions: Floats, velocities: Floats) -> Team:
+        return Team(positions, velocities, self.inputs, self.status, self.drones)
+
     def corridor(self, scene: Scene) -> Corridor:
         """Return the safe ellipses along the target's path. Asking twice costs nothing more."""
-        return self.compressor.update(scene.target_paths, self._grid, scene.reference_positions)
+        grid = self._space.grid
+        return self.compressor.update(scene.target_paths, grid, scene.reference_positions)
 
     def regroup(self, scene: Scene, corridor: Corridor, inputs: Floats, status: Ints) -> None:
-        """Replace and flag the inputs of the drones that trees have cut off from the ellipse."""
+        """Replace and flag the inputs of the drones that obstacles cut off from the ellipse."""
         team = Team(*scene[:2], inputs, status, self.drones)
-        self._regrouping.steer(team, scene.target_paths, corridor, self._grid)
+        self._regrouping.steer(team, scene.target_paths, corridor, self._space.grid)
 
-    def step(self, scene: Scene, wishes: Floats, flags: Ints | None = None) -> None:
-        """Filter ``wishes`` (W, N, 2), in m/s^2. ``flags`` (W, N) adds the caller's own."""
-        limit = self.limits.max_acceleration
-        _admit(scene, wishes, limit, self._margin, self.inputs, self.status)
+    def step(
+        self, scene: Scene, wishes: Floats, flags: Ints | None = None, movers: Floats | None = None
+    ) -> None:
+        """Filter the wishes.
+
+        Args:
+            scene: The state.
+            wishes: (W, N, D) accelerations (m/s^2).
+            flags: (W, N) the caller's own, to add.
+            movers: (W, K, 5) x, y, vx, vy and radius, which is -inf where there is none.
+        """
+        limits, space = self.limits, self._space
+        limit, like = limits.max_acceleration, limits.squash
+        team = self._team(*scene[:2] if self.guarded else scene[2:4])
+        broken = self._still_broken() if self._parting else None
+        _admit(team, scene.positions, wishes, limit, self._margin, like)
         if flags is not None:
             self.status |= flags
         if self.planner is not None:
-            state = scene[:2] if self.guarded else scene[2:4]
-            team = Team(state[0], state[1], self.inputs, self.status, self.drones)
             corridor = self.corridor(scene)
             if self.guarded:
                 self.regroup(scene, corridor, self.inputs, self.status)
             self.planner.plan(team, corridor)
+        if self._stages.unblocks:
+            unblock(team, space, limits, self._detours)
+        if broken is not None and broken.any():
+            make_room(team, space, limits, broken)
+        if movers is not None and self._stages.evades:
+            evade(team, space, limits, movers)
         if self.guarded:
-            self._guard(scene, 0, len(wishes))
+            guard(team, space, limits, (0, len(wishes)))
         else:
-            brake_flagged(scene.reference_velocities, self.limits, self.inputs, self.status)
-        _measure_change(wishes, self.inputs, limit, self.intervention)
-
-    def _guard(self, scene: Scene, first: int, last: int) -> None:
-        guard(
-            scene.reference_positions,
-            scene.reference_velocities,
-            self._grid,
-            self.limits,
-            (first, last),
-            self.drones,
-            self.inputs,
-            self.status,
-            self._rows,
-            self._sensed,
-        )
+            brake_flagged(scene.reference_velocities, limits, self.inputs, self.status)
+        _measure_change(wishes, self.inputs, limit, like, self.intervention)
+        if broken is not None:
+            self._recovering &= self._still_broken().any(axis=1)
+            self._parting = bool(self._recovering.any())

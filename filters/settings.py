@@ -24,6 +24,8 @@ class Limits(NamedTuple):
     obstacle_gap: float  # least distance from a drone's centre to bark or a wall
     sensing_range: float
     walls: Walls
+    heights: tuple[float, float] = (-math.inf, math.inf)  # floor and ceiling
+    squash: tuple[float, ...] = (1.0, 1.0)  # the diagonal of M; its length is the dimension
 
 
 class FilterSettings(Settings):
@@ -45,6 +47,12 @@ class FilterSettings(Settings):
     """How far a drone senses drones and bark (m). By default, as far as the guarantee needs."""
     arena: Walls | None = None
     """Walls: [x_min, x_max, y_min, y_max], or [width, depth] around the origin (m)."""
+    floor: float | None = None
+    """Height of the floor, for drones that move in three dimensions (m)."""
+    ceiling: float | None = None
+    """Height of the ceiling (m)."""
+    downwash: float = Field(1.0, ge=1.0, le=10.0)
+    """How many times further apart drones keep above each other than side by side."""
     horizon: int = Field(35, ge=2, le=500)
     """Steps that the predictive filter looks ahead."""
     rho_input: float = Field(20.0, ge=1e-3, le=1e4)
@@ -88,6 +96,19 @@ class FilterSettings(Settings):
             )
         return self
 
+    @model_validator(mode="after")
+    def _check_heights(self) -> Self:
+        floor, ceiling = self.heights
+        if ceiling <= floor:
+            raise InputError(f"ceiling = {ceiling:g} m is not above floor = {floor:g} m. Raise it.")
+        return self
+
+    @property
+    def heights(self) -> tuple[float, float]:
+        """The floor and the ceiling (m), infinite where there is none."""
+        floor, ceiling = self.floor, self.ceiling
+        return -math.inf if floor is None else floor, math.inf if ceiling is None else ceiling
+
     @property
     def drone_gap(self) -> float:
         """The least distance that the guard keeps between two references (m)."""
@@ -102,11 +123,21 @@ class FilterSettings(Settings):
         """Return tau = max(v_max / a_max + dt / 2, dt), in seconds."""
         return max(speed / self.max_acceleration + self.dt / 2, self.dt)
 
-    def range_needed(self, speed: float) -> float:
-        """Return the range (m) at which any pair satisfies the invariant when it first meets."""
-        return self.drone_gap + 2 * math.sqrt(2) * speed * (self.backup_time(speed) + self.dt / 2)
+    def _widest_gap(self, axes: int, excess: float) -> float:
+        return (self.drone_gap + 2 * max(excess, 0.0)) * (self.downwash if axes == 3 else 1.0)
 
-    def limits(self) -> Limits:
+    def range_needed(self, speed: float, axes: int = 2, excess: float = 0.0) -> float:
+        """Return the range (m) at which any pair satisfies the invariant when it first meets.
+
+        Args:
+            speed: The speed limit on each axis (m/s).
+            axes: 2 or 3.
+            excess: The largest drone's radius, less ``drone_radius`` (m).
+        """
+        closing = 2 * math.sqrt(axes) * speed * (self.backup_time(speed) + self.dt / 2)
+        return self._widest_gap(axes, excess) + closing
+
+    def limits(self, axes: int = 2) -> Limits:
         """Return the limits as they are set."""
         return Limits(
             dt=self.dt,
@@ -115,25 +146,32 @@ class FilterSettings(Settings):
             tau=self.backup_time(self.max_speed),
             drone_gap=self.drone_gap,
             obstacle_gap=self.obstacle_gap,
-            sensing_range=self.sensing_range or self.range_needed(self.max_speed),
+            sensing_range=self.sensing_range or self.range_needed(self.max_speed, axes),
             walls=self.arena or NO_WALLS,
+            heights=self.heights,
+            squash=(1.0, 1.0, 1.0 / self.downwash)[:axes],
         )
 
-    def guard_limits(self, warn: bool = True) -> Limits:
+    def guard_limits(self, warn: bool = True, axes: int = 2, excess: float = 0.0) -> Limits:
         """Return the limits with the speed lowered, and a warning, if the range is too short."""
-        limits = self.limits()
-        needed = self.range_needed(self.max_speed)
-        if limits.sensing_range >= needed:
+        limits, reach = self.limits(axes), self.sensing_range
+        needed = self.range_needed(self.max_speed, axes, excess)
+        if reach is None or reach >= needed:
             return limits
+        remedy = f"A range of {math.ceil(needed * 100) / 100} m keeps the full speed."
+        if reach <= self.range_needed(0.01, axes, excess):
+            raise InputError(
+                f"sensing_range = {reach:g} m leaves no room to move: these drones keep up to "
+                f"{self._widest_gap(axes, excess):.2f} m apart. {remedy}"
+            )
         # Invert range_needed. It is the larger of two rising branches, one for each form of tau.
         dt, a = self.dt, self.max_acceleration
-        room = (limits.sensing_range - self.drone_gap) / (2 * math.sqrt(2))
+        room = (reach - self._widest_gap(axes, excess)) / (2 * math.sqrt(axes))
         speed = min(a * (math.sqrt(dt**2 + 4 * room / a) - dt) / 2, room / (1.5 * dt))
         if warn:
             warnings.warn(
-                f"sensing_range = {limits.sensing_range:g} m is too short for {self.max_speed:g} "
-                f"m/s, so the filter lowers the speed limit to {speed:.2f} m/s. "
-                f"A range of {math.ceil(needed * 100) / 100} m keeps the full speed.",
+                f"sensing_range = {reach:g} m is too short for {self.max_speed:g} m/s, so the "
+                f"filter lowers the speed limit to {speed:.2f} m/s. {remedy}",
                 stacklevel=4,
             )
         return limits._replace(max_speed=speed, tau=self.backup_time(speed))

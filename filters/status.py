@@ -31,6 +31,10 @@ class FilterStatus(enum.IntFlag):
     """The drone is too close or too fast for the guarantee. The guard moves it back out."""
     LATE_ACTION = 512
     """On hardware, the action missed its period. It was checked again before it was flown."""
+    EVADING = 1024
+    """The wish led towards a mover, and was replaced by a way round it."""
+    CORNERED = 2048
+    """No way that the drone tried misses every mover. It takes the one that comes least near."""
 
 
 BRAKING = int(  # the flags under which a drone flies its backup input
@@ -42,11 +46,11 @@ BRAKING = int(  # the flags under which a drone flies its backup input
 
 
 class Team(NamedTuple):
-    """What each stage of the filter reads and writes in one step."""
+    """What each stage of the filter reads and writes in one step, in D = 2 or 3 dimensions."""
 
-    positions: Floats  # (W, N, 2) (m)
-    velocities: Floats  # (W, N, 2) (m/s)
-    inputs: Floats  # (W, N, 2) the wishes (m/s^2), which a stage replaces
+    positions: Floats  # (W, N, D) (m)
+    velocities: Floats  # (W, N, D) (m/s)
+    inputs: Floats  # (W, N, D) the wishes (m/s^2), which a stage replaces
     status: Ints  # (W, N) flags, which a stage adds to
     drones: Ints  # which drones of each world to work on. The others are only sensed.
 

@@ -1,6 +1,6 @@
 """The safety filter as a PettingZoo action wrapper."""
 
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, cast, runtime_checkable
 
 import numpy as np
 from gymnasium.error import ResetNeeded
@@ -8,9 +8,12 @@ from pettingzoo import ParallelEnv
 from pettingzoo.utils.wrappers import BaseParallelWrapper
 
 from mrope_env.filters.actions import scale_actions, stack_actions
-from mrope_env.filters.batch import BatchFilter, Scene, limits_for
+from mrope_env.filters.adapter import AdaptedFilter, Adapter
+from mrope_env.filters.batch import BatchFilter, Scene
 from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.modes import limits_for
 from mrope_env.filters.settings import FilterSettings
 from mrope_env.filters.status import describe
 
@@ -27,8 +30,8 @@ class Filterable(Protocol):
     def attach_filter(self, safety: BatchFilter) -> None:
         """Learn which filter is in front, so as to draw its ellipse."""
 
-    def obstacles(self) -> Floats:
-        """Return the trees (M, 3): the same array object for as long as they do not change."""
+    def obstacles(self) -> Obstacles:
+        """Return the obstacles: the same object for as long as they do not change."""
 
     def graph(self) -> Floats:
         """Return the communication graph's weights (N, N)."""
@@ -45,49 +48,67 @@ class SafetyFilterWrapper(BaseParallelWrapper):
 
     Spaces, observations and rewards are unchanged. Each agent's info gains:
 
-    - ``applied_action``: the action that was flown, float32 in [-1, 1]^2.
-    - ``intervention``: its distance from the policy's action.
+    - ``applied_action``: the action that was flown.
+    - ``intervention``: how far the acceleration was changed, over ``max_acceleration``.
     - ``filter_status``: ``"ok"``, or the names of ``FilterStatus`` flags joined by ``+``.
 
-    Wrappers that change or repeat actions belong outside this one. One found inside is an error.
+    Wrappers that change or repeat actions belong outside this one. Around a MRoPE environment, one
+    found inside is an error.
 
     Args:
-        env: A MRoPE parallel environment. The filter takes its settings from ``env.config``.
-        mode: ``"certified"`` and ``"guard"`` guarantee safety; ``"paper"`` is as published,
-            and ``"centralized"`` is the paper's baseline, which Clarabel always solves.
+        env: A MRoPE parallel environment, whose ``config`` has the filter's settings. With an
+            adapter, any PettingZoo parallel environment.
+        mode: ``"certified"`` by default, and ``"avoid"`` with an adapter. Those and ``"guard"``
+            guarantee safety. ``"paper"`` is as published, and ``"centralized"`` is the paper's
+            baseline, which Clarabel always solves.
         solver: ``"fast"``, or ``"clarabel"`` for the CVXPY models.
         compression: ``"shared"``: one node that knows every tree fits the ellipses.
             ``"consensus"``: each drone does, from the trees that it senses and is sent.
+        adapter: How to read and drive someone else's environment. Its starts are all accepted:
+            agents that begin too close report ``invariant_broken`` until they have moved apart.
     """
 
     def __init__(
         self,
         env: ParallelEnv,
-        mode: str = "certified",
+        mode: str | None = None,
         solver: str = "fast",
         compression: str = "shared",
+        *,
+        adapter: Adapter | None = None,
     ) -> None:
         base = getattr(env, "unwrapped", None)
-        if not isinstance(env, ParallelEnv) or not isinstance(base, Filterable):
+        if not isinstance(env, ParallelEnv) or not (adapter or isinstance(base, Filterable)):
             raise InputError(
                 f"SafetyFilterWrapper wraps mrope_env.parallel_env(...), got {type(env).__name__}. "
-                "The other forms of the environment take mode=...; for your own simulator, use "
-                "SafetyFilter."
+                "Any other PettingZoo parallel environment needs adapter=Adapter(...). Our other "
+                "forms take mode=...; for a plain simulator, use GuardedReference."
             )
         super().__init__(env)
+        if mode is None:
+            mode = "certified" if adapter is None else "avoid"
         self.mode, self.solver, self.compression = mode, solver, compression
-        self._base: Filterable = base
-        self._ready = False
-        self._trees = np.zeros((0, 3))
-        shape, limits = (1, len(base.possible_agents)), limits_for(base.config, mode)
-        self._filter = BatchFilter(base.config, limits, shape, mode, solver, compression)
-        base.attach_filter(self._filter)
+        self._adapter, self._ready = adapter, False
+        if adapter is not None:
+            options = {"mode": mode, "solver": solver, "compression": compression}
+            self._adapted = AdaptedFilter(env, adapter, **options)
+            return
+        self._base = cast(Filterable, base)
+        self._obstacles = Obstacles(np.zeros((0, 3)))
+        config, shape = self._base.config, (1, len(self._base.possible_agents))
+        self._filter = BatchFilter(
+            config, limits_for(config, mode), shape, mode, solver, compression
+        )
+        self._base.attach_filter(self._filter)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"env": self.env, "options": (self.mode, self.solver, self.compression)}
+        options = self.mode, self.solver, self.compression
+        return {"env": self.env, "options": options, "adapter": self._adapter}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        SafetyFilterWrapper.__init__(self, state["env"], *state["options"])
+        SafetyFilterWrapper.__init__(
+            self, state["env"], *state["options"], adapter=state.get("adapter")
+        )
 
     @property
     def max_cycles(self) -> int | None:
@@ -108,8 +129,12 @@ class SafetyFilterWrapper(BaseParallelWrapper):
         """
         self._ready = False
         observations, infos = self.env.reset(seed=seed, options=options)
-        self._trees = self._base.obstacles()
-        self._filter.reset(0, self._trees, self._base.scene(), self._base.graph())
+        if self._adapter is not None:
+            self._adapted.reset()
+            self._ready = True
+            return observations, infos
+        self._obstacles = self._base.obstacles()
+        self._filter.reset(0, self._obstacles, self._base.scene(), self._base.graph())
         self._ready = True
         return observations, self._report(infos)
 
@@ -119,12 +144,21 @@ class SafetyFilterWrapper(BaseParallelWrapper):
         """Filter the actions, then step the environment with the result."""
         if not self._ready:
             raise ResetNeeded("Call reset() on the SafetyFilterWrapper before step().")
+        fly = self._fly_own if self._adapter is None else self._fly_adapted
+        observations, rewards, terminated, truncated, infos = fly(actions)
+        return observations, rewards, terminated, truncated, infos
+
+    def _fly_adapted(self, actions: dict[str, Any]) -> tuple[Any, ...]:
+        *outcome, infos = self.env.step(self._adapted.filter(actions))
+        return *outcome, self._adapted.report(infos)
+
+    def _fly_own(self, actions: dict[str, Any]) -> tuple[Any, ...]:
         agents, limit = self.env.agents, self._filter.limits.max_acceleration
         wishes = stack_actions(actions, agents)
         scale_actions(wishes, limit)
-        if self._base.obstacles() is not self._trees:
-            self._trees = self._base.obstacles()
-            self._filter.set_trees(0, self._trees)
+        if self._base.obstacles() is not self._obstacles:
+            self._obstacles = self._base.obstacles()
+            self._filter.set_obstacles(0, self._obstacles)
         self._decide(wishes)
         safe = self._filter.inputs.copy()
         steps, _ = self._base.last_command()
@@ -137,8 +171,7 @@ class SafetyFilterWrapper(BaseParallelWrapper):
                 "A wrapper between SafetyFilterWrapper and the environment changed or repeated "
                 "the safe action, which voids the guarantee. Move it outside SafetyFilterWrapper."
             )
-        observations, rewards, terminated, truncated = outcome
-        return observations, rewards, terminated, truncated, self._report(infos)
+        return *outcome, self._report(infos)
 
     def _decide(self, wishes: Floats) -> None:
         """Leave the safe form of ``wishes`` (1, N, 2) in the filter's results."""

@@ -24,6 +24,7 @@ from mrope_env.world.spline import length_of
 
 _SETPOINT_RANGE = 32.0  # (m) a setpoint is 16 bits of millimetres
 _OFF_PATH = 0.5  # (m) how far from its path the robot may start
+_AWAY = [[[3.0, 3.0], [3.1, 3.0], [3.0, 3.1]]]  # a polygon, so that their kernels load too
 _MOVED = 0.03  # (m) a tracked obstacle that moves this far is updated
 
 
@@ -87,7 +88,7 @@ class HardwareEnv(SwarmEnv):
 
     def _compile(self) -> None:
         """Run a simulated step, so that no kernel is compiled while the drones are in the air."""
-        twin: Any = SwarmEnv(Config(target_knowledge=self.config.target_knowledge))
+        twin: Any = SwarmEnv(Config(target_knowledge=self.config.target_knowledge, polygons=_AWAY))
         if (safety := self.safety) is not None:
             twin = SafetyFilterWrapper(twin, safety.mode, compression=safety.compression)
         twin.reset(seed=0)

@@ -10,7 +10,7 @@ from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import FilterStatus
 from mrope_env.hardware.lab import Lab
 from mrope_env.hardware.link import Order, Setpoint
-from mrope_env.hardware.reference import Reference
+from mrope_env.hardware.setpoints import Setpoints
 from mrope_env.hardware.status import Event, Firmware, Phase, Reaction, Status
 from mrope_env.hardware.supervisor import POSE_BRAKE, Alarm, Supervisor
 from mrope_env.world.mission import TARGET_RADIUS
@@ -45,7 +45,7 @@ class FlightControl:
         self.phase, self.period = Phase.GROUND, 0
         self.action: tuple[Floats, int] | None = None
         self.target_plan = np.zeros((2, 2))
-        self.reference = Reference(config, limits)
+        self.reference = Setpoints(config, limits)
         self.reading = lab.read()
         self._config, self._lab, self._guarded, self._ticks = config, lab, guarded, ticks
         self._supervisor = Supervisor(config, lab)
@@ -138,7 +138,7 @@ class FlightControl:
         reference, flags = self.reference, self._braking
         wishes, guarded, driving = reference.stopping(), True, False
         if self.phase is Phase.GATHERING:
-            wishes = reference.towards(self._goals)
+            wishes = reference.towards(self._goals, self._obstacles())
         elif self.phase is Phase.FLYING and self.action is None:
             flags |= FilterStatus.STALE_STATE  # the backup input
         elif self.phase is Phase.FLYING and self.action is not None:

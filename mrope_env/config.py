@@ -11,17 +11,19 @@ from pydantic import BaseModel, Field, ValidationInfo, field_validator, model_va
 from mrope_env.files.documents import read_document, resolve
 from mrope_env.files.survey import MAX_RADIUS, read_stem_map, read_waypoints
 from mrope_env.files.text import PathLike
+from mrope_env.filters.arguments import as_trees
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.polygons import as_polygons
 from mrope_env.filters.core.validation import Settings, as_rows, check_choice
-from mrope_env.filters.safety_filter import as_trees
 from mrope_env.filters.settings import FilterSettings
 from mrope_env.presets import PRESETS
 
-SCENARIO_VERSION = 1
+SCENARIO_VERSION = 2  # adds optional keys to version 1, which so needs no migration
 FILE_SETTINGS = ("forest", "target_path", "start_positions")  # those that may name a file
 MAX_DRONES = 1024
 MAX_TREES = 1_000_000
+MAX_CORNERS = 10_000  # of all polygons together, which each drone scans at each step
 MAX_EXTENT = 10_000.0  # (m) of a stand or a path
 MAX_COORDINATE = 1e8  # (m) beyond this, float64 is too coarse for the guard
 LONGEST_FLYABLE_DT = 0.5  # (s)
@@ -123,6 +125,8 @@ class Config(FilterSettings):
 
     forest: tuple[tuple[float, float, float], ...] | None = Field(None, repr=False)
     """A stem map file, or rows of [x, y, radius] (m). By default a forest is generated."""
+    polygons: tuple[Points, ...] = Field((), repr=False)
+    """Walls and furniture: convex polygons, each as rows of [x, y] (m)."""
     n_trees: int = Field(16, ge=0, le=MAX_TREES)
     """Trees in a generated forest."""
     tree_sites: int = Field(0, ge=0, le=MAX_TREES)
@@ -203,6 +207,33 @@ class Config(FilterSettings):
             raise InputError(f"{what} is empty. Give at least one row of x and y.")
         _check_extent(what, points)
         return points.tolist()
+
+    @field_validator("polygons", mode="before")
+    @classmethod
+    def _read_polygons(cls, value: Any) -> Any:
+        polygons = as_polygons("polygons", value)
+        corners = np.concatenate([np.zeros((0, 2)), *polygons])
+        if len(corners) > MAX_CORNERS:
+            raise InputError(
+                f"polygons has {len(corners):,} corners; the limit is {MAX_CORNERS:,}. "
+                "Simplify them, and give round obstacles as forest."
+            )
+        _check_extent("polygons", corners)
+        return [polygon.tolist() for polygon in polygons]
+
+    def polygon_corners(self) -> tuple[Floats, ...]:
+        """Return each polygon's corners (K, 2), anticlockwise."""
+        return tuple(map(np.array, self.polygons))
+
+    @model_validator(mode="after")
+    def _check_altitude(self) -> Self:
+        floor, ceiling = self.heights
+        if not floor + self.obstacle_gap <= self.altitude <= ceiling - self.obstacle_gap:
+            raise InputError(
+                f"altitude = {self.altitude:g} m must be {self.obstacle_gap:.2f} m clear of the "
+                f"floor ({floor:g} m) and the ceiling ({ceiling:g} m). Change it."
+            )
+        return self
 
     @model_validator(mode="after")
     def _check_mission(self) -> Self:

@@ -13,6 +13,7 @@ from mrope_env.config import Config
 from mrope_env.filters.actions import scale_actions, stack_actions
 from mrope_env.filters.batch import BatchFilter, Scene
 from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.jit import Floats
 from mrope_env.rendering.viewer import Viewer
 from mrope_env.task import observation
@@ -195,9 +196,9 @@ class SwarmEnv(ParallelEnv):
         """Learn which filter is in front, so as to draw its ellipse."""
         self.safety = safety
 
-    def obstacles(self) -> Floats:
-        """Return the trees for the filter."""
-        return self.task.missions[0].trees
+    def obstacles(self) -> Obstacles:
+        """Return the trees and polygons for the filter."""
+        return self.task.missions[0].obstacles
 
     def graph(self) -> Floats:
         """Return the communication graph for the filter."""

@@ -11,6 +11,16 @@ from mrope_env.filters import SafetyFilterWrapper
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
 PHYSICS = ["point_mass", "pybullet"]
+LAB = {  # a wall with a door of 1.2 m, and a table
+    "arena": [9, 5],
+    "n_trees": 0,
+    "target_speed": 0.3,
+    "polygons": [
+        [[0, -2.5], [0.1, -2.5], [0.1, 0.2], [0, 0.2]],
+        [[0, 1.4], [0.1, 1.4], [0.1, 2.5], [0, 2.5]],
+        [[1.5, -0.2], [2.2, -0.5], [2.5, 0.2], [1.8, 0.5]],
+    ],
+}
 
 
 def make(mode="certified", **overrides):
@@ -45,3 +55,12 @@ def mrope_json(*arguments, cwd):
     result = mrope(*arguments, "--json", cwd=cwd)
     assert result.returncode == 0, result.stderr
     return json.loads(result.stdout)
+
+
+def glide(safety, p, v, policy, steps, **arguments):
+    """Fly a double integrator through an array filter, and yield each step's p, v and result."""
+    dt, p, v = safety.settings.dt, np.array(p, dtype=float), np.array(v, dtype=float)
+    for _ in range(steps):
+        result = safety.step(p, v, policy(p, v), **arguments)
+        p, v = p + dt * v + dt**2 / 2 * result.accelerations, v + dt * result.accelerations
+        yield p, v, result

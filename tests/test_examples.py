@@ -6,7 +6,9 @@ EXPECTED = {
     "wrap_your_policy.py": ([], "filtered: 389 steps, 0 collisions, success True"),
     "train_and_evaluate.py": ([5000], "training: 0 collisions"),
     "own_simulator.py": ([], "m, 6 of 6 arrived"),
-    "stock_aviary.py": ([], "m, 0 warnings from the filter"),
+    "mpe2_spread.py": ([], "bare: at least -"),
+    "vmas_navigation.py": ([], "bare: at least -"),
+    "velocity_aviary.py": ([], "bare: at least -"),
 }
 
 
@@ -18,3 +20,11 @@ def test_example(script, tmp_path):
     assert expected in result.stdout
     if "closest approach" in result.stdout:
         assert float(result.stdout.split("closest approach")[1].split()[0]) > 0.3
+    if "between rims" in result.stdout:
+        assert float(result.stdout.split("filtered: at least")[1].split()[0]) > 0.02
+
+
+@pytest.mark.parametrize("name", ["mpe2_spread.py", "vmas_navigation.py", "velocity_aviary.py"])
+def test_the_glue_is_short(name):
+    glue = (ROOT / "examples" / name).read_text().split("# glue")[1].split("# end of glue")[0]
+    assert 5 < len([line for line in glue.splitlines()[1:] if line.strip()]) <= 15

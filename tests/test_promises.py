@@ -21,7 +21,7 @@ from mrope_env.hardware.fleet import read_fleet
 from mrope_env.swarm.network import read_network
 from tests.helpers import FIXTURES, make, mrope_json
 
-V1 = FIXTURES / "v1"
+V1, V2 = FIXTURES / "v1", FIXTURES / "v2"
 MODULES = [
     "mrope_env",
     "mrope_env.filters",
@@ -78,6 +78,15 @@ def test_a_version_1_scenario_opens():
     config = mrope_env.parallel_env(V1 / "scenario.toml").config
     assert (config.n_drones, config.dt, config.arena) == (4, 0.14, (-4.5, 4.5, -2.0, 2.0))
     assert (config.tracker.kp, config.tracker.anticipate) == (3.75, False)
+
+
+def test_version_2_adds_polygons_to_scenarios_and_flight_logs():
+    assert read_flight_log(V1 / "flight.jsonl").header["config"]["polygons"] == []
+    assert mrope_env.parallel_env(V1 / "scenario.toml").config.polygons == ()
+    triangle = [[2.0, 1.0], [3.0, 1.0], [2.0, 1.5]]
+    assert read_flight_log(V2 / "flight.jsonl").header["config"]["polygons"] == [triangle]
+    (corners,) = mrope_env.parallel_env(V2 / "scenario.toml").config.polygon_corners()
+    assert corners.tolist() == triangle
 
 
 def test_a_version_1_fleet_and_network_open():

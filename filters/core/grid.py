@@ -1,16 +1,32 @@
-"""Finding what is near a point. Trees are sorted into a uniform grid."""
+"""Finding what is near a point. Trees are sorted into a uniform grid, and polygons scanned."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from mrope_env.filters.core.jit import Floats, Ints, inner, kernel
+from mrope_env.filters.core.polygons import (
+    Polygons,
+    corners_of,
+    disc_for,
+    is_near,
+    no_polygons,
+    store,
+)
 from mrope_env.filters.core.vectors import Vec, at, clip, dot, put, sub
 
 
-class TreeGrid(NamedTuple):
-    """The trees of W worlds, each sorted into G x G cells, row by row."""
+class Obstacles(NamedTuple):
+    """The still obstacles of one world."""
+
+    trees: Floats  # (M, 3) x, y, radius (m)
+    polygons: tuple[Floats, ...] = ()  # each (K, 2), convex and anticlockwise (m)
+
+
+class ObstacleGrid(NamedTuple):
+    """The obstacles of W worlds: polygons, and trees sorted into G x G cells, row by row."""
 
     trees: Floats  # (W, M, 3) x, y, radius (m), in cell order
     cell_start: Ints  # (W, G G + 1) index of each cell's first tree, then the number of trees
@@ -18,45 +34,63 @@ class TreeGrid(NamedTuple):
     density: Floats  # (W, 2) cells per metre
     widest: Floats  # (W,) largest radius (m)
     side: int  # G
+    polygons: Polygons
 
 
-def empty_grid(n_worlds: int, capacity: int) -> TreeGrid:
-    """Make worlds without trees, each with room for ``capacity`` of them."""
+def empty_grid(n_worlds: int, capacity: int) -> ObstacleGrid:
+    """Make worlds without obstacles, each with room for ``capacity`` trees."""
     side = max(1, math.isqrt(capacity))
-    return TreeGrid(
+    return ObstacleGrid(
         trees=np.zeros((n_worlds, capacity, 3)),
         cell_start=np.zeros((n_worlds, side * side + 1), dtype=np.int64),
         corner=np.zeros((n_worlds, 2)),
         density=np.ones((n_worlds, 2)),
         widest=np.zeros(n_worlds),
         side=side,
+        polygons=no_polygons(n_worlds),
     )
 
 
-def plant(grid: TreeGrid, world: int, trees: Floats) -> TreeGrid:
-    """Replace one world's trees (M, 3). Returns the grid, which is a new one if it had to grow."""
+def plant(
+    grid: ObstacleGrid, world: int, trees: Floats, polygons: Sequence[Floats] = ()
+) -> ObstacleGrid:
+    """Replace one world's trees (M, 3) and polygons. Returns the grid: a new one if it grew."""
     if len(trees) > grid.trees.shape[1]:
-        old, grid = grid, empty_grid(len(grid.trees), len(trees))
+        old, grid = grid, empty_grid(len(grid.trees), len(trees))._replace(polygons=grid.polygons)
         for other in np.flatnonzero(old.cell_start[:, -1]).tolist():
             sort_into_cells(grid, other, old.trees[other, : old.cell_start[other, -1]])
     sort_into_cells(grid, world, trees)
+    if polygons or grid.polygons.discs.size:
+        table = store(grid.polygons, world, polygons)
+        return grid if table is grid.polygons else grid._replace(polygons=table)
     return grid
 
 
+def most_discs(grid: ObstacleGrid) -> int:
+    """Return how many rows a search of the grid may write."""
+    return grid.trees.shape[1] + grid.polygons.discs.shape[1] + 1
+
+
+def room_for_discs(grid: ObstacleGrid, old: Floats | None = None) -> Floats:
+    """Return scratch (M + 1, 3) for a search of the grid: the old one, if that is large enough."""
+    count = most_discs(grid)
+    return old if old is not None and len(old) >= count else np.zeros((count, 3))
+
+
 @inner
-def _cell(grid: TreeGrid, world: int, axis: int, coordinate: float) -> int:
+def _cell(grid: ObstacleGrid, world: int, axis: int, coordinate: float) -> int:
     """Return the column (axis 0) or row (axis 1) of a coordinate, limited to the grid."""
     cells = (coordinate - grid.corner[world, axis]) * grid.density[world, axis]
     return int(clip(cells, 0.0, grid.side - 1.0))
 
 
 @inner
-def _cell_of(grid: TreeGrid, world: int, point: Vec) -> int:
+def _cell_of(grid: ObstacleGrid, world: int, point: Vec) -> int:
     return _cell(grid, world, 1, point[1]) * grid.side + _cell(grid, world, 0, point[0])
 
 
 @kernel
-def sort_into_cells(grid: TreeGrid, world: int, trees: Floats) -> None:
+def sort_into_cells(grid: ObstacleGrid, world: int, trees: Floats) -> None:
     """Fit the grid to the trees (M, 3), and fill it by a counting sort."""
     count, start = len(trees), grid.cell_start[world]
     for axis in range(2):
@@ -81,7 +115,7 @@ def sort_into_cells(grid: TreeGrid, world: int, trees: Floats) -> None:
 
 
 @kernel
-def trees_near(grid: TreeGrid, world: int, point: Vec, reach: float, found: Floats) -> int:
+def trees_near(grid: ObstacleGrid, world: int, point: Vec, reach: float, found: Floats) -> int:
     """Copy the trees whose bark is within ``reach`` (m) to ``found`` (M, 3), and count them."""
     trees, span = grid.trees[world], reach + grid.widest[world]
     left, right = _cell(grid, world, 0, point[0] - span), _cell(grid, world, 0, point[0] + span)
@@ -94,6 +128,28 @@ def trees_near(grid: TreeGrid, world: int, point: Vec, reach: float, found: Floa
             put(found, count, at(trees, m))
             found[count, 2] = trees[m, 2]
             count += dot(offset, offset) <= (reach + trees[m, 2]) ** 2
+    return count
+
+
+@kernel
+def add_polygons(
+    table: Polygons, world: int, eye: Vec, reach: float, point: Vec, found: Floats, count: int
+) -> int:
+    """Append the polygons within ``reach`` (m) of an eye, each as its disc seen from a point."""
+    for k in range(table.discs.shape[1]):
+        if is_near(table, world, k, eye, reach):
+            centre, found[count, 2] = disc_for(corners_of(table, world, k), point)
+            put(found, count, centre)
+            count += 1
+    return count
+
+
+@kernel
+def discs_near(grid: ObstacleGrid, world: int, point: Vec, reach: float, found: Floats) -> int:
+    """Do as ``trees_near``, and add a disc for each polygon that is as far away, the same way."""
+    count = trees_near(grid, world, point, reach, found)
+    if grid.polygons.discs.shape[1]:
+        count = add_polygons(grid.polygons, world, point, reach, point, found, count)
     return count
 
 

@@ -25,7 +25,7 @@ Bools = NDArray[np.bool_]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE = "mrope_env."
-_IMPORT = re.compile(rb"^from (mrope_env\.[\w.]+) import", re.MULTILINE)
+_IMPORT = re.compile(r"^from (mrope_env\.[\w.]+) import (\w*)", re.MULTILINE)
 _log = logging.getLogger(__name__)
 
 
@@ -34,12 +34,13 @@ def _source_digest(module_name: str) -> str:
     """Hash a module's source with that of every module of ours that it imports from."""
     source = Path(str(sys.modules[module_name].__file__)).read_bytes()
     digest = hashlib.sha256(source)
-    for origin in _IMPORT.findall(source):
-        digest.update(_source_digest(origin.decode()).encode())
+    for origin, name in _IMPORT.findall(source.decode()):
+        from_package = hasattr(sys.modules[origin], "__path__")
+        digest.update(_source_digest(f"{origin}.{name}" if from_package else origin).encode())
     return digest.hexdigest()[:10]
 
 
-def _compile(function: Function, **options: bool) -> Function:
+def _compile(function: Function, **options: bool | str) -> Function:
     # numba drops a cached kernel only when the kernel's own file changes, so after an upgrade it
     # could run a stale callee. Cache files are named after __qualname__: put the callees in it.
     function.__qualname__ += f"_{_source_digest(function.__module__)}"
@@ -61,6 +62,11 @@ def kernel(function: Function) -> Function:
 def inner(function: Function) -> Function:
     """Compile a function that only other kernels call."""
     return _compile(function, no_cpython_wrapper=True, _nrt=False, forceinline=True)
+
+
+def slicing(function: Function) -> Function:
+    """Paste a function into its callers, which lets it return a view of an array."""
+    return _compile(function, inline="always")
 
 
 def allocating(function: Function) -> Function:

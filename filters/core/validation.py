@@ -34,6 +34,13 @@ def as_floats(what: str, value: Any) -> Floats:
         ) from error
 
 
+def as_list(what: str, value: Any, form: str) -> list[Any]:
+    """Return the entries of a sequence or an array. ``form`` says what it should have been."""
+    if isinstance(value, str | Mapping) or not np.iterable(value):
+        raise InputError(f"{what} must be {form}, got {reprlib.repr(value)}.")
+    return list(value)
+
+
 def as_rows(what: str, value: Any, columns: tuple[str, ...]) -> Floats:
     """Return finite rows with the named columns; an empty sequence gives no rows."""
     rows = as_floats(what, value)
@@ -62,6 +69,11 @@ class Settings(BaseModel):
             # A list whose entries are all refused is also reported as too short.
             causes = [p for p in problems if p["type"] != "too_short"] or problems
             raise InputError(" ".join(map(self._explain, causes[:5]))) from None
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """Give the fields that an earlier release's pickle lacks their defaults."""
+        defaults = {name: field.default for name, field in type(self).model_fields.items()}
+        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
 
     @model_validator(mode="before")
     @classmethod

@@ -5,14 +5,24 @@ to the trees that it knows, and sends those that touch it to its neighbours in t
 graph. It keeps what it receives. Once a round teaches nobody anything, neighbours know each other's
 active trees, so all hold the same ellipse: that of all their trees together. Each drone then fits
 the ellipses along the horizon by itself, to every tree that it knows.
+
+A polygon travels as its point nearest the target. Those that a drone senses itself count whole.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from mrope_env.filters.core.grid import TreeGrid, empty_grid, sort_into_cells, trees_near
+from mrope_env.filters.core.grid import (
+    ObstacleGrid,
+    add_polygons,
+    empty_grid,
+    most_discs,
+    sort_into_cells,
+    trees_near,
+)
 from mrope_env.filters.core.jit import Floats, Ints, inner, kernel
+from mrope_env.filters.core.polygons import Polygons, is_near
 from mrope_env.filters.core.vectors import Vec, at, norm, put, sub
 from mrope_env.filters.ellipse.corridor import (
     FIXED_PLANES,
@@ -137,7 +147,7 @@ def run_round(
 
 
 @kernel
-def adopt(known: Floats, held: Floats, grid: TreeGrid, slot: int, fitted: Floats) -> None:
+def adopt(known: Floats, held: Floats, grid: ObstacleGrid, slot: int, fitted: Floats) -> None:
     """Put a drone's ``known`` trees (K, 3) in its slot of the grid, if they are not there yet.
 
     ``held`` (C, 3) remembers what is there. A change voids the ``fitted`` targets (T + 1, 2).
@@ -153,12 +163,27 @@ def adopt(known: Floats, held: Floats, grid: TreeGrid, slot: int, fitted: Floats
 
 
 @kernel
+def _sense_polygons(
+    table: Polygons, world: int, eye: Vec, reach: float, discs: Floats, fitted: Floats
+) -> None:
+    """Hide, in a drone's copy ``discs`` (P, 3) of a world's table, the polygons out of its reach.
+
+    A change voids the ``fitted`` targets (T + 1, 2).
+    """
+    for k in range(len(discs)):
+        radius = table.discs[world, k, 2] if is_near(table, world, k, eye, reach) else -np.inf
+        for stage in range(len(fitted) if radius != discs[k, 2] else 0):
+            put(fitted, stage, (np.nan, np.nan))
+        discs[k, 2] = radius
+
+
+@kernel
 def _agree(
     world: int,
     positions: Floats,
     paths: Floats,
     graph: Floats,
-    forest: TreeGrid,
+    forest: ObstacleGrid,
     sensing_range: float,
     cap: int,
     rules: EllipseRules,
@@ -168,9 +193,10 @@ def _agree(
 ) -> int:
     """Run one world's consensus, and return the number of rounds that taught someone a tree."""
     for i in range(len(graph)):
-        start_step(
-            mind, i, near[: trees_near(forest, world, at(positions, i), sensing_range, near)]
-        )
+        eye, target = at(positions, i), at(paths[i % len(paths)], 0)
+        count = trees_near(forest, world, eye, sensing_range, near)
+        count = add_polygons(forest.polygons, world, eye, sensing_range, target, near, count)
+        start_step(mind, i, near[:count])
     rounds = 0
     while rounds < cap and run_round(mind, graph, paths, rules, work):
         rounds += 1
@@ -201,34 +227,51 @@ class ConsensusCompression:
         self._along_horizon, self._shape, self._range = along_horizon, shape, sensing_range
         self._flags = np.zeros(shape, dtype=np.int64)
         self._asked: tuple[bytes, bytes] | None = None
-        self._allocate(0)
+        self._changed: set[int] = set()
+        self._allocate(1, 0)
 
-    def _allocate(self, n_trees: int) -> None:
-        capacity, slots = min(n_trees, MOST_KNOWN), self._flags.size
+    def _allocate(self, n_discs: int, n_polygons: int) -> None:
+        # Each view may see a polygon as another point.
+        capacity, slots = min(n_discs + n_polygons * self._shape[1], MOST_KNOWN), self._flags.size
         self.mind = empty_knowledge(self._shape[1], capacity)
         self._work = ellipse_work(FIXED_PLANES + capacity)
-        self._near = np.zeros((n_trees + 1, 3))
+        self._near = np.zeros((n_discs, 3))
         self._held, self._known = np.zeros((slots, capacity, 3)), empty_grid(slots, capacity)
         self._along_horizon.corridor.targets[:] = np.nan
 
     def forget(self, world: int) -> None:
-        """Note that a world's trees have changed."""
+        """Note that a world's obstacles have changed."""
         self._asked = None
+        self._changed.add(world)
 
-    def _exchange(self, world: int, paths: Floats, forest: TreeGrid, positions: Floats) -> None:
+    def _copy_polygons(self, table: Polygons) -> None:
+        """Give each drone a copy of its world's polygons, in which to hide those out of range."""
+        own, n_drones = self._known.polygons, self._shape[1]
+        if any(mine.shape[1:] != shared.shape[1:] for mine, shared in zip(own, table, strict=True)):
+            own = Polygons._make(np.repeat(array, n_drones, axis=0) for array in table)
+            self._known = self._known._replace(polygons=own)
+        while self._changed and table.discs.size:
+            world = self._changed.pop()
+            slots = slice(world * n_drones, (world + 1) * n_drones)
+            for mine, shared in zip(own, table, strict=True):
+                mine[slots] = shared[world]
+            self._along_horizon.corridor.targets[slots] = np.nan
+
+    def _exchange(self, world: int, paths: Floats, forest: ObstacleGrid, positions: Floats) -> None:
         """Fill in ``mind`` for one world."""
         scene = positions[world], paths[world], self.graphs[world], forest, self._range
         scratch = self.mind, self._work, self._near
         self.rounds[world] = _agree(world, *scene, round_cap(self._shape[1]), self.rules, *scratch)
 
-    def update(self, paths: Floats, forest: TreeGrid, positions: Floats) -> Corridor:
+    def update(self, paths: Floats, forest: ObstacleGrid, positions: Floats) -> Corridor:
         """Return each drone's ellipses along ``paths`` (W, V, >= T + 1, 2)."""
         n_worlds, n_drones = self._shape
         asked = paths.tobytes(), positions.tobytes()
         if asked == self._asked:
             return self._corridor
-        if len(self._near) <= forest.trees.shape[1]:
-            self._allocate(forest.trees.shape[1])
+        if len(self._near) < most_discs(forest):
+            self._allocate(most_discs(forest), forest.polygons.discs.shape[1])
+        self._copy_polygons(forest.polygons)
         fitted = self._along_horizon.corridor.targets
         for world in range(n_worlds):
             self._exchange(world, paths, forest, positions)
@@ -237,6 +280,11 @@ class ConsensusCompression:
                 slot = world * n_drones + drone
                 known = self.mind.trees[drone, :count]
                 adopt(known, self._held[slot], self._known, slot, fitted[slot, 0])
+                if len(discs := self._known.polygons.discs[slot]):
+                    eye = tuple(positions[world, drone].tolist())
+                    _sense_polygons(
+                        forest.polygons, world, eye, self._range, discs, fitted[slot, 0]
+                    )
         each = np.repeat(paths, n_drones // paths.shape[1], axis=1).reshape(-1, 1, *paths.shape[2:])
         separate = self._along_horizon.update(each, self._known, positions)
         corridor = Corridor._make(a.reshape(*self._shape, *a.shape[2:]) for a in separate)

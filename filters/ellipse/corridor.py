@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrope_env.filters.core.grid import TreeGrid, trees_near
+from mrope_env.filters.core.grid import ObstacleGrid, discs_near, most_discs
 from mrope_env.filters.core.jit import Floats, Ints, inner, kernel
 from mrope_env.filters.core.vectors import Vec, at, dot, norm, put, smallest_eigenvalue, sub, unit
 from mrope_env.filters.ellipse.fit import EllipseWork, ellipse_work, fit_ellipse, shape_of
@@ -57,6 +57,7 @@ def write_planes(planes: Floats, target: Vec, trees: Floats, rules: EllipseRules
 
     They are the octagon, the walls and, for each of ``trees`` (M, 3), the tangent that faces the
     target. A target at or inside an obstacle is given a sliver of room, which the shrink reports.
+    A polygon comes as the disc that stands for it at the target, so its plane is a supporting one.
     """
     for side, a in enumerate(_SIDES):
         to_wall = (a[0] + a[1]) * rules.walls[side] - dot(a, target)
@@ -114,7 +115,7 @@ def empty_corridor(n_worlds: int, n_views: int, horizon: int) -> Corridor:
 @kernel
 def _update_corridor(
     paths: Floats,
-    grid: TreeGrid,
+    grid: ObstacleGrid,
     rules: EllipseRules,
     corridor: Corridor,
     work: EllipseWork,
@@ -135,7 +136,7 @@ def _update_corridor(
                     for i in range(5):
                         ellipses[k, i] = ellipses[k + 1, i]
                 else:
-                    count = trees_near(grid, world, target, tree_reach(rules), near)
+                    count = discs_near(grid, world, target, tree_reach(rules), near)
                     flags[k] = compress(target, near[:count], rules, work, ellipses[k])
                 put(fitted, k, target)
 
@@ -147,24 +148,26 @@ class SharedCompression:
         self.rules = rules
         self.corridor = empty_corridor(n_worlds, 1, horizon)
         self._horizon = horizon
-        self._allocate(0)
+        self._allocate(1)
 
-    def _allocate(self, n_trees: int) -> None:
-        self._work = ellipse_work(FIXED_PLANES + n_trees)
-        self._near = np.zeros((n_trees + 1, 3))
+    def _allocate(self, n_discs: int) -> None:
+        self._work = ellipse_work(FIXED_PLANES + n_discs)
+        self._near = np.zeros((n_discs, 3))
 
     def forget(self, world: int) -> None:
         """Drop a world's ellipses, because its trees have changed."""
         self.corridor.targets[world] = np.nan
 
-    def update(self, paths: Floats, grid: TreeGrid, positions: Floats | None = None) -> Corridor:
+    def update(
+        self, paths: Floats, grid: ObstacleGrid, positions: Floats | None = None
+    ) -> Corridor:
         """Return the ellipses along ``paths`` (W, V, >= T + 1, 2), wherever the drones are."""
         if paths.shape[1] != self.corridor.flags.shape[1]:
             self.corridor = empty_corridor(len(paths), paths.shape[1], self._horizon)
-        if len(self._near) <= grid.trees.shape[1]:
-            self._allocate(grid.trees.shape[1])
+        if len(self._near) < most_discs(grid):
+            self._allocate(most_discs(grid))
         self._fit(paths, grid)
         return self.corridor
 
-    def _fit(self, paths: Floats, grid: TreeGrid) -> None:
+    def _fit(self, paths: Floats, grid: ObstacleGrid) -> None:
         _update_corridor(paths, grid, self.rules, self.corridor, self._work, self._near)

@@ -1,49 +1,78 @@
-"""The exact projection of a point onto an intersection of half-planes, in two variables."""
+"""The exact projection of a point onto an intersection of half-spaces, in two or three variables.
+
+Rows are taken one by one. When the optimum so far misses a row, the new optimum lies on that row's
+boundary, which leaves the same problem in one variable less. On a line it is an interval.
+"""
 
 import math
 
 from mrope_env.filters.core.jit import Floats, inner
-from mrope_env.filters.core.vectors import Vec, along, at, clip, dot
+from mrope_env.filters.core.vectors import Vec, along, clip, cross, dot, norm, point, scale
 
 TOLERANCE = 1e-10  # by how much a row may be missed, in the units of the point
+BOUND = 3  # the column of a row that holds b, after its unit normal w
+_PARALLEL = 1e-13  # the sine of an angle between normals that is only rounding
 
 
 @inner
-def floor_of(rows: Floats, i: int, effort: float) -> float:
-    """Return row i's bound. A positive bound, which shuts out the origin, is scaled by effort."""
-    return rows[i, 2] * effort if rows[i, 2] > 0.0 else rows[i, 2]
+def _shortfall(rows: Floats, i: int, d: Vec, effort: float) -> float:
+    """Return b - w . d for row i. A positive b, which shuts out the origin, is scaled by effort."""
+    bound = rows[i, BOUND]
+    return (bound * effort if bound > 0.0 else bound) - dot(point(rows, i, d), d)
+
+
+@inner
+def _on_line(foot: Vec, tangent: Vec, rows: Floats, count: int, effort: float) -> Vec:
+    """Return the point nearest ``foot``, on the line through it, that meets the first rows."""
+    low, high = -math.inf, math.inf
+    for j in range(count):
+        slope = dot(point(rows, j, foot), tangent)
+        shortfall = _shortfall(rows, j, foot, effort) - 0.5 * TOLERANCE
+        if slope > _PARALLEL:
+            low = max(low, shortfall / slope)
+        elif slope < -_PARALLEL:
+            high = min(high, shortfall / slope)
+    return along(foot, clip(0.0, low, high), tangent)
+
+
+@inner
+def _on_boundary(wish: Vec, rows: Floats, i: int, effort: float) -> Vec:
+    """Return the point nearest the wish, on row i's boundary, that meets the rows before it."""
+    normal = point(rows, i, wish)
+    d = foot = along(wish, _shortfall(rows, i, wish, effort), normal)
+    if len(wish) == 2:
+        return _on_line(foot, (-normal[1], normal[0]), rows, i, effort)
+    for j in range(i):
+        edge = cross(normal, point(rows, j, wish))
+        sine = norm(edge)
+        if _shortfall(rows, j, d, effort) > 0.5 * TOLERANCE and sine > _PARALLEL:
+            tangent = scale(1.0 / sine, edge)
+            across = (_shortfall(rows, j, foot, effort) - 0.25 * TOLERANCE) / sine
+            d = _on_line(along(foot, across, cross(tangent, normal)), tangent, rows, j, effort)
+    return d
+
+
+@inner
+def meets(d: Vec, rows: Floats, first: int, last: int, effort: float) -> bool:
+    """Say whether d meets a range of rows. A NaN meets none."""
+    met = True
+    for i in range(first, last):
+        met &= _shortfall(rows, i, d, effort) <= TOLERANCE
+    return met
 
 
 @inner
 def project(wish: Vec, rows: Floats, count: int, effort: float) -> tuple[Vec, bool]:
-    """Solve min |d - wish| subject to w_i . d >= b_i, and say whether the rows can be met.
-
-    Rows are taken one by one. When the optimum so far misses row i, the new optimum lies on that
-    row's line, where the earlier rows leave an interval. The result is then checked against all.
+    """Solve min |d - wish| subject to w_i . d >= b_i, and check the result against every row.
 
     Args:
         wish: The point to project.
-        rows: (R, 3) unit normal w and bound b of each half-plane.
+        rows: (R, 4) unit normal w, padded to three entries, and bound b of each half-space.
         count: How many rows are in use.
         effort: Factor in [0, 1] on the positive bounds. At 0 the origin meets every row.
     """
     d = wish
     for i in range(count):
-        normal, bound = at(rows, i), floor_of(rows, i, effort)
-        if dot(normal, d) >= bound - 0.5 * TOLERANCE:
-            continue
-        foot = along(wish, bound - dot(normal, wish), normal)
-        tangent = (-normal[1], normal[0])
-        low, high = -math.inf, math.inf
-        for j in range(i):
-            slope = dot(at(rows, j), tangent)
-            shortfall = floor_of(rows, j, effort) - 0.5 * TOLERANCE - dot(at(rows, j), foot)
-            if slope > 0.0:
-                low = max(low, shortfall / slope)
-            elif slope < 0.0:
-                high = min(high, shortfall / slope)
-        d = along(foot, clip(0.0, low, high), tangent)
-    met = True
-    for i in range(count):
-        met &= dot(at(rows, i), d) >= floor_of(rows, i, effort) - TOLERANCE
-    return d, met
+        if _shortfall(rows, i, d, effort) > 0.5 * TOLERANCE:
+            d = _on_boundary(wish, rows, i, effort)
+    return d, meets(d, rows, 0, count, effort)

@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from mrope_env.filters.core.grid import TreeGrid, trees_near
+from mrope_env.filters.core.grid import ObstacleGrid, discs_near
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.ellipse.corridor import (
     Corridor,
@@ -139,7 +139,7 @@ class ClarabelCompression(SharedCompression):
         super().__init__(rules, n_worlds, horizon)
         self._models: dict[int, EllipseModel] = {}
 
-    def _fit(self, paths: Floats, grid: TreeGrid) -> None:
+    def _fit(self, paths: Floats, grid: ObstacleGrid) -> None:
         targets, ellipses, flags = self.corridor
         for world, view in np.ndindex(flags.shape[:2]):
             at = world, view
@@ -154,10 +154,10 @@ class ClarabelCompression(SharedCompression):
                 ellipses[at][k], flags[at][k] = known[x, y]
 
     def _fit_one(
-        self, grid: TreeGrid, world: int, target: tuple[float, float]
+        self, grid: ObstacleGrid, world: int, target: tuple[float, float]
     ) -> tuple[Floats, int]:
         rules, planes, ellipse = self.rules, self._work.planes, np.zeros(5)
-        n_trees = trees_near(grid, world, target, tree_reach(rules), self._near)
+        n_trees = discs_near(grid, world, target, tree_reach(rules), self._near)
         count = write_planes(planes, target, self._near[:n_trees], rules)
         if count not in self._models:
             self._models[count] = EllipseModel(count, rules.beta_area, rules.beta_centre)

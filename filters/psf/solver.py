@@ -14,7 +14,7 @@ from mrope_env.filters.core.lanes import (
     store,
     where_positive,
 )
-from mrope_env.filters.core.vectors import Vec, add, along, clip, scale, sub
+from mrope_env.filters.core.vectors import add, along, clip, scale, sub, within
 from mrope_env.filters.psf.certificates import infeasibility, stationarity
 from mrope_env.filters.psf.constraints import linearise_ellipse, write_values
 from mrope_env.filters.psf.newton import REST_STIFFNESS, direction, factor
@@ -36,11 +36,6 @@ _NOT_CONVERGED = float(FilterStatus.NOT_CONVERGED)
 
 
 @inner
-def _within(x: Vec, bound: float) -> Vec:
-    return clip(x[0], -bound, bound), clip(x[1], -bound, bound)
-
-
-@inner
 def _roll_out_guess(limits: Limits, work: Workspace) -> None:
     """Start with the wish, then drift with the ellipse, and brake in time, within the limits."""
     pack, dt, horizon = work.pack, limits.dt, len(work.gains)
@@ -49,8 +44,8 @@ def _roll_out_guess(limits: Limits, work: Workspace) -> None:
     for k in range(horizon):
         top_speed = min(0.9 * limits.max_speed, 0.5 * most * dt * (horizon - 1 - k))
         ahead = sub(vec(pack.centres, min(k + _URGENT_STAGES, horizon - 1), 0), p)
-        wanted = _within(scale(0.06 / dt, ahead), top_speed)
-        u = _within(vec(pack.start, 1, 0) if k == 0 else scale(gain, sub(wanted, v)), most)
+        wanted = within(scale(0.06 / dt, ahead), top_speed)
+        u = within(vec(pack.start, 1, 0) if k == 0 else scale(gain, sub(wanted, v)), most)
         p, v = advance(p, v, u, dt)
         set_vec(work.plan.u, k, 0, u)
         set_vec(work.plan.v, k, 0, v)

@@ -1,8 +1,8 @@
-"""Leading a drone back when trees stand between it and the team.
+"""Leading a drone back when obstacles stand between it and the team.
 
 The ellipse pulls along a straight line, which can pin a drone that has fallen outside against a
 row of trunks. The target's own trail is a way through: the drone heads for the newest point of it
-that it can reach in a straight line, as far as the trees that it senses tell.
+that it can reach in a straight line, as far as what it senses tells.
 
 Drones that reach a gap abreast can wedge like the stones of an arch. So a stalled drone backs away
 from an adjacent one that is further along the trail, which then goes first.
@@ -13,22 +13,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrope_env.filters.core.grid import TreeGrid, trees_near
+from mrope_env.filters.core.grid import ObstacleGrid, room_for_discs
 from mrope_env.filters.core.jit import Floats, Ints, inner, kernel
 from mrope_env.filters.core.vectors import (
     Vec,
     add,
     apply,
     at,
-    dot,
     inverse,
-    nearest_on_segment,
     norm,
     put,
     scale,
+    shortened,
     sub,
     unit,
 )
+from mrope_env.filters.core.view import View, is_clear, look
 from mrope_env.filters.ellipse.corridor import Corridor
 from mrope_env.filters.ellipse.fit import shape_of
 from mrope_env.filters.settings import Limits
@@ -65,21 +65,12 @@ def _is_outside(position: Vec, ellipse: Floats) -> bool:
 
 
 @inner
-def _is_clear(position: Vec, goal: Vec, trees: Floats, gap: float) -> bool:
-    for m in range(len(trees)):
-        miss = nearest_on_segment(sub(position, at(trees, m)), sub(goal, at(trees, m)))
-        if dot(miss, miss) < (trees[m, 2] + gap - _GRAZING) ** 2:
-            return False
-    return True
-
-
-@inner
 def _head_for(offset: Vec, velocity: Vec, limits: Limits) -> Vec:
     """Return the input towards a point at full speed. The guard does any braking."""
     heading = unit(offset)
     speed = limits.max_speed / max(abs(heading[0]), abs(heading[1]))
     u = scale(min(_GAIN, 1.0 / limits.dt), sub(scale(speed, heading), velocity))
-    return scale(limits.max_acceleration / max(abs(u[0]), abs(u[1]), limits.max_acceleration), u)
+    return shortened(u, limits.max_acceleration)
 
 
 @inner
@@ -91,11 +82,11 @@ def _extend(trail: Trail, world: int, view: int, target: Vec) -> None:
 
 
 @inner
-def _way_back(position: Vec, points: Floats, count: int, trees: Floats, gap: float) -> Vec:
+def _way_back(view: View, points: Floats, count: int, limits: Limits) -> Vec:
     """Return the offset to the trail's newest point with a clear line to it, or zero."""
     for index in range(count - 1, max(count - _LENGTH, 0) - 1, -1):
-        if _is_clear(position, at(points, index % _LENGTH), trees, gap):
-            return sub(at(points, index % _LENGTH), position)
+        if is_clear(view, at(points, index % _LENGTH), limits.obstacle_gap - _GRAZING):
+            return sub(at(points, index % _LENGTH), view.eye)
     return 0.0, 0.0
 
 
@@ -136,7 +127,7 @@ def _regroup(
     team: Team,
     paths: Floats,
     ellipses: Floats,
-    grid: TreeGrid,
+    grid: ObstacleGrid,
     limits: Limits,
     trail: Trail,
     sensed: Floats,
@@ -147,7 +138,7 @@ def _regroup(
         team: Its inputs and flags are changed in place.
         paths: (W, V, >= 1, 2) starts with the target's position (m).
         ellipses: (W, V', >= 1, 5) starts with the present ellipse.
-        grid: The trees.
+        grid: The obstacles.
         limits: The drones' limits.
         trail: Changed in place.
         sensed: (M + 1, 3) scratch.
@@ -166,9 +157,9 @@ def _regroup(
             if norm(velocity) < _STALLED * limits.max_speed:
                 way = _give_way(drone, positions, points, count, limits)
             if way == (0.0, 0.0):
-                trees = sensed[: trees_near(grid, world, position, limits.sensing_range, sensed)]
-                if not _is_clear(position, at(paths[world, view], 0), trees, limits.obstacle_gap):
-                    way = _way_back(position, points, count, trees, limits.obstacle_gap)
+                around = look(grid, world, position, limits.sensing_range, sensed)
+                if not is_clear(around, at(paths[world, view], 0), limits.obstacle_gap - _GRAZING):
+                    way = _way_back(around, points, count, limits)
             if way != (0.0, 0.0):
                 put(team.inputs[world], drone, _head_for(way, velocity, limits))
                 team.status[world, drone] |= _REGROUPING
@@ -186,10 +177,9 @@ class Regrouping:
         """Drop a world's trail."""
         self._trail.counts[world] = 0
 
-    def steer(self, team: Team, paths: Floats, corridor: Corridor, grid: TreeGrid) -> None:
+    def steer(self, team: Team, paths: Floats, corridor: Corridor, grid: ObstacleGrid) -> None:
         """Replace and flag the inputs of drones that are cut off from ``paths`` (W, V, K, 2)."""
         if self._trail.counts.shape != paths.shape[:2]:
             self._trail = empty_trail(*paths.shape[:2])
-        if len(self._sensed) <= grid.trees.shape[1]:
-            self._sensed = np.zeros((grid.trees.shape[1] + 1, 3))
+        self._sensed = room_for_discs(grid, self._sensed)
         _regroup(team, paths, corridor.ellipses, grid, self._limits, self._trail, self._sensed)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from mrope_env.config import Config
+from mrope_env.filters.core.polygons import outward
 from mrope_env.hardware.emulator import LOOPBACK
 from mrope_env.hardware.emulator.airframe import Airframe
 from mrope_env.hardware.emulator.crtp import Packet, Protocol, is_command, is_streamed
@@ -101,6 +102,9 @@ class EmulatedLab:
             for k, (name, radius) in zip(places, fleet.obstacles.items(), strict=True)
         }
         self._trees = np.concatenate([layout.trees, np.reshape([*self._bodies.values()], (-1, 3))])
+        self._polygons = layout.polygons
+        for corners in self._polygons[:1]:  # compile before the clock runs
+            outward(corners, (0.0, 0.0))
         self._schedule = FaultSchedule()
         for fault in faults:
             self._schedule.add(fault, 0.0)
@@ -146,6 +150,9 @@ class EmulatedLab:
         room = (
             np.linalg.norm(flat[:, None] - self._trees[:, :2], axis=2) - self._trees[:, 2] - radius
         )
+        if self._polygons:
+            beside = [[outward(c, (x, y))[1] for c in self._polygons] for x, y in flat.tolist()]
+            room = np.column_stack([room, np.array(beside) - radius])
         self._least_distance = min(self._least_distance, apart.min())
         self._least_clearance = min(self._least_clearance, room.min(initial=np.inf))
         self._collided |= (apart < 2 * radius).any(axis=1) | (room < 0.0).any(axis=1)

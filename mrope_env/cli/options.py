@@ -28,7 +28,9 @@ POLICY_HELP = (
     "A saved model is a pickle: load only one that you trust."
 )
 PolicyName = Annotated[str, Option(help=POLICY_HELP)]
-Mode = Annotated[str, Option(help="The filter: certified, guard, paper, centralized or none.")]
+Mode = Annotated[
+    str, Option(help="The filter: certified, avoid, guard, paper, centralized or none.")
+]
 Solver = Annotated[str, Option(help="fast, or clarabel for the CVXPY models.")]
 Compression = Annotated[str, Option(help="How the team gets its ellipses: shared or consensus.")]
 Seed = Annotated[int, Option(min=0, help="Fixes the forest, the path, the starts and the noise.")]

@@ -16,6 +16,8 @@ _EXAMPLES = {
     "target_path": "waypoints.csv",
     "start_positions": "starts.csv",
     "arena": [9.0, 4.0],
+    "floor": 0.0,
+    "ceiling": 2.5,
     "sensing_range": 2.5,
     "ellipse_bound": 1.5,
     "max_cycles": 1000,

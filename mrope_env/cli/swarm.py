@@ -46,7 +46,7 @@ def swarm(
     max_cycles: options.MaxCycles = None,
     changes: options.Changes = None,
     policy: options.PolicyName = "tracker",
-    mode: Annotated[str, Option(help="certified or guard.")] = "certified",
+    mode: Annotated[str, Option(help="certified, avoid or guard.")] = "certified",
     loss: Annotated[float, Option(help="Chance that a message is lost.")] = 0.0,
     delay: Annotated[int, Option(help="Messages are late by up to this many steps.")] = 0,
     links: Annotated[str, Option(help="Where those faults are: all, or neighbours.")] = "all",

@@ -11,8 +11,8 @@ from pettingzoo import ParallelEnv
 
 from mrope_env.agents.policy import Policy, swarm_of
 from mrope_env.files.flight_log import FlightLogWriter, Record
-from mrope_env.filters.batch import MODES
 from mrope_env.filters.core.validation import check_choice
+from mrope_env.filters.modes import MODES
 from mrope_env.filters.wrapper import SafetyFilterWrapper
 from mrope_env.hardware.env import HardwareEnv
 from mrope_env.parallel import Infos, SwarmEnv

@@ -19,7 +19,7 @@ from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Floats
 
 FORMAT = "mrope-flight-log"
-VERSION = 1
+VERSION = 2
 _HEADER_KEYS = ("config", "trees", "path")
 _STEP_KEYS = ("time", "positions", "target", "tracking_error", "drone_distance", "tree_clearance")
 
@@ -125,6 +125,8 @@ def read_flight_log(path: PathLike) -> FlightLog:
     check_version(header, VERSION, path)
     if any(key not in header for key in _HEADER_KEYS):
         raise InputError(f"The header of '{path}' is damaged: it needs {', '.join(_HEADER_KEYS)}.")
+    if isinstance(header["config"], dict):
+        header["config"].setdefault("polygons", [])  # version 1 had none
     found: dict[str, list[Record]] = {"step": [], "event": [], "summary": []}
     for number, line in enumerate(lines[1:], start=2):
         record = _parse(line) or {}

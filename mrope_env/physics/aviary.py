@@ -97,6 +97,30 @@ class ForestAviary(CtrlAviary):
         for x, y, radius in trees.tolist():
             self._add_cylinder(max(radius, _THINNEST_TREE), height, x, y, (0.5, 0.36, 0.22, 1))
 
+    def add_polygon(self, corners: Floats, height: float) -> None:
+        """Add a fixed upright prism on the convex polygon ``corners`` (K, 2)."""
+        count, centre = len(corners), corners.mean(axis=0)
+        vertices = [(x, y, z) for z in (0.0, height) for x, y in (corners - centre).tolist()]
+        faces = [(count, count + k, count + k + 1) for k in range(1, count - 1)]
+        for k, following in enumerate(np.roll(np.arange(count), -1).tolist()):
+            faces += [(k, following, count + following), (k, count + following, count + k)]
+        # With no faces given, the collision shape is the convex hull, which is solid inside.
+        solid = bullet.createCollisionShape(
+            bullet.GEOM_MESH, vertices=vertices, physicsClientId=self.CLIENT
+        )
+        triangles = np.array(vertices)[np.array(faces)]
+        normals = np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0])
+        normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-12)
+        look = bullet.createVisualShape(
+            bullet.GEOM_MESH,
+            vertices=triangles.reshape(-1, 3).tolist(),
+            indices=list(range(3 * len(faces))),
+            normals=np.repeat(normals, 3, axis=0).tolist(),
+            rgbaColor=(0.55, 0.58, 0.62, 1),
+            physicsClientId=self.CLIENT,
+        )
+        bullet.createMultiBody(0, solid, look, (*centre, 0.0), physicsClientId=self.CLIENT)
+
     def _read_state(self) -> None:
         poses = [bullet.getBasePositionAndOrientation(d, self.CLIENT) for d in self._drones]
         twists = [bullet.getBaseVelocity(d, self.CLIENT) for d in self._drones]

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from mrope_env.config import Config
 from mrope_env.filters.core.jit import Bools, Floats, kernel
 from mrope_env.filters.core.vectors import at, clip, put
-from mrope_env.filters.guard.rows import backup_input
+from mrope_env.filters.guard.guard import backup_input
 from mrope_env.filters.settings import Limits
 from mrope_env.world.mission import Mission
 

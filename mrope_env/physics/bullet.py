@@ -13,6 +13,7 @@ from mrope_env.physics.noise import Noise
 from mrope_env.world.mission import Mission
 
 _LOADED_RANGE = 8.0  # (m) trees join the simulation when a drone comes this near
+_HEADROOM = 0.5  # (m) by which obstacles rise above the drones
 _RELOAD_TRAVEL = 2.0  # (m)
 
 
@@ -24,6 +25,7 @@ class _World:
         self.aviary = ForestAviary(self._prepare(mission), config.dt)
         # Client numbers are reused: disconnect exactly once, on close or on garbage collection.
         self.close = weakref.finalize(self, bullet.disconnect, self.aviary.CLIENT)
+        self._add_polygons(mission)
 
     def _prepare(self, mission: Mission) -> Floats:
         self.origin = mission.knots[0].copy()
@@ -34,6 +36,11 @@ class _World:
 
     def restart(self, mission: Mission) -> None:
         self.aviary.restart(self._prepare(mission))
+        self._add_polygons(mission)
+
+    def _add_polygons(self, mission: Mission) -> None:
+        for corners in mission.polygons:
+            self.aviary.add_polygon(corners - self.origin, self._config.altitude + _HEADROOM)
 
     def load_near_trees(self) -> None:
         """Add the trees that the drones have come near. A large stand would slow every tick."""
@@ -43,7 +50,7 @@ class _World:
             for position in positions:
                 distances = np.hypot(*(self._waiting[:, :2] - position).T) - self._waiting[:, 2]
                 near |= distances < _LOADED_RANGE
-            self.aviary.add_trees(self._waiting[near], self._config.altitude + 0.5)
+            self.aviary.add_trees(self._waiting[near], self._config.altitude + _HEADROOM)
             self._waiting, self._loaded_at = self._waiting[~near], positions
 
 

@@ -1,12 +1,9 @@
 """A geometric tracking controller for a quadrotor, after Mellinger and Kumar (2011)."""
 
-import math
 from typing import NamedTuple
 
 from mrope_env.filters.core.jit import Floats, inner, kernel
-from mrope_env.filters.core.vectors import clip
-
-Vec3 = tuple[float, float, float]
+from mrope_env.filters.core.vectors import Vec, clip, cross, dot, unit
 
 POSITION_GAIN = 25.0  # (1/s^2)
 VELOCITY_GAIN = 9.0  # (1/s)
@@ -19,30 +16,14 @@ class Airframe(NamedTuple):
 
     mass: float
     gravity: float
-    inertia: Vec3
+    inertia: Vec
     arm: float  # from the centre to a motor, along each body axis
     drag_ratio: float  # a rotor's yaw torque over its thrust
     max_thrust: float  # of one rotor
 
 
 @inner
-def _dot(a: Vec3, b: Vec3) -> float:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
-
-
-@inner
-def _cross(a: Vec3, b: Vec3) -> Vec3:
-    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
-
-
-@inner
-def _unit(a: Vec3) -> Vec3:
-    length = math.sqrt(_dot(a, a))
-    return a[0] / length, a[1] / length, a[2] / length
-
-
-@inner
-def _body_axes(x: float, y: float, z: float, w: float) -> tuple[Vec3, Vec3, Vec3]:
+def _body_axes(x: float, y: float, z: float, w: float) -> tuple[Vec, Vec, Vec]:
     """Return the body's axes in the world frame, from its quaternion."""
     return (
         (1 - 2 * (y * y + z * z), 2 * (x * y + z * w), 2 * (x * z - y * w)),
@@ -59,7 +40,7 @@ def _torque(error: float, rate: float, inertia: float) -> float:
 
 
 @inner
-def _through_rotors(thrust: float, torque: Vec3, frame: Airframe, wrench: Floats) -> None:
+def _through_rotors(thrust: float, torque: Vec, frame: Airframe, wrench: Floats) -> None:
     """Share the demand among the four rotors, limit each, and write what they give (4,)."""
     roll, pitch, yaw = torque[0] / frame.arm, torque[1] / frame.arm, torque[2] / frame.drag_ratio
     f0 = clip(0.25 * (thrust - roll - pitch - yaw), 0.0, frame.max_thrust)
@@ -102,12 +83,12 @@ def track(
             wanted[axis] += VELOCITY_GAIN * (v + t * a - twist[axis])
         demand = (wanted[0], wanted[1], max(wanted[2] + frame.gravity, 0.2 * frame.gravity))
         x, y, z = _body_axes(pose[3], pose[4], pose[5], pose[6])
-        z_des = _unit(demand)
-        y_des = _unit(_cross(z_des, (1.0, 0.0, 0.0)))
-        x_des, omega = _cross(y_des, z_des), (twist[3], twist[4], twist[5])
+        z_des = unit(demand)
+        y_des = unit(cross(z_des, (1.0, 0.0, 0.0)))
+        x_des, omega = cross(y_des, z_des), (twist[3], twist[4], twist[5])
         torque = (
-            _torque(0.5 * (_dot(z_des, y) - _dot(y_des, z)), _dot(omega, x), frame.inertia[0]),
-            _torque(0.5 * (_dot(x_des, z) - _dot(z_des, x)), _dot(omega, y), frame.inertia[1]),
-            _torque(0.5 * (_dot(y_des, x) - _dot(x_des, y)), _dot(omega, z), frame.inertia[2]),
+            _torque(0.5 * (dot(z_des, y) - dot(y_des, z)), dot(omega, x), frame.inertia[0]),
+            _torque(0.5 * (dot(x_des, z) - dot(z_des, x)), dot(omega, y), frame.inertia[1]),
+            _torque(0.5 * (dot(y_des, x) - dot(x_des, y)), dot(omega, z), frame.inertia[2]),
         )
-        _through_rotors(frame.mass * _dot(demand, z), torque, frame, wanted)
+        _through_rotors(frame.mass * dot(demand, z), torque, frame, wanted)

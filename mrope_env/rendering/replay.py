@@ -14,12 +14,12 @@ from mrope_env.files.text import PathLike, replacing
 from mrope_env.filters.core.errors import InputError, MissingExtraError
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.validation import check_choice
-from mrope_env.filters.settings import Walls
 from mrope_env.rendering.top_view import (
     BARK,
     ELLIPSE,
     TARGET,
     Camcorder,
+    Layout,
     TopView,
     add_discs,
     drone_colours,
@@ -32,12 +32,14 @@ FRAME_RATE = 12
 _SNAPSHOTS = 4
 
 
-def _layout(log: FlightLog) -> tuple[Floats, Floats, Walls | None, float, int]:
+def _layout(log: FlightLog) -> Layout:
     if not log.steps:
         raise InputError("The flight log ends before the first step, so there is nothing to draw.")
     header, config = log.header, log.header["config"]
     trees, path = np.reshape(header["trees"], (-1, 3)), np.reshape(header["path"], (-1, 2))
-    return trees, path, config["arena"], config["drone_radius"], config["n_drones"]
+    polygons = [np.array(corners) for corners in config["polygons"]]
+    team = config["drone_radius"], config["n_drones"]
+    return Layout(trees, polygons, path, config["arena"], *team)
 
 
 def _ellipse_at(log: FlightLog, step: int) -> Floats | None:
@@ -48,7 +50,7 @@ def _ellipse_at(log: FlightLog, step: int) -> Floats | None:
 def draw_flight(axes: Axes, log: FlightLog) -> None:
     """Draw the whole flight from above, with the team and its ellipse at a few moments."""
     layout = _layout(log)
-    view, (radius, count) = TopView(axes, *layout), layout[3:]
+    view, radius, count = TopView(axes, layout), layout.radius, layout.n_drones
     positions, targets = log.series("positions"), log.series("target")
     for step in np.linspace(0, len(positions) - 1, _SNAPSHOTS).astype(int)[:-1]:
         radii, colours = np.full(count, radius), drone_colours(count)
@@ -65,7 +67,7 @@ def draw_snapshots(log: FlightLog) -> Figure:
     steps = np.linspace(0, len(positions) - 1, _SNAPSHOTS).astype(int)
     for axes, step in zip(figure.subplots(1, _SNAPSHOTS, sharey=True), steps, strict=True):
         record = log.steps[step]
-        view = TopView(axes, *_layout(log))
+        view = TopView(axes, _layout(log))
         view.show(positions[: step + 1], np.array(record["target"]), _ellipse_at(log, step), True)
         axes.set_title(f"t = {record['time']:.0f} s", fontsize=10)
         axes.label_outer()
@@ -81,7 +83,7 @@ def _plot_series(rows: list[Axes], log: FlightLog) -> None:
     tracking.set_ylabel("from the target (m)")
     between = log.series("drone_distance") - 2 * config["drone_radius"]
     clearance.plot(time, between, label="between drones")
-    clearance.plot(time, log.series("tree_clearance"), color=BARK, label="to bark")
+    clearance.plot(time, log.series("tree_clearance"), color=BARK, label="to obstacles")
     clearance.axhline(0.0, color="black", linewidth=0.8)
     clearance.set_ylabel("clearance (m)")
     changes = log.series("intervention").reshape(len(time), -1)
@@ -116,7 +118,7 @@ def save_picture(log: FlightLog, path: PathLike) -> None:
 
 def frames_of(log: FlightLog) -> Iterator[NDArray[np.uint8]]:
     """Yield frames spread evenly over the flight."""
-    camcorder = Camcorder(*_layout(log))
+    camcorder = Camcorder(_layout(log))
     positions, targets = log.series("positions"), log.series("target")
     for step in range(0, len(positions), math.ceil(len(positions) / MOST_FRAMES)):
         time, ellipse = log.steps[step]["time"], _ellipse_at(log, step)

@@ -1,10 +1,13 @@
-"""The view from above: trees, the target's path, drones with their trails, and the ellipse."""
+"""The view from above: obstacles, the target's path, drones with their trails, and the ellipse."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.collections import EllipseCollection, LineCollection
+from matplotlib.collections import EllipseCollection, LineCollection, PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from numpy.typing import NDArray
@@ -13,7 +16,7 @@ from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.settings import Walls
 
 FRAME_SIZE = 480  # pixels, of each square panel
-BARK, TARGET, ELLIPSE = "#7a5230", "#d62718", "#2a9d5c"
+BARK, FURNITURE, TARGET, ELLIPSE = "#7a5230", "#70757d", "#d62718", "#2a9d5c"
 _WIDEST_VIEW = 14.0  # (m) on a larger map, an animation follows the target
 _ANGLES = np.linspace(0.0, 2.0 * np.pi, 60)
 
@@ -46,21 +49,26 @@ def new_figure(width: float, height: float, dpi: int = 100) -> Figure:
     return figure
 
 
+class Layout(NamedTuple):
+    """The fixed parts of a mission, in metres."""
+
+    trees: Floats  # (M, 3)
+    polygons: Sequence[Floats]  # each (K, 2)
+    path: Floats  # (P, 2)
+    arena: Walls | None
+    radius: float  # of a drone
+    n_drones: int
+
+
 class TopView:
     """Draws the fixed parts of a mission once, and the moving parts on request."""
 
-    def __init__(
-        self,
-        axes: Axes,
-        trees: Floats,
-        path: Floats,
-        arena: Walls | None,
-        radius: float,
-        count: int,
-    ) -> None:
+    def __init__(self, axes: Axes, layout: Layout) -> None:
+        trees, polygons, path, arena, radius, count = layout
         self.axes = axes
         colours = drone_colours(count)
         add_discs(axes, trees[:, :2], trees[:, 2], facecolor=BARK, edgecolor=BARK, linewidth=1.5)
+        axes.add_collection(PolyCollection(polygons, color=FURNITURE), autolim=False)
         axes.plot(*path.T, color=TARGET, linestyle=":", linewidth=1.0)
         self._low, self._high = path.min(axis=0) - 1.5, path.max(axis=0) + 1.5
         if arena is not None:
@@ -97,13 +105,11 @@ class TopView:
 class Camcorder:
     """Turns a ``TopView`` into square frames."""
 
-    def __init__(
-        self, trees: Floats, path: Floats, arena: Walls | None, radius: float, count: int
-    ) -> None:
+    def __init__(self, layout: Layout) -> None:
         self._figure = new_figure(FRAME_SIZE / 80, FRAME_SIZE / 80, dpi=80)
         self._figure.set_layout_engine("none")
         axes = self._figure.add_axes((0.115, 0.085, 0.86, 0.86))
-        self._view = TopView(axes, trees, path, arena, radius, count)
+        self._view = TopView(axes, layout)
 
     def frame(
         self, time: float, trails: Floats, target: Floats, ellipse: Floats | None

@@ -27,13 +27,14 @@ class Viewer:
         self._has_display = True
 
     def _top_view(self, safety: BatchFilter | None) -> NDArray[np.uint8]:
-        from mrope_env.rendering.top_view import Camcorder
+        from mrope_env.rendering.top_view import Camcorder, Layout
 
         task, config = self._task, self._task.config
         mission, step = task.missions[0], int(task.steps[0])
         if mission is not self._drawn[0]:
-            layout = mission.trees, mission.knots, config.arena
-            self._camcorder = Camcorder(*layout, config.drone_radius, config.n_drones)
+            team = config.drone_radius, config.n_drones
+            layout = Layout(*mission.obstacles, mission.knots, config.arena, *team)
+            self._camcorder = Camcorder(layout)
             self._trail = []
         if not self._trail or step != self._drawn[1]:
             self._trail.append(task.bodies.positions[0].copy())

@@ -1,8 +1,10 @@
 """A node's two conversations with its neighbours: about trees, and the tracker's averages."""
 
+import math
+
 import numpy as np
 
-from mrope_env.filters.core.grid import TreeGrid
+from mrope_env.filters.core.grid import ObstacleGrid, discs_near
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.ellipse.consensus import (
     MOST_KNOWN,
@@ -16,6 +18,7 @@ from mrope_env.filters.ellipse.corridor import SharedCompression
 from mrope_env.swarm.mailbox import Mailbox
 from mrope_env.swarm.wire import Kind, Stamp
 
+_EVERYWHERE = 1e9  # (m)
 _PATIENCE = 5  # steps of silence, after which a neighbour no longer counts in the averages
 
 
@@ -45,24 +48,20 @@ class NodeConsensus(ConsensusCompression):
 
     Each message also carries the last round in which, as far as the sender knows, anyone learned a
     tree. When that is over a graph diameter ago, all drones know that they agree, and stop.
-
-    Attributes:
-        sensed: (M, 3) the trees that the drone senses in this step.
     """
 
     def __init__(
         self, along_horizon: SharedCompression, links: Links, n_drones: int, diameter: int
     ) -> None:
-        super().__init__(along_horizon, (1, 1), 0.0)
-        self.sensed = np.zeros((0, 3))
+        super().__init__(along_horizon, (1, 1), math.inf)  # a node is given only what it senses
         self._links, self._cap, self._diameter = links, round_cap(n_drones), diameter
 
-    def _allocate(self, n_trees: int) -> None:
-        super()._allocate(max(n_trees, MOST_KNOWN))
+    def _allocate(self, n_discs: int, n_polygons: int) -> None:
+        super()._allocate(max(n_discs, MOST_KNOWN), n_polygons)
 
-    def _exchange(self, world: int, paths: Floats, forest: TreeGrid, positions: Floats) -> None:
+    def _exchange(self, world: int, paths: Floats, forest: ObstacleGrid, positions: Floats) -> None:
         mind, links, (x, y) = self.mind, self._links, paths[0, 0, 0].tolist()
-        start_step(mind, 0, self.sensed)
+        start_step(mind, 0, self._near[: discs_near(forest, 0, (x, y), _EVERYWHERE, self._near)])
         for message in links.mailbox.overdue:  # trees stay where they are, so old news is good
             if message.stamp.kind is Kind.TREES:
                 learn(mind, 0, message.values[1:].reshape(-1, 3))

@@ -9,10 +9,13 @@ from pydantic import Field
 
 from mrope_env.agents import optimiser
 from mrope_env.config import FILE_SETTINGS, Config
-from mrope_env.filters.batch import BatchFilter, Scene, check_options
+from mrope_env.filters.batch import BatchFilter, Scene
+from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.polygons import outward
 from mrope_env.filters.core.validation import Settings
 from mrope_env.filters.ellipse.corridor import Corridor, SharedCompression
+from mrope_env.filters.modes import check_options
 from mrope_env.filters.status import FilterStatus
 from mrope_env.swarm.exchanges import Averager, Links, NodeConsensus
 from mrope_env.swarm.mailbox import LinkFaults, Mailbox
@@ -36,7 +39,7 @@ class Setup(Settings):
     """What a node is told before an episode. It holds no tree, path or other drone's state."""
 
     config: Config
-    mode: Literal["certified", "guard"]
+    mode: Literal["certified", "guard", "avoid"]
     weights: dict[int, float]
     diameter: int = Field(ge=0)
     round_timeout: float = Field(gt=0.0, le=60.0)
@@ -53,8 +56,10 @@ class Brain:
         self._safety = BatchFilter(config, config.guard_limits(warn=False), shape, setup.mode)
         self._safety.drones = np.array([me])
         along_horizon = SharedCompression(self._safety.compressor.rules, 1, config.horizon)
-        self._consensus = NodeConsensus(along_horizon, links, config.n_drones, setup.diameter)
-        self._safety.compressor = self._consensus
+        self._safety.compressor = NodeConsensus(
+            along_horizon, links, config.n_drones, setup.diameter
+        )
+        self._polygons = config.polygon_corners()
         self._averager, self._gains = Averager(links), optimiser.make_gains(config)
         self._memory: Floats | None = None
 
@@ -95,8 +100,9 @@ class Brain:
     def act(self, sensed: Sensed) -> Answer:
         """Talk to the neighbours, and return the safe input for this step."""
         safety, me, scene = self._safety, self._me, self._scene(sensed)
-        self._consensus.sensed = sensed.trees
-        safety.set_trees(0, sensed.trees)
+        eye, reach = tuple(scene.reference_positions[0, me].tolist()), safety.limits.sensing_range
+        near = tuple(corners for corners in self._polygons if outward(corners, eye)[1] <= reach)
+        safety.set_obstacles(0, Obstacles(sensed.trees, near))
         if len(sensed.wish):
             wishes = np.tile(sensed.wish, (*safety.status.shape, 1))
         else:

@@ -9,12 +9,12 @@ from scipy.sparse.csgraph import shortest_path
 
 from mrope_env.agents.policy import Actions, swarm_of
 from mrope_env.config import FILE_SETTINGS
-from mrope_env.filters.batch import GUARDED_MODES
 from mrope_env.filters.core.errors import InputError
-from mrope_env.filters.core.grid import empty_grid, plant, trees_near
+from mrope_env.filters.core.grid import Obstacles, empty_grid, plant, room_for_discs, trees_near
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.validation import check_choice
-from mrope_env.filters.guard.rows import brake_flagged
+from mrope_env.filters.guard.guard import brake_flagged
+from mrope_env.filters.modes import GUARDED_MODES
 from mrope_env.filters.status import FilterStatus
 from mrope_env.filters.wrapper import SafetyFilterWrapper
 from mrope_env.hardware.env import HardwareEnv
@@ -45,7 +45,7 @@ class NodeSwarm(SafetyFilterWrapper):
 
     Args:
         env: A simulated or a hardware environment.
-        mode: ``"certified"`` or ``"guard"``: a silent drone's backup input needs the guard.
+        mode: ``"certified"``, ``"avoid"`` or ``"guard"``: the backup input needs the guard.
         on_board: Whether the nodes run the tracker. Otherwise they filter the actions given.
         faults: What to inject.
         network: The endpoints. By default free ports on loopback.
@@ -83,7 +83,7 @@ class NodeSwarm(SafetyFilterWrapper):
         self._drones = range(count)
         in_real_time = isinstance(self._swarm, HardwareEnv)
         self._round_timeout = 0.25 * self._swarm.config.dt if in_real_time else _SIMULATION_TIMEOUT
-        self._indexed: Floats | None = None
+        self._indexed: Obstacles | None = None
 
     def _start_nodes(self) -> None:
         wanted = [d for d in self._drones if d not in self.network.elsewhere]
@@ -138,11 +138,12 @@ class NodeSwarm(SafetyFilterWrapper):
 
     def _sense(self, drone: int, wish: Floats) -> Sensed:
         scene, reach = self._swarm.scene(), self._filter.limits.sensing_range
-        if self._indexed is not self._trees:
-            self._indexed, self._forest = self._trees, plant(empty_grid(1, 0), 0, self._trees)
+        if self._indexed is not self._obstacles:
+            self._indexed = self._obstacles
+            self._forest = plant(empty_grid(1, 0), 0, self._obstacles.trees)
         states = np.column_stack([self._drones, *(array[0] for array in scene[:4])])
         offsets = states[:, 1:3] - states[drone, 1:3]
-        near, (x, y) = np.empty((len(self._trees) + 1, 3)), states[drone, 1:3].tolist()
+        near, (x, y) = room_for_discs(self._forest), states[drone, 1:3].tolist()
         return Sensed(
             wish=wish[:0] if self.on_board else wish,
             path=scene.target_paths[0, 0],

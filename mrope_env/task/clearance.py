@@ -3,6 +3,7 @@
 import math
 
 from mrope_env.filters.core.jit import Floats, inner
+from mrope_env.filters.core.polygons import Polygons, passing_distance
 from mrope_env.filters.core.vectors import Vec, at, dot, nearest_on_segment, norm, sub
 from mrope_env.filters.settings import Walls
 
@@ -49,6 +50,15 @@ def bark_distance(trace: Floats, travel: float, trees: Floats) -> float:
     for m in range(len(trees)):
         if norm(sub(end, at(trees, m))) - trees[m, 2] - travel < least:
             least = min(least, _swept(trace, trees[m:], 0) - trees[m, 2])
+    return least
+
+
+@inner
+def polygon_distance(trace: Floats, polygons: Polygons, world: int, reach: float) -> float:
+    """Return the least distance from a trace (S + 1, 2) to the polygons within ``reach`` (m)."""
+    least = math.inf
+    for k in range(1, len(trace) if polygons.discs.shape[1] else 0):
+        least = min(least, passing_distance(polygons, world, at(trace, k), at(trace, k - 1), reach))
     return least
 
 

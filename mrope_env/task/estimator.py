@@ -14,8 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mrope_env.config import Config
-from mrope_env.filters.core.grid import TreeGrid, trees_near
+from mrope_env.filters.core.grid import ObstacleGrid
 from mrope_env.filters.core.jit import Floats, inner, kernel
+from mrope_env.filters.core.polygons import corners_of, is_near, outward
 from mrope_env.filters.core.vectors import (
     Mat,
     Vec,
@@ -31,10 +32,10 @@ from mrope_env.filters.core.vectors import (
     sub,
     unit,
 )
+from mrope_env.filters.core.view import View, look, sees, senses
 from mrope_env.filters.settings import Limits
 from mrope_env.physics.backend import Bodies
 from mrope_env.physics.noise import NormalStream
-from mrope_env.task.reward import sees
 from mrope_env.world.mission import Mission
 from mrope_env.world.routing import LEAST_CLEARANCE
 
@@ -110,9 +111,9 @@ def _read_message(world: int, drone: int, message: Floats, beliefs: Beliefs) -> 
 
 
 @inner
-def _keep_clear(point: Vec, trees: Floats, limits: Limits) -> tuple[Vec, bool]:
-    """Slide a point out of the trees' and walls' way. Also says whether it found room."""
-    walls, room = limits.walls, LEAST_CLEARANCE
+def _keep_clear(point: Vec, view: View, limits: Limits) -> tuple[Vec, bool]:
+    """Slide a point out of the obstacles' and walls' way. Also says whether it found room."""
+    walls, room, trees, table = limits.walls, LEAST_CLEARANCE, view.trees, view.polygons
     for _ in range(3):
         point = (
             clip(point[0], walls[0] + room, walls[1] - room),
@@ -123,20 +124,24 @@ def _keep_clear(point: Vec, trees: Floats, limits: Limits) -> tuple[Vec, bool]:
             away = sub(point, at(trees, m))
             if norm(away) < trees[m, 2] + room - 1e-3:
                 point, moved = along(at(trees, m), trees[m, 2] + room, unit(away)), True
+        for k in range(table.discs.shape[1]):
+            if is_near(table, view.world, k, point, room - 1e-3) and senses(view, k):
+                away, distance = outward(corners_of(table, view.world, k), point)
+                point, moved = along(point, room - distance, away), True
         if not moved:
             return point, True
     return point, False
 
 
 @inner
-def _forecast(position: Vec, velocity: Vec, trees: Floats, limits: Limits, path: Floats) -> None:
-    """Write the path (L, 2) straight ahead. It slides round a tree, and stops at a blocked gap."""
-    point, free = _keep_clear(position, trees, limits)
+def _forecast(position: Vec, velocity: Vec, view: View, limits: Limits, path: Floats) -> None:
+    """Write the path (L, 2) straight ahead. It slides round things, and stops at a blocked gap."""
+    point, free = _keep_clear(position, view, limits)
     point = point if free else position
     stride = scale(limits.dt * min(norm(velocity), limits.max_speed * 1.5), unit(velocity))
     for k in range(len(path)):
         put(path, k, point)
-        ahead, free = _keep_clear(add(point, stride), trees, limits)
+        ahead, free = _keep_clear(add(point, stride), view, limits)
         point = ahead if free else point
 
 
@@ -146,7 +151,7 @@ def _estimate(
     bodies: Bodies,
     true_paths: Floats,
     noise: Floats,
-    grid: TreeGrid,
+    grid: ObstacleGrid,
     sensor: Sensor,
     beliefs: Beliefs,
     near: Floats,
@@ -170,10 +175,8 @@ def _estimate(
         target = at(true_paths[world, 0], 0)
         for drone in range(n_drones):
             eye = at(bodies.trace[world, drone], bodies.trace.shape[2] - 1)
-            trees = near[: trees_near(grid, world, eye, sensor.view_range, near)]
-            weight = (
-                n_drones / sensor.noise**2 if sees(eye, target, trees, sensor.view_range) else 0.0
-            )
+            seen = sees(look(grid, world, eye, sensor.view_range, near), target, sensor.view_range)
+            weight = n_drones / sensor.noise**2 if seen else 0.0
             p, v, omega = _predict(world, drone, beliefs, limits.dt)
             z = along(target, sensor.noise, at(noise[world], drone))
             _write_message(beliefs.messages[0, drone], p, v, omega, z, weight)
@@ -181,9 +184,9 @@ def _estimate(
         for drone in range(n_drones):
             _read_message(world, drone, beliefs.messages[0, drone], beliefs)
             eye = at(bodies.positions[world], drone)
-            trees = near[: trees_near(grid, world, eye, limits.sensing_range, near)]
+            view = look(grid, world, eye, limits.sensing_range, near)
             p, v = at(beliefs.positions[world], drone), at(beliefs.velocities[world], drone)
-            _forecast(p, v, trees, limits, paths[world, drone])
+            _forecast(p, v, view, limits, paths[world, drone])
 
 
 class TargetEstimator:
@@ -208,11 +211,11 @@ class TargetEstimator:
         self._stream = NormalStream(shape[0], (shape[1], 2))
         self._noise = np.zeros((*shape, 2))
 
-    def _update(self, worlds: tuple[int, int], grid: TreeGrid, near: Floats) -> None:
+    def _update(self, worlds: tuple[int, int], grid: ObstacleGrid, near: Floats) -> None:
         scene = self._bodies, self._true_paths, self._noise, grid
         _estimate(worlds, *scene, self._sensor, self.beliefs, near, self.paths)
 
-    def reset(self, world: int, mission: Mission, grid: TreeGrid, near: Floats) -> None:
+    def reset(self, world: int, mission: Mission, grid: ObstacleGrid, near: Floats) -> None:
         """Start from no knowledge, and take the first measurements."""
         beliefs = self.beliefs
         beliefs.positions[world], beliefs.velocities[world] = self._bodies.positions[world], 0.0
@@ -223,7 +226,7 @@ class TargetEstimator:
         self._noise[world] = self._stream.reset(world, (mission.noise_seed, 3))
         self._update((world, world + 1), grid, near)
 
-    def step(self, grid: TreeGrid, near: Floats) -> None:
+    def step(self, grid: ObstacleGrid, near: Floats) -> None:
         """Measure, share and forecast in every world. ``near`` (M + 1, 3) is scratch."""
         self._noise = self._stream.draw()
         self._update((0, len(self.paths)), grid, near)

@@ -5,15 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mrope_env.filters.core.grid import TreeGrid, trees_near
+from mrope_env.filters.core.grid import ObstacleGrid, discs_near, room_for_discs
 from mrope_env.filters.core.jit import Bools, Floats, Ints, inner, kernel
 from mrope_env.filters.core.vectors import add, at, norm, put, scale, sub, unit
+from mrope_env.filters.core.view import View, sees
 from mrope_env.filters.settings import Limits
 from mrope_env.physics.backend import Bodies
 from mrope_env.task import observation
-from mrope_env.task.clearance import bark_distance, drone_distances, wall_distance
+from mrope_env.task.clearance import bark_distance, drone_distances, polygon_distance, wall_distance
 from mrope_env.task.observation import Nearest, observe_obstacles, observe_target, observe_team
-from mrope_env.task.reward import RewardRules, reward, sees
+from mrope_env.task.reward import RewardRules, reward
 
 
 class Outcome(NamedTuple):
@@ -23,7 +24,7 @@ class Outcome(NamedTuple):
     rewards: Floats  # (W, N)
     costs: Floats  # (W, N) 1 for a drone that touched something, else 0
     drone_distances: Floats  # (W, N) least distance to another drone's centre (m)
-    tree_clearances: Floats  # (W, N) least room between rim and bark (m); infinite out of range
+    tree_clearances: Floats  # (W, N) least room from rim to obstacle (m); infinite out of range
     target_distances: Floats  # (W, N) (m)
     tracking_errors: Floats  # (W,) (m)
     terminated: Bools  # (W,) something collided
@@ -60,17 +61,17 @@ class Rules(NamedTuple):
 class Scratch(NamedTuple):
     """Working arrays for one world at a time."""
 
-    trees: Floats  # (M + 1, 3) those near the drone at hand
+    trees: Floats  # (M + 1, 3) those near the drone at hand, and a disc for each polygon
     bearings: Floats  # (N, 2) unit vectors from the target to the drones
     travel: Floats  # (N,) how far each drone moved in the step (m)
     nearest: Nearest
 
 
-def empty_scratch(n_drones: int, n_trees: int) -> Scratch:
+def empty_scratch(n_drones: int, grid: ObstacleGrid) -> Scratch:
     """Allocate scratch."""
     count = observation.N_NEAREST
     nearest = Nearest(np.zeros(count, dtype=np.int64), np.zeros(count))
-    return Scratch(np.zeros((n_trees + 1, 3)), np.zeros((n_drones, 2)), np.zeros(n_drones), nearest)
+    return Scratch(room_for_discs(grid), np.zeros((n_drones, 2)), np.zeros(n_drones), nearest)
 
 
 @inner
@@ -88,17 +89,14 @@ def _survey_team(world: int, bodies: Bodies, path: Floats, scratch: Scratch, out
 
 @inner
 def _touches(
-    world: int,
-    drone: int,
-    bodies: Bodies,
-    trees: Floats,
-    rules: Rules,
-    scratch: Scratch,
-    out: Outcome,
+    drone: int, bodies: Bodies, view: View, rules: Rules, scratch: Scratch, out: Outcome
 ) -> bool:
-    """Say whether a drone met a drone, a tree, a wall or the ground, and record its clearance."""
-    trace, radius = bodies.trace[world, drone], rules.drone_radius
-    out.tree_clearances[world, drone] = bark_distance(trace, scratch.travel[drone], trees) - radius
+    """Say whether a drone met another, an obstacle, a wall or the ground; note its clearance."""
+    world, radius = view.world, rules.drone_radius
+    trace = bodies.trace[world, drone]
+    distance = bark_distance(trace, scratch.travel[drone], view.trees)
+    distance = min(distance, polygon_distance(trace, view.polygons, world, view.reach))
+    out.tree_clearances[world, drone] = distance - radius
     return not (
         out.drone_distances[world, drone] >= 2.0 * radius
         and out.tree_clearances[world, drone] >= 0.0
@@ -111,7 +109,7 @@ def _touches(
 def judge(
     worlds: tuple[int, int],
     bodies: Bodies,
-    grid: TreeGrid,
+    grid: ObstacleGrid,
     true_paths: Floats,
     known_paths: Floats,
     steps: Ints,
@@ -125,7 +123,7 @@ def judge(
     Args:
         worlds: The range.
         bodies: The drones. Observations use what is measured, and all else the truth.
-        grid: The trees.
+        grid: The obstacles.
         true_paths: (W, 1, L, 2) the target now and ahead (m).
         known_paths: (W, V, L, 2) the same as the drones know it; V is 1 or N.
         steps: (W,) steps taken.
@@ -142,19 +140,20 @@ def judge(
         for drone in range(len(positions)):
             true = at(bodies.trace[world, drone], bodies.trace.shape[2] - 1)
             reach = max(limits.sensing_range, rules.reward.view_range, 2.0 * scratch.travel[drone])
-            trees = scratch.trees[: trees_near(grid, world, true, reach, scratch.trees)]
-            touches = _touches(world, drone, bodies, trees, rules, scratch, out)
+            trees = scratch.trees[: discs_near(grid, world, true, reach, scratch.trees)]
+            view = View(true, reach, trees, grid.polygons, world)
+            touches = _touches(drone, bodies, view, rules, scratch, out)
             out.costs[world, drone], collided = touches, collided or touches
 
             distance = out.target_distances[world, drone]
-            visible = sees(true, target, trees, rules.reward.view_range)
+            visible = sees(view, target, rules.reward.view_range)
             out.rewards[world, drone] = reward(
                 drone, distance, error, visible, scratch.bearings, rules.reward
             )
 
             seen, position = out.observations[world, drone], at(positions, drone)
-            view = drone if known_paths.shape[1] > 1 else 0
-            observe_target(seen, position, known_paths[world, view], limits.dt)
+            path = known_paths[world, drone if known_paths.shape[1] > 1 else 0]
+            observe_target(seen, position, path, limits.dt)
             observe_team(seen, drone, positions, velocities, limits.sensing_range, scratch.nearest)
             observe_obstacles(seen, position, trees, limits, scratch.nearest)
         out.terminated[world] = collided

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from mrope_env.config import Config
 from mrope_env.filters.core.jit import Floats, inner
-from mrope_env.filters.core.vectors import Vec, at, clip, dot, nearest_on_segment, norm, sub
+from mrope_env.filters.core.vectors import at, clip, dot
 
 
 class RewardRules(NamedTuple):
@@ -28,16 +28,6 @@ def reward_rules(config: Config) -> RewardRules:
         standoff_distance=config.standoff,
         view_range=config.view_range,
     )
-
-
-@inner
-def sees(position: Vec, target: Vec, trees: Floats, view_range: float) -> bool:
-    """Say whether the target is in view range, with none of ``trees`` (M, 3) in between."""
-    clear = norm(sub(target, position)) <= view_range
-    for m in range(len(trees)):
-        miss = nearest_on_segment(sub(position, at(trees, m)), sub(target, at(trees, m)))
-        clear &= dot(miss, miss) >= trees[m, 2] ** 2
-    return clear
 
 
 @inner

@@ -8,7 +8,7 @@ import numpy as np
 from mrope_env.config import Config
 from mrope_env.filters.batch import Scene
 from mrope_env.filters.core.errors import InputError
-from mrope_env.filters.core.grid import empty_grid, plant
+from mrope_env.filters.core.grid import empty_grid, most_discs, plant
 from mrope_env.filters.core.jit import Floats
 from mrope_env.physics.backend import Backend, admit_inputs
 from mrope_env.physics.point_mass import PointMass
@@ -35,6 +35,7 @@ class Snapshot:
         trace: (N, S + 1, 2) true positions through the last step, both ends included.
         graph: (N, N) the communication graph's doubly stochastic weights.
         time: Since the reset.
+        polygons: The corners (K, 2) of each.
     """
 
     positions: Floats
@@ -47,6 +48,7 @@ class Snapshot:
     trace: Floats
     graph: Floats
     time: float
+    polygons: tuple[Floats, ...] = ()
 
     def __getitem__(self, name: str) -> Floats:
         return vars(self)[name]
@@ -103,7 +105,7 @@ class Task:
         self._max_cycles = config.max_cycles
         self._last_steps = np.zeros(n_worlds)
         self._grid = empty_grid(n_worlds, 0)
-        self._scratch = empty_scratch(config.n_drones, 0)
+        self._scratch = empty_scratch(config.n_drones, self._grid)
         self._rules = Rules(
             config.limits(), reward_rules(config), config.drone_radius, config.max_tracking_error
         )
@@ -144,9 +146,9 @@ class Task:
     def set_mission(self, world: int, mission: Mission) -> None:
         """Adopt a mission's layout, which may also replace that of a running one."""
         self.missions[world] = mission
-        self._grid = plant(self._grid, world, mission.trees)
-        if len(self._scratch.trees) <= len(mission.trees):
-            self._scratch = empty_scratch(self.config.n_drones, len(mission.trees))
+        self._grid = plant(self._grid, world, *mission.obstacles)
+        if len(self._scratch.trees) < most_discs(self._grid):
+            self._scratch = empty_scratch(self.config.n_drones, self._grid)
 
     def step(self, commands: Floats) -> None:
         """Fly the commanded accelerations (W, N, 2), in m/s^2, for one control period."""
@@ -182,4 +184,5 @@ class Task:
             target=self.target.paths[world, 0, 0].copy(),
             graph=mission.graph.copy(),
             time=float(self.steps[world] * self.config.dt),
+            polygons=tuple(corners.copy() for corners in mission.polygons),
         )

@@ -15,6 +15,7 @@ from mrope_env.config import Config
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.validation import as_floats
+from mrope_env.filters.modes import MODES
 from mrope_env.task.task import Snapshot, make_backend
 from mrope_env.vector.workers import InlineWorker, ProcessWorker, ThreadWorker
 from mrope_env.vector.worlds import FilterChoice, Frame
@@ -63,7 +64,7 @@ class Batch:
         count = check_count("num_envs", count, MAX_DRONES_IN_BATCH // config.n_drones)
         self.shape = (count, config.n_drones)
         in_processes = config.physics == "pybullet"
-        per_share = _DRONES_PER_SHARE[choice is not None and choice.mode != "guard"]
+        per_share = _DRONES_PER_SHARE[choice is not None and MODES[choice.mode].predictive]
         worthwhile = count if in_processes else max(count * config.n_drones // per_share, 1)
         workers = min(usable_cores(), worthwhile) if workers is None else workers
         shares = workers = min(check_count("workers", workers, 1024), count)

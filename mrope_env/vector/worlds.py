@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from mrope_env.config import Config
 from mrope_env.filters.actions import scale_actions
-from mrope_env.filters.batch import BatchFilter, check_options, limits_for
+from mrope_env.filters.batch import BatchFilter
 from mrope_env.filters.core.jit import Bools, Floats, Ints
+from mrope_env.filters.modes import check_options, limits_for
 from mrope_env.filters.settings import Limits
 from mrope_env.parallel import seeded
 from mrope_env.task.task import Snapshot, Task
@@ -86,7 +87,7 @@ class Worlds:
             mission = self.task.factory.draw(self._generators[world])
             self.task.reset(world, mission)
             if self.safety is not None:
-                self.safety.reset(world, mission.trees, self.task.scene, mission.graph)
+                self.safety.reset(world, mission.obstacles, self.task.scene, mission.graph)
             self._ended[world] = False
         return self._frame
 

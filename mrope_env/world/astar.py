@@ -5,7 +5,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from mrope_env.filters.core.grid import ObstacleGrid
 from mrope_env.filters.core.jit import Floats, Ints, allocating, inner
+from mrope_env.filters.core.polygons import corners_of, outward
 from mrope_env.filters.core.vectors import Vec, at, clip, norm, put, sub
 from mrope_env.filters.settings import Walls
 
@@ -22,24 +24,40 @@ def _index(coordinate: float, low: float, count: int) -> int:
 
 
 @inner
+def _cells(centre: float, reach: float, count: int) -> range:
+    """Return the cells on one axis that are within ``reach`` (m) of a coordinate in the box."""
+    return range(_index(centre - reach, 0.0, count), _index(centre + reach, 0.0, count) + 1)
+
+
+@inner
+def _cost(room: float, clearance: float, least_clearance: float) -> float:
+    """Return the cost per metre of passing ``room`` (m) from an obstacle."""
+    # In whole tenths of a millimetre, so that moving the map moves the route with it.
+    room = math.floor(room * 1e4 + 0.37) / 1e4
+    return 1.0 + _TIGHT_COST * (clearance - room) if room >= least_clearance else math.inf
+
+
+@inner
 def _stamp_costs(
-    costs: Floats, trees: Floats, box: Walls, clearance: float, least_clearance: float
+    costs: Floats, grid: ObstacleGrid, world: int, box: Walls, clearance: float, least: float
 ) -> None:
-    """Write each cell's (X, Y) cost per metre: 1 in the open, infinite too near bark."""
-    nx, ny = costs.shape
+    """Write each cell's (X, Y) cost per metre: 1 in the open, infinite too near an obstacle."""
+    (nx, ny), trees, discs = costs.shape, grid.trees[world], grid.polygons.discs[world]
     for i in range(nx):
         for j in range(ny):
             costs[i, j] = 1.0 if 0 < i < nx - 1 and 0 < j < ny - 1 else math.inf
-    for m in range(len(trees)):
+    for m in range(grid.cell_start[world, -1]):
         x, y = sub(at(trees, m), (box[0], box[2]))
-        reach = trees[m, 2] + clearance
-        for i in range(_index(x - reach, 0.0, nx), _index(x + reach, 0.0, nx) + 1):
-            for j in range(_index(y - reach, 0.0, ny), _index(y + reach, 0.0, ny) + 1):
-                # In whole tenths of a millimetre, so that moving the map moves the route with it.
+        for i in _cells(x, trees[m, 2] + clearance, nx):
+            for j in _cells(y, trees[m, 2] + clearance, ny):
                 room = norm(((i - 1) * CELL - x, (j - 1) * CELL - y)) - trees[m, 2]
-                room = math.floor(room * 1e4 + 0.37) / 1e4
-                cost = 1.0 + _TIGHT_COST * (clearance - room)
-                costs[i, j] = max(costs[i, j], cost if room >= least_clearance else math.inf)
+                costs[i, j] = max(costs[i, j], _cost(room, clearance, least))
+    for k in range(len(discs)):
+        corners = corners_of(grid.polygons, world, k)
+        for i in _cells(discs[k, 0] - box[0], discs[k, 2] + clearance, nx):
+            for j in _cells(discs[k, 1] - box[2], discs[k, 2] + clearance, ny):
+                _, room = outward(corners, (box[0] + (i - 1) * CELL, box[2] + (j - 1) * CELL))
+                costs[i, j] = max(costs[i, j], _cost(room, clearance, least))
 
 
 @inner
@@ -104,12 +122,18 @@ def _search(
 
 @allocating
 def shortest_route(
-    trees: Floats, box: Walls, start: Vec, goal: Vec, clearance: float, least_clearance: float
+    grid: ObstacleGrid,
+    world: int,
+    box: Walls,
+    start: Vec,
+    goal: Vec,
+    clearance: float,
+    least_clearance: float,
 ) -> Floats:
     """Return the cells' centres (P, 2) from start to goal, or no rows if there is no route.
 
-    The route stays in the box, avoids passing nearer bark than ``clearance`` (m), and never passes
-    nearer than ``least_clearance``.
+    The route stays in the box, avoids passing nearer an obstacle than ``clearance`` (m), and never
+    passes nearer than ``least_clearance``.
     """
     nx, ny = int((box[1] - box[0]) / CELL + 3.001), int((box[3] - box[2]) / CELL + 3.001)
     costs, spent = np.empty((nx, ny)), np.empty(nx * ny)
@@ -117,7 +141,7 @@ def shortest_route(
         spent[cell] = math.inf
     arrival = np.empty(nx * ny, np.int8)
     keys, cells = np.empty(2 * nx * ny + 64), np.empty(2 * nx * ny + 64, np.int64)
-    _stamp_costs(costs, trees, box, clearance, least_clearance)
+    _stamp_costs(costs, grid, world, box, clearance, least_clearance)
     first = _index(start[0], box[0], nx) * ny + _index(start[1], box[2], ny)
     cell = _index(goal[0], box[0], nx) * ny + _index(goal[1], box[2], ny)
     count = 0

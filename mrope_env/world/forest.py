@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mrope_env.filters.core.errors import InputError
-from mrope_env.filters.core.grid import TreeGrid, trees_near
+from mrope_env.filters.core.grid import ObstacleGrid, discs_near
 from mrope_env.filters.core.jit import Floats, allocating
 from mrope_env.filters.core.vectors import Vec, at, norm, sub
 from mrope_env.filters.settings import Walls
@@ -59,13 +59,14 @@ def clear_the_way(trees: Floats, path: Floats, clearance: float) -> None:
 
 
 @allocating
-def clearances(points: Floats, grid: TreeGrid, world: int, walls: Walls, cap: float) -> Floats:
-    """Return each point's (P, 2) distance to the nearest bark or wall (m), up to ``cap``."""
-    near, result = np.empty((grid.trees.shape[1] + 1, 3)), np.empty(len(points))
+def clearances(points: Floats, grid: ObstacleGrid, world: int, walls: Walls, cap: float) -> Floats:
+    """Return each point's (P, 2) distance to the nearest obstacle or wall (m), up to ``cap``."""
+    near = np.empty((grid.trees.shape[1] + grid.polygons.discs.shape[1] + 1, 3))
+    result = np.empty(len(points))
     for i in range(len(points)):
         x, y = point = at(points, i)
         least = min(cap, x - walls[0], walls[1] - x, y - walls[2], walls[3] - y)
-        for m in range(trees_near(grid, world, point, cap, near)):
+        for m in range(discs_near(grid, world, point, cap, near)):
             least = min(least, norm(sub(point, at(near, m))) - near[m, 2])
         result[i] = least
     return result

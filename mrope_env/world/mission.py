@@ -2,13 +2,15 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from mrope_env.config import Config
 from mrope_env.filters.core.errors import InputError
-from mrope_env.filters.core.grid import TreeGrid, empty_grid, plant
+from mrope_env.filters.core.grid import ObstacleGrid, Obstacles, empty_grid, plant
 from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.polygons import outward
 from mrope_env.filters.settings import Walls
 from mrope_env.world.forest import clear_the_way, clearances, generate_forest
 from mrope_env.world.routing import route_across
@@ -31,6 +33,12 @@ class Mission:
     graph: Floats  # (N, N) doubly stochastic weights
     disturbance: float  # (m/s^2)
     noise_seed: int
+    polygons: tuple[Floats, ...] = ()  # each (K, 2) (m)
+
+    @cached_property
+    def obstacles(self) -> Obstacles:
+        """The trees and the polygons: the same object each time."""
+        return Obstacles(self.trees, self.polygons)
 
     def duration(self, dt: float) -> float:
         """Return the steps to the end of the path, or infinity for a target that stays put."""
@@ -43,7 +51,8 @@ class MissionFactory:
 
     def __init__(self, config: Config) -> None:
         self._config, self._limits = config, config.limits()
-        self._grid = empty_grid(1, 0)
+        self._polygons = config.polygon_corners()
+        self._grid = plant(empty_grid(1, 0), 0, np.zeros((0, 3)), self._polygons)
         self._stand = self._knots = None
         if config.target_path is not None:
             waypoints = np.array(config.target_path)
@@ -52,7 +61,7 @@ class MissionFactory:
             self._knots = through_waypoints(waypoints)
         if config.forest is not None:
             self._stand = np.array(config.forest).reshape(-1, 3)
-            self._grid = plant(self._grid, 0, self._stand)
+            self._grid = plant(self._grid, 0, self._stand, self._polygons)
         if self._knots is not None:
             self._check_path(np.array(config.target_path), self._knots)
 
@@ -63,14 +72,18 @@ class MissionFactory:
                 first = int((room < TARGET_RADIUS).argmax())
                 x, y = points[first]
                 x_min, x_max, y_min, y_max = self._limits.walls
-                at_wall = min(x - x_min, x_max - x, y - y_min, y_max - y) < TARGET_RADIUS
+                point = (float(x), float(y))
+                place = "inside a tree"
+                if min(x - x_min, x_max - x, y - y_min, y_max - y) < TARGET_RADIUS:
+                    place = "outside the arena"
+                elif any(outward(c, point)[1] < TARGET_RADIUS for c in self._polygons):
+                    place = "inside a polygon"
                 subject = (
                     f"Waypoint {first + 1} of " if points is waypoints else "Between waypoints, "
                 )
                 raise InputError(
-                    f"{subject}target_path is {'outside the arena' if at_wall else 'inside a tree'}"
-                    f" at ({x:.2f}, {y:.2f}), counting the target's radius of {TARGET_RADIUS} m. "
-                    "Move the waypoint, or add one that leads around."
+                    f"{subject}target_path is {place} at ({x:.2f}, {y:.2f}), counting the target's "
+                    f"radius of {TARGET_RADIUS} m. Move the waypoint, or add one that leads around."
                 )
 
     def _value(self, name: str, rng: np.random.Generator) -> float:
@@ -93,7 +106,7 @@ class MissionFactory:
             bounds = (bounds[0] + x, bounds[1] + x, bounds[2] + y, bounds[3] + y)
         if self._knots is not None:
             clear_the_way(trees, self._knots, config.path_clearance)
-        self._grid = plant(self._grid, 0, trees)
+        self._grid = plant(self._grid, 0, trees, self._polygons)
         return trees, bounds
 
     def _heading(self, rng: np.random.Generator) -> int:
@@ -103,13 +116,13 @@ class MissionFactory:
             return int(arena[3] - arena[2] > arena[1] - arena[0])
         return 0 if self._stand is not None else int(4 * rng.random())
 
-    def _starts(self, centre: Floats, rng: np.random.Generator, grid: TreeGrid) -> Floats:
+    def _starts(self, centre: Floats, rng: np.random.Generator, grid: ObstacleGrid) -> Floats:
         config, (x, y) = self._config, centre.tolist()
         return random_starts(rng, config.n_drones, (x, y), config.standoff, grid, self._limits)
 
     def starts_around(self, centre: Floats, rng: np.random.Generator, trees: Floats) -> Floats:
         """Return a safe formation (N, 2) around a point among ``trees`` (M, 3)."""
-        return self._starts(centre, rng, plant(empty_grid(1, 0), 0, trees))
+        return self._starts(centre, rng, plant(empty_grid(1, 0), 0, trees, self._polygons))
 
     def draw(self, rng: np.random.Generator) -> Mission:
         """Return a new mission."""
@@ -132,4 +145,5 @@ class MissionFactory:
             graph=random_graph(rng, config.n_drones, config.edge_probability),
             disturbance=self._value("disturbance", rng),
             noise_seed=int(rng.bit_generator.random_raw()),
+            polygons=self._polygons,
         )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mrope_env.filters.core.errors import InputError
-from mrope_env.filters.core.grid import TreeGrid
+from mrope_env.filters.core.grid import ObstacleGrid
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.vectors import Vec
 from mrope_env.filters.settings import NO_WALLS, Walls
@@ -39,12 +39,26 @@ def _spans(bounds: Walls, walls: Walls, axis: int) -> tuple[Span, Span]:
     return spans[0], spans[1]
 
 
+def _including(bounds: Walls, points: Floats) -> Walls:
+    """Return the bounds, widened to take in ``points`` (K, 2)."""
+    if not len(points):
+        return bounds
+    x, y = np.vstack([points, np.reshape(bounds, (2, 2)).T]).T.tolist()
+    return min(x), max(x), min(y), max(y)
+
+
+def _inside(span: Span, walls: Walls, axis: int) -> Span:
+    """Return the part of a span in which the target keeps ``LEAST_CLEARANCE`` from the walls."""
+    low, high = walls[2 * axis] + LEAST_CLEARANCE, walls[2 * axis + 1] - LEAST_CLEARANCE
+    return max(span[0], low), min(span[1], high)
+
+
 def _point(axis: int, forward: float, sideways: float) -> Vec:
     return (forward, sideways) if axis == 0 else (sideways, forward)
 
 
 def _open_spot(
-    grid: TreeGrid, world: int, axis: int, forward: float, wish: float, span: Span, room: float
+    grid: ObstacleGrid, world: int, axis: int, forward: float, wish: float, span: Span, room: float
 ) -> Vec:
     """Return the point on a line across the forest, near the wish, that has the most room."""
     spot = _point(axis, forward, wish)
@@ -58,7 +72,7 @@ def _open_spot(
 
 def route_across(
     rng: np.random.Generator,
-    grid: TreeGrid,
+    grid: ObstacleGrid,
     world: int,
     bounds: Walls,
     walls: Walls,
@@ -69,7 +83,7 @@ def route_across(
 
     Args:
         rng: Chooses the entry and the exit.
-        grid: The trees.
+        grid: The obstacles.
         world: Which of the grid's worlds.
         bounds: The stand's extent. The path may not go around it.
         walls: The arena.
@@ -77,7 +91,8 @@ def route_across(
         clearance: The distance to keep from bark where possible (m).
     """
     axis = heading % 2
-    forward, across = _spans(bounds, walls, axis)
+    corners = grid.polygons.corners[world]
+    forward, across = _spans(_including(bounds, corners), walls, axis)
     width = across[1] - across[0]
     entry, exit_ = (across[0] + width * (0.1 + 0.8 * rng.random(2))).tolist()
     exit_ = min(max(exit_, entry - _MOST_DRIFT), entry + _MOST_DRIFT)
@@ -85,21 +100,22 @@ def route_across(
         _open_spot(grid, world, axis, end, wish, across, clearance + 0.3)
         for end, wish in zip(forward if heading < 2 else forward[::-1], (entry, exit_), strict=True)
     )
-    trees = grid.trees[world, : grid.cell_start[world, -1]]
+    if len(corners):  # unlike a stand, a polygon may be passed on the outside
+        across = _inside((across[0] - _APPROACH, across[1] + _APPROACH), walls, 1 - axis)
     low, high = sorted((start[1 - axis], goal[1 - axis]))
     # Search a strip around the straight line first: a large stand would not fit in memory.
-    margin, searched = 5.0, (0.0, 0.0)
+    margin, searched, least = 5.0, (0.0, 0.0), min(clearance, LEAST_CLEARANCE)
     while searched != across:
         strip = max(low - margin, across[0]), min(high + margin, across[1])
         if (strip[1] - strip[0]) * (forward[1] - forward[0]) > _MAX_CELLS * CELL**2:
             break
         box = forward + strip if axis == 0 else strip + forward
-        route = shortest_route(trees, box, start, goal, clearance, min(clearance, LEAST_CLEARANCE))
+        route = shortest_route(grid, world, box, start, goal, clearance, least)
         if len(route):
             return smooth(route, grid, world, clearance)
         margin, searched = 3.0 * margin, strip
     raise InputError(
         f"No route through the forest: no gap in a strip {searched[1] - searched[0]:.1f} m wide "
-        f"leaves {min(clearance, LEAST_CLEARANCE)} m on each side of the target. Thin or crop the "
-        "forest, or give target_path."
+        f"leaves {least} m on each side of the target. Thin or crop the forest, widen the "
+        "gaps between any polygons, or give target_path."
     )

@@ -6,8 +6,9 @@ from functools import cache
 import numpy as np
 
 from mrope_env.filters.core.errors import InputError
-from mrope_env.filters.core.grid import TreeGrid
+from mrope_env.filters.core.grid import ObstacleGrid
 from mrope_env.filters.core.jit import Floats, Ints, allocating
+from mrope_env.filters.core.polygons import passing_distance
 from mrope_env.filters.core.vectors import Vec, along, apply, at, put
 from mrope_env.filters.settings import Limits
 from mrope_env.world.forest import clearances
@@ -50,7 +51,7 @@ def random_starts(
     n_drones: int,
     centre: Vec,
     standoff: float,
-    grid: TreeGrid,
+    grid: ObstacleGrid,
     limits: Limits,
 ) -> Floats:
     """Return safe starts (N, 2) around the centre, turned and shaken at random.
@@ -64,11 +65,14 @@ def random_starts(
         angle = 2.0 * math.pi * rng.random()
         points = _scatter(sites, rng.random(sites.shape), centre, angle, limits.drone_gap)
         free = points[clearances(points, grid, 0, limits.walls, room) >= room]
+        if grid.polygons.discs.size:  # not behind a wall
+            lines = (passing_distance(grid.polygons, 0, centre, (x, y), math.inf) for x, y in free)
+            free = free[np.fromiter(lines, float) > 0.0]
         if len(free) >= n_drones:
             return free[rng.permutation(n_drones)]
     raise InputError(
         f"No room for the team at the start: around ({centre[0]:.1f}, {centre[1]:.1f}) only "
-        f"{len(free)} of {n_drones} drones fit between the trees and walls. Start the target "
+        f"{len(free)} of {n_drones} drones fit between the obstacles. Start the target "
         "in the open, enlarge the arena, use fewer drones, or give start_positions."
     )
 

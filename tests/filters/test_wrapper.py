@@ -21,7 +21,7 @@ def closest_approaches(env, policy, seed):
 
 
 @pytest.mark.parametrize("policy", STRESS)
-@pytest.mark.parametrize("mode", ["certified", "guard"])
+@pytest.mark.parametrize("mode", ["certified", "avoid", "guard"])
 @pytest.mark.parametrize(
     ("physics", "n_drones"), [("point_mass", 2), ("point_mass", 16), ("pybullet", 5)]
 )

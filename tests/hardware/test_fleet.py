@@ -9,7 +9,7 @@ import pytest
 from mrope_env import Config, InputError, hardware
 from mrope_env.hardware.capture import PoseStream
 from mrope_env.hardware.fleet import Capture, read_fleet
-from mrope_env.hardware.reference import Reference
+from mrope_env.hardware.setpoints import Setpoints
 from tests.helpers import ROOT
 
 LAB = ROOT / "examples" / "lab"
@@ -103,7 +103,7 @@ def test_flying_unfiltered_needs_an_opt_in(monkeypatch):
 
 def test_a_lost_drone_stays_an_obstacle_where_it_really_is():
     config = Config(n_drones=2)
-    reference = Reference(config, config.limits())
+    reference = Setpoints(config, config.limits())
     reference.start(np.array([[0.0, 0.0, 1.0], [0.0, 3.0, 1.0]]), np.zeros((0, 3)))
     for _ in range(60):
         reference.commit(np.tile([1.5, 0.0], (2, 1)), 0, np.array([[2.0, 0.0, 0.1]]), True, {1})

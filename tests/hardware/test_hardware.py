@@ -283,3 +283,19 @@ def test_the_space_bar_cuts_every_motor(tmp_path):
         assert emulator.truth()["robot_speed"] == 0.0
     assert "cf1: emergency stop" in read_flight_log(tmp_path / "out").events[-2]["message"]
     os.close(keys), os.close(terminal)
+
+
+def test_the_team_gathers_round_furniture_and_is_kept_off_it():
+    table = [[-2.2, -0.5], [-2.0, -0.5], [-2.0, 0.5], [-2.2, 0.5]]
+    scene = {"forest": [], "polygons": [table], "target_path": [[-1, 0], [1, 0]], "arena": (9, 4)}
+    fleet = pair(((-3.0, 0, 0), (-3.0, 0.6, 0)))
+    swarm = hardware.parallel_env(fleet=fleet, emulate=True, **scene, **SMALL)
+    with closing(SafetyFilterWrapper(swarm, "avoid")) as env:
+        env.reset(seed=0)
+        assert swarm.snapshot().positions[:, 0].min() > -1.8
+        fly = load_policy("ram-tree", env)
+        while env.agents:
+            env.step(fly(None, None))
+        truth = swarm.emulator.truth()
+    assert truth["collisions"] == 0
+    assert 0 < truth["min_tree_clearance"] < 0.2

@@ -100,7 +100,7 @@ def test_guard_returns_the_nearest_safe_input():
     assert changed > 20
 
 
-@pytest.mark.parametrize("mode", ["certified", "guard"])
+@pytest.mark.parametrize("mode", ["certified", "avoid", "guard"])
 def test_walls_hold(mode):
     safety = SafetyFilter(mode=mode, arena=(-1, 2, 3, 5))
     p, v = np.array([[0.0, 4.0], [1.0, 4.0]]), np.zeros((2, 2))
@@ -134,8 +134,8 @@ def test_unsafe_start_is_refused(p, v, trees):
 @pytest.mark.parametrize("apart", [0.25, 0.0])
 def test_broken_invariant_is_reported_and_mended_without_closing_in(apart):
     safety = SafetyFilter(mode="guard")
-    safety.reset([[0, 0], [1, 0]], np.zeros((2, 2)))
     p, v, statuses = np.array([[0.0, 0.0], [apart, 0.0]]), np.zeros((2, 2)), []
+    safety.reset(p, v, recover=True)
     for _ in range(30):
         result = safety.step(p, v, [[1.5, 0], [-1.5, 0]] if apart else v * 0)
         statuses.append(result.status[0])
@@ -146,7 +146,7 @@ def test_broken_invariant_is_reported_and_mended_without_closing_in(apart):
     assert apart >= 0.32 - 1e-6
 
 
-@pytest.mark.parametrize("mode", ["certified", "guard"])
+@pytest.mark.parametrize("mode", ["certified", "avoid", "guard"])
 def test_stale_state_and_deviation_brake(mode):
     p, v = np.array([[0.0, 0.0], [0.0, 0.6]]), np.full((2, 2), 0.43)
     backup, wishes = -v / (1 / 1.5 + 0.05), np.full((2, 2), 0.2)
@@ -167,7 +167,7 @@ def test_short_sensing_range_lowers_the_speed_limit_and_warns():
     assert 0.32 + 2 * np.sqrt(2) * v * (v / 1.5 + 0.1) == pytest.approx(1.0)
 
 
-@pytest.mark.parametrize("mode", ["certified", "guard", "paper"])
+@pytest.mark.parametrize("mode", ["certified", "avoid", "guard", "paper"])
 def test_a_drone_depends_only_on_what_it_senses_and_on_its_own_wish(mode):
     def first_input(far_drone, far_tree, neighbour_wish):
         p, v = np.array([[0, 0], [0.4, 0], far_drone]), np.array([[0.1, 0], [0, 0], [0, 0]])

@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mrope_env
-from benchmarks.referee import least_distances
+from benchmarks.referee import least_distances, room_to_obstacles
 from mrope_env.agents import AggregativeTracker, RamDronePolicy, RamTreePolicy, RandomPolicy
 from mrope_env.filters import SafetyFilterWrapper
 from mrope_env.swarm.exchanges import Averager, Links
@@ -23,7 +23,7 @@ from mrope_env.swarm.network import link_key, loopback_network, open_session
 from mrope_env.swarm.node import read_setup
 from mrope_env.swarm.wire import WORLD, Kind, MalformedError, Stamp, decode, encode
 from mrope_env.swarm.world import NodeSwarm, OnBoardTracker
-from tests.helpers import episode, mrope_json
+from tests.helpers import LAB, episode, mrope_json
 
 SCENARIO = {"target_speed": 0.5, "sensing_range": 1.6}
 pytestmark = pytest.mark.filterwarnings("ignore:sensing_range")
@@ -56,6 +56,19 @@ def test_without_faults_it_is_the_single_process_run(env, on_board):
         < 1e-6
     )
     assert env.traffic()["backups"] == 0
+
+
+@pytest.mark.parametrize("mode", ["avoid", "certified"])
+def test_nodes_among_polygons_match_the_single_process_run(mode):
+    def build():
+        scenario = SCENARIO | LAB | {"target_path": [[-1, 0.8], [1, 0.8]], "n_drones": 2}
+        return mrope_env.parallel_env(**scenario)
+
+    single = SafetyFilterWrapper(build(), mode, compression="consensus")
+    with closing(NodeSwarm(build(), mode, on_board=False)) as env:
+        apart, together = (states_of(e, RamTreePolicy(e), seed=0) for e in (env, single))
+    assert room_to_obstacles(apart[-1].trace, 0.0, (), LAB["polygons"]) >= 0.17 - 1e-7
+    np.testing.assert_allclose(apart[-1].positions, together[-1].positions, atol=1e-6)
 
 
 @pytest.mark.parametrize("policy", [None, RandomPolicy, RamDronePolicy, RamTreePolicy])

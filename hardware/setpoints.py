@@ -1,4 +1,4 @@
-"""The reference that the drones track: a guarded double integrator, and a height profile."""
+"""The setpoints that the drones track: the guarded reference, and a height profile."""
 
 from collections.abc import Collection
 
@@ -6,8 +6,10 @@ import numpy as np
 
 from mrope_env.config import Config
 from mrope_env.filters.batch import BatchFilter, Scene
+from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.jit import Floats
-from mrope_env.filters.guard.rows import brake_flagged
+from mrope_env.filters.guard.guard import brake_flagged
+from mrope_env.filters.reference import Reference
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import FilterStatus
 
@@ -15,8 +17,8 @@ _CLIMB_SPEED = 0.6  # (m/s) on average
 _TRAVEL_SPEED = 0.5  # (m/s) when gathering
 
 
-class Reference:
-    """Holds one input through each control period.
+class Setpoints:
+    """Guards the reference period by period, and samples it in between.
 
     Attributes:
         positions: (1, N, 2) at the end of the running period (m).
@@ -27,21 +29,29 @@ class Reference:
 
     def __init__(self, config: Config, limits: Limits) -> None:
         shape = (1, config.n_drones)
-        self.positions, self.velocities = np.zeros((*shape, 2)), np.zeros((*shape, 2))
-        self._guard = BatchFilter(config, limits, shape, "guard")
-        self.inputs, self.flags = self._guard.inputs[0], self._guard.status[0]
-        state = self.positions, self.velocities
+        self._reference = Reference((*shape, 2), limits.dt, memory=limits.dt)
+        state = self.positions, self.velocities = (
+            self._reference.positions,
+            self._reference.velocities,
+        )
         self._scene = Scene(*state, *state, np.zeros((1, 1, 1, 2)))
-        self._limits = limits
+        self._guard = BatchFilter(config, limits, shape, "guard")
+        self._steering = BatchFilter(config, limits, shape, "avoid")
+        self.inputs, self.flags = self._guard.inputs[0], self._guard.status[0]
+        self._limits, self._polygons = limits, config.polygon_corners()
         self._heights = np.zeros((2, config.n_drones))  # from and to
         self._climb = (0.0, 1.0)  # start and duration (s)
-        self.commit(self.inputs, 0, np.zeros((0, 3)), True, ())  # compile before take-off
+        nothing = np.zeros((0, 3))
+        self.commit(
+            self.towards(self.inputs, nothing), 0, nothing, True, ()
+        )  # compile on the ground
 
     def start(self, positions: Floats, obstacles: Floats) -> None:
         """Rest at ``positions`` (N, 3), or raise ``UnsafeStartError``."""
-        self.positions[0], self.velocities[0] = positions[:, :2], 0.0
+        self._reference.place(0, positions[:, :2], 0.0)
         self._heights[:] = positions[:, 2]
-        self._guard.reset(0, obstacles, self._scene)
+        for safety in (self._guard, self._steering):
+            safety.reset(0, Obstacles(obstacles, self._polygons), self._scene)
 
     def commit(
         self, wishes: Floats, flags: int, obstacles: Floats, guarded: bool, lost: Collection[int]
@@ -55,7 +65,7 @@ class Reference:
             guarded: Whether the guard checks the wishes.
             lost: Drones that are among the obstacles themselves. Their references just brake.
         """
-        guard, dt = self._guard, self._limits.dt
+        guard = self._guard
         status = np.full(guard.status.shape, flags)
         status[0, list(lost)] |= FilterStatus.STALE_STATE.value
         guard.inputs[0], guard.status[:] = wishes, status
@@ -64,18 +74,20 @@ class Reference:
             guard.drones = np.array(
                 [d for d in range(len(wishes)) if d not in lost], dtype=np.int64
             )
-            guard.set_trees(0, obstacles)
+            guard.set_obstacles(0, Obstacles(obstacles, self._polygons))
             guard.step(self._scene, guard.inputs.copy(), status)
-        self.positions += dt * (self.velocities + 0.5 * dt * guard.inputs)
-        self.velocities += dt * guard.inputs
+        self._reference.advance(guard.inputs)
 
-    def towards(self, goals: Floats) -> Floats:
-        """Return inputs (N, 2) that lead to ``goals``, veering right so as to get round things."""
-        offsets = goals - self.positions[0]
-        wanted = 1.5 * (offsets + offsets[:, ::-1] * (0.3, -0.3))
-        speeds = np.linalg.norm(wanted, axis=1, keepdims=True)
+    def towards(self, goals: Floats, obstacles: Floats) -> Floats:
+        """Return inputs (N, 2) that lead to ``goals``, past the others and ``obstacles``."""
+        wanted = 1.5 * (goals - self.positions)
+        speeds = np.linalg.norm(wanted, axis=2, keepdims=True)
         wanted *= _TRAVEL_SPEED / np.maximum(speeds, _TRAVEL_SPEED)
-        return min(3.0, 1.0 / self._limits.dt) * (wanted - self.velocities[0])
+        self._steering.set_obstacles(0, Obstacles(obstacles, self._polygons))
+        self._steering.step(
+            self._scene, min(3.0, 1.0 / self._limits.dt) * (wanted - self.velocities)
+        )
+        return self._steering.inputs[0]
 
     def stopping(self) -> Floats:
         """Return inputs (N, 2) that stop the drones as soon as the limits allow."""
@@ -103,8 +115,6 @@ class Reference:
     def sample(self, now: float, left: float) -> Floats:
         """Return the setpoints (N, 3, 3), with ``left`` s of the period to go."""
         state = np.empty((len(self.inputs), 3, 3))
-        state[:, 0, :2] = self.positions[0] - left * (self.velocities[0] - 0.5 * left * self.inputs)
-        state[:, 1, :2] = self.velocities[0] - left * self.inputs
-        state[:, 2, :2] = self.inputs
+        state[:, :, :2] = np.stack(self._reference.before_end(left), axis=2)[0]
         state[:, :, 2] = np.transpose(self._vertical(now))
         return state

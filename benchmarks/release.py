@@ -1,0 +1,68 @@
+"""The planar guard's time beside that of release 0.1, which is taken from the git history."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import micro, print_table
+
+RELEASE = "ca19fc4"
+SHAPES = ((1, 5), (256, 5), (1, 256))
+_SCRIPT = """
+import json, sys, time
+import numpy as np
+from mrope_env.filters import SafetyFilter
+
+def times(worlds, drones):
+    rng, side = np.random.default_rng(0), int(np.ceil(drones**0.5))
+    sites = 0.8 * np.array([divmod(k, side) for k in range(drones)])
+    p, trees = np.tile(sites, (worlds, 1, 1)), [[*site, 0.15] for site in 2 * sites - 0.4]
+    v, safety = 0 * p, SafetyFilter(mode="guard")
+    safety.reset(p, v, trees)
+    for step in range(300):
+        if step % 10 == 0:
+            wishes = rng.uniform(-1.5, 1.5, p.shape) + 0.3 * (sites - p)
+        start = time.perf_counter()
+        u = safety.step(p, v, wishes).accelerations
+        yield time.perf_counter() - start
+        p, v = p + 0.1 * v + 0.005 * u, v + 0.1 * u
+
+for line in sys.stdin:
+    print(json.dumps(list(times(*json.loads(line)))[1:]), flush=True)
+"""
+
+
+def _unpack(folder: Path) -> Path:
+    """Lay the release out as it is installed, and return the folder to import it from."""
+    root = Path(__file__).parent.parent
+    for part, into in (("mrope_env", ""), *((name, "mrope_env") for name in ("filters", "agents"))):
+        archive = subprocess.check_output(["git", "archive", RELEASE, part], cwd=root)
+        subprocess.run(["tar", "-x", "-C", folder / into], input=archive, check=True)
+    return folder
+
+
+def main() -> None:
+    """Time ``SafetyFilter.step`` in both, in turns, so that a noisy machine treats them alike."""
+    with tempfile.TemporaryDirectory() as folder:
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        both = [
+            subprocess.Popen([sys.executable, "-P", "-c", _SCRIPT], env=os.environ | path, **pipes)
+            for path in ({"PYTHONPATH": str(_unpack(Path(folder)))}, {})
+        ]
+        rows = []
+        for shape in SHAPES:
+            times = [[], []]
+            for _ in range(10):
+                for process, found in zip(both, times, strict=True):
+                    print(json.dumps(shape), file=process.stdin, flush=True)
+                    found += json.loads(process.stdout.readline())
+            old, new = np.median(times, axis=1)
+            rows.append((*shape, micro(old), micro(new), f"{new / old:.2f}"))
+        for process in both:
+            process.communicate()
+    print_table(("worlds", "drones", "release 0.1", "now", "ratio"), rows)

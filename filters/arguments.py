@@ -1,0 +1,166 @@
+"""Checking the arrays that users hand to the filter."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.validation import as_floats, as_list, as_rows
+
+Checked = TypeVar("Checked")
+
+
+def _with_radii(what: str, value: ArrayLike, columns: tuple[str, ...]) -> Floats:
+    rows = as_rows(what, value, (*columns, "radius"))
+    negative = np.flatnonzero(rows[:, -1] < 0)
+    if negative.size:
+        raise InputError(f"Row {negative[0]} of {what} has a negative radius. Give 0 or more.")
+    return rows
+
+
+def as_trees(what: str, value: ArrayLike) -> Floats:
+    """Return checked rows of x, y and radius."""
+    return _with_radii(what, value, ("x", "y"))
+
+
+def as_graph(graph: ArrayLike, n_drones: int) -> Floats:
+    """Return the links (N, N) of an undirected, connected graph."""
+    from scipy.sparse.csgraph import connected_components
+
+    links = as_floats("graph", graph) != 0.0
+    undirected = links.shape == (n_drones, n_drones) and (links == links.T).all()
+    if not undirected or connected_components(links)[0] != 1:
+        raise InputError(
+            f"graph must be symmetric and connected, of shape ({n_drones}, {n_drones})."
+        )
+    return links.astype(np.float64)
+
+
+def as_worlds(worlds: ArrayLike | None, n_worlds: int) -> list[int]:
+    """Return the numbers of some worlds of a batch, from numbers or a mask. None means all."""
+    if worlds is None:
+        return list(range(n_worlds))
+    chosen = np.atleast_1d(np.asarray(worlds))
+    if chosen.dtype == bool and chosen.shape == (n_worlds,):
+        return np.flatnonzero(chosen).tolist()
+    whole = chosen.ndim == 1 and (chosen.dtype.kind in "iu" or not chosen.size)
+    if not whole or len(set(chosen.tolist()) & set(range(n_worlds))) < len(chosen):
+        raise InputError(
+            f"worlds must be distinct numbers from 0 to {n_worlds - 1}, or a mask of {n_worlds} "
+            f"booleans; got {chosen.tolist()}."
+        )
+    return chosen.tolist()
+
+
+def _depth(value: Any) -> int:
+    """Return how deeply numbers are nested. An empty list counts as a list of numbers."""
+    if hasattr(value, "ndim") and getattr(value, "dtype", None) != np.object_:
+        return int(value.ndim)
+    if isinstance(value, str) or not np.iterable(value):
+        return 0
+    deepest = 0
+    for entry in value:
+        deepest = max(deepest, _depth(entry))
+        if deepest != 1 or np.size(entry):  # only an empty entry leaves the depth open
+            break
+    return deepest + 1
+
+
+def for_each_world(
+    what: str,
+    value: Any,
+    depth: int,
+    check: Callable[[str, Any], Checked],
+    worlds: Sequence[int],
+    n_worlds: int,
+) -> list[Checked]:
+    """Return a checked value for each of some worlds.
+
+    Args:
+        what: The argument's name.
+        value: One for all, or one for each world of the batch, or one for each of ``worlds``.
+        depth: How deeply numbers are nested in one world's value.
+        check: Checks one world's value.
+        worlds: The worlds.
+        n_worlds: The size of the batch.
+    """
+    entries = as_list(what, value, "a list or an array")
+    all_empty = depth > 1 and entries and all(np.iterable(e) and not len(e) for e in entries)
+    if _depth(value) <= depth and not all_empty:
+        return [check(what, value)] * len(worlds)
+    if len(entries) not in (n_worlds, len(worlds)):
+        raise InputError(f"{what} has {len(entries)} sets of rows for {len(worlds)} worlds.")
+    picks = worlds if len(entries) == n_worlds else range(len(worlds))
+    return [check(f"{what}[{k}]", entries[k]) for k in picks]
+
+
+def as_radii(what: str, value: ArrayLike, n_drones: int) -> Floats:
+    """Return a positive radius (N,) for each drone."""
+    radii = as_floats(what, value)
+    if radii.shape != (n_drones,) or not (np.isfinite(radii) & (radii > 0.0)).all():
+        raise InputError(
+            f"{what} must be {n_drones} positive numbers, one for each drone; got {radii.tolist()}."
+        )
+    return radii
+
+
+def as_movers(value: Any, n_worlds: int) -> Floats:
+    """Return rows (W, K, 5) of x, y, vx, vy and radius. A missing one has a radius of -inf."""
+    each = for_each_world(
+        "movers",
+        value,
+        2,
+        lambda what, rows: _with_radii(what, rows, ("x", "y", "vx", "vy")),
+        range(n_worlds),
+        n_worlds,
+    )
+    movers = np.zeros((n_worlds, max(map(len, each)), 5))
+    movers[..., 4] = -np.inf
+    for padded, rows in zip(movers, each, strict=True):
+        padded[: len(rows)] = rows
+    return movers
+
+
+def as_target_paths(value: ArrayLike, n_worlds: int, horizon: int) -> Floats:
+    """Return the target's paths (W, 1, T + 1, 2), each held at its last point."""
+    path = np.atleast_2d(as_floats("target_path", value))
+    fits = path.shape[:-2] in ((), (n_worlds,)) and path.shape[-1] == 2 and path.size > 0
+    if not fits or not np.isfinite(path).all():
+        raise InputError(
+            f"target_path must be finite, of shape (K, 2) or ({n_worlds}, K, 2); "
+            f"got shape {path.shape}."
+        )
+    paths = np.empty((n_worlds, 1, horizon + 1, 2))
+    paths[:, 0] = path[..., np.minimum(np.arange(horizon + 1), path.shape[-2] - 1), :]
+    return paths
+
+
+def as_batch(what: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    """Return an array of the given shape, (N, D) or (W, N, D), as (W, N, D)."""
+    array = as_floats(what, value)
+    if array.shape != shape:
+        raise InputError(f"{what} must have shape {shape}, got {array.shape}.")
+    return array if len(shape) == 3 else array[None]
+
+
+def as_start(what: str, value: ArrayLike, shape: tuple[int, ...], worlds: list[int]) -> Floats:
+    """Return a start (W, N, D) in which only some worlds count, from those alone or from all."""
+    array, whole = as_floats(what, value), np.zeros((1, *shape)[-3:])
+    only_those = len(worlds) < len(whole) and array.shape == whole[worlds].shape
+    whole[worlds] = array if only_those else as_batch(what, array, shape)[worlds]
+    if not np.isfinite(whole).all():
+        raise InputError(f"{what} holds a NaN or an infinity. Start from a known state.")
+    return whole
+
+
+def team_shape(positions: ArrayLike) -> tuple[int, ...]:
+    """Return the shape of a team's or a batch's positions."""
+    shape = as_floats("positions", positions).shape
+    if len(shape) not in (2, 3) or shape[-1] not in (2, 3) or 0 in shape:
+        raise InputError(
+            f"positions must have shape (N, D) or (W, N, D), with D = 2 or 3; got {shape}."
+        )
+    return shape

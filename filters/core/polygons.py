@@ -1,0 +1,172 @@
+"""Convex polygons of the plane: checking them, storing them, and distances to them.
+
+A polygon is its corners (K, 2), anticlockwise, in metres.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.jit import Floats, Ints, inner, kernel, slicing
+from mrope_env.filters.core.validation import as_list, as_rows
+from mrope_env.filters.core.vectors import Vec, at, dot, nearest_on_segment, norm, scale, sub, unit
+
+_STRAIGHT = 1e-6  # (rad) a corner that turns the wrong way by less than this is rounding
+
+
+def _as_polygon(what: str, value: Any) -> Floats:
+    given = as_rows(what, value, ("x", "y"))
+    rows = np.flatnonzero((given != np.roll(given, 1, axis=0)).any(axis=1))  # a ring may close
+    corners = given[rows]
+    sides = (np.roll(corners, -1, axis=0) - corners) @ [1.0, 1.0j]
+    turns = np.angle(sides / np.roll(sides, 1))
+    if len(corners) < 3 or np.abs(np.sin(turns)).max() < _STRAIGHT:
+        raise InputError(
+            f"{what} has no area. Give at least 3 corners that are not in line: "
+            "a thin wall is a narrow rectangle."
+        )
+    sense = 1.0 if turns.sum() > 0.0 else -1.0
+    if abs(abs(turns.sum()) - 2.0 * math.pi) > 0.1:
+        raise InputError(f"{what} crosses itself. List its corners in order around it.")
+    if (sense * turns).min() < -_STRAIGHT:
+        x, y = corners[(sense * turns).argmin()]
+        raise InputError(
+            f"{what} is concave at ({x:g}, {y:g}). Split it into convex pieces, which may overlap."
+        )
+    return np.ascontiguousarray(corners[:: int(sense)])
+
+
+def as_polygons(what: str, value: Any) -> tuple[Floats, ...]:
+    """Return checked polygons, from a list of them whose corners go round either way."""
+    polygons = as_list(what, value, "a list of polygons, each as rows of x and y")
+    if polygons and np.shape(np.array(polygons[0], dtype=object)) == (2,) and _is_flat(polygons[0]):
+        raise InputError(
+            f"{what} must be a list of polygons, each as rows of x and y. Put one in a list too."
+        )
+    return tuple(_as_polygon(f"{what}[{k}]", polygon) for k, polygon in enumerate(polygons))
+
+
+def _is_flat(row: Any) -> bool:
+    return all(np.isscalar(entry) for entry in row)
+
+
+class Polygons(NamedTuple):
+    """Up to P polygons in each of W worlds."""
+
+    corners: Floats  # (W, C, 2) one polygon after another (m)
+    starts: Ints  # (W, P + 1) the row of each polygon's first corner
+    discs: Floats  # (W, P, 3) a disc around each: x, y, radius (m), or -inf where there is none
+
+
+def no_polygons(n_worlds: int) -> Polygons:
+    """Make worlds without polygons."""
+    starts = np.zeros((n_worlds, 1), dtype=np.int64)
+    return Polygons(np.zeros((n_worlds, 0, 2)), starts, np.zeros((n_worlds, 0, 3)))
+
+
+def store(table: Polygons, world: int, polygons: Sequence[Floats]) -> Polygons:
+    """Replace one world's polygons. Returns the table, which is a new one if it had to grow."""
+    ends = np.cumsum([0, *map(len, polygons)])
+    more_corners = max(ends[-1] - table.corners.shape[1], 0)
+    more = max(len(polygons) - table.discs.shape[1], 0)
+    if more or more_corners:
+        table = Polygons(
+            np.pad(table.corners, ((0, 0), (0, more_corners), (0, 0))),
+            np.pad(table.starts, ((0, 0), (0, more))),
+            np.pad(table.discs, ((0, 0), (0, more), (0, 0)), constant_values=-np.inf),
+        )
+    table.starts[world, : len(ends)], table.discs[world] = ends, -np.inf
+    for k, corners in enumerate(polygons):
+        centre = corners.mean(axis=0)
+        table.corners[world, ends[k] : ends[k + 1]] = corners
+        table.discs[world, k] = *centre, np.hypot(*(corners - centre).T).max()
+    return table
+
+
+@slicing
+def corners_of(table: Polygons, world: int, k: int) -> Floats:
+    """Return the corners (K, 2) of a world's polygon k."""
+    return table.corners[world, table.starts[world, k] : table.starts[world, k + 1]]
+
+
+@kernel
+def outward(corners: Floats, point: Vec) -> tuple[Vec, float]:
+    """Return the unit vector out of a polygon at a point, and the distance (m): negative inside."""
+    nearest, face, beyond = (math.inf, 0.0), (1.0, 0.0), -math.inf
+    before = sub(point, at(corners, len(corners) - 1))
+    for k in range(len(corners)):
+        after = sub(point, at(corners, k))
+        offset = nearest_on_segment(before, after)
+        normal = unit((before[1] - after[1], after[0] - before[0]))
+        if dot(offset, offset) < dot(nearest, nearest):
+            nearest = offset
+        if dot(normal, after) > beyond:
+            face, beyond = normal, dot(normal, after)
+        before = after
+    return (unit(nearest), norm(nearest)) if beyond > 0.0 else (face, beyond)
+
+
+@inner
+def beyond_support(corners: Floats, point: Vec, w: Vec) -> float:
+    """Return min_k w . (point - corner_k): how far (m) along w a point is past all the polygon."""
+    least = math.inf
+    for k in range(len(corners)):
+        least = min(least, dot(w, sub(point, at(corners, k))))
+    return least
+
+
+@kernel
+def parting(corners: Floats, a: Vec, b: Vec) -> tuple[Vec, float]:
+    """Return the unit vector from a polygon to the segment from a to b, and their distance (m).
+
+    Two segments that do not cross are nearest at an end of one. If the segment meets the polygon,
+    the vector is the way out at a, and the distance along it is at most zero.
+    """
+    nearest, before = (math.inf, 0.0), at(corners, len(corners) - 1)
+    for k in range(len(corners)):
+        corner = at(corners, k)
+        for offset in (
+            nearest_on_segment(sub(a, corner), sub(b, corner)),
+            nearest_on_segment(sub(a, before), sub(a, corner)),
+            nearest_on_segment(sub(b, before), sub(b, corner)),
+        ):
+            if dot(offset, offset) < dot(nearest, nearest):
+                nearest = offset
+        before = corner
+    w = unit(nearest)
+    if min(beyond_support(corners, a, w), beyond_support(corners, b, w)) <= 0.0:
+        w, _ = outward(corners, a)
+    return w, min(beyond_support(corners, a, w), beyond_support(corners, b, w))
+
+
+@inner
+def is_near(table: Polygons, world: int, k: int, point: Vec, reach: float) -> bool:
+    """Say whether a world has a polygon k, within ``reach`` (m) of a point."""
+    if not norm(sub(point, at(table.discs[world], k))) <= reach + table.discs[world, k, 2]:
+        return False
+    return outward(corners_of(table, world, k), point)[1] <= reach
+
+
+@kernel
+def passing_distance(table: Polygons, world: int, a: Vec, b: Vec, reach: float) -> float:
+    """Return the least distance (m) from a segment to the polygons within ``reach`` of a."""
+    least = math.inf
+    for k in range(table.discs.shape[1]):
+        if is_near(table, world, k, a, reach):
+            least = min(least, parting(corners_of(table, world, k), a, b)[1])
+    return least
+
+
+@inner
+def disc_for(corners: Floats, point: Vec) -> tuple[Vec, float]:
+    """Return the centre and radius of a disc that is as far from a point as the polygon, that way.
+
+    From outside, it is the polygon's nearest point. The disc's tangent is then a supporting line,
+    so what keeps to the point's side of that tangent keeps clear of the whole polygon.
+    """
+    w, distance = outward(corners, point)
+    radius = 0.0 if distance > 1e-9 else 1.0 - distance
+    return sub(point, scale(distance + radius, w)), radius

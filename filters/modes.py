@@ -1,0 +1,54 @@
+"""The filter's modes: which stages each has, and the checks on a choice of options."""
+
+import math
+from typing import NamedTuple
+
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.validation import check_choice
+from mrope_env.filters.settings import FilterSettings, Limits
+
+
+class Mode(NamedTuple):
+    """A mode's stages, in the order in which they run."""
+
+    predictive: bool = False  # plans inside the ellipses around a target, and so is planar
+    unblocks: bool = False  # turns a wish that the guard would stop
+    evades: bool = False  # steers round movers
+    guarded: bool = False
+
+
+MODES = {
+    "certified": Mode(predictive=True, evades=True, guarded=True),
+    "avoid": Mode(unblocks=True, evades=True, guarded=True),
+    "guard": Mode(guarded=True),
+    "paper": Mode(predictive=True),
+    "centralized": Mode(predictive=True),
+}
+GUARDED_MODES = tuple(name for name, mode in MODES.items() if mode.guarded)
+SOLVERS = ("fast", "clarabel")
+COMPRESSIONS = ("shared", "consensus")
+
+
+def check_options(settings: FilterSettings, mode: str, solver: str, compression: str) -> None:
+    """Refuse a filter that cannot be built."""
+    check_choice("filter mode", mode, MODES)
+    check_choice("solver", solver, SOLVERS)
+    check_choice("compression", compression, COMPRESSIONS)
+    to_stop = math.ceil(settings.max_speed / (settings.max_acceleration * settings.dt) - 1e-9)
+    if MODES[mode].predictive and settings.horizon <= to_stop:
+        raise InputError(
+            f"horizon = {settings.horizon} is too short: a plan ends at rest, and stopping from "
+            f"max_speed takes {to_stop} steps. Use a horizon of at least {to_stop + 1}."
+        )
+
+
+def limits_for(settings: FilterSettings, mode: str) -> Limits:
+    """Return the limits that a mode works with in the plane."""
+    return settings.guard_limits() if mode in GUARDED_MODES else settings.paper_limits()
+
+
+def require(mode: str, stage: str, what: str) -> None:
+    """Refuse ``what``, unless the mode has the stage that honours it."""
+    if not getattr(MODES[mode], stage):
+        able = " or ".join(f"mode='{name}'" for name, m in MODES.items() if getattr(m, stage))
+        raise InputError(f"Mode '{mode}' cannot honour {what}. Use {able}.")

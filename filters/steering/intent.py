@@ -1,0 +1,23 @@
+"""Between accelerations and velocities. The steering knows no goal, and reads it off the wish."""
+
+from mrope_env.filters.core.jit import inner
+from mrope_env.filters.core.vectors import Vec, along, scale, shortened, sub
+from mrope_env.filters.settings import Limits
+
+
+@inner
+def _response(limits: Limits) -> float:
+    """Return the time (s) in which a policy is taken to seek its velocity: half the backup's."""
+    return max(0.5 * limits.tau, limits.dt)
+
+
+@inner
+def intended_velocity(velocity: Vec, wish: Vec, limits: Limits) -> Vec:
+    """Return the velocity (m/s) that a wished acceleration is heading for."""
+    return shortened(along(velocity, _response(limits), wish), limits.max_speed)
+
+
+@inner
+def drive(velocity: Vec, wanted: Vec, limits: Limits) -> Vec:
+    """Return the acceleration (m/s^2) that heads for a velocity, within the limit."""
+    return shortened(scale(1.0 / _response(limits), sub(wanted, velocity)), limits.max_acceleration)

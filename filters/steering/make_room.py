@@ -1,0 +1,36 @@
+"""Making room for a drone that has to move out of a gap.
+
+The guard pushes such a drone outwards, but never into a teammate's gap. So a teammate that is
+content where it is could pin it against a trunk for good. Those nearby therefore draw back, on
+hearing that it reported a broken invariant in the step before.
+"""
+
+from mrope_env.filters.core.jit import Bools, kernel
+from mrope_env.filters.core.vectors import add, norm, point, put, scale, sub, times, unit
+from mrope_env.filters.guard.rows import Space
+from mrope_env.filters.settings import Limits
+from mrope_env.filters.status import Team
+from mrope_env.filters.steering.intent import drive
+
+_NEARBY = 2.2  # gaps: those that touch it, and those that touch them
+_SPEED = 0.3  # share of the speed limit
+
+
+@kernel
+def make_room(team: Team, space: Space, limits: Limits, broken: Bools) -> None:
+    """Replace the input of each drone that is near one of the ``broken`` (W, N), and is not one."""
+    m = limits.squash
+    for world in range(len(broken)):
+        positions, excess = team.positions[world], space.excess[world]
+        for drone in team.drones:
+            p, away = point(positions, drone, m), scale(0.0, m)
+            for other in range(0 if broken[world, drone] else len(positions)):
+                offset = sub(p, point(positions, other, m))
+                near = _NEARBY * (limits.drone_gap + excess[drone] + excess[other])
+                sensed = norm(offset) <= space.reach[world]
+                if broken[world, other] and sensed and norm(times(m, offset)) < near:
+                    away = add(away, unit(offset))
+            if norm(away) > 0.0:
+                wanted = scale(_SPEED * limits.max_speed, unit(away))
+                v = point(team.velocities[world], drone, m)
+                put(team.inputs[world], drone, drive(v, wanted, limits))
