@@ -113,7 +113,7 @@ class AggregativeTracker:
         """Return an action for each agent."""
         env, graph = self._env, self._env.mission().graph
         fresh = not self._planning or bool(env.task.steps[0] == 0)
-        self._planning, scene, obstacles = True, env.scene(), env.obstacles()
+        self._planning, scene, obstacles = True, env.scene(), env.all_obstacles()
         if fresh:
             self._regrouping.forget(0)
         if fresh or obstacles is not self._obstacles:

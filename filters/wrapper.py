@@ -30,7 +30,7 @@ class Filterable(Protocol):
     def attach_filter(self, safety: BatchFilter) -> None:
         """Learn which filter is in front, so as to draw its ellipse."""
 
-    def obstacles(self) -> Obstacles:
+    def all_obstacles(self) -> Obstacles:
         """Return the obstacles: the same object for as long as they do not change."""
 
     def graph(self) -> Floats:
@@ -133,7 +133,7 @@ class SafetyFilterWrapper(BaseParallelWrapper):
             self._adapted.reset()
             self._ready = True
             return observations, infos
-        self._obstacles = self._base.obstacles()
+        self._obstacles = self._base.all_obstacles()
         self._filter.reset(0, self._obstacles, self._base.scene(), self._base.graph())
         self._ready = True
         return observations, self._report(infos)
@@ -156,8 +156,8 @@ class SafetyFilterWrapper(BaseParallelWrapper):
         agents, limit = self.env.agents, self._filter.limits.max_acceleration
         wishes = stack_actions(actions, agents)
         scale_actions(wishes, limit)
-        if self._base.obstacles() is not self._obstacles:
-            self._obstacles = self._base.obstacles()
+        if self._base.all_obstacles() is not self._obstacles:
+            self._obstacles = self._base.all_obstacles()
             self._filter.set_obstacles(0, self._obstacles)
         self._decide(wishes)
         safe = self._filter.inputs.copy()

@@ -89,10 +89,13 @@ class HardwareEnv(SwarmEnv):
     def _compile(self) -> None:
         """Run a simulated step, so that no kernel is compiled while the drones are in the air."""
         twin: Any = SwarmEnv(Config(target_knowledge=self.config.target_knowledge, polygons=_AWAY))
+        options = [("avoid", "shared")]  # the pilot gathers in that, and finds it in the cache
         if (safety := self.safety) is not None:
-            twin = SafetyFilterWrapper(twin, safety.mode, compression=safety.compression)
-        twin.reset(seed=0)
-        twin.step(dict.fromkeys(twin.agents, (0.0, 0.0)))
+            options.append((safety.mode, safety.compression))
+        for mode, compression in options:
+            wrapped = SafetyFilterWrapper(twin, mode, compression=compression)
+            wrapped.reset(seed=0)
+            wrapped.step(dict.fromkeys(twin.agents, (0.0, 0.0)))
 
     def _connect(self, rng: np.random.Generator) -> Mission:
         if self._layout is None:

@@ -196,7 +196,11 @@ class SwarmEnv(ParallelEnv):
         """Learn which filter is in front, so as to draw its ellipse."""
         self.safety = safety
 
-    def obstacles(self) -> Obstacles:
+    def obstacles(self) -> Floats:
+        """Return the trees (M, 3)."""
+        return self.task.missions[0].trees
+
+    def all_obstacles(self) -> Obstacles:
         """Return the trees and polygons for the filter."""
         return self.task.missions[0].obstacles
 

@@ -70,6 +70,7 @@ def test_released_pickles_fly():
     wrapped, team, batch = pickle.loads((RELEASED / "envs.pickle").read_bytes())
     wrapped.reset(seed=0)
     assert len(wrapped.step(hold(wrapped))[0]) == 3
+    assert wrapped.unwrapped.obstacles().shape == (16, 3)
     team.reset(seed=0)
     assert team.step(np.ones((2, 2)))[4]["filter_status"] == ("ok", "ok")
     batch.reset(seed=0)
