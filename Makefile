@@ -4,12 +4,24 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-warn-conflicts
 FOLDERS := filters agents hardware
 
-.PHONY: demo test lint typecheck bench
+.PHONY: demo quick test kernels lint typecheck bench
 
 demo: $(VENV)/.demo
 	$(BIN)/mrope run --physics pybullet --animation
 
-test: lint typecheck
+QUICK := tests/filters/core tests/filters/guard tests/filters/steering tests/mrope_env/world \
+	tests/filters/test_changing_scene.py tests/filters/test_guarded_reference.py \
+	tests/mrope_env/test_env.py tests/mrope_env/files tests/hardware/test_firmware.py \
+	tests/test_released.py
+
+quick: lint kernels
+	$(BIN)/python -m pytest -n 2 --dist worksteal -q $(QUICK)
+
+# Compile once, in two halves at a time. Otherwise each test process would compile the same kernels.
+kernels: $(VENV)/.dev
+	$(BIN)/python -m tests.kernels environments & $(BIN)/python -m tests.kernels arrays && wait $$!
+
+test: lint typecheck kernels
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not realtime"
 	$(BIN)/python -m pytest -n 4 --dist worksteal -m realtime
 

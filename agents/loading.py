@@ -3,14 +3,15 @@
 import importlib
 import inspect
 import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from pettingzoo import ParallelEnv
 
-from mrope_env.agents.policy import Actions, Policy
-from mrope_env.agents.saved import SavedPolicy
+from mrope_env.agents.policy import Actions, Policy, swarm_of
+from mrope_env.agents.saved import SavedPolicy, read_notes
 from mrope_env.agents.stress import RamDronePolicy, RamTreePolicy, RandomPolicy
 from mrope_env.agents.tracker import AggregativeTracker
 from mrope_env.filters.core.errors import InputError
@@ -73,6 +74,20 @@ def _import_callable(name: str) -> Callable[..., Any]:
     return found
 
 
+def _check_scale(path: Path, env: ParallelEnv) -> None:
+    """Warn if an action means another acceleration here than it did in training."""
+    training = read_notes(path).get("training")
+    config = training.get("config") if isinstance(training, dict) else None
+    trained = config.get("max_acceleration") if isinstance(config, dict) else None
+    here = swarm_of(env).config.max_acceleration
+    if trained not in (None, here):
+        warnings.warn(
+            f"'{path}' was trained with max_acceleration = {trained:g}, and this scenario has "
+            f"{here:g}, so its actions mean something else. Train it at the limits it flies.",
+            stacklevel=3,
+        )
+
+
 def load_policy(name: str, env: ParallelEnv) -> Policy:
     """Return the policy for a built-in name, a saved model, or ``module:callable``.
 
@@ -85,6 +100,7 @@ def load_policy(name: str, env: ParallelEnv) -> Policy:
         return BUILT_IN[name.replace("_", "-")](env)
     saved = Path(name) / "policy.zip" if Path(name).is_dir() else Path(name)
     if saved.is_file() or name.endswith(".zip"):
+        _check_scale(saved, env)
         return SavedPolicy(saved)
     if ":" not in name:
         raise InputError(

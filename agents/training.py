@@ -68,13 +68,15 @@ def randomized(config: Config) -> Config:
         "target_speed": (fastest / 6, fastest),
         "tree_pitch": (1.5, 1.9),
         "tree_radius": (0.1, 0.2),
-        "disturbance": (0.0, 6.0 * config.tracking_margin),
+        "disturbance": (0.0, 6.0 * (config.tracking_margin - config.widened)),
     }
     free = {
         name: ends
         for name, ends in ranges.items()
         if name not in config.model_fields_set and getattr(config.randomize, name) is None
     }
+    if config.physics == "crazyflie":  # gusts would widen the margin past the one that the lab uses
+        free.pop("disturbance", None)
     return make_config(config, randomize=free)
 
 

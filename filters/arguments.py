@@ -88,8 +88,9 @@ def for_each_world(
         n_worlds: The size of the batch.
     """
     entries = as_list(what, value, "a list or an array")
-    all_empty = depth > 1 and entries and all(np.iterable(e) and not len(e) for e in entries)
-    if _depth(value) <= depth and not all_empty:
+    if depth > 1 and all(_depth(entry) == 1 and not len(entry) for entry in entries):
+        value = []  # none, in however many worlds
+    if _depth(value) <= depth:
         return [check(what, value)] * len(worlds)
     if len(entries) not in (n_worlds, len(worlds)):
         raise InputError(f"{what} has {len(entries)} sets of rows for {len(worlds)} worlds.")

@@ -173,8 +173,8 @@ class BatchFilter:
         self._recovering[world] = False
         self.inputs[world] = self.intervention[world] = self.status[world] = 0
 
-    def check_start(self, world: int, scene: Scene, spare: float = 0.0) -> None:
-        """Check a world's start, with the tracking margin less ``spare`` (m).
+    def check_start(self, world: int, scene: Scene) -> None:
+        """Check a world's start. Bodies start on their reference, so a widened margin is let off.
 
         Raises:
             UnsafeStartError: If the mode has a guard and the start breaks its invariant.
@@ -182,7 +182,7 @@ class BatchFilter:
         if not self.guarded:
             return
         limits = self.limits
-        if spare:
+        if spare := self.settings.widened:
             gaps = limits.drone_gap - 2.0 * spare, limits.obstacle_gap - spare
             limits = limits._replace(drone_gap=gaps[0], obstacle_gap=gaps[1])
         guard(self._team(*scene[:2]), self._space, limits, (world, world + 1))

@@ -1,7 +1,6 @@
 """The safety filter for bodies with lag, delay, drag or noise."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -109,21 +108,12 @@ class GuardedReference:
         """Build the filter, with the margin for this many dimensions."""
         if axes == self._axes:
             return
-        self.settings = given = self._given
-        needed = deviation_bound(given, self.delay, axes)
-        if "tracking_margin" not in given.model_fields_set:
-            margin = max(given.tracking_margin, needed + _NOISE)
-            self.settings = settings_from(given, {"tracking_margin": margin})
-        elif given.tracking_margin < needed:
-            warnings.warn(
-                f"tracking_margin = {given.tracking_margin:g} m is less than the {needed:.2f} m by "
-                f"which bodies with a delay of {self.delay:g} s can stray at these limits, so the "
-                "team may brake or touch. Leave it out, or lower max_speed and max_acceleration.",
-                stacklevel=3,
-            )
+        self.settings = settings_from(self._given, {})
+        needed = deviation_bound(self.settings, self.delay, axes)
+        needed += 0.0 if "tracking_margin" in self.settings.model_fields_set else _NOISE
+        self.settings.suit_margin(needed, f"with a delay of {self.delay:g} s at these limits")
         self._filter, self._axes = SafetyFilter(self.settings, **self._options), axes
         self._filter.drift.on = False  # the reference follows by construction
-        self._filter.widened = self.settings.tracking_margin - given.tracking_margin
 
     @property
     def max_speed(self) -> float:

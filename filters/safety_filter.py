@@ -52,7 +52,10 @@ def settings_from(settings: FilterSettings | None, overrides: dict[str, Any]) ->
             "Pass the mode and single settings by name, as in mode='avoid'."
         )
     names = settings.model_fields_set & FilterSettings.model_fields.keys() if settings else ()
-    return FilterSettings(**({name: getattr(settings, name) for name in names} | overrides))
+    result = FilterSettings(**({name: getattr(settings, name) for name in names} | overrides))
+    if settings is not None and settings.widened and "tracking_margin" not in overrides:
+        result.suit_margin(settings.tracking_margin, "")
+    return result
 
 
 class SafetyFilter:
@@ -98,7 +101,6 @@ class SafetyFilter:
         self._obstacles: dict[int, Obstacles] = {}
         self._refused: set[int] = set()
         self.drift = DriftWatch(self.settings, on=MODES[mode].guarded)
-        self.widened = 0.0  # (m) of the tracking margin, which a start need not leave
 
     @property
     def max_speed(self) -> float:
@@ -164,7 +166,7 @@ class SafetyFilter:
 
     def _check_start(self, batch: BatchFilter, world: int, scene: Scene) -> None:
         try:
-            batch.check_start(world, scene, self.widened)
+            batch.check_start(world, scene)
         except UnsafeStartError as error:
             raise UnsafeStartError(f"{error} Or pass recover=True.") from None
 

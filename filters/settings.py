@@ -40,7 +40,7 @@ class FilterSettings(Settings):
     drone_radius: float = Field(0.1, gt=0.0, le=2.0)
     """Radius of a drone, propellers included (m)."""
     tracking_margin: float = Field(0.05, ge=0.0, le=2.0)
-    """How far a body may stray from its reference before the team brakes (m)."""
+    """How far a body may stray from its reference (m). If unset, it is widened as need be."""
     safety_margin: float = Field(0.02, ge=0.001, le=2.0)
     """Clearance kept on top of the radii and tracking margins (m)."""
     sensing_range: float | None = Field(None, gt=0.0, le=1000.0)
@@ -102,6 +102,28 @@ class FilterSettings(Settings):
         if ceiling <= floor:
             raise InputError(f"ceiling = {ceiling:g} m is not above floor = {floor:g} m. Raise it.")
         return self
+
+    def suit_margin(self, needed: float, cause: str) -> None:
+        """Widen a margin that is not set to ``needed`` (m), or warn of one that is set too small.
+
+        This is for settings that are still being built. The margin goes on counting as not set.
+        """
+        if "tracking_margin" not in self.model_fields_set:
+            vars(self)["tracking_margin"] = max(self.tracking_margin, needed)
+        elif self.tracking_margin < needed:
+            warnings.warn(
+                f"tracking_margin = {self.tracking_margin:g} m is less than the {needed:.2f} m by "
+                f"which a body can stray {cause}, so the team may brake or touch. Leave it out, "
+                "or lower the limits.",
+                stacklevel=4,
+            )
+
+    @property
+    def widened(self) -> float:
+        """By how much ``suit_margin`` has widened the margin (m). A start need not leave that."""
+        if "tracking_margin" in self.model_fields_set:
+            return 0.0
+        return self.tracking_margin - type(self).model_fields["tracking_margin"].default
 
     @property
     def heights(self) -> tuple[float, float]:

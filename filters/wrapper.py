@@ -33,6 +33,9 @@ class Filterable(Protocol):
     def all_obstacles(self) -> Obstacles:
         """Return the obstacles: the same object for as long as they do not change."""
 
+    def movers(self) -> Floats | None:
+        """Return rows (1, K, 5) of x, y, vx, vy and radius, if anything else moves."""
+
     def graph(self) -> Floats:
         """Return the communication graph's weights (N, N)."""
 
@@ -175,7 +178,7 @@ class SafetyFilterWrapper(BaseParallelWrapper):
 
     def _decide(self, wishes: Floats) -> None:
         """Leave the safe form of ``wishes`` (1, N, 2) in the filter's results."""
-        self._filter.step(self._base.scene(), wishes)
+        self._filter.step(self._base.scene(), wishes, None, self._base.movers())
 
     def _report(self, infos: Infos) -> Infos:
         safety = self._filter

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,14 +19,16 @@ from mrope_env.task.task import preview_length
 from mrope_env.world.mission import Mission
 from mrope_env.world.target import PathTarget
 
-_START_TIMEOUT = 60.0  # (s) for the pilot to start and compile, besides connecting
+_START_TIMEOUT = 120.0  # (s) for the pilot to start and compile
 _ANSWER_TIMEOUT = 5.0  # (s)
 _log = logging.getLogger(__name__)
 
 
-def _start_pilot(*arguments: Any) -> Any:
+def _start_pilot(prepare: Callable[[], None] | None, *arguments: Any) -> Any:
     from mrope_env.hardware.pilot import Pilot  # only the pilot's process imports cflib
 
+    if prepare is not None:
+        prepare()
     return Pilot(*arguments)
 
 
@@ -77,15 +80,35 @@ class RealSwarm(Backend):
         self.pilot: Remote | None = None
         self._target = target
 
-    def connect(self, fleet: Fleet, limits: Limits, guarded: bool) -> None:
-        """Start the pilot, which connects to the lab."""
-        arguments = (self.config, fleet, limits, guarded)
-        self.pilot = Remote("The pilot", _start_pilot, *arguments, patience=LANDING_TIMEOUT + 5.0)
+    def connect(
+        self,
+        fleet: Fleet,
+        limits: Limits,
+        guarded: bool,
+        prepare: Callable[[], None] | None,
+        on_progress: Callable[[float], None] | None,
+    ) -> None:
+        """Start the pilot, which calls ``prepare`` and connects to the lab."""
+        arguments = (prepare, self.config, fleet, limits, guarded)
+        pilot = Remote("The pilot", _start_pilot, *arguments, patience=LANDING_TIMEOUT + 5.0)
+        self.pilot, done, advice = pilot, 0.0, ""
         try:
-            self._ask("status", timeout=_START_TIMEOUT + 2 * fleet.connect_timeout)
+            pilot.call("status", timeout=_START_TIMEOUT)
+            if fleet.capture is not None:
+                advice = f" Check that motion capture streams at {fleet.capture.hostname}."
+            # The robot has a time-out of its own, which is left to speak first.
+            has_robot = fleet.target.kind == "turtlebot"
+            pilot.call("open", timeout=fleet.connect_timeout + _ANSWER_TIMEOUT * has_robot)
+            advice = ""
+            while done < 1.0:
+                time.sleep(0.05)
+                done = pilot.call("progress", timeout=_ANSWER_TIMEOUT)
+                if on_progress is not None:
+                    on_progress(done)
+            self._ask("start", timeout=8.0 * len(fleet.drones) + _ANSWER_TIMEOUT)
         except RemoteError as error:
-            self.pilot.process.kill()  # it may hang in a vendor's library, and nothing is flying
-            raise PreflightError(f"{error} Check the motion capture's hostname.") from None
+            pilot.process.kill()  # it may hang in a vendor's library, and nothing is flying
+            raise PreflightError(f"{error}{advice}") from None
 
     def _ask(self, name: str, *arguments: Any, timeout: float = _ANSWER_TIMEOUT) -> Status:
         """Call the pilot, and take in the status that it returns."""

@@ -71,6 +71,14 @@ class HardwareEnv(SwarmEnv):
         """The pilot's last report, while connected."""
         return self._swarm.status
 
+    def movers(self) -> Floats | None:
+        """Return the tracked bodies that move (1, K, 5), where they are as the action begins."""
+        if self.status is None or not len(self.status.movers):
+            return None
+        movers = self.status.movers.copy()
+        movers[:, :2] += self.config.dt * movers[:, 2:4]
+        return movers[None]
+
     @contextmanager
     def _landing_on_failure(self) -> Iterator[None]:
         try:
@@ -96,8 +104,14 @@ class HardwareEnv(SwarmEnv):
             wrapped = SafetyFilterWrapper(twin, mode, compression=compression)
             wrapped.reset(seed=0)
             wrapped.step(dict.fromkeys(twin.agents, (0.0, 0.0)))
+        if self.fleet.obstacles:
+            twin.safety.step(
+                twin.scene(), np.zeros_like(twin.scene().positions), None, np.zeros((1, 1, 5))
+            )
 
-    def _connect(self, rng: np.random.Generator) -> Mission:
+    def _connect(
+        self, rng: np.random.Generator, on_progress: Callable[[float], None] | None = None
+    ) -> Mission:
         if self._layout is None:
             self._layout = self.task.factory.draw(rng)
             if np.abs(self._layout.knots).max() > _SETPOINT_RANGE:
@@ -113,8 +127,21 @@ class HardwareEnv(SwarmEnv):
             all_seeing = make_config(config, sensing_range=None).limits()
             limits = safety.limits if safety is not None and safety.guarded else all_seeing
             guarded = not self._allow_unfiltered or (safety is not None and safety.guarded)
-            self._swarm.connect(self.fleet, limits, guarded)
+            prepare = self.emulator.prepare if self.emulator else None
+            self._swarm.connect(self.fleet, limits, guarded, prepare, on_progress)
         return self._layout
+
+    def connect(
+        self, seed: int | None = None, on_progress: Callable[[float], None] | None = None
+    ) -> None:
+        """Connect now, and not at the first ``reset``. Wrap the environment in its filter first.
+
+        Args:
+            seed: The one that ``reset`` will be given, since it fixes the lab's layout.
+            on_progress: Is told the share that is done. A first connection by radio takes a while.
+        """
+        with self._landing_on_failure():
+            self._connect(seeded(seed), on_progress)
 
     def check(self, seed: int | None = None) -> Status:
         """Connect and run the pre-flight checks, without arming.

@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from mrope_env.config import Config, make_config
 from mrope_env.files.text import PathLike
@@ -16,7 +16,7 @@ from mrope_env.hardware.fleet import Fleet, check_radios, read_fleet
 
 PAPER_ARENA = Path(__file__).with_name("paper_arena.toml")
 FLEET_VARIABLE = "MROPE_FLEET"
-_TRACKING_MARGIN = 0.10  # (m)
+LEAST_MARGIN = 0.10  # (m)
 
 
 def _fit_together(config: Config, fleet: Fleet, emulate: bool) -> tuple[Config, Fleet]:
@@ -59,7 +59,7 @@ def parallel_env(
     config: Config | PathLike | None = None,
     *,
     fleet: Fleet | PathLike | None = None,
-    emulate: bool = False,
+    emulate: bool | Literal["radio"] = False,
     faults: Sequence[Fault] = (),
     allow_unfiltered: bool = False,
     **overrides: Any,
@@ -67,20 +67,23 @@ def parallel_env(
     """Build the environment of the real swarm. Nothing is contacted before ``reset``.
 
     Args:
-        config: A ``Config``, or a scenario file. ``tracking_margin`` defaults to 0.10 m here, and
-            ``physics`` and the simulated noise have no effect.
+        config: A ``Config``, or a scenario file. Its ``physics`` is taken to be ``crazyflie``, from
+            which ``tracking_margin`` follows: here it is at least 0.10 m. Noise is not simulated.
         fleet: A ``Fleet``, a fleet file or a crazyflies.yaml. By default, the file that the
             environment variable ``MROPE_FLEET`` names.
         emulate: Rehearse against the emulator, on loopback. The fleet is then optional.
+            ``"radio"`` puts the emulated drones behind cflib's radio driver and a mock dongle.
         faults: What goes wrong in the rehearsal.
         allow_unfiltered: Permit a flight with no guard at all.
         **overrides: Fields of ``Config`` to change.
     """
     if not all(map(importlib.util.find_spec, ("cflib", "roslibpy", "motioncapture"))):
         raise MissingExtraError("The hardware environment", "hardware")
-    config = make_config(config, **(overrides | {"physics": "point_mass", "render_view": "top"}))
-    if "tracking_margin" not in config.model_fields_set:
-        config = make_config(config, tracking_margin=_TRACKING_MARGIN)
+    if emulate not in (False, True, "radio"):
+        raise InputError(f"emulate must be True, False or 'radio', got {emulate!r}.")
+    config = make_config(config, **(overrides | {"physics": "crazyflie", "render_view": "top"}))
+    if "tracking_margin" not in config.model_fields_set and config.tracking_margin < LEAST_MARGIN:
+        config = make_config(config, tracking_margin=LEAST_MARGIN)
     fleet = fleet or os.environ.get(FLEET_VARIABLE) or None
     if fleet is None and not emulate:
         raise InputError(
@@ -97,6 +100,6 @@ def parallel_env(
         if isinstance(fleet, Fleet)
         else read_fleet(fleet)
     )
-    config, lab = _fit_together(config, lab, emulate)
-    rehearsal = partial(rehearse, config, lab, named, tuple(faults)) if emulate else None
-    return HardwareEnv(config, lab, rehearsal, allow_unfiltered)
+    config, lab = _fit_together(config, lab, bool(emulate))
+    rehearsal = partial(rehearse, config, lab, named, tuple(faults), radio=emulate == "radio")
+    return HardwareEnv(config, lab, rehearsal if emulate else None, allow_unfiltered)

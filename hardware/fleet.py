@@ -1,6 +1,5 @@
 """The description of a lab: its drones, how they are tracked, and the target."""
 
-import math
 import os
 import re
 import warnings
@@ -14,6 +13,7 @@ from mrope_env.files.text import PathLike
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.validation import Settings
 from mrope_env.hardware.crazyswarm import is_crazyswarm, read_crazyswarm
+from mrope_env.physics.crazyflie.link import ticks_per_period
 
 VERSION = 1
 RADIO_BUDGET = 500  # packets per second, each way
@@ -38,6 +38,12 @@ class Drone(Settings):
         if not _URI.fullmatch(uri):
             raise InputError(f"uri = '{uri}' must look like radio://0/80/2M/E7E7E7E701.")
         return uri
+
+    @property
+    def radio(self) -> str | None:
+        """The number or the serial of its dongle, if it has one."""
+        match = _URI.fullmatch(self.uri)
+        return match[1] if match else None
 
 
 class Capture(Settings):
@@ -97,7 +103,7 @@ class Fleet(Settings):
     policy_timeout: float = Field(3.0, gt=0.0, le=60.0)
     """The team lands after this long with no action (s)."""
     connect_timeout: float = Field(20.0, gt=0.0, le=300.0)
-    """For the links, motion capture and rosbridge (s)."""
+    """How long a link, motion capture or rosbridge may stay silent while connecting (s)."""
 
     @model_validator(mode="after")
     def _check_consistent(self) -> Self:
@@ -112,7 +118,7 @@ class Fleet(Settings):
 
     def ticks_per_period(self, dt: float) -> int:
         """Return how many setpoints go out in a control period: at least 30 in a second."""
-        return max(math.floor(dt * self.setpoint_rate + 1e-9), math.ceil(30.0 * dt - 1e-9))
+        return ticks_per_period(dt, self.setpoint_rate)
 
     @property
     def needs_capture(self) -> bool:

@@ -8,20 +8,25 @@ from mrope_env.config import Config
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import FilterStatus
-from mrope_env.hardware.lab import Lab
+from mrope_env.hardware.lab import POSE_BRAKE, Lab
 from mrope_env.hardware.link import Order, Setpoint
+from mrope_env.hardware.positioning import blind_drift
 from mrope_env.hardware.setpoints import Setpoints
 from mrope_env.hardware.status import Event, Firmware, Phase, Reaction, Status
-from mrope_env.hardware.supervisor import POSE_BRAKE, Alarm, Supervisor
+from mrope_env.hardware.supervisor import Alarm, Supervisor
 from mrope_env.world.mission import TARGET_RADIUS
 
 UNDER_WAY = (Phase.TAKING_OFF, Phase.GATHERING, Phase.FLYING)
 _ENDING = (Phase.STOPPING, Phase.LANDING, Phase.TOUCHING_DOWN)
 AIRBORNE = UNDER_WAY + _ENDING
 _PRESS = 0.15  # (m) the reference ends this far under the floor, in case the estimate has drifted
+_FLARE = 0.2  # (m) above the floor, from where it is slow: a heavy body sags, and overshoots
+_TOUCHING_SPEED = 0.22  # (m/s) on average
 _ARMING_TIME = 2.0  # (s)
 _STOPPING_TIME = 2.5  # (s) at most, before the descent
 _SETTLING_TIME = 3.0  # (s) a drone whose setpoints stop before it knows that it has landed locks
+_LONGEST_BLIND = 4.0  # (s) by when a drone that has no poses is down
+_FADING = 0.98  # of a speed in each tick: the estimator takes about a second to forget its drag
 _GATHERED = 0.15  # (m)
 _OUTCOMES = {
     Reaction.NOTE: "",
@@ -54,6 +59,7 @@ class FlightControl:
         self._deviations = np.zeros((2, config.n_drones, 3))  # of position and velocity
         self._trace = deque([self.reading.positions[:, :2]] * ticks, maxlen=ticks)
         self._floor = np.zeros(config.n_drones)
+        self._speeds = np.zeros(config.n_drones)  # lately, up to each drone's last pose
         self._braking = 0
         self._cut: set[int] = set()
         self._lost: set[int] = set()
@@ -109,6 +115,8 @@ class FlightControl:
         fresh = reading.position_ages <= POSE_BRAKE
         expected = state[:, 0] - np.where(fresh, reading.position_ages, 0.0)[:, None] * state[:, 1]
         self._deviations[0, fresh] = (reading.positions - expected)[fresh]
+        lately = np.maximum(np.linalg.norm(state[:, 1], axis=1), _FADING * self._speeds)
+        self._speeds[fresh] = lately[fresh]
         velocities = np.array([report.velocity for report in reading.telemetry])
         self._deviations[1] = np.nan_to_num(velocities - state[:, 1], posinf=0.0, neginf=0.0)
         self._trace.append(state[:, 0, :2] + self._deviations[0, :, :2])
@@ -122,13 +130,23 @@ class FlightControl:
             if alarm.drone not in self._cut:
                 self.react(alarm)
 
+    def _stand_in(self, drone: int) -> Floats:
+        """Return the disc (1, 3) that a lost drone is in.
+
+        One without poses follows its reference by dead reckoning, and so its disc grows.
+        """
+        blind = min(float(self.reading.position_ages[drone]), _LONGEST_BLIND)
+        centre = self.reading.positions[drone, :2]
+        drift = min(float(np.linalg.norm(self._deviations[0, drone, :2])), 0.3)
+        if blind > POSE_BRAKE:
+            centre = self.reference.positions[0, drone]
+            drift = self._config.tracking_margin + blind_drift(self._speeds[drone], blind)
+        return np.array([[*centre, self._config.drone_radius + drift]])
+
     def _obstacles(self) -> Floats:
         """Return the trees and tracked bodies, drones that are lost, and what not to land on."""
         found = [self._trees, self._lab.obstacles()]
-        for drone in self._lost:
-            x, y = self.reading.positions[drone, :2]
-            drift = min(float(np.linalg.norm(self._deviations[0, drone, :2])), 0.3)
-            found.append(np.array([[x, y, self._config.drone_radius + drift]]))
+        found += [self._stand_in(drone) for drone in self._lost]
         target = self._lab.target()
         if target is not None and self.phase in _ENDING:
             found.append(np.array([[*target[0], TARGET_RADIUS]]))
@@ -137,7 +155,9 @@ class FlightControl:
     def _begin_period(self) -> None:
         reference, flags = self.reference, self._braking
         wishes, guarded, driving = reference.stopping(), True, False
-        if self.phase is Phase.GATHERING:
+        if self.phase is Phase.TAKING_OFF:  # straight up: the start may lack the widened margin
+            guarded = False
+        elif self.phase is Phase.GATHERING:
             wishes = reference.towards(self._goals, self._obstacles())
         elif self.phase is Phase.FLYING and self.action is None:
             flags |= FilterStatus.STALE_STATE  # the backup input
@@ -194,12 +214,12 @@ class FlightControl:
             self.react(Alarm("policy", None, Reaction.LAND, text))
         elif self.phase is Phase.STOPPING and self._tick % self._ticks == 1 % self._ticks:
             if overdue or (at_rest and np.abs(reference.inputs).max() < 0.2):
-                reference.climb_to(self._floor, now)
+                reference.climb_to(np.minimum(self._sample()[:, 0, 2], self._floor + _FLARE), now)
                 self._enter(Phase.LANDING)
         elif self.phase is Phase.LANDING and reference.has_climbed(now):
-            reference.climb_to(self._floor - _PRESS, now)
-            self._enter(Phase.TOUCHING_DOWN, 0.8)
-        elif self.phase is Phase.TOUCHING_DOWN and overdue:
+            reference.climb_to(self._floor - _PRESS, now, _TOUCHING_SPEED)
+            self._enter(Phase.TOUCHING_DOWN)
+        elif self.phase is Phase.TOUCHING_DOWN and reference.has_climbed(now):
             self._enter(Phase.SETTLING, _SETTLING_TIME)
 
     def tick(self) -> None:
@@ -223,7 +243,15 @@ class FlightControl:
             return Order.EMERGENCY_STOP
         if self.phase in AIRBORNE:
             return state
+        if self.phase is Phase.GROUND and drone in self.idling():
+            return Order.DISARM
         return Order.ARM if self.phase is Phase.ARMING else Order.IDLE
+
+    def idling(self) -> list[int]:
+        """Return the drones that stand armed, and do not arm themselves: their rotors turn."""
+        watched = Firmware.ARMED | Firmware.AUTO_ARM | Firmware.FLYING
+        flags = (report.flags & watched for report in self.reading.telemetry)
+        return [drone for drone, bits in enumerate(flags) if bits == Firmware.ARMED]
 
     def status(self) -> Status:
         """Return the present status, and hand over the new events."""
@@ -242,6 +270,8 @@ class FlightControl:
             inputs=reference.inputs.copy(),
             flags=reference.flags.copy(),
             voltages=np.array([report.voltage for report in self.reading.telemetry]),
+            latencies=np.array([report.latency for report in self.reading.telemetry]),
+            movers=self._lab.movers(),
             target=self._lab.target(),
             obstacles=self._lab.obstacles(),
             events=events,

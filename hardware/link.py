@@ -3,17 +3,21 @@
 import enum
 import logging
 import math
+import struct
 import threading
 import time
 from dataclasses import replace
+from queue import Empty, SimpleQueue
 from typing import Any
 
-import cflib.crtp
-from cflib.crazyflie import Crazyflie
 from cflib.crazyflie.log import LogConfig
+from cflib.crtp.crtpstack import CRTPPacket, CRTPPort
 
+from mrope_env.hardware.connecting import Handshake, new_client
 from mrope_env.hardware.errors import PreflightError
 from mrope_env.hardware.fleet import Drone
+from mrope_env.hardware.latency import LatencyMeter
+from mrope_env.hardware.positioning import VarianceWatch
 from mrope_env.hardware.status import Telemetry
 
 Vec3 = tuple[float, float, float]
@@ -21,7 +25,8 @@ Setpoint = tuple[Vec3, Vec3, Vec3]  # position, velocity, acceleration
 
 MELLINGER_ON_KALMAN = {"stabilizer.estimator": 2.0, "stabilizer.controller": 2.0}
 _STATE = [f"stateEstimate.{name}" for name in ("x", "y", "z", "vx", "vy", "vz")]
-_VARIANCES = [f"kalman.varP{axis}" for axis in "XYZ"]
+_VARIANCES = [f"kalman.var{axis}" for axis in "XYZ"]  # of the position; varPX is of the velocity
+_ECHO_PERIOD = 0.15  # (s)
 _LEVEL = (0.0, 0.0, 0.0, 1.0)
 
 logging.getLogger("cflib").addHandler(logging.NullHandler())  # we report its failures ourselves
@@ -32,6 +37,7 @@ class Order(enum.Enum):
 
     IDLE = enum.auto()
     ARM = enum.auto()
+    DISARM = enum.auto()
     EMERGENCY_STOP = enum.auto()
 
 
@@ -44,20 +50,23 @@ class Link:
     Attributes:
         telemetry: The newest report from the drone.
         error: What cflib last complained of, if anything.
+        handshake: How far the connection has got.
     """
 
     def __init__(self, drone: Drone) -> None:
-        if not cflib.crtp.CLASSES:
-            cflib.crtp.init_drivers()  # this only lists the drivers; nothing is scanned
         self.drone = drone
         self.telemetry = Telemetry()
         self.error: str | None = None
         self._connected = threading.Event()
         self._mail: tuple[Setpoint | Order, Vec3 | None] | None = _KEEP_ALIVE
         self._has_mail = threading.Event()
-        self._least_delay = math.inf
+        self._meter, self._variances, self._echo_due = LatencyMeter(), VarianceWatch(), 0.0
+        self.handshake = Handshake()
         self._written: dict[str, float] = {}
-        self._cf = cf = Crazyflie()
+        self._cf = cf = new_client()
+        cf.packet_received.add_callback(self.handshake.take)
+        # If a link fails inside a send while cflib's ping thread runs, the two deadlock.
+        cf.connected.add_callback(lambda _: cf.link_statistics.stop())
         cf.fully_connected.add_callback(lambda _: self._connected.set())
         cf.connection_failed.add_callback(self._on_error)
         cf.connection_lost.add_callback(self._on_error)
@@ -67,23 +76,30 @@ class Link:
     def _on_error(self, uri: str, message: str) -> None:
         self.error = " ".join(message.split("Traceback")[0].split())
 
-    def finish_connecting(self, deadline: float) -> None:
-        """Wait for the connection, and start the telemetry and the sender."""
+    def try_to_finish(self, patience: float) -> bool:
+        """Start the telemetry and the sender once connected, and say whether that is done.
+
+        A drone may be silent for ``patience`` (s). Fetching its tables may take any time.
+        """
         drone, cf = self.drone, self._cf
-        while not self._connected.wait(0.02):
-            if self.error or time.monotonic() > deadline:
-                raise PreflightError(
-                    f"{drone.name} does not answer at {drone.uri} ({self.error or 'timed out'}). "
-                    "Check that it is on, its address, and the radio."
-                )
-        # If a link fails inside a send while cflib's ping thread runs, the two deadlock.
-        cf.link_statistics.stop()
+        if self._sender.is_alive():
+            return True
+        if self.error or time.monotonic() > self.handshake.heard + patience:
+            raise PreflightError(
+                f"{drone.name} does not answer at {drone.uri} ({self.error or 'timed out'}). "
+                "Check that it is on, its address, and the radio."
+            )
+        if not self._connected.is_set():
+            return False
+        cf.packet_received.remove_callback(self.handshake.take)
+        cf.add_header_callback(self._on_echo, CRTPPort.LINKCTRL, 0)
         cf.param.add_update_callback(
             cb=lambda name, value: self._written.update({name: float(value)})
         )
         self._subscribe([*_STATE, "supervisor.info"], 40, self._on_state)
         self._subscribe([*_VARIANCES, "pm.vbat"], 100, self._on_health)
         self._sender.start()
+        return True
 
     def _subscribe(self, variables: list[str], milliseconds: int, callback: Any) -> None:
         block = LogConfig(variables[0], milliseconds)
@@ -98,22 +114,50 @@ class Link:
 
     def _on_state(self, milliseconds: int, data: dict[str, Any], _: Any) -> None:
         now, (x, y, z, vx, vy, vz) = time.monotonic(), (data[name] for name in _STATE)
-        # The two clocks differ by a constant, so the quickest packet so far marks zero latency.
-        # That mark creeps up by 0.1%, which is more than the clocks drift.
-        delay = now - milliseconds / 1000
-        self._least_delay = min(self._least_delay + 4e-5, delay)
+        self._meter.report(milliseconds, now)
         self.telemetry = replace(
             self.telemetry,
             time=now,
-            latency=delay - self._least_delay,
+            latency=self._meter.latency,
             position=(x, y, z),
             velocity=(vx, vy, vz),
             flags=data["supervisor.info"],
         )
 
     def _on_health(self, milliseconds: int, data: dict[str, Any], _: Any) -> None:
-        variance = sum(data[name] for name in _VARIANCES) / 3
-        self.telemetry = replace(self.telemetry, variance=variance, voltage=data["pm.vbat"])
+        watch, variance = self._variances, max(data[name] for name in _VARIANCES)
+        watch.add(variance)
+        estimate = {"variance": variance, "steady": watch.steady, "adrift": watch.lost}
+        self.telemetry = replace(self.telemetry, voltage=data["pm.vbat"], **estimate)
+
+    def _on_echo(self, packet: CRTPPacket) -> None:
+        if len(packet.data) == 8:
+            self._meter.echo(time.monotonic() - struct.unpack("<d", packet.data)[0])
+
+    def _send_echo(self) -> None:
+        if (now := time.monotonic()) >= self._echo_due:
+            self._echo_due, packet = now + _ECHO_PERIOD, CRTPPacket()
+            packet.set_header(CRTPPort.LINKCTRL, 0)
+            packet.data = struct.pack("<d", now)
+            self._cf.send_packet(packet)
+
+    def default_of(self, name: str, deadline: float) -> float | None:
+        """Return the value that a parameter was built with, if the firmware tells."""
+        answers: SimpleQueue[float | None] = SimpleQueue()
+        self._cf.param.get_default_value(name, lambda _, value: answers.put(value))
+        try:
+            return answers.get(timeout=max(deadline - time.monotonic(), 0.0))
+        except Empty:
+            return None
+
+    def restart_estimator(self, yaw: float | None) -> None:
+        """Restart the estimator, and tell it the heading (rad) if that is measured."""
+        heading = {} if yaw is None else {"kalman.initialYaw": yaw}
+        self.set_parameters(heading | {"kalman.resetEstimation": 1.0}, time.monotonic() + 5.0)
+        time.sleep(0.1)
+        self.set_parameters({"kalman.resetEstimation": 0.0}, time.monotonic() + 5.0)
+        self._variances.restart()
+        self.telemetry = replace(self.telemetry, steady=False)
 
     def set_parameters(self, values: dict[str, float], deadline: float) -> None:
         """Write firmware parameters, and wait until the drone has confirmed each."""
@@ -149,14 +193,15 @@ class Link:
         cf = self._cf
         if command is Order.EMERGENCY_STOP:
             cf.supervisor.send_emergency_stop()
-        if command is Order.ARM:
-            cf.supervisor.send_arming_request(True)
+        if command in (Order.ARM, Order.DISARM):
+            cf.supervisor.send_arming_request(command is Order.ARM)
         if isinstance(command, Order):
             cf.commander.send_stop_setpoint()
         else:
             cf.commander.send_full_state_setpoint(*command, _LEVEL, 0.0, 0.0, 0.0)
         if position is not None:
             cf.extpos.send_extpos(*position)
+        self._send_echo()
 
     def close(self) -> None:
         """Close the link. This cuts the motors, and takes a second or two."""

@@ -34,13 +34,23 @@ class Pilot:
         self._ticked = threading.Condition()
         self._running = True
         self._control = FlightControl(config, self._lab, limits, guarded, self._ticks)
-        try:
-            self._lab.connect()
-        except BaseException:
-            self._lab.close()
-            raise
+
+    def open(self) -> None:
+        """Start connecting. A vendor's library may never return from this, and keeps the GIL."""
+        self._lab.open()
+
+    def progress(self) -> float:
+        """Return the share of the connecting that is done."""
+        return self._lab.progress()
+
+    def start(self) -> Status:
+        """Configure the drones, and start streaming."""
+        self._lab.configure()
+        for note in self._lab.notes:
+            self._control.react(Alarm(note, None, Reaction.NOTE, note))
         sys.setswitchinterval(0.001)
         threading.Thread(target=self._stream, daemon=True).start()
+        return self.status()
 
     def _stream(self) -> None:
         due = time.monotonic()
@@ -110,6 +120,7 @@ class Pilot:
                 _tell(f"The program has ended in flight. Landing {', '.join(self._lab.names)}.")
             self._control.land()
             self._ticked.wait_for(lambda: self._control.phase is Phase.GROUND, LANDING_TIMEOUT)
+            self._ticked.wait_for(lambda: not self._control.idling(), 1.0)
         time.sleep(3 * self._interval)  # the last orders go out
         self._running = False
         self._lab.close()

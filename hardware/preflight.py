@@ -3,11 +3,13 @@
 import math
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from mrope_env.hardware.errors import PreflightError
-from mrope_env.hardware.lab import Lab, Reading
+from mrope_env.hardware.lab import MOST_LATENCY, Lab, Reading
+from mrope_env.hardware.link import Link
 from mrope_env.hardware.status import Firmware
 
 _FRESH = 0.5  # (s)
@@ -16,8 +18,7 @@ _MOST_YAW = math.radians(20)
 _MOST_HEIGHT = 0.3  # (m) above initial_position
 _MOST_MISPLACED = 0.5  # (m) from initial_position
 _MOST_DISAGREEMENT = 0.05  # (m) between the estimator and motion capture
-_CONVERGED_VARIANCE = 1e-3  # (m^2)
-_STEADY_TIME = 0.5  # (s) for which every check must hold
+_STEADY_TIME = 0.2  # (s) for which every check must hold
 
 
 def _firmware_problems(lab: Lab, reading: Reading) -> Iterator[str]:
@@ -28,6 +29,11 @@ def _firmware_problems(lab: Lab, reading: Reading) -> Iterator[str]:
             yield f"{name} is locked, after a lost link or an emergency stop. Restart it."
         elif report.flags & (Firmware.TUMBLED | Firmware.CRASHED):
             yield f"{name} has tumbled or crashed. Stand it upright, and restart it."
+        elif report.latency > MOST_LATENCY:
+            yield (
+                f"{name}'s link has a latency of {report.latency:.2f} s, over {MOST_LATENCY} s. "
+                "Add a radio, change its channel, or lower setpoint_rate."
+            )
         elif report.voltage < lab.fleet.takeoff_voltage:
             needed = lab.fleet.takeoff_voltage
             yield f"{name} has a low battery: {report.voltage:.2f} V, under {needed} V. Charge it."
@@ -66,7 +72,7 @@ def _placement_problems(lab: Lab, reading: Reading, first_flight: bool) -> Itera
 def _estimator_problems(lab: Lab, reading: Reading) -> Iterator[str]:
     for name, report, position in zip(lab.names, reading.telemetry, reading.positions, strict=True):
         apart = float(np.linalg.norm(position - report.position))
-        if not report.variance < _CONVERGED_VARIANCE:
+        if not report.steady:
             yield f"{name}'s estimator has not converged (variance {report.variance:.2g} m^2)."
         elif not apart < _MOST_DISAGREEMENT:
             yield f"{name}'s estimator is {apart:.2f} m from its measured position."
@@ -103,8 +109,9 @@ def check_devices(lab: Lab, read: Callable[[], Reading], first_flight: bool) -> 
         ]
 
     _await_none(basics, timeout=2.0, steady=0.0)
-    for value in (1.0, 0.0):
-        for link in lab.links:
-            link.set_parameters({"kalman.resetEstimation": value}, time.monotonic() + 5.0)
-        time.sleep(0.1)
+    with ThreadPoolExecutor(len(lab.links)) as pool:
+        poses = [
+            lab.pose(name) if lab.fleet.positioning == "capture" else None for name in lab.names
+        ]
+        list(pool.map(Link.restart_estimator, lab.links, [pose and pose.yaw for pose in poses]))
     _await_none(lambda: basics() or list(_estimator_problems(lab, read())), 8.0, _STEADY_TIME)

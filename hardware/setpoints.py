@@ -93,11 +93,11 @@ class Setpoints:
         """Return inputs (N, 2) that stop the drones as soon as the limits allow."""
         return -self.velocities[0] / max(self._limits.dt, 0.2)
 
-    def climb_to(self, heights: Floats | float, now: float) -> None:
-        """Start a smooth move from the present heights."""
+    def climb_to(self, heights: Floats | float, now: float, speed: float = _CLIMB_SPEED) -> None:
+        """Start a smooth move from the present heights, at about this mean speed (m/s)."""
         self._heights[0] = self._vertical(now)[0]
         self._heights[1] = heights
-        self._climb = now, 0.3 + float(np.abs(np.diff(self._heights, axis=0)).max()) / _CLIMB_SPEED
+        self._climb = now, 0.3 + float(np.abs(np.diff(self._heights, axis=0)).max()) / speed
 
     def has_climbed(self, now: float) -> bool:
         """Say whether that move is over."""

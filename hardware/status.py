@@ -27,11 +27,13 @@ class Telemetry:
     """A drone's newest report, in SI units."""
 
     time: float = -math.inf  # of arrival, on the host's monotonic clock
-    latency: float = 0.0  # over that of the quickest report
+    latency: float = 0.0  # of the link towards the drone
     position: tuple[float, float, float] = (math.nan, math.nan, math.nan)
     velocity: tuple[float, float, float] = (0.0, 0.0, 0.0)
     flags: int = 0
     variance: float = math.nan  # of the estimated position
+    steady: bool = False  # that has settled
+    adrift: bool = False  # it has grown, as it does with no measurements
     voltage: float = math.nan
 
 
@@ -91,7 +93,9 @@ class Status:
     inputs: Floats  # (N, 2) flown in this period
     flags: Ints  # (N,) ``FilterStatus`` flags that the pilot adds
     voltages: Floats  # (N,)
+    latencies: Floats  # (N,)
     target: Floats | None  # (2, 2) position and velocity of a tracked target
     obstacles: Floats  # (K, 3) tracked bodies
+    movers: Floats  # (K', 5) those of them that move: x, y, vx, vy and radius
     events: list[Event]  # since the last status
     abort: str | None  # why the supervisor ended the flight

@@ -10,10 +10,10 @@ from mrope_env.config import Config
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.settings import NO_WALLS
 from mrope_env.filters.status import FilterStatus
-from mrope_env.hardware.lab import MOST_LATENCY, Lab, Reading
+from mrope_env.hardware.lab import MOST_LATENCY, POSE_BRAKE, Lab, Reading
 from mrope_env.hardware.status import Firmware, Reaction
 
-POSE_BRAKE, POSE_LAND = 0.15, 0.8  # (s) without a position
+POSE_LAND = 0.8  # (s) without a position
 TELEMETRY_BRAKE, TELEMETRY_LAND = 0.3, 0.8  # (s) without a report
 MOST_HEIGHT_ERROR = 0.3  # (m)
 RUNAWAY = 0.5  # (m) beyond the geofence

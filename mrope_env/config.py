@@ -17,6 +17,7 @@ from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.polygons import as_polygons
 from mrope_env.filters.core.validation import Settings, as_rows, check_choice
 from mrope_env.filters.settings import FilterSettings
+from mrope_env.physics.deviation import Conditions, deviation_terms
 from mrope_env.presets import PRESETS
 
 SCENARIO_VERSION = 2  # adds optional keys to version 1, which so needs no migration
@@ -85,6 +86,10 @@ class Randomization(Settings):
     """Radius of the generated trees (m)."""
     disturbance: Range | None = None
     """Largest gust (m/s^2)."""
+    latency: Range | None = None
+    """Latency of the link, in the crazyflie physics (s)."""
+    mass_error: Range | None = None
+    """Error in mass, as a share, in the crazyflie physics."""
 
     @field_validator("*")
     @classmethod
@@ -115,7 +120,7 @@ class Config(FilterSettings):
     """
 
     preset: str = "default"
-    """Values to start from: default, paper_sim, paper_monte_carlo or paper_hardware."""
+    """Values to start from: default, lab, paper_sim, paper_monte_carlo or paper_hardware."""
     n_drones: int = Field(5, ge=1, le=MAX_DRONES)
     """Size of the team."""
     start_positions: Points | None = Field(None, repr=False)
@@ -150,8 +155,14 @@ class Config(FilterSettings):
     target_noise: float = Field(0.05, ge=0.001, le=10.0)
     """Standard deviation of a drone's measurement of an estimated target, on each axis (m)."""
 
-    physics: Literal["point_mass", "pybullet"] = "point_mass"
-    """The simulator: point_mass, or pybullet for gym-pybullet-drones."""
+    physics: Literal["point_mass", "pybullet", "crazyflie"] = "point_mass"
+    """point_mass; pybullet for gym-pybullet-drones; or crazyflie, the real closed loop."""
+    airframe: Literal["2.1+", "brushless"] = "2.1+"
+    """Which Crazyflie the crazyflie physics and the emulator model: 2.1+ or brushless."""
+    latency: float = Field(0.02, ge=0.0, le=0.06)
+    """How late setpoints and poses reach a drone, in the crazyflie physics (s)."""
+    mass_error: float = Field(0.0, ge=-0.2, le=0.2)
+    """By what share a drone is heavier than its firmware is told, in the crazyflie physics."""
     altitude: float = Field(1.0, ge=0.3, le=30.0)
     """Height at which every drone flies (m)."""
     disturbance: float = Field(0.0, ge=0.0, le=10.0)
@@ -221,9 +232,28 @@ class Config(FilterSettings):
         _check_extent("polygons", corners)
         return [polygon.tolist() for polygon in polygons]
 
+    def worst(self, name: str) -> float:
+        """Return a setting's greatest size, over the range that it may be drawn from."""
+        return max(map(abs, getattr(self.randomize, name, None) or [getattr(self, name)]))
+
     def polygon_corners(self) -> tuple[Floats, ...]:
         """Return each polygon's corners (K, 2), anticlockwise."""
         return tuple(map(np.array, self.polygons))
+
+    def deviation_terms(self) -> dict[str, float]:
+        """Return how far (m) each setting can take a body from its reference."""
+        numbers = map(self.worst, Conditions._fields[2:])
+        return deviation_terms(Conditions(self.physics, self.airframe, *numbers))
+
+    @property
+    def deviation_bound(self) -> float:
+        """The sum of those, rounded up to a centimetre (m)."""
+        return math.ceil(100.0 * sum(self.deviation_terms().values()) - 1e-9) / 100.0
+
+    @model_validator(mode="after")
+    def _suit_margin(self) -> Self:
+        self.suit_margin(self.deviation_bound, f"under physics = '{self.physics}' as it is set")
+        return self
 
     @model_validator(mode="after")
     def _check_altitude(self) -> Self:
@@ -254,6 +284,9 @@ class Config(FilterSettings):
             )
         if self.render_view in ("camera", "both") and self.physics != "pybullet":
             raise InputError(f"render_view = '{self.render_view}' needs physics = 'pybullet'.")
+        for name in ("airframe", "latency", "mass_error") if self.physics != "crazyflie" else ():
+            if getattr(self, name) != type(self).model_fields[name].default:
+                raise InputError(f"{name} needs physics = 'crazyflie'. Set that, or leave it out.")
         sites = max(self.n_trees, self.tree_sites)
         if self.forest is None and (math.sqrt(sites) - 1) * self.tree_pitch > MAX_EXTENT:
             raise InputError(f"The forest would span over {MAX_EXTENT:,.0f} m. Lower tree_pitch.")
@@ -263,10 +296,11 @@ class Config(FilterSettings):
     def _check_randomization(self) -> Self:
         """Each end of a range must be a valid setting itself."""
         ranges = self.randomize.model_dump(exclude_none=True)
+        kept = {"max_speed": self.max_speed, "physics": self.physics, "target_speed": 0.0}
         for end in (0, 1) if ranges else ():
             drawn = {name: ends[end] for name, ends in ranges.items()}
             try:
-                Config(max_speed=self.max_speed, **({"target_speed": 0.0} | drawn))
+                Config(**(kept | drawn))
             except InputError as error:
                 raise InputError(f"randomize: {error}") from None
         return self

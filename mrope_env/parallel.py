@@ -204,6 +204,10 @@ class SwarmEnv(ParallelEnv):
         """Return the trees and polygons for the filter."""
         return self.task.missions[0].obstacles
 
+    def movers(self) -> Floats | None:
+        """Return what moves and does not give way (1, K, 5), for the filter."""
+        return None
+
     def graph(self) -> Floats:
         """Return the communication graph for the filter."""
         return self.task.missions[0].graph

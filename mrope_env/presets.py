@@ -1,4 +1,4 @@
-"""The parameters of Rosetti, Pichierri, Cappello, Schiano and Notarstefano's experiments."""
+"""Named scenarios: our lab, and Rosetti, Pichierri, Cappello, Schiano and Notarstefano's runs."""
 
 from typing import Any
 
@@ -25,6 +25,18 @@ _SIMULATION = {
 
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
+    # The dynamics, period and limits of ``hardware.PAPER_ARENA``, and so its margin too.
+    "lab": {
+        "physics": "crazyflie",
+        "n_drones": 4,
+        "dt": 0.14,
+        "horizon": 30,
+        "arena": (9.0, 4.0),
+        "n_trees": 4,
+        "tree_pitch": 2.0,
+        "target_speed": 0.2,
+        "randomize": {"latency": (0.01, 0.04), "mass_error": (-0.1, 0.1)},
+    },
     "paper_sim": {
         **_SIMULATION,
         "tracker": _PUBLISHED_TRACKER | _SIMULATION_OPTIMISER | _SIMULATION_GAINS,

@@ -104,6 +104,7 @@ def test_a_version_1_flight_log_opens(tmp_path):
     assert read_flight_log(V1 / "flight.jsonl").series("positions").shape == (4, 2, 2)
     replayed = mrope_json("replay", V1 / "flight.jsonl", "--picture", "a.png", cwd=tmp_path)
     assert (replayed["success"], replayed["steps"], replayed["truncated"]) == (True, 3, False)
+    assert (replayed["max_deviation"], replayed["tracking_margin"]) == (0.0, 0.05)
 
 
 def test_a_version_1_campaign_opens_without_being_flown_again(tmp_path):

@@ -1,17 +1,20 @@
 """A lab on loopback, which the real cflib and roslibpy connect to: the rehearsal for a flight."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from mrope_env.config import Config
+from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.validation import check_choice
 from mrope_env.hardware.emulator.faults import Fault
+from mrope_env.hardware.emulator.radio import plug_in
 from mrope_env.hardware.fleet import Capture, Drone, Fleet, Target
 from mrope_env.remote import Remote
 from mrope_env.world.mission import Mission
 
 LOOPBACK = "127.0.0.1"
-_TIMEOUT = 60.0  # (s)
+_TIMEOUT = 120.0  # (s) it may have to compile
 
 
 def _start_lab(*arguments: Any) -> Any:
@@ -20,25 +23,39 @@ def _start_lab(*arguments: Any) -> Any:
     return EmulatedLab(*arguments)
 
 
+def _radio_uris(fleet: Fleet) -> list[str]:
+    """Number the fleet's dongles and drones. Those that have no radio share one by four."""
+    names = [drone.radio or f"spare {k // 4}" for k, drone in enumerate(fleet.drones)]
+    dongles = list(dict.fromkeys(names))
+    return [f"radio://{dongles.index(name)}/80/2M/E7E7E7E7{k:02X}" for k, name in enumerate(names)]
+
+
 class Emulator:
     """Starts the emulated lab in a process of its own.
 
     Attributes:
         fleet: The given fleet, with every address replaced by the emulator's.
+        prepare: What a process must call before it connects. With radios, that puts mock dongles
+            in the place of real ones; without it, their addresses would go out on the air.
     """
 
     def __init__(
-        self, config: Config, fleet: Fleet, layout: Mission, faults: Sequence[Fault] = ()
+        self,
+        config: Config,
+        fleet: Fleet,
+        layout: Mission,
+        faults: Sequence[Fault] = (),
+        radio: bool = False,
     ) -> None:
-        self.fleet = fleet
+        self.fleet, self._radio = fleet, radio
         for fault in faults:
             self._check(fault)
-        self._remote = Remote("The emulator", _start_lab, config, fleet, layout, list(faults))
+        arguments = config, fleet, layout, list(faults), radio
+        self._remote = Remote("The emulator", _start_lab, *arguments)
         links, capture, bridge = self._remote.call("ports", timeout=_TIMEOUT)
-        drones = (
-            drone.model_copy(update={"uri": f"udp://{LOOPBACK}:{port}"})
-            for drone, port in zip(fleet.drones, links, strict=True)
-        )
+        self.prepare = partial(plug_in, links) if radio else None
+        uris = _radio_uris(fleet) if radio else [f"udp://{LOOPBACK}:{port}" for port in links]
+        drones = (d.model_copy(update={"uri": u}) for d, u in zip(fleet.drones, uris, strict=True))
         address = {"rosbridge_host": LOOPBACK, "rosbridge_port": bridge}
         self.fleet = fleet.model_copy(
             update={
@@ -51,6 +68,8 @@ class Emulator:
     def _check(self, fault: Fault) -> None:
         if fault.drone is not None:
             check_choice("drone", fault.drone, [drone.name for drone in self.fleet.drones])
+        if fault.kind == "lost_acks" and not self._radio:
+            raise InputError("lost_acks is a radio's fault. Add emulate='radio' (--radio).")
 
     def inject(self, fault: Fault) -> None:
         """Add a fault, which starts now unless it has a time of its own."""
@@ -83,7 +102,12 @@ def stand_in_fleet(config: Config) -> Fleet:
 
 
 def rehearse(
-    config: Config, fleet: Fleet, placed: bool, faults: Sequence[Fault], layout: Mission
+    config: Config,
+    fleet: Fleet,
+    placed: bool,
+    faults: Sequence[Fault],
+    layout: Mission,
+    radio: bool = False,
 ) -> Emulator:
     """Start an emulator. Unless the fleet has ``placed`` them, the drones stand at the starts."""
     if not placed:
@@ -92,4 +116,4 @@ def rehearse(
             for drone, (x, y) in zip(fleet.drones, layout.starts.tolist(), strict=True)
         )
         fleet = fleet.model_copy(update={"drones": tuple(drones)})
-    return Emulator(config, fleet, layout, faults)
+    return Emulator(config, fleet, layout, faults, radio)

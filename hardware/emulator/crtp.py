@@ -1,38 +1,27 @@
 """The firmware's side of CRTP, protocol 12: as much as cflib needs to connect, log and fly."""
 
 import struct
-import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from mrope_env.hardware.emulator.airframe import MASS, Airframe
+from mrope_env.hardware.emulator.airframe import Crazyflie
+from mrope_env.hardware.emulator.tables import (
+    LOG_FORMATS,
+    LOGS,
+    PARAMETER_FORMATS,
+    REAL_SIZES,
+    SWITCHES,
+    Table,
+)
 
 Packet = tuple[int, int, bytes]  # port, channel, payload
 
 _PARAM, _MEMORY, _LOG, _LOCALIZATION, _SETPOINT, _HIGH_LEVEL, _SUPERVISOR = 2, 4, 5, 6, 7, 8, 9
 _PLATFORM, _LINK = 13, 15
-_LOG_FORMATS = {1: "<B", 2: "<H", 7: "<f"}
-_PARAM_FORMATS = {8: "<B", 6: "<f"}
 _LOG_SILENCE = 1.0  # (s) without a packet, after which the log blocks are deleted
-_LOGS: dict[str, tuple[int, Callable[[Airframe], float]]] = {
-    "stateEstimate.x": (7, lambda a: a.estimate[0]),
-    "stateEstimate.y": (7, lambda a: a.estimate[1]),
-    "stateEstimate.z": (7, lambda a: a.estimate[2]),
-    "stateEstimate.vx": (7, lambda a: a.estimated_velocity[0]),
-    "stateEstimate.vy": (7, lambda a: a.estimated_velocity[1]),
-    "stateEstimate.vz": (7, lambda a: a.estimated_velocity[2]),
-    **dict.fromkeys((f"kalman.varP{axis}" for axis in "XYZ"), (7, lambda a: a.variance)),
-    "pm.vbat": (7, lambda a: a.voltage),
-    "supervisor.info": (2, lambda a: a.flags),
-}
-_PARAMETERS = {
-    "stabilizer.controller": (8, 1.0),
-    "stabilizer.estimator": (8, 1.0),
-    "kalman.resetEstimation": (8, 0.0),
-    "ctrlMel.mass": (6, MASS),
-}
+_DEFAULT_VALUE = 8  # the request for a parameter's default
 
 
 def is_streamed(datagram: bytes) -> bool:
@@ -43,13 +32,6 @@ def is_streamed(datagram: bytes) -> bool:
 def is_command(datagram: bytes) -> bool:
     """Say whether a datagram is a setpoint or goes to the supervisor."""
     return datagram[0] >> 4 in (_SETPOINT, _SUPERVISOR)
-
-
-def _table_reply(payload: bytes, table: dict[str, int]) -> bytes:
-    if payload[0] == 3:
-        return struct.pack("<BHI", 3, len(table), zlib.crc32(repr(table).encode()))
-    name, kind = list(table.items())[struct.unpack_from("<H", payload, 1)[0]]
-    return payload[:3] + bytes([kind]) + name.replace(".", "\0", 1).encode() + b"\0"
 
 
 @dataclass
@@ -67,33 +49,40 @@ class Protocol:
         setpoint_times: When each full-state setpoint arrived.
         heard: When the host was last in contact.
         high_level_commands: How many came. They are not carried out.
+        uptime: What its clock showed when the host first spoke to it (s).
     """
 
-    def __init__(self, airframe: Airframe, other_parameters: list[str]) -> None:
+    def __init__(self, airframe: Crazyflie, other_parameters: list[str], real_size: bool) -> None:
         self.airframe = airframe
-        table = dict.fromkeys(other_parameters, (6, 0.0)) | _PARAMETERS
-        self.parameters = {name: value for name, (_, value) in table.items()}
+        self._defaults = dict.fromkeys(other_parameters, 0.0) | SWITCHES | airframe.parameters
+        airframe.parameters = self.parameters = self._defaults.copy()
         self.setpoint_times: list[float] = []
         self.high_level_commands = 0
-        self._parameter_types = {name: kind for name, (kind, _) in table.items()}
+        self.heard = self.uptime = 0.0
+        n_logs, n_parameters = REAL_SIZES if real_size else (0, 0)
+        self._logs = Table({name: kind for name, (kind, _) in LOGS.items()}, 7, n_logs)
+        types = {name: 8 if name in SWITCHES else 6 for name in self.parameters}
+        self._parameters = Table(types, 6, n_parameters)
         self._blocks: dict[int, _Block] = {}
-        self.heard = 0.0
+        self._met: float | None = None
 
     def receive(self, datagram: bytes, now: float) -> Packet | None:
         """Act on a datagram, and return the reply if there is one."""
         port, channel, payload = datagram[0] >> 4, datagram[0] & 3, datagram[1:]
+        self._met = self._met or now
         self.high_level_commands += port == _HIGH_LEVEL
         handlers: dict[tuple[int, int], Callable[[], bytes | None]] = {
             (_LINK, 0): lambda: payload,
             (_LINK, 1): lambda: b"Bitcraze Crazyflie",
             (_PLATFORM, 1): lambda: b"\x00\x0c",
             (_MEMORY, 0): lambda: b"\x01\x00",
-            (_LOG, 0): lambda: _table_reply(payload, {n: kind for n, (kind, _) in _LOGS.items()}),
+            (_LOG, 0): lambda: self._logs.reply(payload),
             (_LOG, 1): lambda: self._control_log(payload, now),
-            (_PARAM, 0): lambda: _table_reply(payload, self._parameter_types),
+            (_PARAM, 0): lambda: self._parameters.reply(payload),
             (_PARAM, 1): lambda: self._parameter(payload, write=False),
             (_PARAM, 2): lambda: self._parameter(payload, write=True),
-            (_LOCALIZATION, 0): lambda: self._position(payload, now),
+            (_PARAM, 3): lambda: self._default(payload),
+            (_LOCALIZATION, 0): lambda: self._position(payload),
             (_SETPOINT, 0): lambda: self._setpoint(payload, now),
             (_SETPOINT, 1): self.airframe.release,
             (_SUPERVISOR, 1): lambda: self._supervise(payload, now),
@@ -118,24 +107,28 @@ class Protocol:
             block.due = float("inf")
         return payload[:2] + b"\x00"
 
+    def _value(self, values: dict[str, float], index: bytes) -> bytes:
+        name, kind = self._parameters.entries[int.from_bytes(index, "little")]
+        value = values.get(name, 0.0)
+        return b"\x00" + struct.pack(PARAMETER_FORMATS[kind], value if kind == 6 else int(value))
+
+    def _default(self, payload: bytes) -> bytes | None:
+        asked = payload[0] == _DEFAULT_VALUE
+        return payload[:3] + self._value(self._defaults, payload[1:3]) if asked else None
+
     def _parameter(self, payload: bytes, write: bool) -> bytes:
-        name, kind = list(self._parameter_types.items())[struct.unpack_from("<H", payload)[0]]
         if not write:
-            value = self.parameters[name]
-            return (
-                payload[:2]
-                + b"\x00"
-                + struct.pack(_PARAM_FORMATS[kind], value if kind == 6 else int(value))
-            )
-        (self.parameters[name],) = struct.unpack(_PARAM_FORMATS[kind], payload[2:])
-        self.airframe.mass_setting = self.parameters["ctrlMel.mass"]
+            return payload[:2] + self._value(self.parameters, payload[:2])
+        name, kind = self._parameters.entries[int.from_bytes(payload[:2], "little")]
+        (self.parameters[name],) = struct.unpack(PARAMETER_FORMATS[kind], payload[2:])
+        self.airframe.configure()
         if name == "kalman.resetEstimation" and self.parameters[name]:
             self.airframe.restart_estimator()
         return payload
 
-    def _position(self, payload: bytes, now: float) -> None:
+    def _position(self, payload: bytes) -> None:
         if self.parameters["stabilizer.estimator"] == 2:
-            self.airframe.fix(np.array(struct.unpack("<3f", payload)), now)
+            self.airframe.fix(np.array(struct.unpack("<3f", payload)))
 
     def _setpoint(self, payload: bytes, now: float) -> None:
         if payload[0] == 0:
@@ -158,13 +151,14 @@ class Protocol:
         """Yield the log packets whose time has come."""
         if now - self.heard > _LOG_SILENCE:
             self._blocks.clear()
-        readers = [read for _, read in _LOGS.values()]
+        readers = [read for _, read in LOGS.values()]
         for number, block in self._blocks.items():
             if now >= block.due:
                 block.due = max(block.due + block.period, now)
                 values = (
-                    struct.pack(_LOG_FORMATS[k], readers[i](self.airframe))
+                    struct.pack(LOG_FORMATS[k], readers[i](self.airframe))
                     for k, i in block.variables
                 )
-                stamp = (int(now * 1000) % 2**24).to_bytes(3, "little")
+                clock = self.uptime + now - (self._met or now)
+                stamp = (int(clock * 1000) % 2**24).to_bytes(3, "little")
                 yield _LOG, 2, bytes([number]) + stamp + b"".join(values)

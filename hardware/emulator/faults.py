@@ -9,7 +9,9 @@ from mrope_env.filters.core.validation import Settings, check_choice
 KINDS = {  # with the default value
     "packet_loss": 0.2,  # this share of setpoints and forwarded poses is lost
     "latency": 0.3,  # (s) each way on the link
+    "uplink_latency": 0.1,  # (s) towards the drone only
     "link_loss": 1.0,  # nothing gets through
+    "lost_acks": 0.1,  # this share of a radio's acknowledgements is lost
     "missed_commands": 1.0,  # setpoints and arming requests are ignored
     "pose_dropout": 1.0,  # the body is hidden, or its positioning deck is blind
     "nan_pose": 1.0,
@@ -19,6 +21,10 @@ KINDS = {  # with the default value
     "weak_battery": 2.6,  # (V) under load; it rests at a normal voltage
     "gust": 2.5,  # (m/s^2) along +y
     "tumble": 1.0,
+    "turned": 19.0,  # (degrees) it is put down facing this far from +x
+    "coarse_deck": 0.15,  # (m) the error that its positioning deck states, as Loco's does
+    "uptime": 16773.0,  # (s) it has been on this long: its log's clock wraps 4 s after connecting
+    "walking": 0.5,  # (m/s) the tracked obstacles walk through where the team is
 }
 
 

@@ -5,103 +5,59 @@ import json
 import math
 import threading
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Coroutine
 from typing import Any
 
 import numpy as np
 
 from mrope_env.config import Config
+from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.polygons import outward
 from mrope_env.hardware.emulator import LOOPBACK
-from mrope_env.hardware.emulator.airframe import Airframe
-from mrope_env.hardware.emulator.crtp import Packet, Protocol, is_command, is_streamed
+from mrope_env.hardware.emulator.air import LinkedDrone, Port
+from mrope_env.hardware.emulator.airframe import Crazyflie
 from mrope_env.hardware.emulator.faults import Fault, FaultSchedule
 from mrope_env.hardware.emulator.robot import Robot
-from mrope_env.hardware.fleet import Fleet
+from mrope_env.hardware.fleet import Drone, Fleet
+from mrope_env.physics.crazyflie.airframes import AIRFRAMES
 from mrope_env.world.mission import Mission
 
 _STEP = 0.01  # (s) of the physics, and between two frames of motion capture
-_CAPTURE_NOISE = 0.0005  # (m)
+_DECK_ERROR = 0.01  # (m) that on-board positioning states
 
 
-class _Port(asyncio.DatagramProtocol):
-    """A UDP port that answers whoever wrote to it last."""
-
-    def __init__(self, on_datagram: Callable[[bytes], None]) -> None:
-        self._on_datagram = on_datagram
-        self._peer: Any = None
-
-    def connection_made(self, transport: Any) -> None:
-        self._transport, self.number = transport, transport.get_extra_info("sockname")[1]
-
-    def datagram_received(self, data: bytes, address: Any) -> None:
-        self._peer = address
-        self._on_datagram(data)
-
-    def send(self, data: bytes) -> None:
-        if self._peer is not None:
-            self._transport.sendto(data, self._peer)
-
-
-class _Drone:
-    """An airframe behind a link that can lose and delay packets."""
-
-    def __init__(self, airframe: Airframe, parameters: list[str], rng: np.random.Generator) -> None:
-        self.airframe, self.protocol = airframe, Protocol(airframe, parameters)
-        self.port = _Port(self._arrive)
-        self.faults: dict[str, float] = {}
-        self._rng = rng
-
-    def _carry(self, deliver: Callable[[bytes], None], datagram: bytes) -> None:
-        if "latency" in self.faults:
-            asyncio.get_running_loop().call_later(self.faults["latency"], deliver, datagram)
-        elif "link_loss" not in self.faults:
-            deliver(datagram)
-
-    def _arrive(self, datagram: bytes) -> None:
-        if "link_loss" not in self.faults:
-            self.protocol.heard = time.monotonic()
-        lost = is_streamed(datagram) and self._rng.random() < self.faults.get("packet_loss", 0.0)
-        if not lost and not ("missed_commands" in self.faults and is_command(datagram)):
-            self._carry(self._handle, datagram)
-
-    def _handle(self, datagram: bytes) -> None:
-        if reply := self.protocol.receive(datagram, time.monotonic()):
-            self.send(reply)
-
-    def send(self, packet: Packet) -> None:
-        self._carry(self.port.send, bytes([packet[0] << 4 | 0x0C | packet[1]]) + packet[2])
-
-    def seen_pose(self) -> list[float] | None:
-        """Return the pose that motion capture reports, if it sees the drone."""
-        x, y, z = (self.airframe.position + self._rng.normal(0.0, _CAPTURE_NOISE, 3)).tolist()
-        if "pose_dropout" in self.faults:
-            return None
-        if "nan_pose" in self.faults:
-            return [math.nan] * 7
-        position = [x, z, -y] if "swapped_axes" in self.faults else [x, y, z]
-        upside_down = "flipped_body" in self.faults or self.airframe.tumbled
-        return position + ([1.0, 0.0, 0.0, 0.0] if upside_down else [0.0, 0.0, 0.0, 1.0])
+def _make_drone(
+    config: Config, drone: Drone, layout: Mission, radio: bool, number: int
+) -> LinkedDrone:
+    """Build a drone that weighs what its fleet says, or what its kind does, and the mass error."""
+    frame, rng = AIRFRAMES[config.airframe], np.random.default_rng([layout.noise_seed, number])
+    told = drone.parameters.get("ctrlMel.mass")
+    mass = (told or frame.mass) * (1.0 + layout.mass_error)
+    airframe = Crazyflie(frame, mass, np.array(drone.initial_position), int(rng.integers(2**32)))
+    return LinkedDrone(airframe, list(drone.parameters), radio, layout.latency, rng)
 
 
 class EmulatedLab:
     """Runs in real time, and keeps the true record of the flight."""
 
-    def __init__(self, config: Config, fleet: Fleet, layout: Mission, faults: list[Fault]) -> None:
-        rng = np.random.default_rng(layout.noise_seed)
+    def __init__(
+        self, config: Config, fleet: Fleet, layout: Mission, faults: list[Fault], radio: bool
+    ) -> None:
         self._config, self._fleet = config, fleet
         self._drones = {
-            d.name: _Drone(Airframe(np.array(d.initial_position), rng), list(d.parameters), rng)
-            for d in fleet.drones
+            drone.name: _make_drone(config, drone, layout, radio, number)
+            for number, drone in enumerate(fleet.drones)
         }
         self._robot = Robot(fleet.target, layout.knots, layout.target_speed)
         # A tracked obstacle's place is not in any file: stand each one beside the path.
         places = np.linspace(0, len(layout.knots) - 1, len(fleet.obstacles) + 2).astype(int)[1:-1]
-        self._bodies = {
-            name: [layout.knots[k, 0], layout.knots[k, 1] + radius + 1.0, radius]
-            for k, (name, radius) in zip(places, fleet.obstacles.items(), strict=True)
-        }
-        self._trees = np.concatenate([layout.trees, np.reshape([*self._bodies.values()], (-1, 3))])
+        beside = [
+            (layout.knots[k, 0], layout.knots[k, 1] + radius + 1.0, radius)
+            for k, radius in zip(places, fleet.obstacles.values(), strict=True)
+        ]
+        self._trees = np.concatenate([layout.trees, np.reshape(beside, (-1, 3))])
+        self._bodies = dict(zip(fleet.obstacles, self._trees[len(layout.trees) :], strict=True))
+        self._headings: dict[str, Any] = {}
         self._polygons = layout.polygons
         for corners in self._polygons[:1]:  # compile before the clock runs
             outward(corners, (0.0, 0.0))
@@ -110,7 +66,7 @@ class EmulatedLab:
             self._schedule.add(fault, 0.0)
         self._least_distance = self._least_clearance = math.inf
         self._collided = np.zeros(len(self._drones), dtype=bool)
-        self._capture = _Port(lambda _: None)
+        self._capture = Port(lambda _: None)
         self._loop = asyncio.new_event_loop()
         threading.Thread(target=self._loop.run_forever, daemon=True).start()
         self._ports = self._on_loop(self._open())
@@ -138,14 +94,25 @@ class EmulatedLab:
     def _step(self, now: float) -> None:
         for name, drone in self._drones.items():
             drone.faults = self._schedule.active(name, now)
+            drone.protocol.uptime = drone.faults.get("uptime", 0.0)
             drone.airframe.step(now, _STEP, drone.faults)
             if drone.airframe.motors_on:
                 self._schedule.takeoff = min(self._schedule.takeoff, now)
             if self._fleet.positioning == "onboard" and (pose := drone.seen_pose()):
-                drone.airframe.fix(np.array(pose[:3]), now)
+                drone.airframe.fix(np.array(pose[:3]), drone.faults.get("coarse_deck", _DECK_ERROR))
         positions = np.array([drone.airframe.position for drone in self._drones.values()])
         self._robot.step(_STEP, bool(positions[:, 2].min() > 0.95 * self._config.altitude))
-        flat, radius = positions[:, :2], self._config.drone_radius
+        self._walk(now, positions[:, :2].mean(axis=0))
+        self._judge(positions[:, :2])
+
+    def _walk(self, now: float, team: Floats) -> None:
+        for name, body in self._bodies.items():
+            if speed := self._schedule.active(name, now).get("walking"):
+                way = self._headings.setdefault(name, team - body[:2])
+                body[:2] += _STEP * speed * way / np.linalg.norm(way)
+
+    def _judge(self, flat: Floats) -> None:
+        radius = self._config.drone_radius
         apart = np.linalg.norm(flat[:, None] - flat, axis=2) + np.diag(np.full(len(flat), np.inf))
         room = (
             np.linalg.norm(flat[:, None] - self._trees[:, :2], axis=2) - self._trees[:, 2] - radius
@@ -193,6 +160,8 @@ class EmulatedLab:
             "positions": [frame.position.tolist() for frame in frames.values()],
             "hardest_landings": [float(frame.hardest_landing) for frame in frames.values()],
             "motors_on": [name for name, frame in frames.items() if frame.motors_on],
+            "armed": [name for name, frame in frames.items() if frame.armed],
+            "headings": [frame.yaw for frame in frames.values()],
             "locked": [name for name, frame in frames.items() if frame.locked],
             "high_level_commands": sum(
                 d.protocol.high_level_commands for d in self._drones.values()

@@ -1,8 +1,10 @@
 """``mrope fly``."""
 
-from collections.abc import Callable
-from contextlib import closing
+import os
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -18,12 +20,17 @@ from mrope_env.agents.loading import load_policy
 from mrope_env.agents.policy import Policy
 from mrope_env.cli import options
 from mrope_env.cli.keyboard import listening
-from mrope_env.cli.output import errors, make_table, output_folder, print_result, say
+from mrope_env.cli.output import errors, make_table, output_folder, print_result, progress_bar, say
 from mrope_env.experiments.flight import Report, fly_mission, overall, with_filter, with_truth
 from mrope_env.files.flight_log import FlightLogWriter
+from mrope_env.filters import SafetyFilterWrapper
+from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.status import describe
+from mrope_env.hardware.calibration import calibrate, calibration_env
 from mrope_env.hardware.env import HardwareEnv
+from mrope_env.hardware.factory import FLEET_VARIABLE
 
+_UNSET = (1, "tracker", "certified", None)  # the defaults of the flags that a calibration sets
 _FAULT_HELP = "For the emulator, such as 'pose_dropout,drone=cf2,after=5,duration=0.3'."
 
 
@@ -34,7 +41,10 @@ def _parse_fault(text: str) -> hardware.Fault:
 
 
 def _status_table(swarm: HardwareEnv) -> Table:
-    status, titles = swarm.status, ("drone", "x", "y", "z", "error (m)", "battery (V)", "filter")
+    status, titles = (
+        swarm.status,
+        ("drone", "x", "y", "z", "deviation (m)", "battery (V)", "filter"),
+    )
     if status is None:
         return make_table(("not connected",), ())
     astray = np.linalg.norm(status.positions - status.reference_positions, axis=1)
@@ -75,17 +85,48 @@ def _fly_episode(
         return asdict(report) | {"aborted": abort, "log": str(path) if log.started else None}
 
 
-def _fly_all(
-    env: ParallelEnv, episodes: int, fly_one: Callable[[int], dict[str, Any]], quiet: bool
-) -> dict[str, Any]:
-    swarm, flights = env.unwrapped, []
-    live = Live(console=errors, get_renderable=lambda: _status_table(swarm), transient=True)
+def _connect(swarm: HardwareEnv, seed: int, quiet: bool) -> None:
+    with progress_bar("Connecting", quiet) as show:
+        swarm.connect(seed, lambda done: show(int(100 * done), 100))
+
+
+@contextmanager
+def _keys(swarm: HardwareEnv) -> Iterator[None]:
     with listening({" ": swarm.emergency_stop, "l": swarm.land}) as has_keys:
         say(
             "SPACE cuts every motor. L or Ctrl-C lands."
             if has_keys
             else "There is no terminal, so no keyboard emergency stop. SIGINT or SIGTERM lands."
         )
+        yield
+
+
+def _calibrate(swarm: HardwareEnv, seed: int, as_json: bool) -> None:
+    with closing(swarm):
+        SafetyFilterWrapper(swarm, "guard")  # the pilot takes its limits from the filter in front
+        _connect(swarm, seed, as_json)
+        with _keys(swarm):
+            found = calibrate(swarm, seed)
+    result, usable = asdict(found), found.max_acceleration is not None
+    settings = {"max_speed": swarm.config.max_speed} | {
+        name: result[name] for name in ("max_acceleration", "tracking_margin")
+    }
+    result["use"] = " ".join(f"--set {k}={v:g}" for k, v in settings.items()) if usable else None
+    if not as_json:
+        keys = "acceleration", "deviation", "modelled"
+        rows = [[level[key] for key in keys] for level in result.pop("levels")]
+        print_result({}, False, make_table(("m/s^2", "deviation (m)", "the model's (m)"), rows))
+    print_result(result, as_json)
+    if not usable:
+        raise typer.Exit(1)
+
+
+def _fly_all(
+    env: ParallelEnv, episodes: int, fly_one: Callable[[int], dict[str, Any]], quiet: bool
+) -> dict[str, Any]:
+    swarm, flights = env.unwrapped, []
+    live = Live(console=errors, get_renderable=lambda: _status_table(swarm), transient=True)
+    with _keys(swarm):
         try:
             if not quiet:
                 live.start()
@@ -107,6 +148,12 @@ def fly(
     emulate: Annotated[
         bool, Option("--emulate", help="Rehearse on loopback; by default in the paper's arena.")
     ] = False,
+    radio: Annotated[
+        bool, Option("--radio", help="With --emulate: go through cflib's driver and a mock dongle.")
+    ] = False,
+    calibrating: Annotated[
+        bool, Option("--calibrate", help="Measure the first drone, and print the margin to use.")
+    ] = False,
     check: Annotated[bool, Option("--check", help="Run the pre-flight checks only.")] = False,
     faults: Annotated[list[str] | None, Option("--fault", help=_FAULT_HELP)] = None,
     episodes: Annotated[int, Option(min=1, help="Flights in a row.")] = 1,
@@ -126,12 +173,22 @@ def fly(
     as_json: options.Json = False,
 ) -> None:
     """Fly the real swarm, or rehearse against the emulator. The exit status is 1 after an abort."""
-    swarm = hardware.parallel_env(
-        scenario or (hardware.PAPER_ARENA if emulate else None),
-        fleet=fleet,
-        emulate=emulate,
+    if radio and not emulate:
+        raise InputError("--radio chooses the emulator's link. Add --emulate, or leave it out.")
+    if calibrating and (check or allow_unfiltered or (episodes, policy, mode, out) != _UNSET):
+        raise InputError(
+            "--calibrate flies its own pattern once, in guard mode, and writes no file. Leave out "
+            "--check, --episodes, --policy, --mode, --out and --allow-unfiltered."
+        )
+    build = partial(
+        hardware.parallel_env,
+        emulate="radio" if radio else emulate,
         faults=[_parse_fault(text) for text in faults or ()],
         allow_unfiltered=allow_unfiltered,
+    )
+    swarm = build(
+        scenario or (hardware.PAPER_ARENA if emulate else None),
+        fleet=fleet,
         **options.overrides_from(
             changes,
             forest=forest,
@@ -141,8 +198,13 @@ def fly(
             max_cycles=max_cycles,
         ),
     )
+    if calibrating:
+        config, lab = calibration_env(swarm, placed=bool(fleet or os.environ.get(FLEET_VARIABLE)))
+        _calibrate(build(config, fleet=lab), seed, as_json)
+        return
     with closing(with_filter(swarm, mode)) as env:
         if check:
+            _connect(swarm, seed, as_json)
             voltages = swarm.check(seed).voltages.round(2).tolist()
             names = [drone.name for drone in swarm.fleet.drones]
             print_result(
@@ -150,6 +212,7 @@ def fly(
             )
             return
         pilot, folder = load_policy(policy, env), output_folder(out, "fly")
+        _connect(swarm, seed, as_json)
         labels = {"policy": policy, "mode": mode, "emulated": emulate}
 
         def fly_one(episode: int) -> dict[str, Any]:

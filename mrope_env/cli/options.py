@@ -11,8 +11,8 @@ from mrope_env.experiments.campaign import nest
 from mrope_env.filters.core.errors import InputError
 
 Scenario = Annotated[Path | None, Option(help="A TOML or YAML scenario; see 'mrope scenario'.")]
-Preset = Annotated[str | None, Option(help="paper_sim, paper_monte_carlo or paper_hardware.")]
-Physics = Annotated[str | None, Option(help="point_mass (the default) or pybullet.")]
+Preset = Annotated[str | None, Option(help="lab, paper_sim, paper_monte_carlo or paper_hardware.")]
+Physics = Annotated[str | None, Option(help="point_mass (the default), pybullet or crazyflie.")]
 Forest = Annotated[Path | None, Option(help="A stem map: a CSV with x, y and, say, diameter_cm.")]
 TargetPath = Annotated[Path | None, Option(help="The target's waypoints: a CSV with x and y.")]
 Fleet = Annotated[Path | None, Option(help="A fleet file, or a crazyflies.yaml.")]

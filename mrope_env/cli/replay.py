@@ -21,12 +21,13 @@ def replay(
     animation: Annotated[Path | None, Option(help="Also film it, as a .gif or an .mp4.")] = None,
     as_json: options.Json = False,
 ) -> None:
-    """Redraw a flight, with plots of tracking error, clearances and interventions."""
+    """Redraw a flight, with plots of tracking error, deviations, clearances and interventions."""
     from mrope_env.rendering.replay import frames_of, save_animation, save_picture
 
     flight, report = read_flight_log(log), Report()
     picture = picture or (log if log.is_dir() else log.parent) / "replay.png"
     try:
+        report.tracking_margin = flight.header["config"]["tracking_margin"]
         for step in flight.steps[1:]:
             report.add(step)
         save_picture(flight, picture)
@@ -34,7 +35,7 @@ def replay(
         raise
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"The records of '{log}' are damaged ({error!r}).") from None
-    result = (flight.summary or asdict(report)) | {"truncated": flight.summary is None}
+    result = asdict(report) | (flight.summary or {}) | {"truncated": flight.summary is None}
     if flight.events:
         result["events"] = [event.get("message") for event in flight.events]
     result["picture"] = str(picture)

@@ -26,6 +26,8 @@ _EXAMPLES = {
     "tree_pitch": [1.5, 2.0],
     "tree_radius": [0.1, 0.2],
     "disturbance": [0.0, 0.5],
+    "latency": [0.01, 0.04],
+    "mass_error": [-0.1, 0.1],
 }
 
 
@@ -40,6 +42,8 @@ def _lines(settings: BaseModel) -> Iterator[str]:
         if isinstance(values[name], BaseModel):
             yield f"[{name}]"
             yield from _lines(values[name])
+        elif name == "tracking_margin":  # written out, it would no longer follow the limits
+            yield f"# {name} = {values[name]}"
         elif values[name] is None:
             yield f"# {name} = {json.dumps(_EXAMPLES[name])}"
         else:

@@ -44,6 +44,8 @@ class Report:
         episode_return: The sum of rewards, averaged over the drones.
         mean_intervention: Of the filter's change to an action.
         filter_statuses: How many drone-steps had each status.
+        max_deviation: Of a body from its reference, as measured at the end of each step (m).
+        tracking_margin: What the guarantee assumes that to stay under (m).
     """
 
     success: bool = False
@@ -58,6 +60,8 @@ class Report:
     episode_return: float = 0.0
     mean_intervention: float = 0.0
     filter_statuses: dict[str, int] = field(default_factory=dict)
+    max_deviation: float = 0.0
+    tracking_margin: float = math.nan
 
     def add(self, step: Record) -> None:
         """Count one step's record."""
@@ -68,6 +72,7 @@ class Report:
         self.max_tracking_error = max(self.max_tracking_error, error)
         self.min_drone_distance = min(self.min_drone_distance, _number(step["drone_distance"]))
         self.min_tree_clearance = min(self.min_tree_clearance, _number(step["tree_clearance"]))
+        self.max_deviation = max(self.max_deviation, *step["deviations"])
         farthest = self.max_target_distances or distances
         self.max_target_distances = list(map(max, farthest, distances))
         self.final_target_distances = distances
@@ -82,8 +87,9 @@ def _number(value: float | None) -> float:
 
 
 def _measures(swarm: SwarmEnv, infos: Infos) -> Record:
-    outcome = swarm.task.outcome
+    outcome, bodies = swarm.task.outcome, swarm.task.bodies
     return {
+        "deviations": np.hypot(*(bodies.positions[0] - bodies.reference_positions[0]).T).tolist(),
         "tracking_error": float(outcome.tracking_errors[0]),
         "target_distances": outcome.target_distances[0].tolist(),
         "drone_distance": float(outcome.drone_distances.min()),
@@ -132,6 +138,7 @@ def fly_mission(
         report: The report to fill in, for a caller who wants it even if the flight is aborted.
     """
     swarm, report = swarm_of(env), report or Report()
+    report.tracking_margin = swarm.config.tracking_margin
     observations, infos = env.reset(seed=seed)
     policy.reset()
     mission, actions = swarm.mission(), None
@@ -170,6 +177,8 @@ def overall(reports: Sequence[Record]) -> Record:
         "max_tracking_error": max(report["max_tracking_error"] for report in reports),
         "min_drone_distance": min(report["min_drone_distance"] for report in reports),
         "min_tree_clearance": min(report["min_tree_clearance"] for report in reports),
+        "max_deviation": max(report["max_deviation"] for report in reports),
+        "tracking_margin": reports[0]["tracking_margin"],
     }
 
 

@@ -4,6 +4,7 @@ The first line is the header, then come steps and events, and last a summary. do
 the keys. A number that is not finite is stored as null.
 """
 
+import contextlib
 import json
 import math
 import warnings
@@ -115,6 +116,13 @@ def _read_lines(path: Path) -> list[bytes]:
     return [line for line in data.splitlines() if line.strip()]
 
 
+def _add_deviations(step: Record) -> None:
+    """Give a step of version 1 the key that it lacks, from two that it has."""
+    with contextlib.suppress(KeyError, TypeError, ValueError):
+        offsets = np.subtract(step["positions"], step["reference_positions"], dtype=float)
+        step["deviations"] = np.hypot(*offsets.T).tolist()
+
+
 def read_flight_log(path: PathLike) -> FlightLog:
     """Read a log, or the ``flight.jsonl`` of a folder. One that was cut short draws a warning."""
     path = Path(path) / "flight.jsonl" if Path(path).is_dir() else Path(path)
@@ -135,6 +143,9 @@ def read_flight_log(path: PathLike) -> FlightLog:
             found[kind].append(record)
         elif number < len(lines):
             warnings.warn(f"'{path}': line {number} is damaged, and was skipped.", stacklevel=2)
+    for step in found["step"]:
+        if "deviations" not in step:
+            _add_deviations(step)
     if not found["summary"]:
         count = max(len(found["step"]) - 1, 0)
         warnings.warn(f"'{path}' is truncated: it ends after {count} steps.", stacklevel=2)

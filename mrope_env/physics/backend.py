@@ -76,6 +76,12 @@ class Backend(abc.ABC):
         bodies.altitudes[world] = self.config.altitude
         bodies.trace[world] = mission.starts[:, None]
 
+    def advance_reference(self, inputs: Floats) -> None:
+        """Integrate ``inputs`` (W, N, 2) into the reference for one control period."""
+        bodies, dt = self.bodies, self.config.dt
+        bodies.reference_positions[:] += dt * (bodies.reference_velocities + 0.5 * dt * inputs)
+        bodies.reference_velocities[:] += dt * inputs
+
     @abc.abstractmethod
     def step(self, inputs: Floats) -> None:
         """Fly ``inputs`` (W, N, 2), in m/s^2, for one control period, and update ``bodies``."""

@@ -76,7 +76,7 @@ class Bullet(Backend):
 
     def step(self, inputs: Floats) -> None:
         """Fly the inputs for one control period."""
-        bodies, dt, gusts = self.bodies, self.config.dt, self._noise.blow()
+        bodies, gusts = self.bodies, self._noise.blow()
         for index, world in self._worlds.items():
             self._reference[:, 0, :2] = bodies.reference_positions[index] - world.origin
             self._reference[:, 1, :2] = bodies.reference_velocities[index]
@@ -87,8 +87,7 @@ class Bullet(Backend):
             bodies.positions[index] = bodies.trace[index, :, -1]
             bodies.velocities[index] = world.aviary.twists[:, :2]
             bodies.altitudes[index] = world.aviary.poses[:, 2]
-        bodies.reference_positions[:] += dt * (bodies.reference_velocities + 0.5 * dt * inputs)
-        bodies.reference_velocities[:] += dt * inputs
+        self.advance_reference(inputs)
         self._noise.measure(bodies)
 
     def camera(self, world: int, target: Floats, size: int) -> NDArray[np.uint8]:

@@ -7,10 +7,10 @@ import numpy as np
 from mrope_env.config import Config
 from mrope_env.filters.core.jit import Floats, kernel
 from mrope_env.physics.backend import Backend, Bodies
+from mrope_env.physics.deviation import BANDWIDTH
 from mrope_env.physics.noise import Noise
 from mrope_env.world.mission import Mission
 
-BANDWIDTH = 5.0  # (rad/s) so a gust of w moves a body at most w / 25 from its reference
 _SAMPLE_TIME = 0.025  # (s) at 1.5 m/s^2, a chord this long is within 0.2 mm of the true path
 
 

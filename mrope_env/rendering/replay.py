@@ -77,10 +77,14 @@ def draw_snapshots(log: FlightLog) -> Figure:
 def _plot_series(rows: list[Axes], log: FlightLog) -> None:
     config, time = log.header["config"], log.series("time")
     offsets = log.series("positions") - log.series("target")[:, None]
-    tracking, clearance, intervention = rows
+    tracking, deviation, clearance, intervention = rows
     tracking.plot(time, log.series("tracking_error"), color=TARGET, label="centroid")
     tracking.plot(time, np.linalg.norm(offsets, axis=2).max(axis=1), "0.5", label="farthest drone")
     tracking.set_ylabel("from the target (m)")
+    deviation.plot(time, log.series("deviations").max(axis=1), "0.2", label="farthest body")
+    deviation.axhline(config["tracking_margin"], color=TARGET, linestyle="--", label="margin")
+    deviation.set_ylabel("from its reference (m)")
+    deviation.set_ylim(bottom=0.0)
     between = log.series("drone_distance") - 2 * config["drone_radius"]
     clearance.plot(time, between, label="between drones")
     clearance.plot(time, log.series("tree_clearance"), color=BARK, label="to obstacles")
@@ -90,7 +94,7 @@ def _plot_series(rows: list[Axes], log: FlightLog) -> None:
     for change, colour in zip(changes.T, drone_colours(changes.shape[1]), strict=True):
         intervention.plot(time, change, color=colour, linewidth=0.8)
     intervention.set(ylabel="intervention", xlabel="time (s)")
-    for axes in (tracking, clearance):
+    for axes in (tracking, deviation, clearance):
         axes.legend(fontsize=8, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
     for axes in rows:
         axes.grid(alpha=0.3)
@@ -104,12 +108,12 @@ def save_figure(figure: Figure, path: PathLike) -> None:
 
 
 def save_picture(log: FlightLog, path: PathLike) -> None:
-    """Draw the flight beside its tracking error, clearances and interventions."""
-    figure = new_figure(11.0, 5.4)
-    grid = figure.add_gridspec(3, 2)
+    """Draw the flight beside its tracking error, deviations, clearances and interventions."""
+    figure = new_figure(12.5, 7.2)
+    grid = figure.add_gridspec(4, 2)
     above = figure.add_subplot(grid[:, 0])
     draw_flight(above, log)
-    _plot_series([figure.add_subplot(grid[row, 1]) for row in range(3)], log)
+    _plot_series([figure.add_subplot(grid[row, 1]) for row in range(4)], log)
     header = log.header
     title = f"policy {header.get('policy')}, filter {header.get('mode')}, seed {header.get('seed')}"
     above.set_title(title, fontsize=10, parse_math=False)

@@ -1,7 +1,7 @@
 """The task's state machine. Every environment is a thin adapter over it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class Snapshot:
         trace: (N, S + 1, 2) true positions through the last step, both ends included.
         graph: (N, N) the communication graph's doubly stochastic weights.
         time: Since the reset.
-        polygons: The corners (K, 2) of each.
+        polygons: (P, K, 2) corners. One with fewer than K repeats its last.
     """
 
     positions: Floats
@@ -48,7 +48,7 @@ class Snapshot:
     trace: Floats
     graph: Floats
     time: float
-    polygons: tuple[Floats, ...] = ()
+    polygons: Floats = field(default_factory=lambda: np.zeros((0, 0, 2)))
 
     def __getitem__(self, name: str) -> Floats:
         return vars(self)[name]
@@ -60,6 +60,10 @@ def make_backend(config: Config, n_worlds: int) -> Backend:
         from mrope_env.physics.bullet import Bullet
 
         return Bullet(config, n_worlds)
+    if config.physics == "crazyflie":
+        from mrope_env.physics.crazyflie.backend import Crazyflie
+
+        return Crazyflie(config, n_worlds)
     return PointMass(config, n_worlds)
 
 
@@ -178,11 +182,13 @@ class Task:
     def snapshot(self, world: int) -> Snapshot:
         """Return a copy of one world's state."""
         mission = self.missions[world]
+        most = max(map(len, mission.polygons), default=0)
+        padded = [np.pad(c, ((0, most - len(c)), (0, 0)), "edge") for c in mission.polygons]
         return Snapshot(
             **{name: array[world].copy() for name, array in self.bodies._asdict().items()},
             trees=mission.trees.copy(),
             target=self.target.paths[world, 0, 0].copy(),
             graph=mission.graph.copy(),
             time=float(self.steps[world] * self.config.dt),
-            polygons=tuple(corners.copy() for corners in mission.polygons),
+            polygons=np.reshape(padded, (len(padded), most, 2)),
         )

@@ -21,7 +21,10 @@ from mrope_env.vector.workers import InlineWorker, ProcessWorker, ThreadWorker
 from mrope_env.vector.worlds import FilterChoice, Frame
 
 MAX_DRONES_IN_BATCH = 1_000_000
-_DRONES_PER_SHARE = {True: 80, False: 1500}  # to be worth a hand-over, with a planner and without
+_DRONES_PER_SHARE = {
+    True: 80,
+    False: 1500,
+}  # to be worth a hand-over, with heavy kernels and without
 _SHARES_PER_THREAD = 4
 
 
@@ -64,7 +67,8 @@ class Batch:
         count = check_count("num_envs", count, MAX_DRONES_IN_BATCH // config.n_drones)
         self.shape = (count, config.n_drones)
         in_processes = config.physics == "pybullet"
-        per_share = _DRONES_PER_SHARE[choice is not None and MODES[choice.mode].predictive]
+        plans = choice is not None and MODES[choice.mode].predictive
+        per_share = _DRONES_PER_SHARE[plans or config.physics == "crazyflie"]
         worthwhile = count if in_processes else max(count * config.n_drones // per_share, 1)
         workers = min(usable_cores(), worthwhile) if workers is None else workers
         shares = workers = min(check_count("workers", workers, 1024), count)

@@ -1,12 +1,15 @@
 """Drawing one episode's layout from a config and a random generator."""
 
+import contextlib
+import copy
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from mrope_env.config import Config
+from mrope_env.config import Config, make_config
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.grid import ObstacleGrid, Obstacles, empty_grid, plant
 from mrope_env.filters.core.jit import Floats
@@ -15,7 +18,7 @@ from mrope_env.filters.settings import Walls
 from mrope_env.world.forest import clear_the_way, clearances, generate_forest
 from mrope_env.world.routing import route_across
 from mrope_env.world.spline import length_of, through_waypoints
-from mrope_env.world.team import random_graph, random_starts
+from mrope_env.world.team import NoRoomError, random_graph, random_starts
 
 TARGET_RADIUS = 0.1  # (m) a TurtleBot 3 Burger
 _LONGEST_PATH = 100_000.0  # (m)
@@ -34,6 +37,8 @@ class Mission:
     disturbance: float  # (m/s^2)
     noise_seed: int
     polygons: tuple[Floats, ...] = ()  # each (K, 2) (m)
+    latency: float = 0.02  # (s)
+    mass_error: float = 0.0
 
     @cached_property
     def obstacles(self) -> Obstacles:
@@ -126,6 +131,29 @@ class MissionFactory:
 
     def draw(self, rng: np.random.Generator) -> Mission:
         """Return a new mission."""
+        before = rng.bit_generator.state if self._config.widened else None
+        try:
+            return self._draw(rng)
+        except NoRoomError as error:
+            raise InputError(f"{error}{self._what_to_lower(rng, before)}") from None
+
+    def _what_to_lower(self, like: np.random.Generator, state: Any) -> str:
+        """Name the limit, and its value, with which the margin lets the team in."""
+        config, terms = self._config, self._config.deviation_terms()
+        name = max(terms, key=terms.__getitem__)
+        for share in (0.75, 0.5, 0.33, 0.2, 0.1) if state is not None else ():
+            value, rng = float(f"{share * config.worst(name):.2g}"), copy.deepcopy(like)
+            rng.bit_generator.state = state
+            drawn = {"randomize": {name: None}} if getattr(config.randomize, name, None) else {}
+            with contextlib.suppress(InputError):
+                MissionFactory(make_config(config, **{name: value}, **drawn))._draw(rng)
+                return (
+                    f" The dynamics need a tracking margin of {config.tracking_margin:g} m. "
+                    f"The team fits if you lower {name} to {value:g} (--set {name}={value:g})."
+                )
+        return ""
+
+    def _draw(self, rng: np.random.Generator) -> Mission:
         config, limits = self._config, self._limits
         trees, bounds = self._forest(rng)
         knots = self._knots
@@ -146,4 +174,6 @@ class MissionFactory:
             disturbance=self._value("disturbance", rng),
             noise_seed=int(rng.bit_generator.random_raw()),
             polygons=self._polygons,
+            latency=self._value("latency", rng),
+            mass_error=self._value("mass_error", rng),
         )

@@ -18,6 +18,10 @@ _PITCH = 1.4  # least distance between starting sites, in drone gaps
 _JITTER = 0.12  # on each axis, in drone gaps: two neighbours stay 1.4 - 2 sqrt(2) 0.12 > 1 apart
 
 
+class NoRoomError(InputError):
+    """The team does not fit around the target."""
+
+
 @cache
 def _lattice(count: int) -> Floats:
     """Return the sites of a unit hexagonal lattice that are nearest a point between three."""
@@ -70,7 +74,7 @@ def random_starts(
             free = free[np.fromiter(lines, float) > 0.0]
         if len(free) >= n_drones:
             return free[rng.permutation(n_drones)]
-    raise InputError(
+    raise NoRoomError(
         f"No room for the team at the start: around ({centre[0]:.1f}, {centre[1]:.1f}) only "
         f"{len(free)} of {n_drones} drones fit between the obstacles. Start the target "
         "in the open, enlarge the arena, use fewer drones, or give start_positions."

@@ -20,7 +20,7 @@ from tests.helpers import make, mrope, mrope_json
 
 
 @pytest.mark.parametrize(("mode", "crashes"), [("guard", False), (None, True)])
-def test_endings_reach_the_learner(mode, crashes):  # pitfalls 14, 15 and 16
+def test_endings_reach_the_learner(mode, crashes):
     slots, single = (
         VecMonitor(SharedPolicyVecEnv(2, mode, max_cycles=12)),
         make(mode, max_cycles=12),
@@ -44,7 +44,7 @@ def test_endings_reach_the_learner(mode, crashes):  # pitfalls 14, 15 and 16
 
 
 @pytest.mark.parametrize("physics", ["point_mass", "pybullet"])
-def test_workers_spread_the_batch_and_change_nothing(physics):  # pitfall 8
+def test_workers_spread_the_batch_and_change_nothing(physics):
     results, kinds = [], []
     for workers in (1, 2):
         env = SharedPolicyVecEnv(3, workers=workers, physics=physics, n_drones=2, max_cycles=4)
@@ -69,7 +69,7 @@ def test_the_intervention_penalty():
     np.testing.assert_allclose(results[0][1] - results[1][1], 0.5 * changes, rtol=1e-5)
 
 
-def test_a_saved_policy_carries_its_normalization(tmp_path):  # pitfall 18
+def test_a_saved_policy_carries_its_normalization(tmp_path):
     env = VecNormalize(SharedPolicyVecEnv(2, "guard"))
     model = PPO("MlpPolicy", env, n_steps=32, batch_size=64, seed=0).learn(640)
     save_policy(model, tmp_path / "normalized.zip")

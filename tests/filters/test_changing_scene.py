@@ -47,7 +47,8 @@ def test_the_ellipse_follows_new_obstacles(compression):
         safety.set_obstacles(polygons=polygons)
         *_, (p, v, _) = glide(safety, p, v, lambda p, v: [0.3, 0] - v, 100, target_path=[0, 0])
         ends.append(p[0, 0])
-    assert ends == pytest.approx([0.43, 0.63, 1.33], abs=0.02)
+    assert ends[:2] == pytest.approx([0.43, 0.63], abs=0.02)
+    assert 1.33 < ends[2] < 1.6  # just past the rim, which is soft
 
 
 @settings(max_examples=40)

@@ -103,7 +103,7 @@ def test_malformed_actions_are_clear_errors_that_change_nothing(mode):
     assert env.unwrapped.snapshot().time == 0.0
 
 
-def test_an_infeasible_filter_brakes_and_says_so():  # pitfall 19
+def test_an_infeasible_filter_brakes_and_says_so():
     env = make(
         "paper", n_drones=1, n_trees=0, target_path=[[0, 0], [9, 0]], start_positions=[[4, 0]]
     )
@@ -115,7 +115,7 @@ def test_an_infeasible_filter_brakes_and_says_so():  # pitfall 19
 
 
 @pytest.mark.parametrize("mode", ["certified", "guard"])
-def test_braking_for_a_tree_respects_limits_and_does_not_chatter(mode):  # pitfall 20
+def test_braking_for_a_tree_respects_limits_and_does_not_chatter(mode):
     layout = {"forest": [[1.5, 0, 0.15]], "target_path": [[0.9, 0]], "start_positions": [[0, 0]]}
     env = make(mode, n_drones=1, max_cycles=80, **layout)
     env.reset(seed=0)

@@ -93,7 +93,7 @@ def test_what_cannot_fly_is_refused(arguments, message, monkeypatch):
 def test_flying_unfiltered_needs_an_opt_in(monkeypatch):
     monkeypatch.setenv("MROPE_FLEET", str(LAB / "fleet.toml"))
     env = hardware.parallel_env(hardware.PAPER_ARENA, emulate=True)
-    assert env.config.tracking_margin == 0.10 and env.fleet.drones[3].name == "cf4"
+    assert env.config.tracking_margin == 0.26 and env.fleet.drones[3].name == "cf4"
     with pytest.raises(InputError, match="allow_unfiltered"):
         env.reset()
     with pytest.raises(InputError, match="cannot be copied"):

@@ -1,7 +1,4 @@
-"""Flights against the emulator, through the real cflib and roslibpy.
-
-"Failure n" names the ways that Crazyflie swarms are reported to fail, listed in docs/hardware.md.
-"""
+"""Flights against the emulator, through the real cflib and roslibpy."""
 
 import ctypes
 import json
@@ -23,54 +20,16 @@ from mrope_env.agents.loading import STRESS_POLICIES, load_policy
 from mrope_env.experiments.flight import fly_mission
 from mrope_env.files.flight_log import read_flight_log
 from mrope_env.filters import SafetyFilterWrapper
-from mrope_env.hardware import Fault, Fleet, FlightAbortedError, PreflightError
+from mrope_env.hardware import Fault, FlightAbortedError, PreflightError
 from mrope_env.hardware.emulator import rehearse, stand_in_fleet
 from mrope_env.world.mission import MissionFactory
+from tests.hardware.helpers import SMALL, assert_landed, pair, rehearsal, wait_until
 from tests.helpers import FIXTURES, ROOT, hold, mrope, mrope_json
 
 pytestmark = pytest.mark.realtime
-SMALL = {"n_drones": 2, "max_cycles": 40, "altitude": 0.6}
 
 
-@contextmanager
-def rehearsal(*faults, **settings):
-    swarm = hardware.parallel_env(
-        hardware.PAPER_ARENA, emulate=True, faults=faults, **(SMALL | settings)
-    )
-    with closing(SafetyFilterWrapper(swarm)) as env:
-        yield env
-
-
-def pair(positions=((-2.5, 0, 0), (-3.5, 0, 0)), **settings):
-    drones = [
-        {"name": f"cf{k}", "uri": f"udp://127.0.0.1:{k}", "initial_position": position}
-        for k, position in enumerate(positions, start=1)
-    ]
-    return Fleet(drones=drones, **settings)
-
-
-def wait_until(condition, timeout=20):
-    deadline = time.monotonic() + timeout
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
-
-
-def assert_landed(emulator, but=(), touchdown=0.5):
-    """All is still, and every drone but those named has come down gently and can fly again."""
-    wait_until(lambda: not emulator.truth()["motors_on"])
-    truth = emulator.truth()
-    assert truth["collisions"] == 0 and truth["robot_speed"] == 0.0
-    assert truth["high_level_commands"] == 0  # failure 7 cannot arise: landings are streamed too
-    for drone, position, speed in zip(
-        emulator.fleet.drones, truth["positions"], truth["hardest_landings"], strict=True
-    ):
-        if drone.name not in but:
-            assert position[2] < 0.02 and speed < touchdown and drone.name not in truth["locked"]
-    return truth
-
-
-def test_the_papers_arena_twice(tmp_path):  # and failure 6: the second episode takes off
+def test_the_papers_arena_twice(tmp_path):
     fleet = ROOT / "examples" / "lab" / "fleet.toml"
     result = mrope_json("fly", "--emulate", "--fleet", fleet, "--episodes", 2, cwd=tmp_path)
     assert (result["success"], result["collisions"], result["locked"]) == (True, 0, [])
@@ -100,10 +59,10 @@ def test_opting_out_of_the_filter_really_removes_it():
 @pytest.mark.parametrize(
     ("fault", "message"),
     [
-        (Fault(kind="pose_dropout", drone="cf2"), "cf2 is not tracked"),  # failure 2
-        (Fault(kind="swapped_axes"), "cf. is measured at .* swapped axes"),  # failure 3
-        (Fault(kind="flipped_body", drone="cf2"), "cf2 is tracked as tilted by 180"),  # failure 3
-        (Fault(kind="link_loss", drone="cf2"), "cf2 does not answer"),  # failure 8
+        (Fault(kind="pose_dropout", drone="cf2"), "cf2 is not tracked"),
+        (Fault(kind="swapped_axes"), "cf. is measured at .* swapped axes"),
+        (Fault(kind="flipped_body", drone="cf2"), "cf2 is tracked as tilted by 180"),
+        (Fault(kind="link_loss", drone="cf2"), "cf2 does not answer"),
         (Fault(kind="low_battery", drone="cf2", value=3.5), "cf2 has a low battery: 3.50 V"),
         (Fault(kind="packet_loss", drone="cf2", value=1.0), "cf2's estimator has not converged"),
         (None, "Unsafe start for cf1, cf2"),
@@ -125,7 +84,7 @@ def test_take_off_is_refused(fault, message):
         (
             Fault(kind="pose_dropout", drone="cf2", after=3, duration=0.4),
             "cf2 has had no valid",
-        ),  # 1
+        ),
         (Fault(kind="nan_pose", drone="cf2", after=3, duration=0.4), "cf2 has had no valid"),
         (Fault(kind="packet_loss", value=0.2), None),
         (Fault(kind="missed_commands", drone="cf1", after=3, duration=0.1), None),
@@ -147,12 +106,12 @@ def test_a_passing_fault_is_survived(fault, message):
     ("fault", "message", "lost"),
     [
         (Fault(kind="nan_pose", drone="cf2", after=3), "cf2 has had no valid position", []),
-        (Fault(kind="latency", after=3, value=0.2), "cf.'s link has a latency", []),  # failure 4
-        (Fault(kind="link_loss", drone="cf2", after=3), "cf2 has sent no telemetry", ["cf2"]),  # 5
-        (Fault(kind="weak_battery", drone="cf2"), "cf2's battery is down to 2.60 V", []),  # 9
-        (Fault(kind="missed_commands", drone="cf2"), "cf2 does not arm", []),  # failure 10
-        (Fault(kind="missed_commands", drone="cf2", after=0.1), "cf2 is .* below", ["cf2"]),  # 10
-        (Fault(kind="gust", drone="cf2", after=3), "cf2 is .* from its reference", []),
+        (Fault(kind="latency", after=3, value=0.2), "cf.'s link has a latency", []),
+        (Fault(kind="link_loss", drone="cf2", after=3), "cf2 has sent no telemetry", ["cf2"]),
+        (Fault(kind="weak_battery", drone="cf2"), "cf2's battery is down to 2.60 V", []),
+        (Fault(kind="missed_commands", drone="cf2"), "cf2 does not arm", []),
+        (Fault(kind="missed_commands", drone="cf2", after=0.1), "cf2 is .* below", ["cf2"]),
+        (Fault(kind="gust", drone="cf2", after=3, value=4.5), "cf2 is .* from its reference", []),
         (
             Fault(kind="tumble", drone="cf2", after=3),
             "cf2 has tumbled.*motors are stopped",
@@ -224,7 +183,7 @@ def host_in_flight(folder, policy="tracker", stdin=subprocess.DEVNULL):
         "arena": [-2, 11, -2, 2],
         "altitude": 0.6,
     }
-    config = Config(n_drones=2, tracking_margin=0.1, **path)
+    config = Config(n_drones=2, physics="crazyflie", **path)
     layout = MissionFactory(config).draw(np.random.default_rng(0))
     fleet = stand_in_fleet(config)
     fleet = fleet.model_copy(update={"target": fleet.target.model_copy(update={"stamped": True})})

@@ -28,6 +28,7 @@ INFO_TYPES = {
     [
         pytest.param(mrope_env.parallel_env, id="point_mass"),
         pytest.param(partial(mrope_env.parallel_env, physics="pybullet"), id="pybullet"),
+        pytest.param(partial(mrope_env.parallel_env, physics="crazyflie"), id="crazyflie"),
         pytest.param(
             partial(mrope_env.hardware.parallel_env, emulate=True),
             id="hardware",

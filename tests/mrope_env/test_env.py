@@ -1,4 +1,4 @@
-"""What the environment promises. Numbers in comments are of the pitfalls that users report."""
+"""What the environment promises."""
 
 import numpy as np
 import pytest
@@ -13,7 +13,7 @@ OPEN = {"n_trees": 0, "target_path": [[0, 0]], "max_cycles": 50}
 
 
 @pytest.mark.parametrize("physics", PHYSICS)
-def test_a_seed_fixes_the_episode_whatever_ran_before(physics):  # 1 and 2
+def test_a_seed_fixes_the_episode_whatever_ran_before(physics):
     fresh, used = make(physics=physics, **NOISY), make(physics=physics, **NOISY)
     tracker = AggregativeTracker(used)
     other = list(episode(used, tracker, seed=8))
@@ -22,7 +22,7 @@ def test_a_seed_fixes_the_episode_whatever_ran_before(physics):  # 1 and 2
     assert not data_equivalence(first, other)
 
 
-def test_seeds_differ_in_forest_path_starts_and_graph():  # 1
+def test_seeds_differ_in_forest_path_starts_and_graph():
     env, states = make(None), []
     for seed in (0, 1, None):
         env.reset(seed=seed)
@@ -34,7 +34,7 @@ def test_seeds_differ_in_forest_path_starts_and_graph():  # 1
 
 @pytest.mark.parametrize("physics", PHYSICS)
 @pytest.mark.parametrize("size", [{"n_drones": 1, "n_trees": 0}, {"n_drones": 9, "n_trees": 100}])
-def test_observations_stay_in_their_space_even_far_away(physics, size):  # 3
+def test_observations_stay_in_their_space_even_far_away(physics, size):
     env = make("guard", physics=physics, max_speed=3.0, max_cycles=120, **size)
     for observations, rewards, *_, infos in episode(env, RandomPolicy(env), seed=0):
         for agent, seen in observations.items():
@@ -66,7 +66,7 @@ def test_observation_layout():
 
 
 @pytest.mark.parametrize("physics", PHYSICS)
-def test_an_action_is_a_world_frame_acceleration_and_zero_coasts(physics):  # 4
+def test_an_action_is_a_world_frame_acceleration_and_zero_coasts(physics):
     env = make(None, physics=physics, n_drones=1, max_acceleration=2.0, **OPEN)
     env.reset(seed=0)
     for action, steps in (((0.5, -0.25), 4), ((0.0, 0.0), 10)):
@@ -80,7 +80,7 @@ def test_an_action_is_a_world_frame_acceleration_and_zero_coasts(physics):  # 4
     assert env.snapshot().reference_velocities[0, 0] == pytest.approx(1.0)
 
 
-def test_arena_forest_and_randomization_are_arguments():  # 5
+def test_arena_forest_and_randomization_are_arguments():
     ranges = {"tree_radius": (0.05, 0.1), "target_speed": (0.3, 0.6)}
     env = make(None, arena=(10, 22, 0, 6), n_trees=6, tree_pitch=2.0, randomize=ranges)
     radii, speeds = set(), set()
@@ -96,7 +96,7 @@ def test_arena_forest_and_randomization_are_arguments():  # 5
 
 @pytest.mark.parametrize("physics", PHYSICS)
 @pytest.mark.parametrize(("miss", "collides"), [(0.24, True), (0.26, False)])
-def test_a_propeller_that_grazes_a_tree_is_a_collision(physics, miss, collides):  # 6 and 14
+def test_a_propeller_that_grazes_a_tree_is_a_collision(physics, miss, collides):
     layout = {"forest": [[1.5, miss, 0.15]], "target_path": [[0, -1]], "max_cycles": 30}
     env = make(None, physics=physics, n_drones=2, start_positions=[[0, 0], [0, -2]], **layout)
     env.reset(seed=0)

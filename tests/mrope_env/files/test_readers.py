@@ -124,7 +124,7 @@ def test_scenarios_find_their_files(name, text, encoding, tmp_path):
         ("s.toml", "target_sped = 1", "Did you mean 'target_speed'"),
         ("s.toml", "n_drones = 0", "n_drones = 0.*>= 1 and <= 1024"),
         ("s.toml", "n_drones = ", "line 1|end of document"),
-        ("s.toml", "version = 2", "version 2.*Upgrade"),
+        ("s.toml", "version = 3", "version 3.*Upgrade"),
         ("s.yaml", "dt: 0,1", "dt = '0,1'"),
         ("s.yaml", "dt: 0.1\ndt: 0.2", "line 2.*given twice"),
         ("s.yaml", "- 1", "named settings"),

@@ -55,7 +55,7 @@ def test_trees_are_solid():
 
 
 @pytest.mark.parametrize("physics", PHYSICS)
-def test_frames_need_no_display(physics):  # pitfall 7
+def test_frames_need_no_display(physics):
     env = make(physics=physics, render_mode="rgb_array", target_speed=0.8, max_cycles=10)
     env.reset(seed=0)
     first = env.render()
@@ -76,7 +76,7 @@ def test_frames_need_no_display(physics):  # pitfall 7
 
 
 @pytest.mark.parametrize(("physics", "resets"), [("point_mass", 3000), ("pybullet", 150)])
-def test_memory_is_flat_over_new_forests(physics, resets):  # pitfall 9
+def test_memory_is_flat_over_new_forests(physics, resets):
     env, sizes = make(physics=physics, n_drones=1, n_trees=100), []
     for _ in range(2):
         for _ in range(resets):
@@ -85,7 +85,7 @@ def test_memory_is_flat_over_new_forests(physics, resets):  # pitfall 9
     assert sizes[1] - sizes[0] < 3e6
 
 
-def test_nothing_is_printed_and_pkg_resources_is_not_needed(tmp_path):  # pitfalls 10 and 13
+def test_nothing_is_printed_and_pkg_resources_is_not_needed(tmp_path):
     script = """if True:
         import sys
         sys.modules["pkg_resources"] = None
@@ -122,7 +122,7 @@ def connected():
     return sum(bullet.isConnected(client) for client in range(200))
 
 
-def test_each_env_has_its_own_client():  # pitfall 11
+def test_each_env_has_its_own_client():
     gc.collect()
     before, alone = connected(), make(physics="pybullet", max_cycles=10)
     expected = list(episode(alone, AggregativeTracker(alone), seed=1))
@@ -140,7 +140,7 @@ def test_each_env_has_its_own_client():  # pitfall 11
 
 
 @pytest.mark.parametrize("physics", PHYSICS)
-def test_a_pickled_env_is_an_independent_copy(physics):  # pitfall 12
+def test_a_pickled_env_is_an_independent_copy(physics):
     env = make("guard", physics=physics, n_drones=3)
     env.max_cycles = 10
     expected = list(episode(env, RandomPolicy(env), seed=5))

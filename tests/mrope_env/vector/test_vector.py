@@ -56,7 +56,7 @@ def test_world_k_is_the_pettingzoo_env_with_seed_plus_k(mode, physics):
 
 
 @pytest.mark.parametrize("autoreset", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
-def test_autoreset_matches_gymnasiums_own(autoreset):  # pitfalls 14 and 17
+def test_autoreset_matches_gymnasiums_own(autoreset):
     settings = {"mode": None, "max_cycles": 20}
     ours = gymnasium.make_vec("mrope/Swarm-v0", 4, autoreset_mode=autoreset, **settings)
     theirs = gymnasium.make_vec(

@@ -113,6 +113,7 @@ def test_polygons_are_stored_and_drawn(tmp_path):
     assert shapely.union_all([shapely.Polygon(corners) for corners in stored]).equals(SOLID)
     env = make(**LAB, render_mode="rgb_array")
     env.reset(seed=0)
+    assert env.unwrapped.snapshot().polygons.tolist() == stored
     (picture,) = (tmp_path / "flight").glob("*.png")
     for pixels in (env.render(), np.array(Image.open(picture))[..., :3]):
         assert (np.abs(pixels / 255 - to_rgb(FURNITURE)).max(axis=2) < 0.003).sum() > 1000

@@ -1,0 +1,81 @@
+"""Hostile teams and the tracker at the derived margins, and the Crazyflie model's speed."""
+
+import itertools
+
+import numpy as np
+
+import mrope_env
+from benchmarks.common import micro, print_table, timed
+from benchmarks.referee import least_distances
+from benchmarks.worst_case import worst_deviation
+from mrope_env.agents import AggregativeTracker
+from mrope_env.agents.loading import STRESS_POLICIES, load_policy
+from mrope_env.experiments.flight import fly_mission, with_filter
+
+ENVELOPE = {
+    "physics": "crazyflie",
+    "randomize": {"latency": (0.01, 0.04), "mass_error": (-0.1, 0.1)},
+}
+CASES = {  # the settings, the hostile drone-steps to fly, and the tracker's missions
+    "`crazyflie`, 2.1+": (ENVELOPE, 1_000_000, 20),
+    "`crazyflie`, Brushless": (ENVELOPE | {"airframe": "brushless"}, 200_000, 20),
+    "`crazyflie`, gusts of 0.5 m/s²": (ENVELOPE | {"disturbance": 0.5}, 100_000, 20),
+    "point mass, gusts of 3 m/s²": ({"disturbance": 3.0}, 100_000, 20),
+    "point mass, 5 cm of noise": ({"position_noise": 0.05}, 100_000, 20),
+    "PyBullet, gusts of 3 m/s²": ({"physics": "pybullet", "disturbance": 3.0}, 20_000, 5),
+    "PyBullet, 5 cm of noise": ({"physics": "pybullet", "position_noise": 0.05}, 20_000, 5),
+}
+
+
+def _hostile(settings: dict, goal: int) -> tuple[int, int, int, float]:
+    """Return the drone-steps, the episodes with a collision, the steps braked, the deviation."""
+    total = crashes = brakes = 0
+    worst, kinds = 0.0, list(itertools.product(("guard", "certified"), (5, 8), STRESS_POLICIES))
+    for seed in range(goal):
+        mode, count, name = kinds[seed % len(kinds)]
+        env = with_filter(mrope_env.parallel_env(n_drones=count, **settings), mode)
+        policy, bodies, traces = load_policy(name, env), env.unwrapped.task.bodies, []
+        env.reset(seed=seed)
+        while env.agents:
+            infos = env.step(policy(None, None))[4]
+            brakes += "tracking_margin" in infos["drone_0"]["filter_status"]
+            traces.append(bodies.trace[0].copy())
+            worst = max(
+                worst, np.hypot(*(traces[-1][:, -1] - bodies.reference_positions[0]).T).max()
+            )
+        apart, to_bark = least_distances(np.concatenate(traces, axis=1), env.mission().trees)
+        total, crashes = total + count * len(traces), crashes + (apart < 0.2 or to_bark < 0.1)
+        env.close()
+        if total >= goal:
+            break
+    return total, crashes, brakes, worst
+
+
+def _speed() -> None:
+    rows = []
+    for physics, worlds in (("pybullet", 2), ("crazyflie", 256)):
+        env = mrope_env.vector_env(worlds, "guard", physics=physics, workers=1)
+        actions = np.random.default_rng(0).uniform(-1, 1, (20, worlds, 5, 2))
+        env.reset(seed=0)
+        times = [timed(env.step, actions[step // 5]) for step in range(100)]
+        rows.append((physics, worlds, np.median(times) / worlds))
+    cells = [(name, count, micro(each), f"{rows[0][2] / each:.0f}") for name, count, each in rows]
+    print_table(("`guard`, one thread", "worlds", "a world's step", "x PyBullet"), cells)
+
+
+def main() -> None:
+    """Fly the stress policies with 5 and 8 drones in `guard` and `certified`, and the tracker."""
+    _speed()
+    rows = []
+    for label, (settings, goal, missions) in CASES.items():
+        env = with_filter(mrope_env.parallel_env(**settings), "certified")
+        kept = sum(
+            fly_mission(env, AggregativeTracker(env), seed).success for seed in range(missions)
+        )
+        total, crashes, brakes, worst = _hostile(settings, goal)
+        corner = {"latency": 0.04, "mass_error": 0.1} if "randomize" in settings else {}
+        bound = worst_deviation(mrope_env.Config(**settings, **corner))
+        figures = f"{env.config.tracking_margin:.2f} m", f"{bound:.3f} m", f"{worst:.3f} m"
+        rows.append((label, *figures, f"{total:,}", crashes, brakes, f"{kept} of {missions}"))
+    titles = ("physics", "margin", "worst case", "worst seen", "drone-steps", "collisions")
+    print_table((*titles, "steps braked", "tracker succeeds"), rows)

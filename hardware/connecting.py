@@ -1,0 +1,61 @@
+"""What makes cflib's connection quick and patient, and shows how far it has got."""
+
+import contextlib
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import cflib.crtp
+from cflib.crazyflie import Crazyflie
+from cflib.crtp import radiodriver
+
+# cflib closes a link for good after 100 packets without an acknowledgement: 0.2 s. This is 3 s for
+# a drone alone on its radio, by when its own watchdog and our supervisor have long decided.
+_RETRIES = 1500
+_LOG, _PARAMETERS = 5, 2  # ports
+_SHARES = (0.45, 0.275, 0.275)  # of the work: the two tables, and then each parameter's value
+
+
+def _cache_folder() -> str | None:
+    """Return where to keep the firmware's tables. cflib evaluates them, so it must be private."""
+    with contextlib.suppress(OSError, RuntimeError):
+        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        folder = Path(home) / "mrope" / "crazyflie-tables"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        return str(folder)
+    return None  # connecting is then slow each time, and no worse
+
+
+def new_client() -> Crazyflie:
+    """Return cflib's client for one drone. This only lists its drivers: nothing is scanned."""
+    if not cflib.crtp.CLASSES:
+        cflib.crtp.init_drivers()
+    radiodriver.set_retries_before_disconnect(_RETRIES)
+    return Crazyflie(rw_cache=_cache_folder())
+
+
+class Handshake:
+    """Follows the packets of a connection that is being made.
+
+    Attributes:
+        done: The share of it.
+        heard: When it last got further, on the monotonic clock.
+    """
+
+    def __init__(self) -> None:
+        self.done, self.heard = 0.0, time.monotonic()
+        self._size = self._count = 1
+
+    def take(self, packet: Any) -> None:
+        """Count a packet from the drone."""
+        place, data = (packet.port, packet.channel), bytes(packet.data)
+        stages = {(_LOG, 0): 0, (_PARAMETERS, 0): 1, (_PARAMETERS, 1): 2}
+        if place not in stages or len(data) < 3:
+            return
+        stage, self.heard = stages[place], time.monotonic()
+        if stage < 2 and data[0] == 3:  # a table's size
+            self._size, self._count = max(int.from_bytes(data[1:3], "little"), 1), 0
+        else:
+            self._count = self._count % self._size + 1
+        self.done = max(self.done, sum(_SHARES[:stage]) + _SHARES[stage] * self._count / self._size)

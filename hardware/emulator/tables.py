@@ -1,0 +1,49 @@
+"""The firmware's tables of log variables and parameters."""
+
+import struct
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+from mrope_env.physics.crazyflie import state as rows
+
+LOG_FORMATS = {1: "<B", 2: "<H", 7: "<f"}
+PARAMETER_FORMATS = {8: "<B", 6: "<f"}
+REAL_SIZES = (670, 400)  # log variables and parameters: about the 1,070 of the real firmware
+_MOST_VARIANCE = 100.0  # the firmware's cap
+_SPREADS = {"X": rows.SPREAD, "Y": rows.SPREAD, "Z": rows.HEIGHT_SPREAD}
+
+
+def _entry(row: int, column: int) -> tuple[int, Callable[[Any], float]]:
+    return 7, lambda drone: min(drone.state[row, column], _MOST_VARIANCE)
+
+
+LOGS: dict[str, tuple[int, Callable[[Any], float]]] = {  # the type's code, and how to read it
+    **{f"stateEstimate.{x}": _entry(rows.ESTIMATE, k) for k, x in enumerate("xyz")},
+    **{f"stateEstimate.v{x}": _entry(rows.ESTIMATED_VELOCITY, k) for k, x in enumerate("xyz")},
+    **{f"kalman.var{x}": _entry(row, 0) for x, row in _SPREADS.items()},
+    **{f"kalman.varP{x}": _entry(row + 1, 0) for x, row in _SPREADS.items()},  # of the velocity
+    "pm.vbat": (7, lambda drone: drone.voltage),
+    "supervisor.info": (2, lambda drone: drone.flags),
+}
+SWITCHES = {
+    "stabilizer.controller": 1.0,
+    "stabilizer.estimator": 1.0,
+    "kalman.resetEstimation": 0.0,
+}
+
+
+class Table:
+    """Names with their types' codes, filled up to a size with entries that nobody reads."""
+
+    def __init__(self, types: dict[str, int], filler: int, size: int) -> None:
+        others = [(f"other{k // 20}.entry{k}", filler) for k in range(size - len(types))]
+        self.entries = [*types.items(), *others]
+        self._checksum = zlib.crc32(repr(self.entries).encode())
+
+    def reply(self, request: bytes) -> bytes:
+        """Answer a request for the table's size, or for one entry."""
+        if request[0] == 3:
+            return struct.pack("<BHI", 3, len(self.entries), self._checksum)
+        name, kind = self.entries[struct.unpack_from("<H", request, 1)[0]]
+        return request[:3] + bytes([kind]) + name.replace(".", "\0", 1).encode() + b"\0"

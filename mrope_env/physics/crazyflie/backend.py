@@ -1,0 +1,111 @@
+"""The ``crazyflie`` back end: the reference is streamed to each drone as the pilot streams it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mrope_env.config import Config
+from mrope_env.filters.core.jit import Floats, Ints, kernel
+from mrope_env.filters.core.vectors import along, at, put
+from mrope_env.physics.backend import Backend, Bodies
+from mrope_env.physics.crazyflie.airframes import AIRFRAMES, Build, make_build
+from mrope_env.physics.crazyflie.dynamics import hover
+from mrope_env.physics.crazyflie.link import (
+    Timing,
+    empty_post,
+    fly_tick,
+    make_timing,
+    ticks_per_period,
+)
+from mrope_env.physics.crazyflie.state import ESTIMATE, POSITION, ROWS, SETPOINT, VELOCITY
+from mrope_env.physics.noise import Noise
+from mrope_env.world.mission import Mission
+
+
+class Swarms(NamedTuple):
+    """The drones of W worlds."""
+
+    states: Floats  # (W, N, ROWS, 3)
+    post: Floats  # (W, N, Q, 4, 3)
+    masses: Floats  # (W,) (kg)
+    latencies: Ints  # (W,) in steps of the model
+    ticks: Ints  # (W,) since the reset
+
+
+@kernel
+def _fly(
+    inputs: Floats,
+    gusts: Floats,
+    altitude: float,
+    nominal: Build,
+    clock: Timing,
+    swarms: Swarms,
+    bodies: Bodies,
+) -> None:
+    """Fly ``inputs`` (W, N, 2) for one period. A setpoint is for the middle of its tick."""
+    n_worlds, n_drones, n_points, _ = bodies.trace.shape
+    for world in range(n_worlds):
+        build = Build(swarms.masses[world], *nominal[1:])
+        timing = Timing(clock.tick, clock.pieces, swarms.latencies[world])
+        for drone in range(n_drones):
+            state, post = swarms.states[world, drone], swarms.post[world, drone]
+            p, v = (
+                at(bodies.reference_positions[world], drone),
+                at(bodies.reference_velocities[world], drone),
+            )
+            u, gust, trace = (
+                at(inputs[world], drone),
+                at(gusts[world], drone),
+                bodies.trace[world, drone],
+            )
+            put(trace, 0, at(state, POSITION))
+            for k in range(n_points - 1):
+                t = (k + 0.5) * clock.tick
+                there = along(p, t, along(v, 0.5 * t, u))
+                setpoint = (*there, altitude), (*along(v, t, u), 0.0), (*u, 0.0)
+                fly_tick(
+                    state, post, swarms.ticks[world] + k, setpoint, (*gust, 0.0), build, timing
+                )
+                put(trace, k + 1, at(state, POSITION))
+            put(bodies.positions[world], drone, at(state, POSITION))
+            put(bodies.velocities[world], drone, at(state, VELOCITY))
+            bodies.altitudes[world, drone] = state[POSITION, 2]
+        swarms.ticks[world] += n_points - 1
+
+
+class Crazyflie(Backend):
+    """Steps all worlds in one compiled call."""
+
+    def __init__(self, config: Config, n_worlds: int) -> None:
+        ticks, shape = ticks_per_period(config.dt), (n_worlds, config.n_drones)
+        super().__init__(config, n_worlds, ticks)
+        self._noise = Noise(config, n_worlds)
+        self._build = make_build(AIRFRAMES[config.airframe])
+        self._clock = make_timing(config.dt / ticks, 0.0)
+        self._swarms = Swarms(
+            states=np.zeros((*shape, ROWS, 3)),
+            post=empty_post(self._clock.tick, config.worst("latency"), *shape),
+            masses=np.full(n_worlds, self._build.mass),
+            latencies=np.zeros(n_worlds, dtype=np.int64),
+            ticks=np.zeros(n_worlds, dtype=np.int64),
+        )
+
+    def reset(self, world: int, mission: Mission) -> None:
+        """Put a world's drones in a settled hover at the mission's starts."""
+        super().reset(world, mission)
+        swarms, tick = self._swarms, self._clock.tick
+        swarms.masses[world] = mass = self._build.mass * (1.0 + mission.mass_error)
+        swarms.latencies[world], swarms.ticks[world] = make_timing(tick, mission.latency).latency, 0
+        states = swarms.states[world]
+        hover(states[0], self._build._replace(mass=mass), (0.0, 0.0, self.config.altitude), tick)
+        states[1:] = states[0]
+        states[:, [POSITION, ESTIMATE, SETPOINT], :2] = mission.starts[:, None]
+        self.bodies.altitudes[world] = states[:, POSITION, 2]
+        self._noise.reset(world, mission, self.bodies)
+
+    def step(self, inputs: Floats) -> None:
+        """Fly the inputs for one control period."""
+        gusts, altitude = self._noise.blow(), self.config.altitude
+        _fly(inputs, gusts, altitude, self._build, self._clock, self._swarms, self.bodies)
+        self.advance_reference(inputs)
+        self._noise.measure(self.bodies)

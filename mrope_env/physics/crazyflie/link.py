@@ -1,0 +1,81 @@
+"""Flying a drone over a radio link: setpoints and poses go out at each tick, and arrive late."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mrope_env.filters.core.jit import Floats, inner, kernel
+from mrope_env.filters.core.vectors import Vec, along, put
+from mrope_env.physics.crazyflie.airframes import Build
+from mrope_env.physics.crazyflie.dynamics import LONGEST_STEP, TRACK, advance
+from mrope_env.physics.crazyflie.estimator import grow_doubt, take_pose
+from mrope_env.physics.crazyflie.state import POSITION, SETPOINT, VELOCITY, row
+
+SETPOINT_RATE = 50.0  # (Hz)
+POSE_AGE = 0.01  # (s) of a captured pose when it is sent
+_POSE = 3  # the row of a letter that holds the pose, after the setpoint's three
+
+
+class Timing(NamedTuple):
+    """A link's clock."""
+
+    tick: float  # (s) between two setpoints
+    pieces: int  # steps of the model in a tick
+    latency: int  # in such steps
+
+
+def ticks_per_period(dt: float, rate: float = SETPOINT_RATE) -> int:
+    """Return how many setpoints go out in a control period: at least 30 in a second."""
+    return max(math.floor(dt * rate + 1e-9), math.ceil(30.0 * dt - 1e-9))
+
+
+def make_timing(tick: float, latency: float) -> Timing:
+    """Return the clock for a tick and a latency (s), which is rounded to the model's step."""
+    pieces = math.ceil(tick / LONGEST_STEP - 1e-9)
+    return Timing(tick, pieces, round(latency * pieces / tick))
+
+
+def empty_post(tick: float, latency: float, *leading: int) -> Floats:
+    """Allocate a ring (..., Q, 4, 3) of letters on their way: a setpoint, and then a pose."""
+    return np.zeros((*leading, math.ceil(latency / tick) + 2, _POSE + 1, 3))
+
+
+@inner
+def _deliver(state: Floats, letter: Floats, build: Build, tick: float) -> None:
+    for i in range(_POSE):
+        put(state, SETPOINT + i, row(letter, i))
+    grow_doubt(state, tick)
+    take_pose(state, row(letter, _POSE), build.pose_error)
+
+
+@kernel
+def fly_tick(
+    state: Floats,
+    post: Floats,
+    number: int,
+    setpoint: tuple[Vec, Vec, Vec],
+    gust: Vec,
+    build: Build,
+    timing: Timing,
+) -> None:
+    """Send tick ``number``'s setpoint and pose, and fly until the next tick.
+
+    Args:
+        state: (ROWS, 3), changed in place.
+        post: (Q, 4, 3) the letters on their way, changed in place.
+        number: Counts from 0.
+        setpoint: Position, velocity and acceleration.
+        gust: (m/s^2).
+        build: The drone.
+        timing: The link.
+    """
+    letter = post[number % len(post)]
+    for i in range(_POSE):
+        put(letter, i, setpoint[i])
+    put(letter, _POSE, along(row(state, POSITION), -POSE_AGE, row(state, VELOCITY)))
+    ticks_late, arrival = divmod(timing.latency, timing.pieces)
+    for piece in range(timing.pieces):
+        if piece == arrival and number >= ticks_late:
+            _deliver(state, post[(number - ticks_late) % len(post)], build, timing.tick)
+        advance(state, build, gust, TRACK, -math.inf, timing.tick / timing.pieces)

@@ -1,0 +1,27 @@
+"""``python -m tests.kernels environments`` or ``arrays`` fills half of the compile cache."""
+
+import sys
+
+import numpy as np
+
+from mrope_env.agents import AggregativeTracker
+from mrope_env.filters import SafetyFilter, SafetyFilterWrapper
+from tests.helpers import LAB, episode, make
+
+
+def environments():
+    for mode, settings in (("certified", {"target_knowledge": "estimated"}), ("paper", LAB)):
+        env = SafetyFilterWrapper(make(None, max_cycles=1, **settings), mode, "fast", "consensus")
+        list(episode(env, AggregativeTracker(env), seed=0))
+
+
+def arrays():
+    for axes in (2, 3):
+        safety, p = SafetyFilter(mode="avoid"), np.zeros((2, axes))
+        safety.reset(p, p, recover=True)
+        for _ in range(2):
+            safety.step(p, p, p, movers=[[9, 9, 0, 0, 0]], stale=[True, True])
+
+
+if __name__ == "__main__":
+    {"environments": environments, "arrays": arrays}[sys.argv[1]]()
