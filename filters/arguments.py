@@ -1,4 +1,4 @@
-"""Checking the arrays that users hand to the filter."""
+"""Checking the arrays and settings that users hand to the filter."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.validation import as_floats, as_list, as_rows
+from mrope_env.filters.settings import FilterSettings
 
 Checked = TypeVar("Checked")
 
@@ -165,3 +166,17 @@ def team_shape(positions: ArrayLike) -> tuple[int, ...]:
             f"positions must have shape (N, D) or (W, N, D), with D = 2 or 3; got {shape}."
         )
     return shape
+
+
+def settings_from(settings: FilterSettings | None, overrides: dict[str, Any]) -> FilterSettings:
+    """Return the filter's part of some settings, with changes. Fields left unset stay so."""
+    if settings is not None and not isinstance(settings, FilterSettings):
+        raise InputError(
+            f"settings must be a FilterSettings or a Config, got {settings!r}. "
+            "Pass the mode and single settings by name, as in mode='avoid'."
+        )
+    names = settings.model_fields_set & FilterSettings.model_fields.keys() if settings else ()
+    result = FilterSettings(**({name: getattr(settings, name) for name in names} | overrides))
+    if settings is not None and settings.widened and "tracking_margin" not in overrides:
+        result.suit_margin(settings.tracking_margin, "")
+    return result

@@ -7,12 +7,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mrope_env.filters.arguments import as_batch, as_movers, as_start, as_worlds, team_shape
+from mrope_env.filters.arguments import (
+    as_batch,
+    as_movers,
+    as_start,
+    as_worlds,
+    settings_from,
+    team_shape,
+)
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Bools, Floats
 from mrope_env.filters.modes import require
 from mrope_env.filters.reference import Reference
-from mrope_env.filters.safety_filter import OMITTED, FilterResult, SafetyFilter, settings_from
+from mrope_env.filters.safety_filter import OMITTED, FilterResult, SafetyFilter
 from mrope_env.filters.settings import FilterSettings
 from mrope_env.filters.status import FilterStatus
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mrope_env.filters import arguments
-from mrope_env.filters.arguments import as_batch
+from mrope_env.filters.arguments import as_batch, settings_from
 from mrope_env.filters.batch import BatchFilter, Scene
 from mrope_env.filters.core.errors import InputError, UnsafeStartError
 from mrope_env.filters.core.grid import Obstacles
@@ -42,20 +42,6 @@ class FilterResult:
     accelerations: Floats
     intervention: Floats
     status: Ints
-
-
-def settings_from(settings: FilterSettings | None, overrides: dict[str, Any]) -> FilterSettings:
-    """Return the filter's part of some settings, with changes. Fields left unset stay so."""
-    if settings is not None and not isinstance(settings, FilterSettings):
-        raise InputError(
-            f"settings must be a FilterSettings or a Config, got {settings!r}. "
-            "Pass the mode and single settings by name, as in mode='avoid'."
-        )
-    names = settings.model_fields_set & FilterSettings.model_fields.keys() if settings else ()
-    result = FilterSettings(**({name: getattr(settings, name) for name in names} | overrides))
-    if settings is not None and settings.widened and "tracking_margin" not in overrides:
-        result.suit_margin(settings.tracking_margin, "")
-    return result
 
 
 class SafetyFilter:

@@ -36,6 +36,7 @@ def _caught_signals() -> Iterator[list[int]]:
 
 def train(
     scenario: options.Scenario = None,
+    preset: options.Preset = None,
     physics: options.Physics = None,
     forest: options.Forest = None,
     n_drones: options.Drones = None,
@@ -62,7 +63,7 @@ def train(
 ) -> None:
     """Train one policy for all drones, through the filter. Ctrl-C keeps the checkpoint."""
     config = options.config_from(
-        scenario, changes, physics=physics, forest=forest, n_drones=n_drones
+        scenario, changes, preset=preset, physics=physics, forest=forest, n_drones=n_drones
     )
     choose_filter(config, mode, "fast", "shared")
     from mrope_env.agents import training
