@@ -198,6 +198,14 @@ class FlightControl:
                 name = self._lab.names[waiting[0]]
                 self.react(Alarm("arming", waiting[0], Reaction.LAND, f"{name} does not arm"))
 
+    def _begin_descent(self) -> None:
+        """Come down briskly to the flare, unless a body has strayed: it would overshoot that."""
+        heights = self._sample()[:, 0, 2]
+        if {key[0] for key in self._raised if key[2] >= Reaction.LAND} != {"tracking"}:
+            heights = np.minimum(heights, self._floor + _FLARE)
+        self.reference.climb_to(heights, self._now)
+        self._enter(Phase.LANDING)
+
     def _advance_in_the_air(self, overdue: bool) -> None:
         reference, now, patience = self.reference, self._now, self._lab.fleet.policy_timeout
         away = np.linalg.norm(self._goals - reference.positions[0], axis=1)
@@ -214,8 +222,7 @@ class FlightControl:
             self.react(Alarm("policy", None, Reaction.LAND, text))
         elif self.phase is Phase.STOPPING and self._tick % self._ticks == 1 % self._ticks:
             if overdue or (at_rest and np.abs(reference.inputs).max() < 0.2):
-                reference.climb_to(np.minimum(self._sample()[:, 0, 2], self._floor + _FLARE), now)
-                self._enter(Phase.LANDING)
+                self._begin_descent()
         elif self.phase is Phase.LANDING and reference.has_climbed(now):
             reference.climb_to(self._floor - _PRESS, now, _TOUCHING_SPEED)
             self._enter(Phase.TOUCHING_DOWN)

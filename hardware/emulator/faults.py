@@ -19,7 +19,7 @@ KINDS = {  # with the default value
     "flipped_body": 1.0,  # the body is tracked upside down
     "low_battery": 3.0,  # (V) whatever the load
     "weak_battery": 2.6,  # (V) under load; it rests at a normal voltage
-    "gust": 2.5,  # (m/s^2) along +y
+    "gust": 4.5,  # (m/s^2) along +y
     "tumble": 1.0,
     "turned": 19.0,  # (degrees) it is put down facing this far from +x
     "coarse_deck": 0.15,  # (m) the error that its positioning deck states, as Loco's does

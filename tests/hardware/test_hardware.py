@@ -111,7 +111,7 @@ def test_a_passing_fault_is_survived(fault, message):
         (Fault(kind="weak_battery", drone="cf2"), "cf2's battery is down to 2.60 V", []),
         (Fault(kind="missed_commands", drone="cf2"), "cf2 does not arm", []),
         (Fault(kind="missed_commands", drone="cf2", after=0.1), "cf2 is .* below", ["cf2"]),
-        (Fault(kind="gust", drone="cf2", after=3, value=4.5), "cf2 is .* from its reference", []),
+        (Fault(kind="gust", drone="cf2", after=3), "cf2 is .* from its reference", []),
         (
             Fault(kind="tumble", drone="cf2", after=3),
             "cf2 has tumbled.*motors are stopped",
@@ -125,7 +125,8 @@ def test_a_lasting_fault_lands_the_team(fault, message, lost):
         with pytest.raises(FlightAbortedError, match=message):
             fly_mission(env, AggregativeTracker(env), seed=0)
         # A drone on dead reckoning may meet the floor at the full speed of the descent.
-        touchdown = 1.2 if fault.kind in ("nan_pose", "latency") else 0.5
+        # One that swings in a wind of nearly half its weight bobs by 0.3 m/s as it comes down.
+        touchdown = {"nan_pose": 1.2, "latency": 1.2, "gust": 0.75}.get(fault.kind, 0.5)
         truth = assert_landed(env.unwrapped.emulator, lost, touchdown)
         if fault.kind == "link_loss":  # the firmware's watchdog has stopped it
             assert truth["locked"] == ["cf2"] and truth["positions"][1][2] == 0.0
@@ -257,4 +258,4 @@ def test_the_team_gathers_round_furniture_and_is_kept_off_it():
             env.step(fly(None, None))
         truth = swarm.emulator.truth()
     assert truth["collisions"] == 0
-    assert 0 < truth["min_tree_clearance"] < 0.2
+    assert 0 < truth["min_tree_clearance"] < swarm.config.tracking_margin + 0.05  # it came close
