@@ -15,7 +15,7 @@ from mrope_env.agents.optimiser import (
     steer,
 )
 from mrope_env.agents.policy import Actions, swarm_of, to_actions
-from mrope_env.config import make_config
+from mrope_env.config import Config, make_config
 from mrope_env.filters.batch import Scene
 from mrope_env.filters.core.grid import Obstacles, empty_grid, plant
 from mrope_env.filters.core.jit import Floats, inner, kernel
@@ -23,6 +23,8 @@ from mrope_env.filters.core.vectors import along, at, put, sub
 from mrope_env.filters.ellipse.corridor import Corridor, SharedCompression, ellipse_rules
 from mrope_env.filters.status import Team
 from mrope_env.filters.steering.regroup import Regrouping
+
+_CLOSE = 0.05  # (m) the default margin
 
 
 @inner
@@ -75,6 +77,20 @@ def _step_team(
         put(inputs, i, steer(memory[i], velocity, paths[i % len(paths)], ellipse, gains))
 
 
+def steers_reference(config: Config) -> bool:
+    """Say whether the tracker goes by the references, because the bodies stray far or lag.
+
+    The body follows its reference by a loop of its own. A second loop around that one, through a
+    Crazyflie's lag, makes the team circle.
+    """
+    return config.physics == "crazyflie" or config.deviation_bound > _CLOSE
+
+
+def as_references(scene: Scene) -> Scene:
+    """Return the scene with the references in the place of the measured state."""
+    return Scene(*scene[:2], *scene[:2], scene.target_paths)
+
+
 class AggregativeTracker:
     """Distributed aggregative tracking, projection onto the safe ellipse, and a PID.
 
@@ -92,6 +108,7 @@ class AggregativeTracker:
         config = self._env.config
         self._gains = make_gains(make_config(config, tracker=gains) if gains else config)
         self._memory = np.zeros((config.n_drones, ROWS, 2))
+        self._by_reference = steers_reference(config)
         self._pulls = np.zeros((config.n_drones, 2, 2))
         rules = ellipse_rules(config, config.limits(), config.n_drones)
         self._compression = SharedCompression(rules, 1, config.horizon)
@@ -126,6 +143,7 @@ class AggregativeTracker:
         return self._act(scene, corridor, graph, fresh)
 
     def _act(self, scene: Scene, corridor: Corridor, graph: Floats, fresh: bool) -> Actions:
+        scene = as_references(scene) if self._by_reference else scene
         inputs = np.empty_like(scene.positions)
         ellipses, gains = corridor.ellipses[0], self._gains
         _step_team(self._memory, scene, ellipses, graph, gains, fresh, self._pulls, inputs[0])

@@ -18,6 +18,8 @@ ENVELOPE = {
 }
 CASES = {  # the settings, the hostile drone-steps to fly, and the tracker's missions
     "`crazyflie`, 2.1+": (ENVELOPE, 1_000_000, 20),
+    "`crazyflie`, at 0.75 m/s²": (ENVELOPE | {"max_acceleration": 0.75}, 100_000, 20),
+    "`crazyflie`, `lab` preset": ({"preset": "lab"} | ENVELOPE, 100_000, 20),
     "`crazyflie`, Brushless": (ENVELOPE | {"airframe": "brushless"}, 200_000, 20),
     "`crazyflie`, gusts of 0.5 m/s²": (ENVELOPE | {"disturbance": 0.5}, 100_000, 20),
     "point mass, gusts of 3 m/s²": ({"disturbance": 3.0}, 100_000, 20),
@@ -33,7 +35,8 @@ def _hostile(settings: dict, goal: int) -> tuple[int, int, int, float]:
     worst, kinds = 0.0, list(itertools.product(("guard", "certified"), (5, 8), STRESS_POLICIES))
     for seed in range(goal):
         mode, count, name = kinds[seed % len(kinds)]
-        env = with_filter(mrope_env.parallel_env(n_drones=count, **settings), mode)
+        team = {} if "preset" in settings else {"n_drones": count}
+        env = with_filter(mrope_env.parallel_env(**team, **settings), mode)
         policy, bodies, traces = load_policy(name, env), env.unwrapped.task.bodies, []
         env.reset(seed=seed)
         while env.agents:
@@ -74,7 +77,8 @@ def main() -> None:
         )
         total, crashes, brakes, worst = _hostile(settings, goal)
         corner = {"latency": 0.04, "mass_error": 0.1} if "randomize" in settings else {}
-        bound = worst_deviation(mrope_env.Config(**settings, **corner))
+        fixed = dict.fromkeys(corner)  # no range
+        bound = worst_deviation(mrope_env.Config(**settings | corner | {"randomize": fixed}))
         figures = f"{env.config.tracking_margin:.2f} m", f"{bound:.3f} m", f"{worst:.3f} m"
         rows.append((label, *figures, f"{total:,}", crashes, brakes, f"{kept} of {missions}"))
     titles = ("physics", "margin", "worst case", "worst seen", "drone-steps", "collisions")

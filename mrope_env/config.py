@@ -181,8 +181,10 @@ class Config(FilterSettings):
 
     @property
     def deviation_bound(self) -> float:
-        """The sum of those, rounded up to a centimetre (m)."""
-        return math.ceil(100.0 * sum(self.deviation_terms().values()) - 1e-9) / 100.0
+        """All of those together, rounded up to a centimetre (m). Noise adds in quadrature."""
+        terms = self.deviation_terms()
+        total = math.hypot(terms.pop("position_noise"), sum(terms.values()))
+        return math.ceil(100.0 * total - 1e-9) / 100.0
 
     @model_validator(mode="after")
     def _suit_margin(self) -> Self:

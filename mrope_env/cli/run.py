@@ -9,7 +9,7 @@ from typer import Option
 
 from mrope_env.agents.loading import load_policy
 from mrope_env.cli import options
-from mrope_env.cli.output import output_folder, print_result, progress_bar
+from mrope_env.cli.output import output_folder, print_result, progress_bar, say
 from mrope_env.experiments.flight import fly_mission, with_filter
 from mrope_env.files.flight_log import FlightLogWriter, read_flight_log
 from mrope_env.parallel import SwarmEnv
@@ -67,6 +67,12 @@ def run(
                     frames.append(env.render())
 
             report = fly_mission(env, pilot, seed, log, labels, on_step)
+    if config.widened and not (report.success or report.collisions):
+        say(
+            f"The team lost the target. This physics needs a tracking_margin of "
+            f"{config.tracking_margin:g} m, which may not pass between these trees. "
+            "Lower max_acceleration to narrow it, or fly fewer drones."
+        )
     result = asdict(report) | {"log": str(log.path)}
     if picture:
         result["picture"] = str(folder / "flight.png")

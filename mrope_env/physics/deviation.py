@@ -28,7 +28,7 @@ class Conditions(NamedTuple):
 
 
 def deviation_terms(c: Conditions) -> dict[str, float]:
-    """Return the parts (m) that add up to the greatest deviation, by the setting behind each."""
+    """Return the parts (m) of the greatest deviation, by the setting behind each."""
     a, v = c.max_acceleration, c.max_speed
     by_input, by_speed, by_gust = 0.0, 0.0, c.disturbance / BANDWIDTH**2
     if c.physics == "pybullet":

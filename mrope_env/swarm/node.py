@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from mrope_env.agents import optimiser
+from mrope_env.agents.tracker import as_references, steers_reference
 from mrope_env.config import FILE_SETTINGS, Config
 from mrope_env.filters.batch import BatchFilter, Scene
 from mrope_env.filters.core.grid import Obstacles
@@ -75,6 +76,7 @@ class Brain:
 
     def _track(self, scene: Scene, corridor: Corridor) -> Floats:
         """Return the tracker's input (1, N, 2), rounded to a float32 action as a policy's is."""
+        scene = as_references(scene) if steers_reference(self._config) else scene
         me, gains, path, ellipses = (
             self._me,
             self._gains,

@@ -91,6 +91,19 @@ def test_the_tracker_succeeds_at_the_derived_margin(settings):
     assert fly_mission(env, AggregativeTracker(env), seed=0).success
 
 
+def test_the_tracker_does_not_circle_on_a_lagging_body():
+    env = make(physics="crazyflie", n_trees=0, target_path=[[0, 0], [3, 0]])
+    speeds = [env.unwrapped.snapshot().velocities for _ in episode(env, AggregativeTracker(env), 0)]
+    assert np.abs(np.array(speeds[-40:-5]) - (0.21, 0)).max() < 0.08
+
+
+def test_a_lost_target_is_put_down_to_the_margin(tmp_path):
+    arguments = "--physics", "crazyflie", "--policy", "random", "--max-cycles", 100, "--no-picture"
+    assert "Lower max_acceleration" in " ".join(
+        mrope("run", *arguments, cwd=tmp_path).stderr.split()
+    )
+
+
 def test_a_margin_follows_the_settings_until_it_is_set():
     with warnings.catch_warnings(action="error"):
         assert Config(physics="pybullet", disturbance=0.4).tracking_margin == 0.05
