@@ -48,7 +48,8 @@ def test_gusts_within_the_margin_are_safe(physics):
 
 
 def test_gusts_past_the_margin_brake_the_team_and_say_so():
-    env = make(disturbance=3.0, max_cycles=60)
+    with pytest.warns(UserWarning, match="0.05 m is less than"):
+        env = make(disturbance=3.0, tracking_margin=0.05, max_cycles=60)
     for *_, infos in episode(env, RandomPolicy(env), seed=0):
         if infos["drone_0"]["filter_status"] == "tracking_margin":
             break

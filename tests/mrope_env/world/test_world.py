@@ -104,7 +104,7 @@ def test_survey_coordinates_give_the_same_mission():
         ({"n_drones": True}, "not an on/off setting"),
         ({"dt": float("nan")}, "dt = nan"),
         ({"preset": "paper"}, "Did you mean 'paper_sim'"),
-        ({"physics": "mujoco"}, "'point_mass' or 'pybullet'"),
+        ({"physics": "mujoco"}, "'point_mass', 'pybullet' or 'crazyflie'"),
     ],
 )
 def test_impossible_missions_are_refused_with_the_reason(settings, message):
