@@ -33,5 +33,9 @@ def swarm_of(env: ParallelEnv) -> SwarmEnv:
 
 
 def to_actions(env: SwarmEnv, rows: ArrayLike) -> Actions:
-    """Name the rows (N, 2) by agent."""
+    """Return the actions that ask for accelerations (N, 2), given over ``max_acceleration``."""
+    form = env.config.action_form
+    if form.velocity:
+        velocities = env.scene().reference_velocities[0]
+        rows = form.write(np.multiply(rows, form.max_acceleration), velocities)
     return dict(zip(env.possible_agents, np.asarray(rows, dtype=np.float32), strict=True))

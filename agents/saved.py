@@ -3,32 +3,37 @@
 The archive holds pickles. Loading one runs code, so load only what you trust.
 """
 
+import inspect
+import io
 import json
 import zipfile
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 
 from mrope_env.agents.policy import Actions
 from mrope_env.files.flight_log import plain
 from mrope_env.files.text import PathLike, check_version, replacing
 from mrope_env.filters.core.errors import InputError, MissingExtraError
-from mrope_env.task import observation
+from mrope_env.task.observation import BOUND
 
-VERSION = 1
+VERSION = 2
 _NOTES = "mrope.json"
-_ALGORITHM_OF_MODULE = {"common": "PPO", "sac": "SAC", "td3": "TD3"}
+_MEANING = ("action", "max_acceleration", "max_speed")  # the settings that say what an action does
 
 
 def save_policy(model: Any, path: PathLike, training: dict[str, Any] | None = None) -> None:
     """Save a stable-baselines3 model atomically, with the statistics of any ``VecNormalize``.
 
     Args:
-        model: A model that was trained on ``SharedPolicyVecEnv``.
+        model: A model of any algorithm, trained on ``SharedPolicyVecEnv``.
         path: The file to write, such as ``policy.zip``.
         training: Plain data to keep with it.
     """
     notes: dict[str, Any] = {"version": VERSION, "algorithm": type(model).__name__}
+    if config := getattr(getattr(model.get_env(), "unwrapped", None), "config", None):
+        notes["meaning"] = {name: getattr(config, name) for name in _MEANING}
     normalizer = model.get_vec_normalize_env()
     if normalizer is not None and normalizer.norm_obs:
         notes["normalization"] = {
@@ -43,70 +48,127 @@ def save_policy(model: Any, path: PathLike, training: dict[str, Any] | None = No
             archive.writestr(_NOTES, json.dumps(plain(notes | {"training": training})))
 
 
+def _meaning_in_version_1(notes: dict[str, Any]) -> dict[str, Any]:
+    """Every action was an acceleration then, and only ``mrope train`` noted its limit."""
+    training = notes.get("training")
+    config = training.get("config") if isinstance(training, dict) else None
+    limit = config.get("max_acceleration") if isinstance(config, dict) else None
+    return {"action": "acceleration", "max_acceleration": limit}
+
+
 def read_notes(path: PathLike) -> dict[str, Any]:
     """Return a saved model's notes, without unpickling anything. ``model.save`` files open too."""
     try:
         with zipfile.ZipFile(path) as archive:
             notes = dict(json.loads(archive.read(_NOTES))) if _NOTES in archive.namelist() else {}
-            check_version(notes, VERSION, path)
+            if notes and check_version(notes, VERSION, path) == 1:
+                notes["meaning"] = _meaning_in_version_1(notes)
             data = json.loads(archive.read("data"))
-            size = data["observation_space"].get("_shape")
-            if not notes:
-                module = data["policy_class"]["__module__"].split(".")[1]
-                notes = {"algorithm": _ALGORITHM_OF_MODULE[module]}
+            seen, taken = data["observation_space"], data["action_space"]
+            shape, limits = (
+                seen.get("_shape"),
+                [taken.get(f"{end}_repr") for end in ("low", "high")],
+            )
     except InputError:
         raise
     except (OSError, LookupError, TypeError, ValueError, zipfile.BadZipFile) as error:
         raise InputError(
             f"'{path}' is not a whole saved model ({error}). Give a policy.zip from mrope train."
         ) from None
-    if size != [observation.SIZE]:
+    if not isinstance(shape, list) or len(shape) != 1 or taken.get("_shape") != [2]:
         raise InputError(
-            f"'{path}' takes observations of shape {size}, and one drone's is "
-            f"[{observation.SIZE}]. Train it on SharedPolicyVecEnv."
+            f"'{path}' takes observations of shape {shape} and gives actions of shape "
+            f"{taken.get('_shape')}. One drone's are a row, and [2]. Train it on SharedPolicyVecEnv."
         )
-    return notes
+    if limits != ["-1.0", "1.0"]:
+        raise InputError(
+            f"'{path}' gives actions from {limits[0]} to {limits[1]}, and a drone's are from -1 to "
+            "1. Train it on SharedPolicyVecEnv, with no wrapper that rescales them."
+        )
+    return notes | {"size": shape[0]}
 
 
-def load_model(path: PathLike, env: Any = None) -> Any:
-    """Load the stable-baselines3 model, to act or, given its env, to go on training."""
-    algorithm = read_notes(path)["algorithm"]
+def check_size(path: PathLike, notes: dict[str, Any], size: int) -> None:
+    """Refuse a model that was trained on observations of another length."""
+    if notes["size"] != size:
+        raise InputError(
+            f"'{path}' takes observations of shape [{notes['size']}], and a drone's here is "
+            f"[{size}]. Fly it in the task that it was trained on, with the same lidar_rays, and "
+            "any wrapper that stacked its frames."
+        )
+
+
+def _library() -> Any:
     try:
         import stable_baselines3
     except ImportError as error:
         raise MissingExtraError("A saved model", "rl") from error
+    return stable_baselines3
+
+
+def load_model(path: PathLike, env: Any) -> Any:
+    """Load a checkpoint of ``mrope train``, to go on training."""
+    kind = getattr(_library(), read_notes(path)["algorithm"])
     # What is given here is not unpickled, so it cannot break when a library changes.
-    fresh: dict[str, Any] = {
-        "observation_space": observation.observation_space(),
-        "action_space": observation.action_space(),
-        "_last_obs": None,
-    }
-    if env is None:
-        fresh |= {"learning_rate": 0.0, "lr_schedule": None, "clip_range": 0.2, "buffer_size": 1}
-        fresh |= {"seed": None}
-    kind = getattr(stable_baselines3, algorithm)
+    fresh = {"observation_space": env.observation_space, "action_space": env.action_space}
     with open(path, "rb") as file:  # noqa: PTH123 (given a name, the library may add a suffix)
-        return kind.load(file, env=env, device="cpu", custom_objects=fresh)
+        return kind.load(file, env=env, device="cpu", custom_objects=fresh | {"_last_obs": None})
+
+
+def _load_network(path: PathLike, size: int) -> Any:
+    """Build a model's network alone. Its algorithm is not needed to act, so may be any."""
+    _library()
+    import torch
+    from stable_baselines3.common.save_util import json_to_data
+
+    with zipfile.ZipFile(path) as archive:
+        stored = json.loads(archive.read("data"))
+        wanted = {key: stored.get(key) for key in ("policy_class", "policy_kwargs", "use_sde")}
+        try:
+            data = json_to_data(json.dumps(wanted))
+            kind, keywords = data["policy_class"], dict(data["policy_kwargs"] or {})
+        except (ImportError, KeyError) as error:
+            module = stored["policy_class"].get("__module__")
+            raise InputError(
+                f"'{path}' is whole, but its network, from {module}, needs code that cannot be "
+                f"imported ({error}). Install that, or run from the folder that holds it."
+            ) from None
+        with archive.open("policy.pth") as file:
+            weights = torch.load(io.BytesIO(file.read()), "cpu", weights_only=True)
+    spaces = Box(-BOUND, BOUND, (size,), np.float32), Box(-1.0, 1.0, (2,), np.float32)
+    keywords |= {"use_sde": True} if data["use_sde"] else {}
+    learns = any("lr_schedule" in inspect.signature(c.__init__).parameters for c in kind.__mro__)
+    with torch.random.fork_rng(devices=[]):  # its first weights are random, and leave no trace
+        network = kind(*spaces, *[lambda _: 0.0] * learns, **keywords)
+    network.load_state_dict(weights)
+    return network
 
 
 class SavedPolicy:
     """Flies every drone with one saved model, for any number of drones, taking its mean action.
+
+    A recurrent model has a memory for each drone, which ``reset`` clears.
 
     Args:
         path: A file from ``mrope train``, ``save_policy`` or ``model.save``. It must be trusted.
     """
 
     def __init__(self, path: PathLike) -> None:
-        self._normalization = read_notes(path).get("normalization")
-        self._model = load_model(path)
+        self._path, self._notes = path, read_notes(path)
+        self._network = _load_network(path, self._notes["size"])
+        self._memory: Any = None
 
     def reset(self) -> None:
-        """Do nothing: this policy has no memory."""
+        """Forget the last episode."""
+        self._memory = None
 
     def __call__(self, observations: dict[str, Any], infos: Any = None) -> Actions:
         """Return an action for each agent."""
         rows = np.stack(list(observations.values()))
-        if (stats := self._normalization) is not None:
+        check_size(self._path, self._notes, rows.shape[1])
+        if (stats := self._notes.get("normalization")) is not None:
             rows = np.clip((rows - stats["mean"]) / stats["scale"], -stats["clip"], stats["clip"])
-        actions, _ = self._model.predict(rows.astype(np.float32), deterministic=True)
+        actions, self._memory = self._network.predict(
+            rows.astype(np.float32), self._memory, deterministic=True
+        )
         return dict(zip(observations, actions, strict=True))

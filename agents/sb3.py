@@ -7,12 +7,15 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from numpy.typing import NDArray
 
-from mrope_env.config import Config, make_config
+from mrope_env.checkpoint import State
+from mrope_env.config import Config, config_from_keywords
 from mrope_env.files.text import PathLike
 from mrope_env.filters.core.errors import InputError, MissingExtraError
-from mrope_env.task import observation
+from mrope_env.filters.modes import AUTO
+from mrope_env.task.spaces import Spaces
+from mrope_env.tuning import Tunable
 from mrope_env.vector.batch import Batch, as_actions
-from mrope_env.vector.infos import status_names
+from mrope_env.vector.infos import drone_infos
 from mrope_env.vector.worlds import Frame, choose_filter
 
 try:
@@ -22,8 +25,16 @@ except ImportError as error:
 
 __all__ = ["SharedPolicyVecEnv"]
 
+_LEFT_OUT = ("target_distance", "invalid_action", "applied_action")  # a dict for each slot is slow
 
-class SharedPolicyVecEnv(VecEnv):
+
+def _check_penalty(penalty: float) -> float:
+    if not 0.0 <= penalty < np.inf:
+        raise InputError(f"intervention_penalty must be 0 or more, got {penalty}.")
+    return penalty
+
+
+class SharedPolicyVecEnv(Tunable, VecEnv):
     """Worlds of N drones, in which slot ``w * N + i`` is drone i of world w.
 
     A world's slots end together and reset in the same step, with ``terminal_observation`` and
@@ -31,7 +42,7 @@ class SharedPolicyVecEnv(VecEnv):
 
     Args:
         n_worlds: How many worlds. This alone only widens the batch; ``workers`` uses more cores.
-        mode: The filter's mode, or None for no filter.
+        mode: The filter's mode, by default the task's own, or None for no filter.
         config: A ``Config``, or a scenario file.
         intervention_penalty: Taken from the reward for each unit of the filter's intervention.
         workers: Threads, or with PyBullet processes. By default all cores that can be kept busy.
@@ -42,12 +53,10 @@ class SharedPolicyVecEnv(VecEnv):
         collisions: How many drones have touched something so far.
     """
 
-    render_mode = None
-
     def __init__(
         self,
         n_worlds: int,
-        mode: str | None = "certified",
+        mode: str | None = AUTO,
         *,
         config: Config | PathLike | None = None,
         intervention_penalty: float = 0.0,
@@ -55,16 +64,43 @@ class SharedPolicyVecEnv(VecEnv):
         compression: str = "shared",
         **overrides: Any,
     ) -> None:
-        if not 0.0 <= intervention_penalty < np.inf:
-            raise InputError(f"intervention_penalty must be 0 or more, got {intervention_penalty}.")
-        self.config = make_config(config, **overrides)
-        self.intervention_penalty = intervention_penalty
+        self.config = config_from_keywords(config, overrides)
+        self.intervention_penalty = _check_penalty(intervention_penalty)
         self.collisions = 0
         choice = choose_filter(self.config, mode, "fast", compression)
         self._batch = Batch(self.config, n_worlds, choice, AutoresetMode.SAME_STEP, workers)
         self._actions: Any = None
-        slots = n_worlds * self.config.n_drones
-        super().__init__(slots, observation.observation_space(), observation.action_space())
+        self._arguments = n_worlds, mode, workers, compression
+        self.render_mode, made = self.config.render_mode, Spaces(self.config)
+        super().__init__(n_worlds * self.config.n_drones, made.observation(), made.action())
+        self.metadata["render_fps"] = 1.0 / self.config.dt
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy goes on where this one is. With PyBullet it needs a reset."""
+        kept = ("config", "intervention_penalty", "collisions", "_arguments")
+        states = self.get_state() if self._batch.resumable else None
+        return {name: getattr(self, name) for name in kept} | {"states": states}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        n_worlds, mode, workers, compression = state["_arguments"]
+        given = {name: state[name] for name in ("config", "intervention_penalty")}
+        SharedPolicyVecEnv.__init__(
+            self, n_worlds, mode, workers=workers, compression=compression, **given
+        )
+        self.collisions = state["collisions"]
+        if state["states"]:
+            self.set_state(state["states"])
+
+    def _retune(self, config: Config) -> None:
+        self._batch.retune(config)
+
+    def get_state(self) -> list[State]:
+        """Return, for each world, all that its future depends on."""
+        return self._batch.get_state()
+
+    def set_state(self, states: State | Sequence[State]) -> NDArray[np.float32]:
+        """Go on from a state for each world, or from one for all. Returns the observations."""
+        return self._batch.set_state(states).observations.reshape(self.num_envs, -1)
 
     def reset(self) -> NDArray[np.float32]:
         """Reset every world."""
@@ -82,27 +118,37 @@ class SharedPolicyVecEnv(VecEnv):
         stepped, current = self._batch.step(self._actions)
         n_drones, infos = self.config.n_drones, self._infos(stepped)
         dones = np.repeat(stepped.terminated | stepped.truncated, n_drones)
+        flag = float if self.config.infos == "numeric" else bool
         for slot in dones.nonzero()[0].tolist():
             world, drone = divmod(slot, n_drones)
             infos[slot]["terminal_observation"] = stepped.observations[world, drone]
             infos[slot]["TimeLimit.truncated"] = bool(stepped.truncated[world])
-            infos[slot]["is_success"] = bool(stepped.succeeding[world])
+            infos[slot]["is_success"] = flag(stepped.succeeding[world])
+            infos[slot]["episode_cost"] = infos[slot]["cost"]  # a collision ends the episode
         self.collisions += int(stepped.costs.sum())
         rewards = stepped.rewards - self.intervention_penalty * stepped.intervention
         observations = current.observations.reshape(self.num_envs, -1)
         return observations, rewards.ravel().astype(np.float32), dones, infos
 
     def _infos(self, frame: Frame) -> list[dict[str, Any]]:
-        return [
-            {"cost": cost, "tracking_error": error, "intervention": change, "filter_status": status}
-            for cost, error, change, status in zip(
-                frame.costs.ravel().tolist(),
-                np.repeat(frame.tracking_errors, self.config.n_drones).tolist(),
-                frame.intervention.ravel().tolist(),
-                status_names()[frame.status.ravel()].tolist(),
-                strict=True,
-            )
-        ]
+        slots = self.num_envs
+        columns = {
+            "cost": frame.costs,
+            "tracking_error": np.repeat(frame.tracking_errors, self.config.n_drones),
+            **drone_infos(frame, self.config, filtered=True),
+        }
+        if self.config.infos == "numeric":
+            columns |= {"is_success": np.zeros(slots), "episode_cost": frame.costs}
+        lists = {
+            key: values.ravel().tolist() if values.ndim < 3 else values.reshape(slots, -1)
+            for key, values in columns.items()
+            if key not in _LEFT_OUT
+        }
+        return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
+
+    def get_images(self) -> list[Any]:
+        """Return a frame of each world, for ``render`` to tile."""
+        return self._batch.render(self.render_mode, range(self._batch.shape[0]))
 
     def close(self) -> None:
         """Stop the workers."""
@@ -116,18 +162,36 @@ class SharedPolicyVecEnv(VecEnv):
         return [getattr(self, attr_name)] * len(self._slots(indices))
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
-        """Set an attribute, such as ``intervention_penalty``, for all slots."""
+        """Change ``intervention_penalty``, or a setting as ``configure`` does, for all slots."""
         if len(self._slots(indices)) != self.num_envs:
             raise InputError("All slots share their attributes. Leave out the indices.")
-        setattr(self, attr_name, value)
+        if attr_name == "intervention_penalty":
+            self.intervention_penalty = _check_penalty(value)
+        elif attr_name == "collisions":
+            self.collisions = value
+        else:
+            self.configure(**{attr_name: value})
 
     def env_method(
         self, method_name: str, *arguments: Any, indices: Any = None, **keywords: Any
     ) -> list[Any]:
-        """Call ``snapshot``, the one method that slots have, for each slot's world."""
-        if method_name != "snapshot":
-            raise AttributeError(f"Slots have no method '{method_name}', only 'snapshot'.")
-        return [self._batch.snapshot(slot // self.config.n_drones) for slot in self._slots(indices)]
+        """Call, for each slot, one of the few methods that a slot has."""
+        worlds = [slot // self.config.n_drones for slot in self._slots(indices)]
+        if method_name == "snapshot":
+            return list(map(self._batch.snapshot, worlds))
+        if method_name == "render":
+            frames = self.get_images()
+            return [frames[world] for world in worlds]
+        if method_name == "get_wrapper_attr":
+            return self.get_attr(arguments[0], indices)
+        if method_name not in ("set_wrapper_attr", "configure"):
+            raise AttributeError(
+                f"Slots have no method '{method_name}', only snapshot, render, configure, "
+                "get_wrapper_attr and set_wrapper_attr."
+            )
+        for name, value in keywords.items() if method_name == "configure" else [arguments]:
+            self.set_attr(name, value, indices)
+        return [None] * len(worlds)
 
     def env_is_wrapped(self, wrapper_class: type, indices: Any = None) -> list[bool]:
         """Return False for each slot: there are no Gymnasium wrappers inside."""

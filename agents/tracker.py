@@ -15,6 +15,8 @@ from mrope_env.agents.optimiser import (
     steer,
 )
 from mrope_env.agents.policy import Actions, swarm_of, to_actions
+from mrope_env.agents.solo import head_for, search
+from mrope_env.checkpoint import State, capture, restore
 from mrope_env.config import Config, make_config
 from mrope_env.filters.batch import Scene
 from mrope_env.filters.core.grid import Obstacles, empty_grid, plant
@@ -24,7 +26,7 @@ from mrope_env.filters.ellipse.corridor import Corridor, SharedCompression, elli
 from mrope_env.filters.status import Team
 from mrope_env.filters.steering.regroup import Regrouping
 
-_CLOSE = 0.05  # (m) the default margin
+_CLOSE = Config.model_fields["tracking_margin"].default  # (m)
 
 
 @inner
@@ -96,7 +98,8 @@ class AggregativeTracker:
 
     Each drone acts on its own measured state, the drones and trees that it senses, the target's
     path, and the messages of its neighbours in the communication graph. It reads those from the
-    environment at full precision, so observation wrappers do not affect it.
+    environment at full precision, so observation wrappers do not affect it. A drone that has lost
+    an estimated target searches for it, and one with a goal of its own simply heads there.
 
     Args:
         env: The environment, wrapped or not. With no filter, nothing keeps the drones apart.
@@ -118,17 +121,31 @@ class AggregativeTracker:
         self._drones = np.arange(config.n_drones)
         # Compile now, on an empty scene, and not at the first step with drones in the air.
         scene = self._env.scene()
-        corridor = self._compression.update(scene.target_paths, self._grid)
-        self._act(scene, corridor, np.eye(config.n_drones), fresh=True)
+        if config.objective == "track":
+            corridor = self._compression.update(scene.target_paths, self._grid)
+            self._act(scene, corridor, np.eye(config.n_drones), fresh=True)
         self._planning = False
 
     def reset(self) -> None:
         """Forget the plan. A new episode does so too."""
         self._planning = False
 
+    def get_state(self) -> State:
+        """Return the plan, to keep beside the environment's ``get_state``."""
+        trail = capture(self._regrouping, 0)
+        return {"plans": self._memory.copy(), "trail": trail, "planning": self._planning}
+
+    def set_state(self, state: State) -> None:
+        """Go on from what ``get_state`` returned."""
+        restore(self._regrouping, 0, state["trail"])
+        self._memory[:], self._planning = state["plans"], state["planning"]
+
     def __call__(self, observations: Any = None, infos: Any = None) -> Actions:
         """Return an action for each agent."""
         env, graph = self._env, self._env.mission().graph
+        if env.config.objective == "navigate":
+            p, v, *_, goals = env.scene()
+            return to_actions(env, head_for(goals[0, :, 0], p[0], v[0], env.config))
         fresh = not self._planning or bool(env.task.steps[0] == 0)
         self._planning, scene, obstacles = True, env.scene(), env.all_obstacles()
         if fresh:
@@ -150,4 +167,7 @@ class AggregativeTracker:
         if gains.anticipate:
             team = Team(*scene[:2], inputs, self._flags, self._drones)
             self._regrouping.steer(team, scene.target_paths, corridor, self._grid)
-        return to_actions(self._env, inputs[0] / gains.max_acceleration)
+        wishes, estimator = inputs[0] / gains.max_acceleration, self._env.task.estimator
+        if estimator is not None and gains.anticipate:
+            search(wishes, scene, estimator.beliefs.sightings[0, :, 1], self._env.config)
+        return to_actions(self._env, wishes)

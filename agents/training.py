@@ -70,11 +70,15 @@ def randomized(config: Config) -> Config:
         "tree_radius": (0.1, 0.2),
         "disturbance": (0.0, 6.0 * (config.tracking_margin - config.widened)),
     }
+    if config.stand != "grid":  # the four tasks vary enough as they are, and are trained as flown
+        return config
     free = {
         name: ends
         for name, ends in ranges.items()
         if name not in config.model_fields_set and getattr(config.randomize, name) is None
     }
+    if config.objective == "navigate":
+        free.pop("target_speed", None)
     if config.physics == "crazyflie":  # gusts would widen the margin past the one that the lab uses
         free.pop("disturbance", None)
     return make_config(config, randomize=free)

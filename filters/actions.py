@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.error import ResetNeeded
 
 from mrope_env.filters.core.errors import InputError
-from mrope_env.filters.core.jit import Floats, kernel
+from mrope_env.filters.core.jit import Bools, Floats, kernel
 from mrope_env.filters.core.validation import as_floats
-from mrope_env.filters.core.vectors import clip
+from mrope_env.filters.core.vectors import along, at, clip, largest, put, scale, shortened, within
 
 
 def check_agents(actions: Mapping[Any, Any], agents: Sequence, allowed: Collection) -> None:
@@ -47,7 +47,7 @@ def stack_actions(actions: Mapping[str, Any], agents: Sequence[str]) -> Floats:
 
 
 @kernel
-def scale_actions(actions: Floats, max_acceleration: float) -> None:
+def _scale(actions: Floats, max_acceleration: float) -> None:
     """Scale actions (W, N, 2) in place to m/s^2. A huge one stays finite, and out of range."""
     for world in range(len(actions)):
         for drone in range(actions.shape[1]):
@@ -55,3 +55,47 @@ def scale_actions(actions: Floats, max_acceleration: float) -> None:
                 x = actions[world, drone, axis]
                 if math.isfinite(x):
                     actions[world, drone, axis] = clip(x, -2.0, 2.0) * max_acceleration
+
+
+@kernel
+def _seek(actions: Floats, velocities: Floats, form: "ActionForm", clipped: Bools) -> None:
+    """Replace each finite action a (W, N, 2) by (v_max a - v) / dt, scaled down to the limit."""
+    for world in range(len(actions)):
+        for drone in range(actions.shape[1]):
+            a, v = at(actions[world], drone), at(velocities[world], drone)
+            if math.isfinite(a[0]) and math.isfinite(a[1]):
+                clipped[world, drone] = largest(a) > 1.0 + 1e-6
+                u = scale(-1.0 / form.dt, along(v, -form.max_speed, within(a, 1.0)))
+                put(actions[world], drone, shortened(u, form.max_acceleration))
+
+
+class ActionForm(NamedTuple):
+    """What an action in [-1, 1] asks for: a share of ``max_acceleration``, or of ``max_speed``."""
+
+    velocity: bool
+    dt: float  # (s)
+    max_speed: float  # (m/s)
+    max_acceleration: float  # (m/s^2)
+
+    def read(self, actions: Floats, velocities: Floats) -> Bools | None:
+        """Turn actions (W, N, 2) into accelerations in place, given the references' velocities.
+
+        Returns:
+            Which velocities (W, N) were out of range. An acceleration that is stays so.
+        """
+        if not self.velocity:
+            _scale(actions, self.max_acceleration)
+            return None
+        clipped = np.zeros(actions.shape[:2], dtype=bool)
+        _seek(actions, velocities, self, clipped)
+        return clipped
+
+    def write(self, accelerations: Floats, velocities: Floats) -> Floats:
+        """Return the actions that ask for these accelerations."""
+        if not self.velocity:
+            return accelerations / self.max_acceleration
+        return np.clip((velocities + self.dt * accelerations) / self.max_speed, -1.0, 1.0)
+
+    def flown(self, accelerations: Floats, velocities: Floats) -> Floats:
+        """Return the actions that were flown, given the velocities that they led to."""
+        return self.write(0.0 * accelerations if self.velocity else accelerations, velocities)

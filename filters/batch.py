@@ -163,8 +163,16 @@ class BatchFilter:
         needed = settings.range_needed(limits.max_speed, len(limits.squash), float(excess.max()))
         self._space.reach[world] = settings.sensing_range or needed
 
-    def restart(self, world: int, obstacles: Obstacles, graph: Floats | None = None) -> None:
+    def restart(
+        self,
+        world: int,
+        obstacles: Obstacles,
+        graph: Floats | None = None,
+        scene: Scene | None = None,
+    ) -> None:
         """Start an episode in one world, with nothing kept from the last but the radii."""
+        if scene is not None and self._stages.predictive:
+            self._regrouping.expect(scene.target_paths)
         if graph is not None and isinstance(self.compressor, ConsensusCompression):
             self.compressor.graphs[world] = graph
         self.set_obstacles(world, obstacles)
@@ -202,8 +210,18 @@ class BatchFilter:
         self, world: int, obstacles: Obstacles, scene: Scene, graph: Floats | None = None
     ) -> None:
         """Restart one world, and check its start."""
-        self.restart(world, obstacles, graph)
+        self.restart(world, obstacles, graph, scene)
         self.check_start(world, scene)
+
+    def memory(self) -> dict[str, Any]:
+        """Return what changes in an episode. The ellipses follow from the scene alone."""
+        return {
+            "inputs": self.inputs,
+            "status": self.status,
+            "intervention": self.intervention,
+            "regrouping": self._regrouping,
+            **self._detours._asdict(),
+        }
 
     def recover(self, world: int) -> None:
         """Have drones make room for any that stand too close to something, until none does."""

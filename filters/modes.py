@@ -24,6 +24,7 @@ MODES = {
     "paper": Mode(predictive=True),
     "centralized": Mode(predictive=True),
 }
+AUTO = "auto"  # stands for the mode that suits an environment's task
 GUARDED_MODES = tuple(name for name, mode in MODES.items() if mode.guarded)
 SOLVERS = ("fast", "clarabel")
 COMPRESSIONS = ("shared", "consensus")

@@ -7,17 +7,27 @@ from gymnasium.error import ResetNeeded
 from pettingzoo import ParallelEnv
 from pettingzoo.utils.wrappers import BaseParallelWrapper
 
-from mrope_env.filters.actions import scale_actions, stack_actions
+from mrope_env.filters.actions import ActionForm, stack_actions
 from mrope_env.filters.adapter import AdaptedFilter, Adapter
 from mrope_env.filters.batch import BatchFilter, Scene
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.jit import Floats
-from mrope_env.filters.modes import limits_for
+from mrope_env.filters.modes import AUTO, limits_for
 from mrope_env.filters.settings import FilterSettings
-from mrope_env.filters.status import describe
+from mrope_env.filters.status import FilterStatus, describe
 
 Infos = dict[str, dict[str, Any]]
+
+
+class _Scenario(Protocol):
+    """What the wrapper needs from the config, besides the filter's settings."""
+
+    infos: str
+    action_form: ActionForm
+
+    def filter_mode(self, mode: str) -> str:
+        """Return the mode that ``"auto"`` stands for, and refuse one that cannot serve."""
 
 
 @runtime_checkable
@@ -43,7 +53,7 @@ class Filterable(Protocol):
         """Return the present state."""
 
     def last_command(self) -> tuple[int, Floats]:
-        """Return the number of steps taken, and the last accelerations asked for (1, N, 2)."""
+        """Return the number of steps taken, and the last actions given (1, N, 2)."""
 
 
 class SafetyFilterWrapper(BaseParallelWrapper):
@@ -53,7 +63,8 @@ class SafetyFilterWrapper(BaseParallelWrapper):
 
     - ``applied_action``: the action that was flown.
     - ``intervention``: how far the acceleration was changed, over ``max_acceleration``.
-    - ``filter_status``: ``"ok"``, or the names of ``FilterStatus`` flags joined by ``+``.
+    - ``filter_status``: ``"ok"``, or the names of ``FilterStatus`` flags joined by ``+``. Under
+      ``infos="numeric"`` it is the flags themselves.
 
     Wrappers that change or repeat actions belong outside this one. Around a MRoPE environment, one
     found inside is an error.
@@ -61,9 +72,9 @@ class SafetyFilterWrapper(BaseParallelWrapper):
     Args:
         env: A MRoPE parallel environment, whose ``config`` has the filter's settings. With an
             adapter, any PettingZoo parallel environment.
-        mode: ``"certified"`` by default, and ``"avoid"`` with an adapter. Those and ``"guard"``
-            guarantee safety. ``"paper"`` is as published, and ``"centralized"`` is the paper's
-            baseline, which Clarabel always solves.
+        mode: ``"certified"`` by default, and ``"avoid"`` with an adapter, goals or an evasive
+            target. Those and ``"guard"`` guarantee safety. ``"paper"`` is as published, and
+            ``"centralized"`` is the paper's baseline, which Clarabel always solves.
         solver: ``"fast"``, or ``"clarabel"`` for the CVXPY models.
         compression: ``"shared"``: one node that knows every tree fits the ellipses.
             ``"consensus"``: each drone does, from the trees that it senses and is sent.
@@ -88,15 +99,19 @@ class SafetyFilterWrapper(BaseParallelWrapper):
                 "forms take mode=...; for a plain simulator, use GuardedReference."
             )
         super().__init__(env)
-        if mode is None:
-            mode = "certified" if adapter is None else "avoid"
+        mode = AUTO if mode is None else mode
+        if adapter is None:
+            self._base = cast(Filterable, base)
+            self._scenario = cast(_Scenario, self._base.config)
+            mode = self._scenario.filter_mode(mode)
+        elif mode == AUTO:
+            mode = "avoid"
         self.mode, self.solver, self.compression = mode, solver, compression
         self._adapter, self._ready = adapter, False
         if adapter is not None:
             options = {"mode": mode, "solver": solver, "compression": compression}
             self._adapted = AdaptedFilter(env, adapter, **options)
             return
-        self._base = cast(Filterable, base)
         self._obstacles = Obstacles(np.zeros((0, 3)))
         config, shape = self._base.config, (1, len(self._base.possible_agents))
         self._filter = BatchFilter(
@@ -106,21 +121,39 @@ class SafetyFilterWrapper(BaseParallelWrapper):
 
     def __getstate__(self) -> dict[str, Any]:
         options = self.mode, self.solver, self.compression
-        return {"env": self.env, "options": options, "adapter": self._adapter}
+        resumes = self._ready and self._adapter is None and self._own().resumable
+        state = self.get_state() if resumes else None
+        return {"env": self.env, "options": options, "adapter": self._adapter, "state": state}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         SafetyFilterWrapper.__init__(
             self, state["env"], *state["options"], adapter=state.get("adapter")
         )
+        if state.get("state"):
+            self.set_state(state["state"])
 
-    @property
-    def max_cycles(self) -> int | None:
-        """The environment's step limit. The base wrapper would not pass a write on."""
-        return self.env.unwrapped.max_cycles
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Pass a write to a setting on to the environment, which the base wrapper would not."""
+        config = getattr(vars(self).get("_base"), "config", None)
+        if name == "max_cycles" or name in getattr(type(config), "model_fields", ()):
+            setattr(self.env.unwrapped, name, value)
+        else:
+            super().__setattr__(name, value)
 
-    @max_cycles.setter
-    def max_cycles(self, value: int | None) -> None:
-        self.env.unwrapped.max_cycles = value
+    def _own(self) -> Any:
+        if self._adapter is not None:
+            raise InputError("Only a MRoPE environment's state can be saved, not an adapted one's.")
+        return self._base
+
+    def get_state(self) -> dict[str, Any]:
+        """Return the state of the environment and of this filter."""
+        return self._own().get_state()
+
+    def set_state(self, state: dict[str, Any]) -> tuple[dict[str, Any], Infos]:
+        """Go on from what ``get_state`` returned. Returns that step's observations and infos."""
+        observations, infos = self._own().set_state(state)
+        self._obstacles, self._ready = self._base.all_obstacles(), True
+        return observations, self._report(infos)
 
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
@@ -156,19 +189,21 @@ class SafetyFilterWrapper(BaseParallelWrapper):
         return *outcome, self._adapted.report(infos)
 
     def _fly_own(self, actions: dict[str, Any]) -> tuple[Any, ...]:
-        agents, limit = self.env.agents, self._filter.limits.max_acceleration
-        wishes = stack_actions(actions, agents)
-        scale_actions(wishes, limit)
+        agents, form = self.env.agents, self._scenario.action_form
+        wishes, velocities = stack_actions(actions, agents), self._base.scene().reference_velocities
+        clipped = form.read(wishes, velocities)
         if self._base.all_obstacles() is not self._obstacles:
             self._obstacles = self._base.all_obstacles()
             self._filter.set_obstacles(0, self._obstacles)
         self._decide(wishes)
-        safe = self._filter.inputs.copy()
+        if clipped is not None:
+            self._filter.status[clipped] |= FilterStatus.CLIPPED_ACTION.value
+        safe = form.write(self._filter.inputs, velocities)
         steps, _ = self._base.last_command()
         # The action goes on as float64: rounding it to float32 could cross the gap.
-        *outcome, infos = self.env.step(dict(zip(agents, safe[0] / limit, strict=True)))
+        *outcome, infos = self.env.step(dict(zip(agents, safe[0].copy(), strict=True)))
         steps_after, commanded = self._base.last_command()
-        if steps_after != steps + 1 or not np.abs(commanded - safe).max() <= 1e-12 * limit:
+        if steps_after != steps + 1 or not np.abs(commanded - safe).max() <= 1e-12:
             self._ready = False
             raise InputError(
                 "A wrapper between SafetyFilterWrapper and the environment changed or repeated "
@@ -182,11 +217,13 @@ class SafetyFilterWrapper(BaseParallelWrapper):
 
     def _report(self, infos: Infos) -> Infos:
         safety = self._filter
-        applied = (safety.inputs[0] / safety.limits.max_acceleration).astype(np.float32)
+        velocities = self._base.scene().reference_velocities[0]
+        applied = self._scenario.action_form.flown(safety.inputs[0], velocities).astype(np.float32)
+        numeric = self._scenario.infos == "numeric"
         changes, flags = safety.intervention[0].tolist(), safety.status[0].tolist()
         for index, agent in enumerate(self._base.possible_agents):
             info = infos[agent]
             info["applied_action"] = applied[index]
             info["intervention"] = changes[index]
-            info["filter_status"] = describe(flags[index])
+            info["filter_status"] = flags[index] if numeric else describe(flags[index])
         return infos

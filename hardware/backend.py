@@ -15,9 +15,9 @@ from mrope_env.hardware.fleet import Fleet
 from mrope_env.hardware.status import LANDING_TIMEOUT, Event, Phase, Status
 from mrope_env.physics.backend import Backend
 from mrope_env.remote import Remote, RemoteError
-from mrope_env.task.task import preview_length
+from mrope_env.task.task import make_target
+from mrope_env.world.ground import Surroundings
 from mrope_env.world.mission import Mission
-from mrope_env.world.target import PathTarget
 
 _START_TIMEOUT = 120.0  # (s) for the pilot to start and compile
 _ANSWER_TIMEOUT = 5.0  # (s)
@@ -32,11 +32,12 @@ def _start_pilot(prepare: Callable[[], None] | None, *arguments: Any) -> Any:
     return Pilot(*arguments)
 
 
-class LabTarget(PathTarget):
+class LabTarget:
     """A target whose path is corrected by measurement, or for a free body predicted from it."""
 
     def __init__(self, config: Config, kind: str) -> None:
-        super().__init__(1, preview_length(config), config.dt)
+        self._simulated, self._dt = make_target(config, 1), config.dt
+        self._planned = self._simulated.paths
         self.paths = self._planned.copy()
         self.measured: Floats | None = None  # (2, 2) position and velocity
         self._kind = kind
@@ -56,12 +57,16 @@ class LabTarget(PathTarget):
 
     def reset(self, world: int, mission: Mission) -> None:
         """Start the mission's path."""
-        super().reset(world, mission)
+        self._simulated.reset(world, mission)
         self._correct()
 
-    def advance(self) -> None:
+    def memory(self) -> dict[str, Any]:
+        """Return what changes in an episode."""
+        return self._simulated.memory()
+
+    def advance(self, around: Surroundings) -> None:
         """Move on by one step."""
-        super().advance()
+        self._simulated.advance(around)
         self._correct()
 
 

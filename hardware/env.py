@@ -9,7 +9,7 @@ import numpy as np
 
 from mrope_env.config import Config, make_config
 from mrope_env.filters.core.errors import InputError
-from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.jit import Bools, Floats
 from mrope_env.filters.wrapper import SafetyFilterWrapper
 from mrope_env.hardware.backend import LabTarget, RealSwarm
 from mrope_env.hardware.emulator import Emulator
@@ -17,8 +17,10 @@ from mrope_env.hardware.errors import FlightAbortedError, PreflightError
 from mrope_env.hardware.fleet import Fleet
 from mrope_env.hardware.status import Event, Status
 from mrope_env.parallel import SwarmEnv, seeded
+from mrope_env.physics.point_mass import PointMass
 from mrope_env.remote import RemoteError
 from mrope_env.task.task import Task
+from mrope_env.tuning import LAYOUT
 from mrope_env.world.mission import Mission
 from mrope_env.world.spline import length_of
 
@@ -61,6 +63,11 @@ class HardwareEnv(SwarmEnv):
     def __getstate__(self) -> dict[str, Any]:
         raise InputError("There is one real swarm, so its environment cannot be copied.")
 
+    def _retune(self, config: Config) -> None:
+        if any(getattr(config, name) != getattr(self.config, name) for name in LAYOUT):
+            raise InputError("A lab keeps its layout. Close this environment, and build a new one.")
+        super()._retune(config)
+
     @property
     def events(self) -> list[Event]:
         """All that the supervisor has reported."""
@@ -72,12 +79,12 @@ class HardwareEnv(SwarmEnv):
         return self._swarm.status
 
     def movers(self) -> Floats | None:
-        """Return the tracked bodies that move (1, K, 5), where they are as the action begins."""
+        """Return the tracked bodies that move (1, K, 5) as the action begins, and any walkers."""
         if self.status is None or not len(self.status.movers):
-            return None
+            return self.task.movers
         movers = self.status.movers.copy()
         movers[:, :2] += self.config.dt * movers[:, 2:4]
-        return movers[None]
+        return np.concatenate([movers[None], self.task.walkers.rows], axis=1)
 
     @contextmanager
     def _landing_on_failure(self) -> Iterator[None]:
@@ -94,7 +101,7 @@ class HardwareEnv(SwarmEnv):
                 ) from None
             raise
 
-    def _compile(self) -> None:
+    def _compile(self, layout: Mission) -> None:
         """Run a simulated step, so that no kernel is compiled while the drones are in the air."""
         twin: Any = SwarmEnv(Config(target_knowledge=self.config.target_knowledge, polygons=_AWAY))
         options = [("avoid", "shared")]  # the pilot gathers in that, and finds it in the cache
@@ -104,7 +111,11 @@ class HardwareEnv(SwarmEnv):
             wrapped = SafetyFilterWrapper(twin, mode, compression=compression)
             wrapped.reset(seed=0)
             wrapped.step(dict.fromkeys(twin.agents, (0.0, 0.0)))
-        if self.fleet.obstacles:
+        own = Task(self.config, backend=PointMass(self.config, 1))
+        own.reset(0, layout)
+        commands = np.zeros_like(own.inputs)
+        own.step(commands, self.config.action_form.read(commands, own.scene.velocities))
+        if self.fleet.obstacles or self.config.n_walkers:
             twin.safety.step(
                 twin.scene(), np.zeros_like(twin.scene().positions), None, np.zeros((1, 1, 5))
             )
@@ -118,7 +129,7 @@ class HardwareEnv(SwarmEnv):
                 raise InputError(
                     f"Setpoints reach {_SETPOINT_RANGE:g} m. Keep the path within that."
                 )
-            self._compile()
+            self._compile(self._layout)
         if self._rehearsal is not None and self.emulator is None:
             self.emulator = self._rehearsal(self._layout)
             self.fleet, self._has_flown = self.emulator.fleet, False
@@ -163,9 +174,14 @@ class HardwareEnv(SwarmEnv):
     def _next_mission(self, layout: Mission, status: Status, rng: np.random.Generator) -> Mission:
         from scipy.optimize import linear_sum_assignment
 
+        trees = np.concatenate([layout.trees, status.obstacles])
+        if self.config.objective == "navigate":
+            return replace(layout, trees=trees)
         target, knots, kind = status.target, layout.knots, self.fleet.target.kind
         here = self._target.plan()[0] if self._has_flown else knots[0]
         here = here if target is None else target[0]
+        if self.config.target_route == "evasive":  # it has no path, and starts where it stands
+            knots = np.array([here, here])
         distances = np.linalg.norm(knots - here, axis=1)
         if kind == "turtlebot" and distances.min() > _OFF_PATH:
             raise PreflightError(
@@ -174,7 +190,6 @@ class HardwareEnv(SwarmEnv):
             )
         nearest = 0 if distances[0] < distances.min() + 0.05 else int(distances.argmin())
         knots = knots[nearest:] if 2 * nearest < len(knots) else knots[nearest::-1].copy()
-        trees = np.concatenate([layout.trees, status.obstacles])
         starts = status.positions
         offsets = np.linalg.norm(starts - here, axis=1)
         off_centre = np.linalg.norm(starts.mean(axis=0) - here)
@@ -196,10 +211,10 @@ class HardwareEnv(SwarmEnv):
             self._has_flown = True
             self.task.reset(0, mission)
 
-    def _advance(self, commands: Floats) -> None:
+    def _advance(self, commands: Floats, clipped: Bools | None) -> None:
         task = self.task
         with self._landing_on_failure():
-            task.step(commands)
+            task.step(commands, clipped)
         if task.outcome.terminated[0] or task.outcome.truncated[0]:
             self._swarm.land()
         if (status := self.status) is None:

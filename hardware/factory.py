@@ -46,6 +46,14 @@ def _fit_together(config: Config, fleet: Fleet, emulate: bool) -> tuple[Config, 
             f"target_speed is over the robot's max_speed of {target.max_speed} m/s. Lower it.",
         ),
         (
+            target.kind != "virtual" and config.objective == "navigate",
+            "Drones that navigate follow no target. Give the fleet's target kind = 'virtual'.",
+        ),
+        (
+            target.kind == "body" and config.target_route == "evasive",
+            "A tracked body goes its own way, and cannot be evasive. Leave out target_route.",
+        ),
+        (
             target.kind == "body" and config.max_cycles is None,
             "A tracked body's path has no end. Set max_cycles.",
         ),

@@ -9,23 +9,36 @@ import pettingzoo
 from mrope_env.config import Config
 from mrope_env.factories import env, parallel_env, vector_env
 from mrope_env.filters.core.errors import InputError, MissingExtraError
+from mrope_env.presets import TASKS
+from mrope_env.task.views import WorldState
 
 __all__ = [
     "Config",
     "InputError",
     "MissingExtraError",
+    "WorldState",
     "env",
     "parallel_env",
     "vector_env",
 ]
 
-pettingzoo.register("parallel", "mrope/Swarm-v0", entry_point="mrope_env:parallel_env")
-pettingzoo.register("aec", "mrope/Swarm-v0", entry_point="mrope_env:env")
-gymnasium.register(
-    "mrope/Swarm-v0",
-    entry_point="mrope_env.vector.team_env:TeamEnv",
-    vector_entry_point="mrope_env.factories:flat_vector_env",
-)
+
+def _register(name: str, **settings: str) -> None:
+    identifier = f"mrope/{name}-v0"
+    gymnasium.register(
+        identifier,
+        entry_point="mrope_env.vector.team_env:TeamEnv",
+        vector_entry_point="mrope_env.factories:flat_vector_env",
+        kwargs=settings,
+    )
+    if hasattr(pettingzoo, "register"):  # it has had a registry since 1.27
+        pettingzoo.register("parallel", identifier, "mrope_env:parallel_env", kwargs=settings)
+        pettingzoo.register("aec", identifier, "mrope_env:env", kwargs=settings)
+
+
+_register("Swarm")
+for _task in TASKS:
+    _register(_task.title(), preset=_task)
 
 
 def __getattr__(name: str) -> ModuleType:

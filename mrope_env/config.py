@@ -2,51 +2,31 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, Self
 
-import numpy as np
-from pydantic import BaseModel, Field, ValidationInfo, field_validator, model_validator
+import cloudpickle
+from pydantic import BaseModel, Field, field_serializer, field_validator, model_validator
 
 from mrope_env.config_tables import Randomization, RewardWeights, TrackerSettings
+from mrope_env.config_world import FILE_SETTINGS, WorldSettings
 from mrope_env.files.documents import read_document, resolve
-from mrope_env.files.survey import MAX_RADIUS, read_stem_map, read_waypoints
 from mrope_env.files.text import PathLike
-from mrope_env.filters.arguments import as_trees
-from mrope_env.filters.core.errors import InputError
-from mrope_env.filters.core.jit import Floats
-from mrope_env.filters.core.polygons import as_polygons
-from mrope_env.filters.core.validation import as_rows, check_choice
-from mrope_env.filters.settings import FilterSettings
+from mrope_env.filters.actions import ActionForm
+from mrope_env.filters.core.errors import InputError, KeywordError
+from mrope_env.filters.core.validation import check_choice, nearest_name
+from mrope_env.filters.modes import AUTO, MODES
 from mrope_env.physics.deviation import Conditions, deviation_terms
 from mrope_env.presets import PRESETS
 
 SCENARIO_VERSION = 2  # adds optional keys to version 1, which so needs no migration
-FILE_SETTINGS = ("forest", "target_path", "start_positions")  # those that may name a file
-MAX_DRONES = 1024
-MAX_TREES = 1_000_000
-MAX_CORNERS = 10_000  # of all polygons together, which each drone scans at each step
-MAX_EXTENT = 10_000.0  # (m) of a stand or a path
-MAX_COORDINATE = 1e8  # (m) beyond this, float64 is too coarse for the guard
+FUNCTIONS = ("reward_fn", "observation_fn", "scenario_fn")
 LONGEST_FLYABLE_DT = 0.5  # (s)
 
-Points = tuple[tuple[float, float], ...]
+Function = Callable[..., Any] | str | None
 
 
-def _check_extent(what: str, points: Floats) -> None:
-    if len(points) > MAX_TREES:
-        raise InputError(f"{what} has {len(points):,} rows; the limit is {MAX_TREES:,}. Crop it.")
-    if len(points) and np.abs(points).max() > MAX_COORDINATE:
-        raise InputError(f"{what} has a coordinate over {MAX_COORDINATE:g} m. Check its unit.")
-    extent = np.ptp(points, axis=0).max() if len(points) else 0.0
-    if extent > MAX_EXTENT:
-        raise InputError(
-            f"{what} spans {extent:,.0f} m; the limit is {MAX_EXTENT:,.0f} m. "
-            "Check its unit, look for a stray point, or crop it."
-        )
-
-
-class Config(FilterSettings):
+class Config(WorldSettings):
     """A scenario: the team, the forest, the target, the physics, and the filter's settings.
 
     It is frozen, and checked when it is made. Files that it names are read then, so a config is
@@ -54,35 +34,7 @@ class Config(FilterSettings):
     """
 
     preset: str = "default"
-    """Values to start from: default, lab, paper_sim, paper_monte_carlo or paper_hardware."""
-    n_drones: int = Field(5, ge=1, le=MAX_DRONES)
-    """Size of the team."""
-    start_positions: Points | None = Field(None, repr=False)
-    """Rows of [x, y], one for each drone (m). By default a random formation around the target."""
-    edge_probability: float = Field(0.4, ge=0.0, le=1.0)
-    """Chance of each link in the communication graph, on top of a random spanning tree."""
-
-    forest: tuple[tuple[float, float, float], ...] | None = Field(None, repr=False)
-    """A stem map file, or rows of [x, y, radius] (m). By default a forest is generated."""
-    polygons: tuple[Points, ...] = Field((), repr=False)
-    """Walls and furniture: convex polygons, each as rows of [x, y] (m)."""
-    n_trees: int = Field(16, ge=0, le=MAX_TREES)
-    """Trees in a generated forest."""
-    tree_sites: int = Field(0, ge=0, le=MAX_TREES)
-    """Grid sites to scatter those trees over, when that is more than n_trees."""
-    tree_radius: float = Field(0.15, ge=0.0, le=MAX_RADIUS)
-    """Radius of generated trees (m)."""
-    tree_pitch: float = Field(1.6, gt=0.0, le=1000.0)
-    """Spacing of the generated forest's grid (m)."""
-    tree_jitter: float = Field(0.15, ge=0.0, le=1000.0)
-    """How far a generated tree may stand from its site (m)."""
-
-    target_path: Points | None = Field(None, repr=False)
-    """A waypoint file, or rows of [x, y] (m). By default the target is routed across the forest."""
-    target_speed: float = Field(0.21, ge=0.0)
-    """Speed of the target along its path (m/s)."""
-    path_clearance: float = Field(0.4, ge=0.1, le=10.0)
-    """Distance that a routed path keeps from bark, where the forest allows (m)."""
+    """Values to start from: winding, evasive, crowd, navigate, lab, or one of the paper's."""
 
     target_knowledge: Literal["shared", "estimated"] = "shared"
     """shared: the target tells its path. estimated: the drones see it, and predict it."""
@@ -112,8 +64,29 @@ class Config(FilterSettings):
     """How far away a drone can still see the target (m)."""
     max_tracking_error: float = Field(0.8, gt=0.0)
     """A mission succeeds if nothing collides and the tracking error stays under this (m)."""
+    goal_radius: float = Field(0.25, gt=0.0, le=100.0)
+    """To navigate, it succeeds if nothing collides and each drone ends this near its goal (m)."""
     max_cycles: int | None = Field(None, ge=1)
     """Step limit. An episode also ends when the target reaches the end of its path."""
+
+    action: Literal["acceleration", "velocity"] = "acceleration"
+    """What an action asks for: an acceleration, or a velocity."""
+    lidar_rays: int = Field(0, ge=0, le=1024)
+    """Rays of a lidar, whose distances are added to the observation."""
+    lidar_range: float = Field(3.0, gt=0.0, le=10.0)
+    """How far they reach (m)."""
+    proximity_graph: bool = False
+    """Tell in the infos which drones are within sensing range of each other."""
+    global_state: bool = False
+    """Have state() return the true state of the world, and not the observations."""
+    infos: Literal["default", "numeric"] = "default"
+    """numeric: only numbers, under the same keys at every step."""
+    reward_fn: Function = None
+    """Your own reward: a function from a WorldState to (worlds, drones), or module:function."""
+    observation_fn: Function = None
+    """Your own observation: a function from a WorldState to (worlds, drones, size)."""
+    scenario_fn: Function = None
+    """Your own layout: a function from a random generator to the settings of one episode."""
     render_mode: Literal["human", "rgb_array"] | None = None
     """What render() does: human, or rgb_array."""
     render_view: Literal["auto", "top", "camera", "both"] = "auto"
@@ -129,50 +102,53 @@ class Config(FilterSettings):
     def __init__(self, **values: Any) -> None:
         super().__init__(**merge(preset_values(values), values))
 
-    @field_validator("forest", mode="before")
-    @classmethod
-    def _read_forest(cls, value: Any) -> Any:
-        if value is None:
-            return None
-        is_file = isinstance(value, str | os.PathLike)
-        trees = read_stem_map(value) if is_file else as_trees("forest", value)
-        _check_extent("forest", trees[:, :2])
-        if len(trees) and trees[:, 2].max() > MAX_RADIUS:
-            raise InputError(f"forest has a radius over {MAX_RADIUS:g} m. Give radii in metres.")
-        return trees.tolist()
+    def __getstate__(self) -> dict[Any, Any]:
+        """Pack functions by value, so that a lambda reaches a worker's process too."""
+        state = super().__getstate__()
+        packed = {n: cloudpickle.dumps(f) for n in FUNCTIONS if callable(f := getattr(self, n))}
+        return state | {"__dict__": state["__dict__"] | packed}
 
-    @field_validator("target_path", "start_positions", mode="before")
-    @classmethod
-    def _read_points(cls, value: Any, info: ValidationInfo) -> Any:
-        if value is None:
-            return None
-        what, is_file = str(info.field_name), isinstance(value, str | os.PathLike)
-        points = read_waypoints(value) if is_file else as_rows(what, value, ("x", "y"))
-        if not len(points):
-            raise InputError(f"{what} is empty. Give at least one row of x and y.")
-        _check_extent(what, points)
-        return points.tolist()
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        super().__setstate__(state)
+        for name in FUNCTIONS:
+            if isinstance(packed := getattr(self, name), bytes):
+                vars(self)[name] = cloudpickle.loads(packed)
 
-    @field_validator("polygons", mode="before")
+    @field_validator(*FUNCTIONS, mode="before")
     @classmethod
-    def _read_polygons(cls, value: Any) -> Any:
-        polygons = as_polygons("polygons", () if value is None else value)
-        corners = np.concatenate([np.zeros((0, 2)), *polygons])
-        if len(corners) > MAX_CORNERS:
+    def _check_function(cls, value: Any) -> Any:
+        if not (value is None or callable(value) or (isinstance(value, str) and ":" in value)):
+            raise InputError(f"Give a function, or its name as module:function; got {value!r}.")
+        return value
+
+    @field_serializer(*FUNCTIONS)
+    def _name_function(self, function: Function) -> str | None:
+        if not callable(function):
+            return function
+        named = function if hasattr(function, "__qualname__") else type(function)
+        return f"{named.__module__}:{named.__qualname__}"
+
+    @property
+    def action_form(self) -> ActionForm:
+        """What an action means."""
+        return ActionForm(self.action == "velocity", self.dt, self.max_speed, self.max_acceleration)
+
+    def filter_mode(self, mode: str) -> str:
+        """Return the mode that ``"auto"`` stands for, and refuse one that cannot serve the task."""
+        navigates = self.objective == "navigate"
+        if mode == AUTO:  # the ellipse would hold back a team that has to search
+            return "avoid" if navigates or self.target_route == "evasive" else "certified"
+        check_choice("filter mode", mode, MODES)
+        if navigates and MODES[mode].predictive:
             raise InputError(
-                f"polygons has {len(corners):,} corners; the limit is {MAX_CORNERS:,}. "
-                "Simplify them, and give round obstacles as forest."
+                f"Mode '{mode}' keeps the team around one target, and here each drone has its own "
+                "goal. Use mode='avoid'."
             )
-        _check_extent("polygons", corners)
-        return [polygon.tolist() for polygon in polygons]
+        return mode
 
     def worst(self, name: str) -> float:
         """Return a setting's greatest size, over the range that it may be drawn from."""
         return max(map(abs, getattr(self.randomize, name, None) or [getattr(self, name)]))
-
-    def polygon_corners(self) -> tuple[Floats, ...]:
-        """Return each polygon's corners (K, 2), anticlockwise."""
-        return tuple(map(np.array, self.polygons))
 
     def deviation_terms(self) -> dict[str, float]:
         """Return how far (m) each setting can take a body from its reference."""
@@ -203,7 +179,7 @@ class Config(FilterSettings):
 
     @model_validator(mode="after")
     def _check_mission(self) -> Self:
-        if self.target_speed > self.max_speed:
+        if self.objective == "track" and self.target_speed > self.max_speed:
             raise InputError(
                 f"target_speed = {self.target_speed:g} m/s is faster than the drones' max_speed = "
                 f"{self.max_speed:g} m/s. Slow the target, or raise max_speed."
@@ -213,26 +189,22 @@ class Config(FilterSettings):
                 f"dt = {self.dt:g} s is too long to steer a drone between trees. "
                 f"Use at most {LONGEST_FLYABLE_DT} s."
             )
-        if self.start_positions is not None and len(self.start_positions) != self.n_drones:
-            raise InputError(
-                f"start_positions has {len(self.start_positions)} rows, and n_drones is "
-                f"{self.n_drones}. Give one row for each drone."
-            )
         if self.render_view in ("camera", "both") and self.physics != "pybullet":
             raise InputError(f"render_view = '{self.render_view}' needs physics = 'pybullet'.")
-        for name in ("airframe", "latency", "mass_error") if self.physics != "crazyflie" else ():
-            if getattr(self, name) != type(self).model_fields[name].default:
-                raise InputError(f"{name} needs physics = 'crazyflie'. Set that, or leave it out.")
-        sites = max(self.n_trees, self.tree_sites)
-        if self.forest is None and (math.sqrt(sites) - 1) * self.tree_pitch > MAX_EXTENT:
-            raise InputError(f"The forest would span over {MAX_EXTENT:,.0f} m. Lower tree_pitch.")
+        of_model = "airframe", "latency", "mass_error"
+        self.needs(self.physics == "crazyflie", "physics = 'crazyflie'", *of_model)
+        tracks = self.objective == "track"
+        self.needs(tracks, "objective = 'track'", "target_knowledge", "max_tracking_error")
+        self.needs(not tracks, "objective = 'navigate'", "goal_radius")
+        self.needs(self.lidar_rays > 0, "lidar_rays above 0", "lidar_range")
         return self
 
     @model_validator(mode="after")
     def _check_randomization(self) -> Self:
         """Each end of a range must be a valid setting itself."""
         ranges = self.randomize.model_dump(exclude_none=True)
-        kept = {"max_speed": self.max_speed, "physics": self.physics, "target_speed": 0.0}
+        kept = {"max_speed": self.max_speed, "physics": self.physics, "stand": self.stand}
+        kept |= {"target_speed": 0.0} if self.objective == "track" else {"objective": "navigate"}
         for end in (0, 1) if ranges else ():
             drawn = {name: ends[end] for name, ends in ranges.items()}
             try:
@@ -264,6 +236,12 @@ def read_scenario(path: PathLike) -> dict[str, Any]:
     """Return a scenario file's values, with relative paths starting from the file."""
     values = read_document(path, "scenario")
     resolve(values, path, SCENARIO_VERSION, FILE_SETTINGS)
+    for name in FUNCTIONS:
+        if values.get(name) is not None:
+            raise InputError(
+                f"'{path}' sets {name}, and a scenario file runs no code. Pass it as a keyword, "
+                f"or as --set {name}=module:function."
+            )
     return values
 
 
@@ -283,3 +261,16 @@ def make_config(config: Config | PathLike | None = None, /, **overrides: Any) ->
             "Pass single settings by name, as in n_drones=5."
         )
     return Config(**merge(merge(values, preset_values(overrides)), overrides))
+
+
+def config_from_keywords(config: Config | PathLike | None, keywords: dict[str, Any]) -> Config:
+    """Do as ``make_config`` for an environment's keywords, and word a wrong one as Python does.
+
+    Libraries try a keyword such as ``frameskip``, and look for those words in a ``TypeError``.
+    """
+    for name in keywords.keys() - Config.model_fields.keys():
+        raise KeywordError(
+            f"Unknown setting: got an unexpected keyword argument '{name}'. "
+            f"{nearest_name(name, Config.model_fields)}"
+        )
+    return make_config(config, **keywords)

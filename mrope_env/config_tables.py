@@ -9,7 +9,7 @@ Range = tuple[float, float]
 
 
 class RewardWeights(Settings):
-    """The reward is a weighted sum of four terms, each in [0, 1]."""
+    """The reward is a weighted sum: of four terms to track, and of two to navigate."""
 
     centroid: float = 0.4
     """Weight on the team's centroid being on the target."""
@@ -23,6 +23,12 @@ class RewardWeights(Settings):
     """Tracking error at which the centroid term is one half (m)."""
     standoff_scale: float = Field(0.25, gt=0.0)
     """Error in distance at which the stand-off term is one half (m)."""
+    progress: float = 0.5
+    """To navigate: weight on the speed towards the goal, over max_speed."""
+    arrival: float = 1.0
+    """To navigate: weight on being at the goal."""
+    collision: float = Field(0.0, ge=0.0)
+    """Taken from the reward of a drone that collides."""
 
 
 class TrackerSettings(Settings):

@@ -4,10 +4,11 @@ from typing import Any
 
 from gymnasium.vector import AutoresetMode
 from pettingzoo import AECEnv
-from pettingzoo.utils.conversions import parallel_to_aec
 
-from mrope_env.config import Config, make_config
+from mrope_env.aec import SwarmAECEnv
+from mrope_env.config import Config, config_from_keywords, make_config
 from mrope_env.files.text import PathLike
+from mrope_env.filters.modes import AUTO
 from mrope_env.filters.wrapper import SafetyFilterWrapper
 from mrope_env.parallel import SwarmEnv
 from mrope_env.vector.vector_env import SwarmVectorEnv, read_autoreset
@@ -21,7 +22,7 @@ def parallel_env(config: Config | PathLike | None = None, **overrides: Any) -> S
         config: A ``Config``, or a TOML or YAML scenario file.
         **overrides: Fields of ``Config`` to change, such as ``n_drones`` or ``physics``.
     """
-    return SwarmEnv(make_config(config, **overrides))
+    return SwarmEnv(config_from_keywords(config, overrides))
 
 
 def env(
@@ -29,14 +30,12 @@ def env(
 ) -> AECEnv:
     """Build the PettingZoo AEC environment, behind the safety filter if ``mode`` names one."""
     bare = parallel_env(config, **overrides)
-    return parallel_to_aec(
-        bare if mode in (None, NO_FILTER) else SafetyFilterWrapper(bare, str(mode))
-    )
+    return SwarmAECEnv(bare if mode in (None, NO_FILTER) else SafetyFilterWrapper(bare, str(mode)))
 
 
 def vector_env(
     num_envs: int,
-    mode: str | None = "certified",
+    mode: str | None = AUTO,
     *,
     config: Config | PathLike | None = None,
     solver: str = "fast",
@@ -44,13 +43,14 @@ def vector_env(
     autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
     workers: int | None = None,
     flatten: bool = False,
+    flat_actions: bool = False,
     **overrides: Any,
 ) -> SwarmVectorEnv:
     """Build a Gymnasium vector environment of ``num_envs`` worlds, behind the safety filter.
 
     Args:
         num_envs: How many worlds.
-        mode: The filter's mode, or None for no filter.
+        mode: The filter's mode, by default the task's own, or None for no filter.
         config: A ``Config``, or a scenario file.
         solver: The filter's solver.
         compression: How the team gets its ellipses.
@@ -58,16 +58,28 @@ def vector_env(
         workers: Threads, or with PyBullet processes. By default all cores, if the batch is large
             enough to keep them busy.
         flatten: Put a world's observations in one row, as ``gymnasium.make`` does.
+        flat_actions: Take a world's actions in one row too.
         **overrides: Fields of ``Config`` to change.
     """
-    config = make_config(config, **overrides)
+    config = config_from_keywords(config, overrides)
     choice = choose_filter(config, mode, solver, compression)
     return SwarmVectorEnv(
-        config, num_envs, choice, read_autoreset(autoreset_mode), workers, flatten
+        config, num_envs, choice, read_autoreset(autoreset_mode), workers, flatten, flat_actions
     )
 
 
-def flat_vector_env(num_envs: int, **arguments: Any) -> SwarmVectorEnv:
-    """Serve ``gymnasium.make_vec``, whose spaces must be those of ``gymnasium.make``."""
-    arguments.setdefault("flatten", True)
-    return vector_env(num_envs, **arguments)
+def flat_vector_env(
+    num_envs: int,
+    max_episode_steps: int | None = None,
+    disable_env_checker: bool | None = None,
+    **arguments: Any,
+) -> SwarmVectorEnv:
+    """Serve ``gymnasium.make_vec``, which has the spaces and the keywords of ``gymnasium.make``.
+
+    A batch has no checker to disable. A step limit of -1 means none, as it does there.
+    """
+    if max_episode_steps is not None and max_episode_steps != -1:
+        settings = {key: value for key, value in arguments.items() if key in Config.model_fields}
+        own = make_config(arguments.get("config"), **settings).max_cycles
+        arguments["max_cycles"] = min(own or max_episode_steps, max_episode_steps)
+    return vector_env(num_envs, **({"flatten": True} | arguments))

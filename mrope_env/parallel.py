@@ -9,15 +9,18 @@ from gymnasium.utils import seeding
 from numpy.typing import NDArray
 from pettingzoo import ParallelEnv
 
+from mrope_env.checkpoint import State, check_state, load_world, save_world
 from mrope_env.config import Config
-from mrope_env.filters.actions import scale_actions, stack_actions
+from mrope_env.filters.actions import stack_actions
 from mrope_env.filters.batch import BatchFilter, Scene
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.grid import Obstacles
-from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.jit import Bools, Floats
 from mrope_env.rendering.viewer import Viewer
-from mrope_env.task import observation
-from mrope_env.task.task import Snapshot, Task
+from mrope_env.task.spaces import Spaces
+from mrope_env.task.task import Task
+from mrope_env.task.views import Snapshot
+from mrope_env.tuning import Tunable
 from mrope_env.world.mission import Mission
 
 Observations = dict[str, NDArray[np.float32]]
@@ -31,8 +34,10 @@ def seeded(seed: int | None) -> np.random.Generator:
     return seeding.np_random(None if seed is None else int(seed))[0]
 
 
-class SwarmEnv(ParallelEnv):
+class SwarmEnv(Tunable, ParallelEnv):
     """A team of drones monitors a ground target that crosses a forest.
+
+    This is the default task. docs/tasks.md has what the others, and your own, change.
 
     ## Actions
     Two float32 in [-1, 1]: the acceleration along the world's x and y, over ``max_acceleration``.
@@ -52,7 +57,8 @@ class SwarmEnv(ParallelEnv):
 
     ## End
     For the whole team at once: terminated by any collision, or truncated at the end of the
-    target's path or after ``max_cycles`` steps. The last infos hold ``is_success``.
+    target's path or after ``max_cycles`` steps. The last infos hold ``is_success`` and
+    ``episode_cost``.
 
     ## Arguments
     Build it with ``mrope_env.parallel_env``; ``Config`` lists the settings.
@@ -71,31 +77,49 @@ class SwarmEnv(ParallelEnv):
         self.metadata = self.metadata | {"render_fps": 1.0 / config.dt}
         self.possible_agents = [f"drone_{i}" for i in range(config.n_drones)]
         self.agents: list[str] = []
-        self.observation_spaces = {a: observation.observation_space() for a in self.possible_agents}
-        self.action_spaces = {agent: observation.action_space() for agent in self.possible_agents}
-        size = config.n_drones * observation.SIZE
-        self.state_space = spaces.Box(-observation.BOUND, observation.BOUND, (size,), np.float32)
+        made = Spaces(config)
+        self.observation_spaces = {agent: made.observation() for agent in self.possible_agents}
+        self.action_spaces = {agent: made.action() for agent in self.possible_agents}
+        self.state_space = made.state()
         self.safety: BatchFilter | None = None
         self._rng: np.random.Generator | None = None
-        self._commands = np.zeros((1, config.n_drones, 2))
+        self._actions = np.zeros((1, config.n_drones, 2))
         self._viewer = Viewer(self.task)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy is a new environment with the same settings. It needs a reset."""
-        return {"config": self.config, "max_cycles": self.max_cycles}
+        """A copy goes on where this one is. With PyBullet it needs a reset."""
+        return {"config": self.config, "state": self.get_state() if self.resumable else None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         SwarmEnv.__init__(self, state["config"])
-        self.max_cycles = state["max_cycles"]
+        if "max_cycles" in state:  # release 0.1 kept it apart from the config
+            self.max_cycles = state["max_cycles"]
+        if saved := state.get("state"):
+            self._load(saved)
 
     @property
-    def max_cycles(self) -> int | None:
-        """The step limit, which may be changed at any time."""
-        return self.task.max_cycles
+    def resumable(self) -> bool:
+        """Whether there is a state that ``get_state`` can save."""
+        return bool(self.task.missions) and self.task.backend.saves_state
 
-    @max_cycles.setter
-    def max_cycles(self, value: int | None) -> None:
-        self.task.max_cycles = value
+    def _retune(self, config: Config) -> None:
+        self.task.retune(config)
+
+    def get_state(self) -> State:
+        """Return all that the episode's future depends on, with the filter and the generators."""
+        self._require_reset()
+        return save_world(self.task, self.safety, 0, self._rng or seeded(None))
+
+    def set_state(self, state: State) -> tuple[Observations, Infos]:
+        """Go on from what ``get_state`` returned. Returns that step's observations and infos."""
+        check_state(self.task, self.safety, state)
+        self._load(state)
+        return self._observations(), self._infos(ended=not self.agents)
+
+    def _load(self, state: State) -> None:
+        self._rng, outcome = load_world(self.task, self.safety, 0, state), self.task.outcome
+        ended = outcome.terminated[0] or outcome.truncated[0]
+        self.agents = [] if ended else self.possible_agents.copy()
 
     def observation_space(self, agent: str) -> spaces.Space:
         """Return an agent's observation space."""
@@ -119,16 +143,16 @@ class SwarmEnv(ParallelEnv):
     def _start(self, rng: np.random.Generator) -> None:
         self.task.reset(0, self.task.factory.draw(rng))
 
-    def _advance(self, commands: Floats) -> None:
-        self.task.step(commands)
+    def _advance(self, commands: Floats, clipped: Bools | None) -> None:
+        self.task.step(commands, clipped)
 
     def step(
         self, actions: dict[str, Any]
     ) -> tuple[Observations, dict[str, float], dict[str, bool], dict[str, bool], Infos]:
         """Fly one action of each drone for ``dt`` seconds."""
-        self._commands = stack_actions(actions, self.agents)
-        scale_actions(self._commands, self.config.max_acceleration)
-        self._advance(self._commands)
+        self._actions = stack_actions(actions, self.agents)
+        commands, velocities = self._actions.copy(), self.task.bodies.reference_velocities
+        self._advance(commands, self.config.action_form.read(commands, velocities))
         agents, outcome = self.possible_agents, self.task.outcome
         terminated, truncated = bool(outcome.terminated[0]), bool(outcome.truncated[0])
         if terminated or truncated:
@@ -148,20 +172,24 @@ class SwarmEnv(ParallelEnv):
         return dict(zip(self.possible_agents, rows, strict=True))
 
     def _infos(self, ended: bool) -> Infos:
-        outcome = self.task.outcome
-        team = {"tracking_error": float(outcome.tracking_errors[0])}
-        if ended:
-            team["is_success"] = bool(outcome.succeeding[0])
-        return {
-            agent: {"cost": cost, "target_distance": distance, "invalid_action": faulty, **team}
-            for agent, cost, distance, faulty in zip(
-                self.possible_agents,
-                outcome.costs[0].tolist(),
-                outcome.target_distances[0].tolist(),
-                self.task.faulty[0].tolist(),
-                strict=True,
-            )
+        config, outcome = self.config, self.task.outcome
+        numeric, count = config.infos == "numeric", config.n_drones
+        flag = float if numeric else bool
+        columns = {
+            "cost": outcome.costs[0].tolist(),
+            "target_distance": outcome.target_distances[0].tolist(),
+            "invalid_action": map(flag, self.task.faulty[0].tolist()),
+            "tracking_error": [float(outcome.tracking_errors[0])] * count,
         }
+        if config.n_walkers:
+            columns["cost_walker"] = map(float, outcome.walker_clearances[0] < 0.0)
+        if config.proximity_graph:
+            columns["neighbours"] = self.task.world_state().proximity[0].astype(np.float32)
+        if ended or numeric:  # a collision ends the episode, so its last cost is its total
+            columns["is_success"] = [flag(ended and outcome.succeeding[0])] * count
+            columns["episode_cost"] = columns["cost"]
+        rows = zip(self.possible_agents, *columns.values(), strict=True)
+        return {agent: dict(zip(columns, values, strict=True)) for agent, *values in rows}
 
     def mission(self) -> Mission:
         """Return the episode's layout."""
@@ -173,9 +201,9 @@ class SwarmEnv(ParallelEnv):
             raise ResetNeeded("There is no state yet. Call env.reset() first.")
 
     def state(self) -> NDArray[np.float32]:
-        """Return all observations in a row, for a centralized critic."""
+        """Return all observations in a row, or with ``global_state`` the truth, for a critic."""
         self._require_reset()
-        return self.task.outcome.observations[0].flatten()
+        return self.task.states()[0]
 
     def snapshot(self) -> Snapshot:
         """Return a copy of the world's state, in SI units."""
@@ -206,7 +234,7 @@ class SwarmEnv(ParallelEnv):
 
     def movers(self) -> Floats | None:
         """Return what moves and does not give way (1, K, 5), for the filter."""
-        return None
+        return self.task.movers
 
     def graph(self) -> Floats:
         """Return the communication graph for the filter."""
@@ -217,5 +245,5 @@ class SwarmEnv(ParallelEnv):
         return self.task.scene
 
     def last_command(self) -> tuple[int, Floats]:
-        """Return the number of steps taken, and the last accelerations asked for."""
-        return int(self.task.steps[0]), self._commands
+        """Return the number of steps taken, and the last actions given."""
+        return int(self.task.steps[0]), self._actions

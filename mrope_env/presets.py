@@ -1,4 +1,7 @@
-"""Named scenarios: our lab, and Rosetti, Pichierri, Cappello, Schiano and Notarstefano's runs."""
+"""Named scenarios: the four tasks, our lab, and the runs of the paper.
+
+The paper is by Rosetti, Pichierri, Cappello, Schiano and Notarstefano.
+"""
 
 from typing import Any
 
@@ -23,8 +26,23 @@ _SIMULATION = {
     "planned_neighbours": 8,
 }
 
+_WINDING = {"stand": "natural", "target_route": "winding", "target_speed": 0.8}
+TASKS: dict[str, dict[str, Any]] = {
+    "winding": _WINDING,
+    "evasive": {
+        "stand": "natural",
+        "target_route": "evasive",
+        "target_speed": 0.8,
+        "target_knowledge": "estimated",
+        "max_cycles": 300,
+    },
+    "crowd": _WINDING | {"target_speed": 0.4, "n_walkers": 8},
+    "navigate": {"stand": "natural", "objective": "navigate", "max_cycles": 250},
+}
+
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
+    **TASKS,
     # The dynamics, period and limits of ``hardware.PAPER_ARENA``, and so its margin too.
     "lab": {
         "physics": "crazyflie",

@@ -5,6 +5,10 @@ class InputError(ValueError):
     """A setting, file, action or mission that cannot be used. The message gives the remedy."""
 
 
+class KeywordError(InputError, TypeError):
+    """A keyword argument that names no setting."""
+
+
 class UnsafeStartError(InputError):
     """The team starts where the guard cannot promise safety."""
 

@@ -18,6 +18,7 @@ from mrope_env.filters.core.vectors import (
     Vec,
     along,
     at,
+    clip,
     dot,
     largest,
     nearest_on_segment,
@@ -66,16 +67,10 @@ def _fly(p: Vec, v: Vec, held: Vec, s: _Situation, limits: Limits) -> tuple[Vec,
     new = along(v, 1.0, within(sub(held, v), limits.max_acceleration * _STRIDE))
     away, distance = nearest_obstacle(s.around, p)
     new = along(new, max(-dot(new, away) - max(distance - s.gap, 0.0) / limits.tau, 0.0), away)
-    walls = limits.walls
+    x_min, x_max, y_min, y_max = limits.walls
     new = (
-        min(
-            max(new[0], (walls[0] + s.gap - p[0]) / limits.tau),
-            (walls[1] - s.gap - p[0]) / limits.tau,
-        ),
-        min(
-            max(new[1], (walls[2] + s.gap - p[1]) / limits.tau),
-            (walls[3] - s.gap - p[1]) / limits.tau,
-        ),
+        clip(new[0], (x_min + s.gap - p[0]) / limits.tau, (x_max - s.gap - p[0]) / limits.tau),
+        clip(new[1], (y_min + s.gap - p[1]) / limits.tau, (y_max - s.gap - p[1]) / limits.tau),
     )
     return along(along(p, 0.5 * _STRIDE, v), 0.5 * _STRIDE, new), new
 

@@ -9,7 +9,7 @@ from an adjacent one that is further along the trail, which then goes first.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -177,9 +177,17 @@ class Regrouping:
         """Drop a world's trail."""
         self._trail.counts[world] = 0
 
-    def steer(self, team: Team, paths: Floats, corridor: Corridor, grid: ObstacleGrid) -> None:
-        """Replace and flag the inputs of drones that are cut off from ``paths`` (W, V, K, 2)."""
+    def expect(self, paths: Floats) -> None:
+        """Make room for as many views as ``paths`` (W, V, K, 2) has."""
         if self._trail.counts.shape != paths.shape[:2]:
             self._trail = empty_trail(*paths.shape[:2])
+
+    def memory(self) -> dict[str, Any]:
+        """Return what changes in an episode."""
+        return self._trail._asdict()
+
+    def steer(self, team: Team, paths: Floats, corridor: Corridor, grid: ObstacleGrid) -> None:
+        """Replace and flag the inputs of drones that are cut off from ``paths`` (W, V, K, 2)."""
+        self.expect(paths)
         self._sensed = room_for_discs(grid, self._sensed)
         _regroup(team, paths, corridor.ellipses, grid, self._limits, self._trail, self._sensed)

@@ -97,6 +97,7 @@ def stand_in_fleet(config: Config) -> Fleet:
     )
     robot = Target(kind="turtlebot", body="turtlebot", rosbridge_host=LOOPBACK)
     drivable = config.target_speed <= robot.max_speed and config.randomize.target_speed is None
+    drivable &= config.objective == "track"
     ceiling = min(config.altitude + 1.5, 30.0)
     return Fleet(drones=tuple(drones), target=robot if drivable else Target(), ceiling=ceiling)
 

@@ -97,7 +97,7 @@ def campaign(
     preset: options.Preset = None,
     changes: options.Changes = None,
     policy: Annotated[str | None, Option(help=options.POLICY_HELP)] = None,
-    mode: Annotated[str | None, Option(help="The filter. By default certified.")] = None,
+    mode: Annotated[str | None, Option(help="The filter. By default the task's own.")] = None,
     seed: Annotated[int, Option(min=0, help="Seed of each cell's first mission.")] = 0,
     workers: options.Workers = None,
     ray_address: Annotated[

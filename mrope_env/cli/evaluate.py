@@ -9,7 +9,7 @@ from typer import Option
 from mrope_env.agents.loading import load_policy
 from mrope_env.cli import options
 from mrope_env.cli.output import make_table, print_result, progress_bar
-from mrope_env.experiments.flight import fly_mission, with_filter
+from mrope_env.experiments.flight import fly_mission, mode_of, with_filter
 from mrope_env.parallel import SwarmEnv
 
 _TITLES = ("policy", "success", "collisions", "return", "mean error (m)", "intervention")
@@ -28,7 +28,7 @@ def evaluate(
     target_speed: options.TargetSpeed = None,
     max_cycles: options.MaxCycles = None,
     changes: options.Changes = None,
-    mode: options.Mode = "certified",
+    mode: options.Mode = "auto",
     compression: options.Compression = "shared",
     seed: Annotated[int, Option(min=0, help="Seed of the first mission.")] = 0,
     as_json: options.Json = False,
@@ -49,7 +49,7 @@ def evaluate(
     names = policies or ["tracker", "random"]
     results: list[dict[str, Any]] = []
     with closing(with_filter(SwarmEnv(config), mode, compression=compression)) as env:
-        pilots = [load_policy(name, env) for name in names]
+        pilots, mode = [load_policy(name, env) for name in names], mode_of(env)
         with progress_bar("Flying", as_json) as bar:
             for name, pilot in zip(names, pilots, strict=True):
                 reports = []

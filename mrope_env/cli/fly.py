@@ -21,7 +21,14 @@ from mrope_env.agents.policy import Policy
 from mrope_env.cli import options
 from mrope_env.cli.keyboard import listening
 from mrope_env.cli.output import errors, make_table, output_folder, print_result, progress_bar, say
-from mrope_env.experiments.flight import Report, fly_mission, overall, with_filter, with_truth
+from mrope_env.experiments.flight import (
+    Report,
+    fly_mission,
+    mode_of,
+    overall,
+    with_filter,
+    with_truth,
+)
 from mrope_env.files.flight_log import FlightLogWriter
 from mrope_env.filters import SafetyFilterWrapper
 from mrope_env.filters.core.errors import InputError
@@ -30,7 +37,7 @@ from mrope_env.hardware.calibration import calibrate, calibration_env
 from mrope_env.hardware.env import HardwareEnv
 from mrope_env.hardware.factory import FLEET_VARIABLE
 
-_UNSET = (1, "tracker", "certified", None)  # the defaults of the flags that a calibration sets
+_UNSET = (1, "tracker", "auto", None)  # the defaults of the flags that a calibration sets
 _FAULT_HELP = "For the emulator, such as 'pose_dropout,drone=cf2,after=5,duration=0.3'."
 
 
@@ -164,7 +171,7 @@ def fly(
     max_cycles: options.MaxCycles = None,
     changes: options.Changes = None,
     policy: options.PolicyName = "tracker",
-    mode: options.Mode = "certified",
+    mode: options.Mode = "auto",
     allow_unfiltered: Annotated[
         bool, Option("--allow-unfiltered", help="Permit a flight with no guard.")
     ] = False,
@@ -213,7 +220,7 @@ def fly(
             return
         pilot, folder = load_policy(policy, env), output_folder(out, "fly")
         _connect(swarm, seed, as_json)
-        labels = {"policy": policy, "mode": mode, "emulated": emulate}
+        labels = {"policy": policy, "mode": mode_of(env), "emulated": emulate}
 
         def fly_one(episode: int) -> dict[str, Any]:
             name = f"flight-{episode + 1}.jsonl" if episode else "flight.jsonl"

@@ -9,9 +9,10 @@ from typer import Option
 from mrope_env.config import Config, make_config, merge
 from mrope_env.experiments.campaign import nest
 from mrope_env.filters.core.errors import InputError
+from mrope_env.presets import PRESETS
 
 Scenario = Annotated[Path | None, Option(help="A TOML or YAML scenario; see 'mrope scenario'.")]
-Preset = Annotated[str | None, Option(help="lab, paper_sim, paper_monte_carlo or paper_hardware.")]
+Preset = Annotated[str | None, Option(help=f"One of: {', '.join(PRESETS)}.")]
 Physics = Annotated[str | None, Option(help="point_mass (the default), pybullet or crazyflie.")]
 Forest = Annotated[Path | None, Option(help="A stem map: a CSV with x, y and, say, diameter_cm.")]
 TargetPath = Annotated[Path | None, Option(help="The target's waypoints: a CSV with x and y.")]
@@ -29,7 +30,8 @@ POLICY_HELP = (
 )
 PolicyName = Annotated[str, Option(help=POLICY_HELP)]
 Mode = Annotated[
-    str, Option(help="The filter: certified, avoid, guard, paper, centralized or none.")
+    str,
+    Option(help="certified, avoid, guard, paper, centralized, none, or auto: the task's own."),
 ]
 Solver = Annotated[str, Option(help="fast, or clarabel for the CVXPY models.")]
 Compression = Annotated[str, Option(help="How the team gets its ellipses: shared or consensus.")]

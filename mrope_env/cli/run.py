@@ -10,7 +10,7 @@ from typer import Option
 from mrope_env.agents.loading import load_policy
 from mrope_env.cli import options
 from mrope_env.cli.output import output_folder, print_result, progress_bar, say
-from mrope_env.experiments.flight import fly_mission, with_filter
+from mrope_env.experiments.flight import fly_mission, mode_of, with_filter
 from mrope_env.files.flight_log import FlightLogWriter, read_flight_log
 from mrope_env.parallel import SwarmEnv
 
@@ -26,7 +26,7 @@ def run(
     max_cycles: options.MaxCycles = None,
     changes: options.Changes = None,
     policy: options.PolicyName = "tracker",
-    mode: options.Mode = "certified",
+    mode: options.Mode = "auto",
     solver: options.Solver = "fast",
     compression: options.Compression = "shared",
     seed: options.Seed = 0,
@@ -55,6 +55,7 @@ def run(
         pilot = load_policy(policy, env)
         env.reset(seed=seed)  # an impossible mission is refused before anything is written
         folder = output_folder(out, "run")
+        mode = mode_of(env)
         labels = {"policy": policy, "mode": mode, "solver": solver, "compression": compression}
         with (
             FlightLogWriter(folder / "flight.jsonl") as log,

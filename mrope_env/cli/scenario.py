@@ -8,13 +8,14 @@ from pydantic import BaseModel
 
 from mrope_env.cli import options
 from mrope_env.cli.output import print_result
-from mrope_env.config import SCENARIO_VERSION, Config
+from mrope_env.config import FUNCTIONS, SCENARIO_VERSION, Config
 from mrope_env.filters.settings import FilterSettings
 
 _EXAMPLES = {
     "forest": "stand.csv",
     "target_path": "waypoints.csv",
     "start_positions": "starts.csv",
+    "goals": "goals.csv",
     "arena": [9.0, 4.0],
     "floor": 0.0,
     "ceiling": 2.5,
@@ -37,7 +38,7 @@ def _lines(settings: BaseModel) -> Iterator[str]:
     order = sorted(
         fields, key=lambda n: (isinstance(values[n], BaseModel), n in FilterSettings.model_fields)
     )
-    for name in order:
+    for name in (name for name in order if name not in FUNCTIONS):
         yield f"\n# {fields[name].description}"
         if isinstance(values[name], BaseModel):
             yield f"[{name}]"

@@ -49,7 +49,7 @@ def train(
         int | None, Option(min=1, help="Worlds in the batch. By default 64, or 8 for SAC.")
     ] = None,
     workers: options.Workers = None,
-    mode: options.Mode = "certified",
+    mode: options.Mode = "auto",
     intervention_penalty: Annotated[
         float, Option(min=0.0, help="Taken from the reward for each unit of intervention.")
     ] = 0.05,
@@ -65,7 +65,7 @@ def train(
     config = options.config_from(
         scenario, changes, preset=preset, physics=physics, forest=forest, n_drones=n_drones
     )
-    choose_filter(config, mode, "fast", "shared")
+    choice = choose_filter(config, mode, "fast", "shared")
     from mrope_env.agents import training
     from mrope_env.rendering.learning_curve import save_learning_curve
 
@@ -85,7 +85,7 @@ def train(
             algorithm=algorithm,
             total_steps=steps or training.DEFAULT_STEPS[algorithm],
             n_worlds=n_envs or training.DEFAULT_WORLDS[algorithm],
-            mode=mode,
+            mode=choice.mode if choice else mode,
             seed=seed,
             intervention_penalty=intervention_penalty,
             config=(training.randomized(config) if randomize else config).model_dump(),

@@ -12,10 +12,12 @@ from pettingzoo import ParallelEnv
 from mrope_env.agents.policy import Policy, swarm_of
 from mrope_env.files.flight_log import FlightLogWriter, Record
 from mrope_env.filters.core.validation import check_choice
-from mrope_env.filters.modes import MODES
+from mrope_env.filters.modes import AUTO, MODES
+from mrope_env.filters.status import describe
 from mrope_env.filters.wrapper import SafetyFilterWrapper
 from mrope_env.hardware.env import HardwareEnv
 from mrope_env.parallel import Infos, SwarmEnv
+from mrope_env.rendering.viewer import present_ellipse
 from mrope_env.vector.worlds import NO_FILTER
 
 
@@ -23,8 +25,14 @@ def with_filter(
     env: ParallelEnv, mode: str, solver: str = "fast", compression: str = "shared"
 ) -> ParallelEnv:
     """Wrap an environment in the filter, unless the mode is ``"none"``."""
-    check_choice("filter mode", mode, (*MODES, NO_FILTER))
+    check_choice("filter mode", mode, (AUTO, *MODES, NO_FILTER))
     return env if mode == NO_FILTER else SafetyFilterWrapper(env, mode, solver, compression)
+
+
+def mode_of(env: ParallelEnv) -> str:
+    """Return the name of the filter that an environment flies behind."""
+    safety = swarm_of(env).safety
+    return NO_FILTER if safety is None else safety.mode
 
 
 @dataclass
@@ -46,6 +54,7 @@ class Report:
         filter_statuses: How many drone-steps had each status.
         max_deviation: Of a body from its reference, as measured at the end of each step (m).
         tracking_margin: What the guarantee assumes that to stay under (m).
+        min_walker_clearance: Between a drone's rim and a walker (m).
     """
 
     success: bool = False
@@ -62,6 +71,7 @@ class Report:
     filter_statuses: dict[str, int] = field(default_factory=dict)
     max_deviation: float = 0.0
     tracking_margin: float = math.nan
+    min_walker_clearance: float = math.inf
 
     def add(self, step: Record) -> None:
         """Count one step's record."""
@@ -72,6 +82,8 @@ class Report:
         self.max_tracking_error = max(self.max_tracking_error, error)
         self.min_drone_distance = min(self.min_drone_distance, _number(step["drone_distance"]))
         self.min_tree_clearance = min(self.min_tree_clearance, _number(step["tree_clearance"]))
+        to_walkers = _number(step.get("walker_clearance"))
+        self.min_walker_clearance = min(self.min_walker_clearance, to_walkers)
         self.max_deviation = max(self.max_deviation, *step["deviations"])
         farthest = self.max_target_distances or distances
         self.max_target_distances = list(map(max, farthest, distances))
@@ -88,21 +100,24 @@ def _number(value: float | None) -> float:
 
 def _measures(swarm: SwarmEnv, infos: Infos) -> Record:
     outcome, bodies = swarm.task.outcome, swarm.task.bodies
+    flags = swarm.safety.status[0].tolist() if swarm.safety else []
     return {
         "deviations": np.hypot(*(bodies.positions[0] - bodies.reference_positions[0]).T).tolist(),
         "tracking_error": float(outcome.tracking_errors[0]),
         "target_distances": outcome.target_distances[0].tolist(),
         "drone_distance": float(outcome.drone_distances.min()),
         "tree_clearance": float(outcome.tree_clearances.min()),
+        "walker_clearance": float(outcome.walker_clearances.min()),
         "costs": outcome.costs[0].tolist(),
         "rewards": outcome.rewards[0].tolist(),
         "intervention": [info.get("intervention", 0.0) for info in infos.values()],
-        "filter_status": [i["filter_status"] for i in infos.values() if "filter_status" in i],
+        "filter_status": list(map(describe, flags)),
     }
 
 
 def _state(swarm: SwarmEnv, actions: dict[str, Any] | None) -> Record:
     task, safety = swarm.task, swarm.safety
+    velocities = task.bodies.reference_velocities[0]
     wishes = None if actions is None else [actions[agent] for agent in swarm.possible_agents]
     return {
         "time": round(float(task.steps[0] * swarm.config.dt), 9),
@@ -110,10 +125,11 @@ def _state(swarm: SwarmEnv, actions: dict[str, Any] | None) -> Record:
         "velocities": task.bodies.velocities[0],
         "reference_positions": task.bodies.reference_positions[0],
         "altitudes": task.bodies.altitudes[0],
-        "target": task.target.paths[0, 0, 0],
-        "ellipse": None if safety is None else safety.corridor(task.scene).ellipses[0, 0, 0],
+        "target": task.target_position(0),
+        "walkers": task.walkers.rows[0],
+        "ellipse": present_ellipse(task, safety, 0),
         "actions": None if wishes is None else np.array(wishes, dtype=np.float64),
-        "applied_actions": task.inputs[0] / swarm.config.max_acceleration,
+        "applied_actions": swarm.config.action_form.flown(task.inputs[0], velocities),
     }
 
 
@@ -146,6 +162,7 @@ def fly_mission(
     if log is not None:
         config = swarm.config.model_dump(exclude={"forest"})
         layout = {"trees": mission.trees, "path": mission.knots, "graph": mission.graph}
+        layout |= {"goals": mission.goals}
         log.start({"seed": seed, **(labels or {}), "config": config, **layout})
     while True:
         measures = _measures(swarm, infos)

@@ -11,15 +11,17 @@ from typing import Any
 import numpy as np
 
 from mrope_env.agents.loading import load_policy
-from mrope_env.config import FILE_SETTINGS, Config, merge, preset_values, read_scenario
+from mrope_env.config import Config, merge, preset_values, read_scenario
+from mrope_env.config_world import FILE_SETTINGS
 from mrope_env.experiments.flight import fly_mission, with_filter
 from mrope_env.files.flight_log import Record, plain
 from mrope_env.files.text import PathLike
+from mrope_env.filters.modes import AUTO
 from mrope_env.parallel import SwarmEnv
 
 FLIGHT_DEFAULTS = {
     "policy": "tracker",
-    "mode": "certified",
+    "mode": AUTO,
     "solver": "fast",
     "compression": "shared",
 }

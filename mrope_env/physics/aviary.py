@@ -21,6 +21,7 @@ CONTROL_RATE = 120  # (Hz)
 _TICKS_PER_CONTROL = 2
 _TARGET_HEIGHT = 0.19  # (m)
 _THINNEST_TREE = 0.005  # (m) a surveyed diameter may be rounded to zero
+_WALKER_COLOUR = (0.2, 0.23, 0.45, 1)
 _ORIGIN = (0.0, 0.0, 0.0)
 
 
@@ -73,6 +74,7 @@ class ForestAviary(CtrlAviary):
         bullet.setTimeStep(tick, physicsClientId=self.CLIENT)
         self._drones = self.DRONE_IDS.tolist()
         self._target = self._add_cylinder(TARGET_RADIUS, _TARGET_HEIGHT, 0, 0, (0.85, 0.15, 0.1, 1))
+        self._walkers: list[int] = []
         self._read_state()
 
     def _add_cylinder(
@@ -157,6 +159,17 @@ class ForestAviary(CtrlAviary):
         """Move the ground robot."""
         pose = (x, y, _TARGET_HEIGHT / 2), (0.0, 0.0, 0.0, 1.0)
         bullet.resetBasePositionAndOrientation(self._target, *pose, self.CLIENT)
+
+    def place_walkers(self, walkers: Floats, height: float) -> None:
+        """Show ``walkers`` (K, 3) of x, y and radius. They are drawn, and not solid."""
+        client = {"physicsClientId": self.CLIENT}
+        for radius in walkers[len(self._walkers) :, 2].tolist():
+            look = bullet.createVisualShape(
+                bullet.GEOM_CYLINDER, radius, length=height, rgbaColor=_WALKER_COLOUR, **client
+            )
+            self._walkers.append(bullet.createMultiBody(0, -1, look, **client))
+        for body, (x, y, _) in zip(self._walkers, walkers.tolist(), strict=True):
+            bullet.resetBasePositionAndOrientation(body, (x, y, height / 2), (0, 0, 0, 1), **client)
 
     def photograph(self, x: float, y: float, z: float, size: int) -> NDArray[np.uint8]:
         """Return a view of a point from above and aside, drawn in software: it needs no display."""

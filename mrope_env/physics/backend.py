@@ -2,12 +2,13 @@
 
 import abc
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mrope_env.config import Config
+from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Bools, Floats, kernel
 from mrope_env.filters.core.vectors import at, clip, put
 from mrope_env.filters.guard.guard import backup_input
@@ -86,8 +87,22 @@ class Backend(abc.ABC):
     def step(self, inputs: Floats) -> None:
         """Fly ``inputs`` (W, N, 2), in m/s^2, for one control period, and update ``bodies``."""
 
-    def camera(self, world: int, target: Floats, size: int) -> NDArray[np.uint8] | None:
-        """Return a square 3D picture of a world around the target (2,), if there is a camera."""
+    @property
+    def saves_state(self) -> bool:
+        """Whether the back end has a ``memory``."""
+        return type(self).memory is not Backend.memory
+
+    def memory(self) -> dict[str, Any]:
+        """Return what changes in an episode, if all of it is in arrays of ours."""
+        raise InputError(
+            f"The state of {type(self).__name__} lives outside MRoPE, so it cannot be saved or "
+            "restored. Use physics='point_mass' or 'crazyflie'."
+        )
+
+    def camera(
+        self, world: int, target: Floats, size: int, walkers: Floats
+    ) -> NDArray[np.uint8] | None:
+        """Return a square 3D picture around the target (2,), with walkers (K, 5), if it can."""
         return None
 
     def close(self) -> None:  # noqa: B027 (most back ends hold nothing)

@@ -90,11 +90,13 @@ class Bullet(Backend):
         self.advance_reference(inputs)
         self._noise.measure(bodies)
 
-    def camera(self, world: int, target: Floats, size: int) -> NDArray[np.uint8]:
+    def camera(self, world: int, target: Floats, size: int, walkers: Floats) -> NDArray[np.uint8]:
         """Return a 3D picture of a world around the target."""
         aviary = self._worlds[world].aviary
         x, y = (target - self._worlds[world].origin).tolist()
         aviary.place_target(x, y)
+        people = walkers[:, [0, 1, 4]] - (*self._worlds[world].origin, 0.0)
+        aviary.place_walkers(people, self.config.altitude + _HEADROOM)
         return aviary.photograph(x, y, 0.8 * self.config.altitude, size)
 
     def close(self) -> None:

@@ -1,6 +1,7 @@
 """Gusts and sensor noise. Each world has its own stream, so batching changes nothing."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,10 @@ class NormalStream:
             self._used[world] = 0
         self._used += 1
         return self._block[np.arange(len(self._used)), self._used - 1]
+
+    def memory(self) -> dict[str, Any]:
+        """Return what changes in an episode."""
+        return {"generator": self._generators, "block": self._block, "used": self._used}
 
 
 class Noise:
@@ -81,3 +86,7 @@ class Noise:
             draw = self._sensors.draw()
             bodies.positions[:] += self._config.position_noise * draw[:, 0]
             bodies.velocities[:] += self._config.velocity_noise * draw[:, 1]
+
+    def memory(self) -> dict[str, Any]:
+        """Return what changes in an episode."""
+        return {"gusts": self._state, "wind": self._wind, "sensors": self._sensors}

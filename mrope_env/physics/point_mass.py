@@ -1,6 +1,7 @@
 """The point mass: the reference, plus the error that gusts cause in a tracking loop."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -65,3 +66,7 @@ class PointMass(Backend):
         """Fly the inputs for one control period."""
         _fly(inputs, self._noise.blow(), self.config.dt, self._errors, self.bodies)
         self._noise.measure(self.bodies)
+
+    def memory(self) -> dict[str, Any]:
+        """Return what changes in an episode."""
+        return {**self.bodies._asdict(), "errors": self._errors, "noise": self._noise}

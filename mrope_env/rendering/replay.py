@@ -18,8 +18,10 @@ from mrope_env.rendering.top_view import (
     BARK,
     ELLIPSE,
     TARGET,
+    WALKER,
     Camcorder,
     Layout,
+    Moment,
     TopView,
     add_discs,
     drone_colours,
@@ -39,12 +41,23 @@ def _layout(log: FlightLog) -> Layout:
     trees, path = np.reshape(header["trees"], (-1, 3)), np.reshape(header["path"], (-1, 2))
     polygons = [np.array(corners) for corners in config["polygons"]]
     team = config["drone_radius"], config["n_drones"]
-    return Layout(trees, polygons, path, config["arena"], *team)
+    goals = np.reshape(header.get("goals", []), (-1, 2))
+    return Layout(trees, polygons, path, config["arena"], *team, goals)
 
 
 def _ellipse_at(log: FlightLog, step: int) -> Floats | None:
     ellipse = log.steps[step].get("ellipse")
     return None if ellipse is None else np.array(ellipse)
+
+
+def _moments(log: FlightLog, steps: Iterable[int]) -> Iterator[tuple[float, Moment]]:
+    """Yield the time and the moving parts at each of some steps."""
+    positions, targets = log.series("positions"), log.series("target")
+    for step in steps:
+        record, so_far = log.steps[step], slice(step + 1)
+        walkers = np.reshape(record.get("walkers", []), (-1, 5))
+        ellipse = _ellipse_at(log, step)
+        yield record["time"], Moment(positions[so_far], targets[so_far], ellipse, walkers)
 
 
 def draw_flight(axes: Axes, log: FlightLog) -> None:
@@ -55,32 +68,36 @@ def draw_flight(axes: Axes, log: FlightLog) -> None:
     for step in np.linspace(0, len(positions) - 1, _SNAPSHOTS).astype(int)[:-1]:
         radii, colours = np.full(count, radius), drone_colours(count)
         add_discs(axes, positions[step], radii, facecolor=colours, alpha=0.55, zorder=3)
-        add_discs(axes, targets[step][None], np.array([0.07]), facecolor=TARGET, alpha=0.55)
+        if not len(layout.goals):
+            add_discs(axes, targets[step][None], np.array([0.07]), facecolor=TARGET, alpha=0.55)
         if (ellipse := _ellipse_at(log, step)) is not None:
             axes.plot(*outline(ellipse).T, color=ELLIPSE, linewidth=0.8)
-    view.show(positions, targets[-1], _ellipse_at(log, -1), whole=True)
+    if log.steps[0].get("walkers"):
+        axes.plot(*log.series("walkers").T[:2].swapaxes(1, 2), color=WALKER, lw=0.6, alpha=0.4)
+    view.show(next(_moments(log, [len(positions) - 1]))[1], whole=True)
 
 
 def draw_snapshots(log: FlightLog) -> Figure:
     """Draw the flight so far at a few moments, side by side."""
-    figure, positions = new_figure(10.8, 3.4), log.series("positions")
-    steps = np.linspace(0, len(positions) - 1, _SNAPSHOTS).astype(int)
-    for axes, step in zip(figure.subplots(1, _SNAPSHOTS, sharey=True), steps, strict=True):
-        record = log.steps[step]
-        view = TopView(axes, _layout(log))
-        view.show(positions[: step + 1], np.array(record["target"]), _ellipse_at(log, step), True)
-        axes.set_title(f"t = {record['time']:.0f} s", fontsize=10)
+    figure, steps = new_figure(10.8, 3.4), np.linspace(0, len(log.steps) - 1, _SNAPSHOTS, dtype=int)
+    panels = figure.subplots(1, _SNAPSHOTS, sharey=True)
+    for axes, (time, moment) in zip(panels, _moments(log, steps), strict=True):
+        TopView(axes, _layout(log)).show(moment, whole=True)
+        axes.set_title(f"t = {time:.0f} s", fontsize=10)
         axes.label_outer()
     return figure
 
 
 def _plot_series(rows: list[Axes], log: FlightLog) -> None:
     config, time = log.header["config"], log.series("time")
-    offsets = log.series("positions") - log.series("target")[:, None]
+    goals = log.header.get("goals")
+    offsets = log.series("positions") - (goals or log.series("target")[:, None])
     tracking, deviation, clearance, intervention = rows
-    tracking.plot(time, log.series("tracking_error"), color=TARGET, label="centroid")
+    tracking.plot(
+        time, log.series("tracking_error"), color=TARGET, label="mean" if goals else "centroid"
+    )
     tracking.plot(time, np.linalg.norm(offsets, axis=2).max(axis=1), "0.5", label="farthest drone")
-    tracking.set_ylabel("from the target (m)")
+    tracking.set_ylabel(f"from the {'goal' if goals else 'target'} (m)")
     deviation.plot(time, log.series("deviations").max(axis=1), "0.2", label="farthest body")
     deviation.axhline(config["tracking_margin"], color=TARGET, linestyle="--", label="margin")
     deviation.set_ylabel("from its reference (m)")
@@ -88,6 +105,9 @@ def _plot_series(rows: list[Axes], log: FlightLog) -> None:
     between = log.series("drone_distance") - 2 * config["drone_radius"]
     clearance.plot(time, between, label="between drones")
     clearance.plot(time, log.series("tree_clearance"), color=BARK, label="to obstacles")
+    if log.steps[0].get("walkers"):
+        clearance.plot(time, log.series("walker_clearance"), color=WALKER, label="to walkers")
+        clearance.set_ylim(-0.1, 2.0)
     clearance.axhline(0.0, color="black", linewidth=0.8)
     clearance.set_ylabel("clearance (m)")
     changes = log.series("intervention").reshape(len(time), -1)
@@ -95,7 +115,7 @@ def _plot_series(rows: list[Axes], log: FlightLog) -> None:
         intervention.plot(time, change, color=colour, linewidth=0.8)
     intervention.set(ylabel="intervention", xlabel="time (s)")
     for axes in (tracking, deviation, clearance):
-        axes.legend(fontsize=8, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
+        axes.legend(fontsize=8, ncols=3, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
     for axes in rows:
         axes.grid(alpha=0.3)
 
@@ -122,11 +142,9 @@ def save_picture(log: FlightLog, path: PathLike) -> None:
 
 def frames_of(log: FlightLog) -> Iterator[NDArray[np.uint8]]:
     """Yield frames spread evenly over the flight."""
-    camcorder = Camcorder(_layout(log))
-    positions, targets = log.series("positions"), log.series("target")
-    for step in range(0, len(positions), math.ceil(len(positions) / MOST_FRAMES)):
-        time, ellipse = log.steps[step]["time"], _ellipse_at(log, step)
-        yield camcorder.frame(time, positions[: step + 1], targets[step], ellipse)
+    camcorder, count = Camcorder(_layout(log)), len(log.steps)
+    for time, moment in _moments(log, range(0, count, math.ceil(count / MOST_FRAMES))):
+        yield camcorder.frame(time, moment)
 
 
 def save_animation(frames: Iterable[NDArray[np.uint8]], path: PathLike) -> None:

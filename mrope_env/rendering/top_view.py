@@ -17,6 +17,7 @@ from mrope_env.filters.settings import Walls
 
 FRAME_SIZE = 480  # pixels, of each square panel
 BARK, FURNITURE, TARGET, ELLIPSE = "#7a5230", "#70757d", "#d62718", "#2a9d5c"
+WALKER = "#333b73"
 _WIDEST_VIEW = 14.0  # (m) on a larger map, an animation follows the target
 _ANGLES = np.linspace(0.0, 2.0 * np.pi, 60)
 
@@ -58,18 +59,30 @@ class Layout(NamedTuple):
     arena: Walls | None
     radius: float  # of a drone
     n_drones: int
+    goals: Floats  # (N, 2) where drones navigate, and else no rows
+
+
+class Moment(NamedTuple):
+    """The moving parts, in metres."""
+
+    trails: Floats  # (K, N, 2) the drones, up to now
+    targets: Floats  # (K, 2) the target, up to now
+    ellipse: Floats | None  # (5,)
+    walkers: Floats  # (M, 5)
 
 
 class TopView:
     """Draws the fixed parts of a mission once, and the moving parts on request."""
 
     def __init__(self, axes: Axes, layout: Layout) -> None:
-        trees, polygons, path, arena, radius, count = layout
+        trees, polygons, path, arena, radius, count, goals = layout
         self.axes = axes
         colours = drone_colours(count)
         add_discs(axes, trees[:, :2], trees[:, 2], facecolor=BARK, edgecolor=BARK, linewidth=1.5)
         axes.add_collection(PolyCollection(polygons, color=FURNITURE), autolim=False)
         axes.plot(*path.T, color=TARGET, linestyle=":", linewidth=1.0)
+        axes.scatter(*goals.T, s=45, c=colours[: len(goals)], marker="x", zorder=3)
+        path = np.concatenate([path, goals])
         self._low, self._high = path.min(axis=0) - 1.5, path.max(axis=0) + 1.5
         if arena is not None:
             low, high = np.array(arena[::2]), np.array(arena[1::2])
@@ -82,11 +95,23 @@ class TopView:
         origin = np.zeros((count, 2))
         self._drones = add_discs(axes, origin, np.full(count, radius), facecolor=colours, zorder=4)
         self._target = add_discs(axes, origin[:1], np.array([0.07]), facecolor=TARGET, zorder=3)
+        (self._way,) = axes.plot([], [], color=TARGET, linewidth=1.0, zorder=3)
+        self._walkers = add_discs(axes, origin[:0], np.zeros(0), facecolor=WALKER, zorder=3)
+        for of_target in (self._target, self._way):
+            of_target.set_visible(not len(goals))
+        self._follows_target = not len(goals)
         axes.set(aspect="equal", xlabel="x (m)", ylabel="y (m)")
         axes.ticklabel_format(useOffset=False, style="plain")
 
-    def show(self, trails: Floats, target: Floats, ellipse: Floats | None, whole: bool) -> None:
-        """Draw the drones at the end of ``trails`` (K, N, 2). ``whole`` fits all of the flight."""
+    def show(self, moment: Moment, whole: bool) -> None:
+        """Draw a moment. ``whole`` fits all of the flight, however large."""
+        trails, targets, ellipse, walkers = moment
+        target = targets[-1]
+        self._way.set_data(*targets.T)
+        self._walkers.set_offsets(walkers[:, :2])
+        self._walkers.set_widths(2 * walkers[:, 4])
+        self._walkers.set_heights(2 * walkers[:, 4])
+        self._walkers.set_angles(np.zeros(len(walkers)))
         self._trails.set_segments(list(trails.swapaxes(0, 1)))
         self._drones.set_offsets(trails[-1])
         self._target.set_offsets(target[None])
@@ -96,7 +121,7 @@ class TopView:
         low = np.minimum(self._low, trails.min(axis=(0, 1)) - 0.2)
         high = np.maximum(self._high, trails.max(axis=(0, 1)) + 0.2)
         centre, half = (low + high) / 2, (high - low).max() / 2
-        if not whole and 2 * half > _WIDEST_VIEW:
+        if self._follows_target and not whole and 2 * half > _WIDEST_VIEW:
             centre, half = target, 4.0
         self.axes.set_xlim(centre[0] - half, centre[0] + half)
         self.axes.set_ylim(centre[1] - half, centre[1] + half)
@@ -111,11 +136,9 @@ class Camcorder:
         axes = self._figure.add_axes((0.115, 0.085, 0.86, 0.86))
         self._view = TopView(axes, layout)
 
-    def frame(
-        self, time: float, trails: Floats, target: Floats, ellipse: Floats | None
-    ) -> NDArray[np.uint8]:
+    def frame(self, time: float, moment: Moment) -> NDArray[np.uint8]:
         """Return a frame (FRAME_SIZE, FRAME_SIZE, 3)."""
-        self._view.show(trails, target, ellipse, whole=False)
+        self._view.show(moment, whole=False)
         self._view.axes.set_title(f"t = {time:.1f} s", fontsize=11)
         canvas = FigureCanvasAgg(self._figure)
         canvas.draw()

@@ -15,33 +15,41 @@ from mrope_env.task.task import Task
 _log = logging.getLogger(__name__)
 
 
-class Viewer:
-    """Makes frames of a task's first world, and in ``human`` mode shows them in a window."""
+def present_ellipse(task: Task, safety: BatchFilter | None, world: int) -> Floats | None:
+    """Return the safe ellipse (5,) around a world's target, if there are a filter and a target."""
+    if safety is None or task.config.objective == "navigate":
+        return None
+    return safety.corridor(task.scene).ellipses[world, 0, 0]
 
-    def __init__(self, task: Task) -> None:
-        self._task = task
+
+class Viewer:
+    """Makes frames of one of a task's worlds, and in ``human`` mode shows them in a window."""
+
+    def __init__(self, task: Task, world: int = 0) -> None:
+        self._task, self._world = task, world
         self._drawn: tuple[object, int] = (None, -1)  # the mission and the step of the last frame
         self._trail: list[Floats] = []
+        self._targets: list[Floats] = []
         self._camcorder: Any = None
         self._window: Any = None
         self._has_display = True
 
     def _top_view(self, safety: BatchFilter | None) -> NDArray[np.uint8]:
-        from mrope_env.rendering.top_view import Camcorder, Layout
+        from mrope_env.rendering.top_view import Camcorder, Layout, Moment
 
-        task, config = self._task, self._task.config
-        mission, step = task.missions[0], int(task.steps[0])
+        task, config, world = self._task, self._task.config, self._world
+        mission, step = task.missions[world], int(task.steps[world])
         if mission is not self._drawn[0]:
             team = config.drone_radius, config.n_drones
-            layout = Layout(*mission.obstacles, mission.knots, config.arena, *team)
-            self._camcorder = Camcorder(layout)
-            self._trail = []
+            fixed = *mission.obstacles, mission.knots, config.arena, *team, mission.goals
+            self._camcorder, self._trail, self._targets = Camcorder(Layout(*fixed)), [], []
         if not self._trail or step != self._drawn[1]:
-            self._trail.append(task.bodies.positions[0].copy())
+            self._trail.append(task.bodies.positions[world].copy())
+            self._targets.append(task.target_position(world))
         self._drawn = mission, step
-        ellipse = None if safety is None else safety.corridor(task.scene).ellipses[0, 0, 0]
-        target = task.target.paths[0, 0, 0]
-        return self._camcorder.frame(step * config.dt, np.array(self._trail), target, ellipse)
+        trails, walkers = (np.array(self._trail), np.array(self._targets)), task.walkers.rows[world]
+        moment = Moment(*trails, present_ellipse(task, safety, world), walkers)
+        return self._camcorder.frame(step * config.dt, moment)
 
     def render(self, mode: str | None, safety: BatchFilter | None) -> NDArray[np.uint8] | None:
         """Return the frame, or in ``human`` mode show it."""
@@ -57,7 +65,11 @@ class Viewer:
             return None
         panels = [] if view == "camera" else [self._top_view(safety)]
         if view != "top":
-            photo = task.backend.camera(0, task.target.paths[0, 0, 0], FRAME_SIZE)
+            world, walkers = self._world, task.walkers.rows[self._world]
+            centre = task.target_position(world)
+            if task.config.objective == "navigate":
+                centre = task.bodies.positions[world, 0]
+            photo = task.backend.camera(world, centre, FRAME_SIZE, walkers)
             panels += [] if photo is None else [photo]
         frame = np.concatenate(panels, axis=1)
         if mode == "rgb_array":

@@ -9,7 +9,8 @@ from pydantic import Field
 
 from mrope_env.agents import optimiser
 from mrope_env.agents.tracker import as_references, steers_reference
-from mrope_env.config import FILE_SETTINGS, Config
+from mrope_env.config import Config
+from mrope_env.config_world import FILE_SETTINGS
 from mrope_env.filters.batch import BatchFilter, Scene
 from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.jit import Floats

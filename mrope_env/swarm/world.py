@@ -8,7 +8,8 @@ from pettingzoo import ParallelEnv
 from scipy.sparse.csgraph import shortest_path
 
 from mrope_env.agents.policy import Actions, swarm_of
-from mrope_env.config import FILE_SETTINGS
+from mrope_env.config import FUNCTIONS
+from mrope_env.config_world import FILE_SETTINGS
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.grid import Obstacles, empty_grid, plant, room_for_discs, trees_near
 from mrope_env.filters.core.jit import Floats
@@ -69,6 +70,8 @@ class NodeSwarm(SafetyFilterWrapper):
         self._swarm, count = swarm_of(env), len(env.possible_agents)
         if self._swarm.config.target_knowledge != "shared":
             raise InputError("The nodes do not run the estimator. Use target_knowledge='shared'.")
+        if self._swarm.config.n_walkers or self._swarm.config.objective != "track":
+            raise InputError("The nodes are told of no walkers or goals. Fly those in one process.")
         if count > MAX_NODES or (network is not None and len(network.nodes) != count):
             raise InputError(
                 f"There must be one node for each of the {count} drones, up to {MAX_NODES}."
@@ -84,6 +87,9 @@ class NodeSwarm(SafetyFilterWrapper):
         in_real_time = isinstance(self._swarm, HardwareEnv)
         self._round_timeout = 0.25 * self._swarm.config.dt if in_real_time else _SIMULATION_TIMEOUT
         self._indexed: Obstacles | None = None
+
+    def _own(self) -> Any:
+        raise InputError("Each node keeps its own memory, so their state cannot be saved.")
 
     def _start_nodes(self) -> None:
         wanted = [d for d in self._drones if d not in self.network.elsewhere]
@@ -108,7 +114,7 @@ class NodeSwarm(SafetyFilterWrapper):
                 faults=self.faults,
                 seed=seed,
             )
-            texts[drone] = setup.model_dump_json(exclude={"config": set(FILE_SETTINGS)})
+            texts[drone] = setup.model_dump_json(exclude={"config": {*FILE_SETTINGS, *FUNCTIONS}})
         ready, deadline = Stamp(episode, 0, Kind.READY), time.monotonic() + _START_TIMEOUT
 
         def unready() -> list[int]:

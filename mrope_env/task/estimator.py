@@ -9,7 +9,7 @@ priors and their measurements with their neighbours in the communication graph:
 With exact means, that is the centralized filter. Both axes share one 2 x 2 covariance.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,9 +40,10 @@ from mrope_env.world.mission import Mission
 from mrope_env.world.routing import LEAST_CLEARANCE
 
 ROUNDS = 10  # of averaging in each step
-_AGILITY = 0.03  # (m^2/s^3) spectral density of the target's acceleration
+# The spectral density of the target's acceleration (m^2/s^3), and the time (s) in which a velocity
+# fades when no measurement confirms it. The tracker did best with the evasive pair.
+_STEADY, _EVASIVE = (0.03, 10.0), (1.0, 2.0)
 _PRIOR = (4.0, 0.25)  # variances of the first guess: at the drone (m^2), and at rest (m^2/s^2)
-_COAST_TIME = 10.0  # (s) a velocity that no measurement confirms fades over this time
 
 
 class Beliefs(NamedTuple):
@@ -51,8 +52,9 @@ class Beliefs(NamedTuple):
     positions: Floats  # (W, N, 2) (m)
     velocities: Floats  # (W, N, 2) (m/s)
     covariances: Floats  # (W, N, 3) pp, pv, vv
+    sightings: Floats  # (W, N, 2) 1 if it sees the target; time since anyone did (s)
     graphs: Floats  # (W, N, N)
-    messages: Floats  # (2, N, 7) scratch: Omega (pp, pv, vv), q along x (p, v), q along y (p, v)
+    messages: Floats  # (2, N, 8) scratch: Omega (3), q along x and along y (4), and who sees it
 
 
 class Sensor(NamedTuple):
@@ -60,28 +62,31 @@ class Sensor(NamedTuple):
 
     noise: float
     view_range: float
+    agility: float
+    coast_time: float
     limits: Limits
 
 
 @inner
-def _predict(world: int, drone: int, beliefs: Beliefs, dt: float) -> tuple[Vec, Vec, Mat]:
+def _predict(world: int, drone: int, beliefs: Beliefs, sensor: Sensor) -> tuple[Vec, Vec, Mat]:
     """Return the position, the velocity and the information matrix, one step on."""
-    pp, pv, vv = beliefs.covariances[world, drone]
-    pp += dt * (2.0 * pv + dt * vv) + _AGILITY * dt**3 / 3.0
-    pv += dt * vv + _AGILITY * dt**2 / 2.0
+    (pp, pv, vv), dt = beliefs.covariances[world, drone], sensor.limits.dt
+    pp += dt * (2.0 * pv + dt * vv) + sensor.agility * dt**3 / 3.0
+    pv += dt * vv + sensor.agility * dt**2 / 2.0
     velocity = at(beliefs.velocities[world], drone)
     position = along(at(beliefs.positions[world], drone), dt, velocity)
     return (
         position,
-        scale(1.0 - dt / _COAST_TIME, velocity),
-        inverse((pp, pv, pv, vv + _AGILITY * dt)),
+        scale(1.0 - dt / sensor.coast_time, velocity),
+        inverse((pp, pv, pv, vv + sensor.agility * dt)),
     )
 
 
 @inner
 def _write_message(message: Floats, p: Vec, v: Vec, omega: Mat, z: Vec, weight: float) -> None:
-    """Write (7,) the prior's information plus ``weight`` times that of the measurement z."""
+    """Write (8,) the prior's information plus ``weight`` times that of the measurement z."""
     message[0], message[1], message[2] = omega[0] + weight, omega[1], omega[3]
+    message[7] = weight
     for axis in range(2):
         q = apply(omega, (p[axis], v[axis]))
         message[3 + 2 * axis], message[4 + 2 * axis] = q[0] + weight * z[axis], q[1]
@@ -101,7 +106,9 @@ def _average(messages: Floats, graph: Floats) -> None:
 
 
 @inner
-def _read_message(world: int, drone: int, message: Floats, beliefs: Beliefs) -> None:
+def _read_message(world: int, drone: int, message: Floats, beliefs: Beliefs, dt: float) -> None:
+    unseen = beliefs.sightings[world, drone, 1] + dt
+    beliefs.sightings[world, drone, 1] = 0.0 if message[7] > 0.0 else unseen
     covariance = inverse((message[0], message[1], message[1], message[2]))
     x, y = apply(covariance, (message[3], message[4])), apply(covariance, (message[5], message[6]))
     put(beliefs.positions[world], drone, (x[0], y[0]))
@@ -177,12 +184,13 @@ def _estimate(
             eye = at(bodies.trace[world, drone], bodies.trace.shape[2] - 1)
             seen = sees(look(grid, world, eye, sensor.view_range, near), target, sensor.view_range)
             weight = n_drones / sensor.noise**2 if seen else 0.0
-            p, v, omega = _predict(world, drone, beliefs, limits.dt)
+            p, v, omega = _predict(world, drone, beliefs, sensor)
+            beliefs.sightings[world, drone, 0] = seen
             z = along(target, sensor.noise, at(noise[world], drone))
             _write_message(beliefs.messages[0, drone], p, v, omega, z, weight)
         _average(beliefs.messages, beliefs.graphs[world])
         for drone in range(n_drones):
-            _read_message(world, drone, beliefs.messages[0, drone], beliefs)
+            _read_message(world, drone, beliefs.messages[0, drone], beliefs, limits.dt)
             eye = at(bodies.positions[world], drone)
             view = look(grid, world, eye, limits.sensing_range, near)
             p, v = at(beliefs.positions[world], drone), at(beliefs.velocities[world], drone)
@@ -203,11 +211,13 @@ class TargetEstimator:
             positions=np.zeros((*shape, 2)),
             velocities=np.zeros((*shape, 2)),
             covariances=np.zeros((*shape, 3)),
+            sightings=np.zeros((*shape, 2)),
             graphs=np.zeros((*shape, shape[1])),
-            messages=np.zeros((2, shape[1], 7)),
+            messages=np.zeros((2, shape[1], 8)),
         )
         self._bodies, self._true_paths = bodies, true_paths
-        self._sensor = Sensor(config.target_noise, config.view_range, config.limits())
+        motion = _EVASIVE if config.target_route == "evasive" else _STEADY
+        self._sensor = Sensor(config.target_noise, config.view_range, *motion, config.limits())
         self._stream = NormalStream(shape[0], (shape[1], 2))
         self._noise = np.zeros((*shape, 2))
 
@@ -223,6 +233,7 @@ class TargetEstimator:
             (_PRIOR[0], 0.0, _PRIOR[1]),
             mission.graph,
         )
+        beliefs.sightings[world] = 0.0
         self._noise[world] = self._stream.reset(world, (mission.noise_seed, 3))
         self._update((world, world + 1), grid, near)
 
@@ -230,3 +241,8 @@ class TargetEstimator:
         """Measure, share and forecast in every world. ``near`` (M + 1, 3) is scratch."""
         self._noise = self._stream.draw()
         self._update((0, len(self.paths)), grid, near)
+
+    def memory(self) -> dict[str, Any]:
+        """Return what changes in an episode."""
+        kept = {name: getattr(self.beliefs, name) for name in Beliefs._fields[:4]}
+        return kept | {"paths": self.paths, "noise": self._stream}

@@ -2,9 +2,7 @@
 
 from typing import NamedTuple
 
-import numpy as np
-from gymnasium import spaces
-
+from mrope_env.config import Config
 from mrope_env.filters.core.grid import keep_nearest, nearest_points
 from mrope_env.filters.core.jit import Floats, Ints, inner
 from mrope_env.filters.core.vectors import Vec, at, clip, norm, scale, sub, unit
@@ -12,7 +10,7 @@ from mrope_env.filters.settings import Limits
 
 BOUND = 10.0  # no entry is larger; longer vectors are shortened to this, keeping their direction
 PREVIEW_TIMES = (0.5, 1.0, 2.0, 3.0)  # (s)
-N_NEAREST = 4  # drones, and trees
+N_NEAREST = 4  # drones, trees, and walkers
 
 VELOCITY = 0  # own velocity
 TARGET = 2  # from the drone to the target
@@ -21,17 +19,23 @@ PREVIEW = 6  # from the target to where it will be, at each preview time
 NEIGHBOURS = PREVIEW + 2 * len(PREVIEW_TIMES)  # each: offset, relative velocity, 1 if present
 TREES = NEIGHBOURS + 5 * N_NEAREST  # each: offset to the nearest bark, radius, 1 if present
 WALLS = TREES + 4 * N_NEAREST  # nearness of the -x, +x, -y, +y walls: 0 out of range, 1 touching
-SIZE = WALLS + 4
+SIZE = WALLS + 4  # of what every task has
 
 
-def observation_space(*leading: int) -> spaces.Box:
-    """Return the space of one observation, or of an array of them."""
-    return spaces.Box(-BOUND, BOUND, (*leading, SIZE), np.float32)
+class Extras(NamedTuple):
+    """Where the parts that only some tasks have lie in the observation, after the common ones."""
+
+    sighting: slice  # 1 if the drone sees an evasive target; for how long it has been lost (s)
+    walkers: slice  # each of the nearest: offset to their side, velocity, 1 if present
+    lidar: slice  # each ray's distance
 
 
-def action_space(*leading: int) -> spaces.Box:
-    """Return the space of one action, or of an array of them."""
-    return spaces.Box(-1.0, 1.0, (*leading, 2), np.float32)
+def extras_of(config: Config) -> Extras:
+    """Lay out a task's observation. It ends where the lidar does."""
+    sighting = SIZE + 2 * (config.target_route == "evasive")
+    walkers = sighting + 5 * N_NEAREST * (config.n_walkers > 0)
+    lidar = slice(walkers, walkers + config.lidar_rays)
+    return Extras(slice(SIZE, sighting), slice(sighting, walkers), lidar)
 
 
 class Nearest(NamedTuple):
@@ -42,7 +46,8 @@ class Nearest(NamedTuple):
 
 
 @inner
-def _write(observation: Floats, start: int, vector: Vec) -> None:
+def write(observation: Floats, start: int, vector: Vec) -> None:
+    """Write two entries, shortened to fit the bound."""
     largest = max(abs(vector[0]), abs(vector[1]))
     if largest > BOUND:
         vector = scale(BOUND / largest, vector)
@@ -53,10 +58,10 @@ def _write(observation: Floats, start: int, vector: Vec) -> None:
 def observe_target(observation: Floats, position: Vec, path: Floats, dt: float) -> None:
     """Write the target's part, from its ``path`` (L, 2) as the drone knows it."""
     target = at(path, 0)
-    _write(observation, TARGET, sub(target, position))
-    _write(observation, TARGET_VELOCITY, scale(1.0 / dt, sub(at(path, 1), target)))
+    write(observation, TARGET, sub(target, position))
+    write(observation, TARGET_VELOCITY, scale(1.0 / dt, sub(at(path, 1), target)))
     for k, time in enumerate(PREVIEW_TIMES):
-        _write(observation, PREVIEW + 2 * k, sub(at(path, int(time / dt + 0.5)), target))
+        write(observation, PREVIEW + 2 * k, sub(at(path, int(time / dt + 0.5)), target))
 
 
 @inner
@@ -69,12 +74,12 @@ def observe_team(
     nearest: Nearest,
 ) -> None:
     """Write the drone's own velocity and its nearest neighbours within ``reach`` (m)."""
-    _write(observation, VELOCITY, at(velocities, drone))
+    write(observation, VELOCITY, at(velocities, drone))
     count = nearest_points(positions, drone, reach, nearest.indices, nearest.distances)
     for slot in range(N_NEAREST):
         start, other = NEIGHBOURS + 5 * slot, nearest.indices[slot] if slot < count else drone
-        _write(observation, start, sub(at(positions, other), at(positions, drone)))
-        _write(observation, start + 2, sub(at(velocities, other), at(velocities, drone)))
+        write(observation, start, sub(at(positions, other), at(positions, drone)))
+        write(observation, start + 2, sub(at(velocities, other), at(velocities, drone)))
         observation[start + 4] = slot < count
 
 
@@ -94,8 +99,8 @@ def observe_obstacles(
             m = nearest.indices[slot]
             offset = scale(nearest.distances[slot], unit(sub(at(trees, m), position)))
             radius = trees[m, 2]
-        _write(observation, TREES + 4 * slot, offset)
-        _write(observation, TREES + 4 * slot + 2, (radius, 1.0 if slot < count else 0.0))
+        write(observation, TREES + 4 * slot, offset)
+        write(observation, TREES + 4 * slot + 2, (radius, 1.0 if slot < count else 0.0))
     for wall in range(4):
         distance = (position[wall // 2] - limits.walls[wall]) * (1 - 2 * (wall % 2))
         observation[WALLS + wall] = clip(1.0 - distance / reach, 0.0, 1.0)

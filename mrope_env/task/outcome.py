@@ -20,27 +20,29 @@ from mrope_env.task.reward import RewardRules, reward
 class Outcome(NamedTuple):
     """The result of the last step, overwritten by the next."""
 
-    observations: NDArray[np.float32]  # (W, N, SIZE)
+    observations: NDArray[np.float32]  # (W, N, size)
     rewards: Floats  # (W, N)
     costs: Floats  # (W, N) 1 for a drone that touched something, else 0
     drone_distances: Floats  # (W, N) least distance to another drone's centre (m)
     tree_clearances: Floats  # (W, N) least room from rim to obstacle (m); infinite out of range
-    target_distances: Floats  # (W, N) (m)
-    tracking_errors: Floats  # (W,) (m)
+    walker_clearances: Floats  # (W, N) the same to a walker
+    target_distances: Floats  # (W, N) to the target, or to the drone's goal (m)
+    tracking_errors: Floats  # (W,) from the centroid to the target, or the mean to the goals (m)
     terminated: Bools  # (W,) something collided
     truncated: Bools  # (W,) time is up, with no collision
     succeeding: Bools  # (W,) no collision, and no tracking error over the limit, so far
 
 
-def empty_outcome(n_worlds: int, n_drones: int) -> Outcome:
-    """Allocate an outcome."""
+def empty_outcome(n_worlds: int, n_drones: int, size: int) -> Outcome:
+    """Allocate an outcome, with observations of ``size`` entries."""
     shape = (n_worlds, n_drones)
     return Outcome(
-        observations=np.zeros((*shape, observation.SIZE), dtype=np.float32),
+        observations=np.zeros((*shape, size), dtype=np.float32),
         rewards=np.zeros(shape),
         costs=np.zeros(shape),
         drone_distances=np.zeros(shape),
         tree_clearances=np.zeros(shape),
+        walker_clearances=np.full(shape, np.inf),
         target_distances=np.zeros(shape),
         tracking_errors=np.zeros(n_worlds),
         terminated=np.zeros(n_worlds, dtype=bool),
@@ -75,12 +77,12 @@ def empty_scratch(n_drones: int, grid: ObstacleGrid) -> Scratch:
 
 
 @inner
-def _survey_team(world: int, bodies: Bodies, path: Floats, scratch: Scratch, out: Outcome) -> None:
+def _survey_team(world: int, bodies: Bodies, paths: Floats, scratch: Scratch, out: Outcome) -> None:
     """Write what depends on the whole team: distances, bearings and the tracking error."""
     traces, total = bodies.trace[world], (0.0, 0.0)
     drone_distances(traces, scratch.travel, out.drone_distances[world])
     for drone in range(len(traces)):
-        offset = sub(at(traces[drone], traces.shape[1] - 1), at(path, 0))
+        offset = sub(at(traces[drone], traces.shape[1] - 1), at(paths[drone % len(paths)], 0))
         out.target_distances[world, drone] = norm(offset)
         put(scratch.bearings, drone, unit(offset))
         total = add(total, offset)
@@ -124,8 +126,8 @@ def judge(
         worlds: The range.
         bodies: The drones. Observations use what is measured, and all else the truth.
         grid: The obstacles.
-        true_paths: (W, 1, L, 2) the target now and ahead (m).
-        known_paths: (W, V, L, 2) the same as the drones know it; V is 1 or N.
+        true_paths: (W, V, L, 2) the target now and ahead (m); V is 1, or N for goals.
+        known_paths: (W, V, L, 2) the same as the drones know it.
         steps: (W,) steps taken.
         last_steps: (W,) the step at which time is up.
         rules: The constants.
@@ -135,7 +137,7 @@ def judge(
     limits = rules.limits
     for world in range(worlds[0], worlds[1]):
         positions, velocities = bodies.positions[world], bodies.velocities[world]
-        _survey_team(world, bodies, true_paths[world, 0], scratch, out)
+        _survey_team(world, bodies, true_paths[world], scratch, out)
         error, target, collided = out.tracking_errors[world], at(true_paths[world, 0], 0), False
         for drone in range(len(positions)):
             true = at(bodies.trace[world, drone], bodies.trace.shape[2] - 1)

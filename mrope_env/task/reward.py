@@ -1,4 +1,4 @@
-"""The reward: how well one drone helps to monitor the target."""
+"""The reward: how well one drone helps to monitor the target, or gets to its goal."""
 
 import math
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from mrope_env.filters.core.vectors import at, clip, dot
 
 
 class RewardRules(NamedTuple):
-    """The fields of ``RewardWeights``, and the distances that they refer to (m)."""
+    """The fields of ``RewardWeights``, and what they refer to, in SI units."""
 
     centroid: float
     standoff: float
@@ -17,7 +17,12 @@ class RewardRules(NamedTuple):
     sight: float
     centroid_scale: float
     standoff_scale: float
+    progress: float
+    arrival: float
+    collision: float
     standoff_distance: float
+    goal_radius: float
+    max_speed: float
     view_range: float
 
 
@@ -26,6 +31,8 @@ def reward_rules(config: Config) -> RewardRules:
     return RewardRules(
         **config.reward.model_dump(),
         standoff_distance=config.standoff,
+        goal_radius=config.goal_radius,
+        max_speed=config.max_speed,
         view_range=config.view_range,
     )
 
@@ -63,3 +70,10 @@ def reward(
         + rules.spread * spread
         + rules.sight * visible
     )
+
+
+@inner
+def goal_reward(distance: float, approach: float, rules: RewardRules) -> float:
+    """Return w_p approach / v_max + w_a bell(distance / goal_radius), from m and m/s."""
+    arrival = 1.0 / (1.0 + (distance / rules.goal_radius) ** 2)
+    return rules.progress * approach / rules.max_speed + rules.arrival * arrival

@@ -1,57 +1,35 @@
 """The task's state machine. Every environment is a thin adapter over it."""
 
 import math
-from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mrope_env.config import Config
+from mrope_env.files.callables import import_callable
 from mrope_env.filters.batch import Scene
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.grid import empty_grid, most_discs, plant
-from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.jit import Bools, Floats
 from mrope_env.physics.backend import Backend, admit_inputs
 from mrope_env.physics.point_mass import PointMass
+from mrope_env.task.crowd import judge_walkers
 from mrope_env.task.estimator import TargetEstimator
-from mrope_env.task.observation import PREVIEW_TIMES
+from mrope_env.task.functions import observations_from, rewards_from
+from mrope_env.task.lidar import make_lidar, scan
+from mrope_env.task.navigation import judge_trips
+from mrope_env.task.observation import BOUND, PREVIEW_TIMES, extras_of
 from mrope_env.task.outcome import Rules, empty_outcome, empty_scratch, judge
 from mrope_env.task.reward import reward_rules
+from mrope_env.task.views import Snapshot, WorldState, global_state, global_state_size
+from mrope_env.world.evader import EvasiveTarget
+from mrope_env.world.ground import Surroundings
 from mrope_env.world.mission import Mission, MissionFactory
-from mrope_env.world.target import PathTarget
+from mrope_env.world.target import Goals, PathTarget, Target
+from mrope_env.world.walkers import Walkers
 
-
-@dataclass(frozen=True)
-class Snapshot:
-    """A copy of one world's state, in SI units. Fields can also be read as ``snapshot["name"]``.
-
-    Attributes:
-        positions: (N, 2) as measured.
-        velocities: (N, 2) as measured.
-        reference_positions: (N, 2) the double integrator that the bodies follow.
-        reference_velocities: (N, 2).
-        altitudes: (N,).
-        trees: (M, 3) x, y and radius.
-        target: (2,).
-        trace: (N, S + 1, 2) true positions through the last step, both ends included.
-        graph: (N, N) the communication graph's doubly stochastic weights.
-        time: Since the reset.
-        polygons: (P, K, 2) corners. One with fewer than K repeats its last.
-    """
-
-    positions: Floats
-    velocities: Floats
-    reference_positions: Floats
-    reference_velocities: Floats
-    altitudes: Floats
-    trees: Floats
-    target: Floats
-    trace: Floats
-    graph: Floats
-    time: float
-    polygons: Floats = field(default_factory=lambda: np.zeros((0, 0, 2)))
-
-    def __getitem__(self, name: str) -> Floats:
-        return vars(self)[name]
+_NO_TREE = (0.0, 0.0, -np.inf)
 
 
 def make_backend(config: Config, n_worlds: int) -> Backend:
@@ -67,18 +45,35 @@ def make_backend(config: Config, n_worlds: int) -> Backend:
     return PointMass(config, n_worlds)
 
 
-def preview_length(config: Config) -> int:
-    """Return how many points of the target's path the filter and the observation need."""
-    return max(config.horizon, math.ceil(max(PREVIEW_TIMES) / config.dt)) + 1
+def make_target(config: Config, n_worlds: int) -> Target:
+    """Build what the drones follow, with the points ahead that filter and observation need."""
+    length = max(config.horizon, math.ceil(max(PREVIEW_TIMES) / config.dt)) + 1
+    if config.objective == "navigate":
+        return Goals(n_worlds, config.n_drones, length)
+    if config.target_route == "evasive":
+        return EvasiveTarget(config, n_worlds, length)
+    return PathTarget(n_worlds, length, config.dt)
+
+
+def observation_size(config: Config) -> int:
+    """Return the length of a drone's observation. A user's function is tried on one mission."""
+    if config.observation_fn is None:
+        return extras_of(config).lidar.stop
+    plain = config.model_copy(update={"observation_fn": None, "reward_fn": None})
+    trial = Task(plain, backend=PointMass(plain, 1))
+    trial.reset(0, trial.factory.draw(np.random.default_rng(0)))
+    function = import_callable("observation_fn", config.observation_fn)
+    return observations_from(function, trial.world_state(), None).shape[2]
 
 
 class Task:
-    """W worlds of N drones that monitor a target.
+    """W worlds of N drones that monitor a target, or fly to their goals.
 
     Attributes:
         bodies: The drones' state.
         outcome: The result of the last step or reset.
         scene: What a filter reads.
+        movers: (W, K, 5) the walkers, also for a filter, or None.
         missions: Each world's present layout.
         steps: (W,) steps since each world's reset.
         inputs: (W, N, 2) the accelerations last flown (m/s^2).
@@ -90,49 +85,52 @@ class Task:
         config: Config,
         n_worlds: int = 1,
         backend: Backend | None = None,
-        target: PathTarget | None = None,
+        target: Target | None = None,
     ) -> None:
         shape = (n_worlds, config.n_drones)
-        self.config = config
-        self.factory = MissionFactory(config)
+        self.missions: dict[int, Mission] = {}
+        self.retune(config)
         self.backend = backend or make_backend(config, n_worlds)
-        self.target = target or PathTarget(n_worlds, preview_length(config), config.dt)
+        self.target = target or make_target(config, n_worlds)
         self.bodies = bodies = self.backend.bodies
-        self.outcome = empty_outcome(*shape)
         estimated = config.target_knowledge == "estimated"
         self.estimator = TargetEstimator(config, bodies, self.target.paths) if estimated else None
         self.scene = Scene(*bodies[:4], (self.estimator or self.target).paths)
-        self.missions: dict[int, Mission] = {}
+        self.walkers = Walkers(config, n_worlds)
+        self.movers = self.walkers.rows if config.n_walkers else None
         self.steps = np.zeros(n_worlds, dtype=np.int64)
         self.inputs = np.zeros((*shape, 2))
         self.faulty = np.zeros(shape, dtype=bool)
-        self._max_cycles = config.max_cycles
         self._last_steps = np.zeros(n_worlds)
         self._grid = empty_grid(n_worlds, 0)
         self._scratch = empty_scratch(config.n_drones, self._grid)
+        self._extras = extras_of(config)
+        self._lidar = make_lidar(config) if config.lidar_rays else None
+        self._state_size = global_state_size(config)
+        self._reward_fn = self._observation_fn = None
+        self.outcome = self._built_in = empty_outcome(*shape, self._extras.lidar.stop)
+        if config.reward_fn is not None:
+            self._reward_fn = import_callable("reward_fn", config.reward_fn)
+            self.outcome = self.outcome._replace(rewards=np.zeros(shape))
+        if config.observation_fn is not None:
+            self._observation_fn = import_callable("observation_fn", config.observation_fn)
+            own = np.zeros((*shape, observation_size(config)), dtype=np.float32)
+            self.outcome = self.outcome._replace(observations=own)
+
+    def retune(self, config: Config) -> None:
+        """Adopt a config's layout for later episodes, and its rules and step limit at once."""
+        factory = MissionFactory(config)
+        lengths = {world: _length(config, mission) for world, mission in self.missions.items()}
+        self.config, self.factory = config, factory
         self._rules = Rules(
             config.limits(), reward_rules(config), config.drone_radius, config.max_tracking_error
         )
-
-    @property
-    def max_cycles(self) -> int | None:
-        """The step limit. A new value also holds for the running episodes."""
-        return self._max_cycles
-
-    @max_cycles.setter
-    def max_cycles(self, value: int | None) -> None:
-        self._max_cycles = value
-        for world, mission in self.missions.items():
-            self._last_steps[world] = self.episode_length(mission)
+        for world, length in lengths.items():
+            self._last_steps[world] = length
 
     def episode_length(self, mission: Mission) -> int:
         """Return the steps that a mission lasts if nothing collides."""
-        steps = min(mission.duration(self.config.dt), self._max_cycles or math.inf)
-        if steps == math.inf:
-            raise InputError(
-                "The target does not move, so nothing ends the episode. Set max_cycles."
-            )
-        return int(steps)
+        return _length(self.config, mission)
 
     def reset(self, world: int, mission: Mission) -> None:
         """Start a mission in one world."""
@@ -140,44 +138,104 @@ class Task:
         self.set_mission(world, mission)
         self.target.reset(world, mission)
         self.backend.reset(world, mission)
+        if self.movers is not None:
+            self.walkers.reset(world, mission)
         if self.estimator is not None:
             self.estimator.reset(world, mission, self._grid, self._scratch.trees)
         self.steps[world] = self.inputs[world] = self.faulty[world] = 0
         self.outcome.succeeding[world] = True
-        self._judge(world, world + 1)
-        self.outcome.rewards[world] = self.outcome.costs[world] = 0.0
+        self._judge((world, world + 1))
+        self._built_in.rewards[world] = self.outcome.rewards[world] = self.outcome.costs[world] = (
+            0.0
+        )
+        self._apply_functions(slice(world, world + 1), None)
 
     def set_mission(self, world: int, mission: Mission) -> None:
         """Adopt a mission's layout, which may also replace that of a running one."""
-        self.missions[world] = mission
-        self._grid = plant(self._grid, world, *mission.obstacles)
-        if len(self._scratch.trees) < most_discs(self._grid):
-            self._scratch = empty_scratch(self.config.n_drones, self._grid)
+        self.missions[world], old = mission, self._grid
+        self._grid = grid = plant(old, world, *mission.obstacles)
+        for changed in [world] if grid.trees is old.trees else range(len(grid.trees)):
+            grid.trees[changed, grid.cell_start[changed, -1] :] = _NO_TREE
+        if len(self._scratch.trees) < most_discs(grid):
+            self._scratch = empty_scratch(self.config.n_drones, grid)
 
-    def step(self, commands: Floats) -> None:
-        """Fly the commanded accelerations (W, N, 2), in m/s^2, for one control period."""
-        velocities = self.bodies.reference_velocities
+    def step(self, commands: Floats, clipped: Bools | None = None) -> None:
+        """Fly accelerations (W, N, 2), in m/s^2, for one period. ``clipped`` adds to ``faulty``."""
+        velocities, around = self.bodies.reference_velocities, self._surroundings()
         admit_inputs(commands, velocities, self._rules.limits, self.inputs, self.faulty)
+        if clipped is not None:
+            self.faulty |= clipped
         self.backend.step(self.inputs)
-        self.target.advance()
+        self.target.advance(around)
+        if self.movers is not None:
+            self.walkers.advance(around)
         if self.estimator is not None:
             self.estimator.step(self._grid, self._scratch.trees)
         self.steps += 1
-        self._judge(0, len(self.steps))
+        self._judge((0, len(self.steps)))
+        if penalty := self._rules.reward.collision:
+            self._built_in.rewards[:] -= penalty * self.outcome.costs
+        self._apply_functions(slice(None), self._reward_fn)
 
-    def _judge(self, first: int, last: int) -> None:
-        judge(
-            (first, last),
-            self.bodies,
-            self._grid,
-            self.target.paths,
-            self.scene.target_paths,
-            self.steps,
-            self._last_steps,
-            self._rules,
-            self._scratch,
-            self.outcome,
+    def _surroundings(self) -> Surroundings:
+        return Surroundings(self._grid, self._scratch.trees, self.bodies.trace)
+
+    def _judge(self, worlds: tuple[int, int]) -> None:
+        bodies, rules, scratch, out = self.bodies, self._rules, self._scratch, self._built_in
+        paths, clock = (self.target.paths, self.scene.target_paths), (self.steps, self._last_steps)
+        judge(worlds, bodies, self._grid, *paths, *clock, rules, scratch, out)
+        sighting, walkers, _ = self._extras
+        if self.movers is not None:
+            judge_walkers(worlds, bodies, self.movers, walkers.start, rules, scratch.nearest, out)
+        if self.config.objective == "navigate":
+            judge_trips(worlds, bodies.trace, paths[0], rules, out)
+        if sighting.stop > sighting.start:
+            rows = slice(*worlds)
+            seen = self.estimator.beliefs.sightings[rows] if self.estimator else (1.0, 0.0)
+            out.observations[rows, :, sighting] = np.minimum(seen, BOUND)
+        if self._lidar is not None:
+            scan(worlds, self._surroundings(), self.walkers.rows, self._lidar, out.observations)
+
+    def _apply_functions(self, worlds: slice, reward_fn: Any) -> None:
+        if reward_fn is None and self._observation_fn is None:
+            return
+        state, seen = self.world_state(worlds), self.outcome.observations
+        if reward_fn is not None:
+            self.outcome.rewards[worlds] = rewards_from(reward_fn, state)
+        if self._observation_fn is not None:
+            seen[worlds] = observations_from(self._observation_fn, state, seen.shape[2])
+
+    def target_position(self, world: int) -> Floats:
+        """Return where a world's target is (2,), or the mean of its goals."""
+        return self.target.paths[world, :, 0].mean(axis=0)
+
+    def world_state(self, worlds: slice = slice(None)) -> WorldState:
+        """Return read-only views of some worlds."""
+        bodies, out, dt = self.bodies, self._built_in, self.config.dt
+        now, soon = self.target.paths[worlds, :, 0], self.target.paths[worlds, 0, 1]
+        return WorldState(
+            config=self.config,
+            positions=bodies.positions[worlds],
+            velocities=bodies.velocities[worlds],
+            true_positions=bodies.trace[worlds, :, -1],
+            previous_positions=bodies.trace[worlds, :, 0],
+            accelerations=self.inputs[worlds],
+            target=now[:, 0] if now.shape[1] == 1 else now.mean(axis=1),
+            target_velocity=(soon - now[:, 0]) / dt,
+            goals=np.broadcast_to(now, self.inputs[worlds].shape),
+            trees=self._grid.trees[worlds],
+            walkers=self.walkers.rows[worlds],
+            time=self.steps[worlds] * dt,
+            costs=out.costs[worlds],
+            rewards=out.rewards[worlds],
+            observations=out.observations[worlds],
         )
+
+    def states(self) -> NDArray[np.float32]:
+        """Return a row for each world: its true state, or else all its observations."""
+        if self.config.global_state:
+            return global_state(self.world_state(), self._state_size)
+        return self.outcome.observations.reshape(len(self.steps), -1).copy()
 
     def snapshot(self, world: int) -> Snapshot:
         """Return a copy of one world's state."""
@@ -187,8 +245,32 @@ class Task:
         return Snapshot(
             **{name: array[world].copy() for name, array in self.bodies._asdict().items()},
             trees=mission.trees.copy(),
-            target=self.target.paths[world, 0, 0].copy(),
+            target=self.target_position(world),
             graph=mission.graph.copy(),
             time=float(self.steps[world] * self.config.dt),
             polygons=np.reshape(padded, (len(padded), most, 2)),
+            goals=mission.goals.copy(),
+            walkers=self.walkers.rows[world].copy(),
         )
+
+    def memory(self) -> dict[str, Any]:
+        """Return what changes in an episode."""
+        return {
+            "backend": self.backend,
+            "target": self.target,
+            "estimator": self.estimator,
+            "walkers": self.walkers,
+            "steps": self.steps,
+            "inputs": self.inputs,
+            "faulty": self.faulty,
+            **self.outcome._asdict(),
+        }
+
+
+def _length(config: Config, mission: Mission) -> int:
+    steps = min(mission.duration(config.dt), config.max_cycles or math.inf)
+    if steps == math.inf:
+        raise InputError(
+            "The target does not move along a path, so nothing ends the episode. Set max_cycles."
+        )
+    return int(steps)

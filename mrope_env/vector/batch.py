@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
@@ -10,13 +10,16 @@ from typing import Any
 import numpy as np
 from gymnasium.error import ClosedEnvironmentError, ResetNeeded
 from gymnasium.vector import AutoresetMode
+from numpy.typing import NDArray
 
+from mrope_env.checkpoint import State
 from mrope_env.config import Config
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.validation import as_floats
 from mrope_env.filters.modes import MODES
-from mrope_env.task.task import Snapshot, make_backend
+from mrope_env.task.task import make_backend
+from mrope_env.task.views import Snapshot
 from mrope_env.vector.workers import InlineWorker, ProcessWorker, ThreadWorker
 from mrope_env.vector.worlds import FilterChoice, Frame
 
@@ -53,6 +56,15 @@ def _join(frames: list[Frame]) -> Frame:
     return Frame(*map(np.concatenate, zip(*frames, strict=True)))
 
 
+def _refuse_window(config: Config) -> None:
+    """Refuse ``render_mode="human"``, which a batch cannot honour."""
+    if config.render_mode == "human":
+        raise InputError(
+            "A batch has no window of its own. Use render_mode='rgb_array', with the "
+            "HumanRendering wrapper of gymnasium.wrappers.vector, or VecEnv.render('human')."
+        )
+
+
 class Batch:
     """Steps ``count`` worlds. The results do not depend on the number of workers."""
 
@@ -64,6 +76,7 @@ class Batch:
         autoreset: AutoresetMode,
         workers: int | None,
     ) -> None:
+        _refuse_window(config)
         count = check_count("num_envs", count, MAX_DRONES_IN_BATCH // config.n_drones)
         self.shape = (count, config.n_drones)
         in_processes = config.physics == "pybullet"
@@ -85,20 +98,22 @@ class Batch:
         self._workers = [kind(config, s.stop - s.start, choice, autoreset) for s in self._shares]
         self._started = False
         self._waiting = False
+        self._in_processes = in_processes
 
-    def _call(self, name: str, arguments: list[Any]) -> list[Any]:
+    def _call(self, name: str, *arguments: Sequence[Any], moves: bool = False) -> list[Any]:
+        """Call every share with its entry of each argument. A failure that ``moves`` stops all."""
         if not self._workers:
             raise ClosedEnvironmentError("This environment is closed. Build a new one.")
         if self._waiting and len(self._workers) > 1:
             raise ClosedEnvironmentError("This environment was interrupted. Build a new one.")
         self._waiting = True
-        for worker, argument in zip(self._workers, arguments, strict=True):
-            worker.send((name, (argument,)))
+        for worker, *own in zip(self._workers, *arguments, strict=True):
+            worker.send((name, tuple(own)))
         answers = [worker.receive() for worker in self._workers]
         self._waiting = False
         for answer in answers:
             if isinstance(answer, Exception):
-                self._started = False
+                self._started &= not moves
                 raise answer
         return answers
 
@@ -110,7 +125,7 @@ class Batch:
             {k - share.start: seed for k, seed in seeds.items() if share.start <= k < share.stop}
             for share in self._shares
         ]
-        frame = _join(self._call("reset", shares))
+        frame = _join(self._call("reset", shares, moves=True))
         self._started = True
         return frame
 
@@ -122,19 +137,65 @@ class Batch:
         """Fly ``actions`` (W, N, 2). Returns fresh copies of what ``Worlds.step`` does."""
         self._require_reset()
         actions = as_actions(actions, (*self.shape, 2))
-        answers = self._call("step", [actions[share] for share in self._shares])
+        answers = self._call("step", [actions[share] for share in self._shares], moves=True)
         stepped = _join([answer[0] for answer in answers])
         if all(answer[0] is answer[1] for answer in answers):
             return stepped, stepped
         return stepped, _join([answer[1] for answer in answers])
 
+    def _find(self, world: int) -> tuple[int, int]:
+        """Return which share holds a world, and its number there."""
+        world = range(self.shape[0])[world]
+        owner = next(k for k, share in enumerate(self._shares) if world < share.stop)
+        return owner, world - self._shares[owner].start
+
     def snapshot(self, world: int) -> Snapshot:
         """Return a copy of one world's state."""
         self._require_reset()
-        world = range(self.shape[0])[world]
-        owner = next(k for k, share in enumerate(self._shares) if world < share.stop)
-        wanted = [world - s.start if k == owner else 0 for k, s in enumerate(self._shares)]
+        owner, local = self._find(world)
+        wanted = [local * (k == owner) for k in range(len(self._shares))]
         return self._call("snapshot", wanted)[owner]
+
+    def states(self) -> NDArray[np.float32]:
+        """Return each world's ``state()``."""
+        self._require_reset()
+        return np.concatenate(self._call("states"))
+
+    def retune(self, config: Config) -> None:
+        """Adopt changed settings."""
+        self._call("retune", [config] * len(self._shares))
+
+    @property
+    def resumable(self) -> bool:
+        """Whether there is a state that ``get_state`` can save."""
+        return self._started and bool(self._workers) and not self._in_processes
+
+    def get_state(self) -> list[State]:
+        """Return what each world's future depends on."""
+        self._require_reset()
+        return list(itertools.chain(*self._call("get_state")))
+
+    def set_state(self, states: State | Sequence[State]) -> Frame:
+        """Put a state in each world, or the same one in all."""
+        count = self.shape[0]
+        each = list(states) if isinstance(states, list | tuple) else [states] * count
+        if len(each) != count:
+            raise InputError(f"Give one state, or a list of {count}; got a list of {len(each)}.")
+        shares = [each[share] for share in self._shares]
+        self._call("check_state", shares)
+        frame = _join(self._call("set_state", shares, moves=True))
+        self._started = True
+        return frame
+
+    def render(self, mode: str | None, worlds: Iterable[int]) -> list[Any]:
+        """Return a frame of each of some worlds, in their order."""
+        self._require_reset()
+        frames, nothing = [], [()] * len(self._shares)
+        for world in worlds:  # one at a time: matplotlib is not safe in threads
+            owner, local = self._find(world)
+            wanted = [*nothing[:owner], (local,), *nothing[owner + 1 :]]
+            frames += self._call("render", [mode] * len(wanted), wanted)[owner]
+        return frames
 
     def close(self) -> None:
         """Stop the workers."""

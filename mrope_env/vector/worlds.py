@@ -1,20 +1,23 @@
 """A share of a batch: the task and the filter for some worlds, with their seeds and resets."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.vector import AutoresetMode
 from numpy.typing import NDArray
 
+from mrope_env.checkpoint import State, check_state, load_world, save_world
 from mrope_env.config import Config
-from mrope_env.filters.actions import scale_actions
 from mrope_env.filters.batch import BatchFilter
 from mrope_env.filters.core.jit import Bools, Floats, Ints
 from mrope_env.filters.modes import check_options, limits_for
 from mrope_env.filters.settings import Limits
+from mrope_env.filters.status import FilterStatus
 from mrope_env.parallel import seeded
-from mrope_env.task.task import Snapshot, Task
+from mrope_env.rendering.viewer import Viewer
+from mrope_env.task.task import Task
+from mrope_env.task.views import Snapshot
 
 NO_FILTER = "none"
 
@@ -34,6 +37,7 @@ def choose_filter(
     """Check a filter's options once, so that any warning about them comes once."""
     if mode is None or mode == NO_FILTER:
         return None
+    mode = config.filter_mode(mode)
     check_options(config, mode, solver, compression)
     return FilterChoice(limits_for(config, mode), mode, solver, compression)
 
@@ -41,7 +45,7 @@ def choose_filter(
 class Frame(NamedTuple):
     """What a step or a reset tells about W worlds. See ``Outcome`` and ``BatchFilter``."""
 
-    observations: NDArray[np.float32]  # (W, N, SIZE)
+    observations: NDArray[np.float32]  # (W, N, size)
     rewards: Floats  # (W, N)
     costs: Floats  # (W, N)
     target_distances: Floats  # (W, N)
@@ -53,6 +57,9 @@ class Frame(NamedTuple):
     inputs: Floats  # (W, N, 2)
     intervention: Floats  # (W, N)
     status: Ints  # (W, N)
+    walker_clearances: Floats  # (W, N)
+    positions: Floats  # (W, N, 2) as measured
+    reference_velocities: Floats  # (W, N, 2)
 
 
 class Worlds:
@@ -67,12 +74,15 @@ class Worlds:
         self._autoreset = autoreset
         self._generators: dict[int, np.random.Generator] = {}
         self._ended = np.zeros(count, dtype=bool)
+        self._viewers: dict[int, Viewer] = {}
         self._commands = np.zeros((*shape, 2))
         shared = {k: v for k, v in task.outcome._asdict().items() if k in Frame._fields}
         self._frame = Frame(
             **shared,
             faulty=task.faulty,
             inputs=task.inputs,
+            positions=task.bodies.positions,
+            reference_velocities=task.bodies.reference_velocities,
             intervention=self.safety.intervention if self.safety else np.zeros(shape),
             status=self.safety.status if self.safety else np.zeros(shape, dtype=np.int64),
         )
@@ -98,15 +108,18 @@ class Worlds:
             The step's frame, and the frame that the next step starts from. They differ only after
             a same-step reset. The next call overwrites both.
         """
-        commands, frame = self._commands, self._frame
+        task, commands, frame = self.task, self._commands, self._frame
         np.copyto(commands, actions)
-        limit = self.task.config.max_acceleration
-        scale_actions(commands, limit)
+        form, velocities = task.config.action_form, task.bodies.reference_velocities
+        clipped = form.read(commands, velocities)
         if self.safety is not None:
-            self.safety.step(self.task.scene, commands)
+            self.safety.step(task.scene, commands, None, task.movers)
+            if clipped is not None:
+                self.safety.status[clipped] |= FilterStatus.CLIPPED_ACTION.value
             # Through an action and back, as the wrapper goes, so that both agree to the last bit.
-            commands = self.safety.inputs / limit * limit
-        self.task.step(commands)
+            commands = form.write(self.safety.inputs, velocities)
+            clipped = form.read(commands, velocities)
+        task.step(commands, clipped)
         if self._autoreset is AutoresetMode.NEXT_STEP:
             self._restart_ended()
         np.logical_or(frame.terminated, frame.truncated, out=self._ended)
@@ -122,6 +135,42 @@ class Worlds:
         """Return a copy of one world's state."""
         return self.task.snapshot(world)
 
+    def states(self) -> NDArray[np.float32]:
+        """Return each world's ``state()``."""
+        return self.task.states()
+
+    def retune(self, config: Config) -> None:
+        """Adopt changed settings."""
+        self.task.retune(config)
+
+    def get_state(self) -> list[State]:
+        """Return what each world's future depends on."""
+        worlds = range(len(self._ended))
+        return [save_world(self.task, self.safety, w, self._generators[w]) for w in worlds]
+
+    def check_state(self, states: list[State]) -> None:
+        """Refuse states that these worlds cannot take."""
+        for state in states:
+            check_state(self.task, self.safety, state)
+
+    def set_state(self, states: list[State]) -> Frame:
+        """Put a checked state in each world."""
+        for world, state in enumerate(states):
+            self._generators[world] = load_world(self.task, self.safety, world, state)
+        np.logical_or(self._frame.terminated, self._frame.truncated, out=self._ended)
+        return self._frame
+
+    def generator(self, world: int) -> np.random.Generator:
+        """Return what draws a world's missions."""
+        return self._generators[world]
+
+    def render(self, mode: str | None, worlds: Iterable[int]) -> list[Any]:
+        """Return a frame of each of some worlds."""
+        viewers = (self._viewers.setdefault(world, Viewer(self.task, world)) for world in worlds)
+        return [viewer.render(mode, self.safety) for viewer in viewers]
+
     def close(self) -> None:
-        """Release the back end."""
+        """Release the back end, and any window."""
         self.task.backend.close()
+        for viewer in self._viewers.values():
+            viewer.close()

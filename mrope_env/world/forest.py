@@ -10,6 +10,11 @@ from mrope_env.filters.core.jit import Floats, allocating
 from mrope_env.filters.core.vectors import Vec, at, norm, sub
 from mrope_env.filters.settings import Walls
 
+_CLUMP_SIZE = 5  # trees, on average
+_CLUMP_SPREAD = 0.8  # (m) standard deviation of a tree's offset from its clump's centre
+_BARK_GAP = 0.05  # (m) the least between two trunks
+_CANDIDATES = 3  # for each tree, since those that overlap an earlier one are dropped
+
 
 @allocating
 def _place(sites: Floats, columns: int, half: Vec, pitch: float, jitter: float) -> Floats:
@@ -38,6 +43,33 @@ def generate_forest(
     return trees, (-half[0], half[0], -half[1], half[1])
 
 
+def natural_stand(
+    rng: np.random.Generator, size: Vec, density: float, radii: Vec, clumped: bool
+) -> tuple[Floats, Walls]:
+    """Scatter trees around the origin, evenly or in Thomas's clumps, with none overlapping.
+
+    Returns:
+        The trees (M, 3), and the stand's bounds.
+    """
+    from scipy.spatial import KDTree
+
+    count = round(density * size[0] * size[1])
+    draws = _CANDIDATES * count
+    points = rng.random((draws, 2)) * size
+    if clumped and count:
+        centres = points[rng.integers(-(-count // _CLUMP_SIZE), size=draws)]
+        points = (centres + rng.normal(0.0, _CLUMP_SPREAD, (draws, 2))) % size
+    sizes = rng.uniform(*radii, draws)
+    i, j = KDTree(points).query_pairs(2.0 * radii[1] + _BARK_GAP, output_type="ndarray").T
+    overlap = np.hypot(*(points[i] - points[j]).T) < sizes[i] + sizes[j] + _BARK_GAP
+    trees = np.delete(np.column_stack([points - np.divide(size, 2), sizes]), j[overlap], axis=0)
+    if len(trees) < count:
+        raise InputError(
+            f"Only {len(trees)} of {count} trunks fit the stand. Lower tree_density or tree_radii."
+        )
+    return trees[:count], (-size[0] / 2, size[0] / 2, -size[1] / 2, size[1] / 2)
+
+
 def clear_the_way(trees: Floats, path: Floats, clearance: float) -> None:
     """Move generated trees (M, 3) off a user's path (P, 2), each to the nearest free spot found."""
     from scipy.spatial import KDTree
@@ -53,7 +85,7 @@ def clear_the_way(trees: Floats, path: Floats, clearance: float) -> None:
         if not free.size:
             raise InputError(
                 "target_path leaves no room for the generated trees. Give your own forest, "
-                "or set n_trees=0."
+                "or fewer trees."
             )
         trees[tree, :2] = spots[free[0]]
 

@@ -1,5 +1,7 @@
 """Choosing where the target enters and leaves the forest, and routing it across."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mrope_env.filters.core.errors import InputError
@@ -12,6 +14,7 @@ from mrope_env.world.forest import clearances
 from mrope_env.world.spline import smooth
 
 LEAST_CLEARANCE = 0.25  # (m) from the path to bark, where the forest allows no more
+TEAM_ROOM = 0.3  # (m) on top of the clearance, where a path starts, turns or ends
 _APPROACH = 1.6  # (m) of open ground before and after the forest
 _FROM_WALLS = 0.9  # (m)
 _NARROWEST = 1.5  # (m) a stand narrower than this may be passed on the outside
@@ -57,50 +60,61 @@ def _point(axis: int, forward: float, sideways: float) -> Vec:
     return (forward, sideways) if axis == 0 else (sideways, forward)
 
 
-def _open_spot(
-    grid: ObstacleGrid, world: int, axis: int, forward: float, wish: float, span: Span, room: float
-) -> Vec:
-    """Return the point on a line across the forest, near the wish, that has the most room."""
-    spot = _point(axis, forward, wish)
-    if clearances(np.array([spot]), grid, world, NO_WALLS, room)[0] >= room:
-        return spot
-    offsets = np.arange(span[0], span[1] + 1e-6, CELL)
-    spots = np.array([_point(axis, forward, s) for s in offsets[np.argsort(abs(offsets - wish))]])
-    x, y = spots[clearances(spots, grid, world, NO_WALLS, room).argmax()].tolist()
-    return x, y
+class Crossing(NamedTuple):
+    """A way across the forest: along an axis, between two lines in the open."""
+
+    axis: int
+    ends: Span  # the first line and the last, on the axis (m)
+    across: Span  # (m)
+
+    def box(self, inset: bool = False) -> Walls:
+        """Return the ground between the lines, or with ``inset`` without the open ground."""
+        low, high = sorted(self.ends)
+        cut = min(_APPROACH, (high - low) / 4) * inset
+        forward = low + cut, high - cut
+        return forward + self.across if self.axis == 0 else self.across + forward
+
+    def somewhere(self, share: float) -> float:
+        """Return the place across the forest for a draw in [0, 1], keeping off its edges."""
+        return self.across[0] + (self.across[1] - self.across[0]) * (0.1 + 0.8 * share)
+
+    def open_spot(self, grid: ObstacleGrid, end: int, sideways: float, room: float) -> Vec:
+        """Return a point on the first line (0) or the last (1), with ``room`` (m) if any has."""
+        spot = _point(self.axis, self.ends[end], sideways)
+        if clearances(np.array([spot]), grid, 0, NO_WALLS, room)[0] >= room:
+            return spot
+        offsets = np.arange(self.across[0], self.across[1] + 1e-6, CELL)
+        offsets = offsets[np.argsort(abs(offsets - sideways))]
+        spots = np.array([_point(self.axis, self.ends[end], offset) for offset in offsets])
+        x, y = spots[clearances(spots, grid, 0, NO_WALLS, room).argmax()].tolist()
+        return x, y
+
+
+def plan_crossing(grid: ObstacleGrid, bounds: Walls, walls: Walls, heading: int) -> Crossing:
+    """Lay a crossing over the stand's ``bounds``. A heading is 0 to 3, for +x, +y, -x and -y."""
+    forward, across = _spans(_including(bounds, grid.polygons.corners[0]), walls, heading % 2)
+    return Crossing(heading % 2, forward if heading < 2 else forward[::-1], across)
 
 
 def route_across(
-    rng: np.random.Generator,
-    grid: ObstacleGrid,
-    world: int,
-    bounds: Walls,
-    walls: Walls,
-    heading: int,
-    clearance: float,
+    rng: np.random.Generator, grid: ObstacleGrid, crossing: Crossing, walls: Walls, clearance: float
 ) -> Floats:
     """Return the knots of a path through the forest, from one side to the other.
 
     Args:
         rng: Chooses the entry and the exit.
-        grid: The obstacles.
-        world: Which of the grid's worlds.
-        bounds: The stand's extent. The path may not go around it.
+        grid: The obstacles, in its first world.
+        crossing: The sides. The path may not go around the stand.
         walls: The arena.
-        heading: 0 for +x, 1 for +y, 2 for -x, 3 for -y.
         clearance: The distance to keep from bark where possible (m).
     """
-    axis = heading % 2
-    corners = grid.polygons.corners[world]
-    forward, across = _spans(_including(bounds, corners), walls, axis)
-    width = across[1] - across[0]
-    entry, exit_ = (across[0] + width * (0.1 + 0.8 * rng.random(2))).tolist()
+    axis, ends, across = crossing
+    forward = min(ends), max(ends)
+    entry, exit_ = map(crossing.somewhere, rng.random(2).tolist())
     exit_ = min(max(exit_, entry - _MOST_DRIFT), entry + _MOST_DRIFT)
-    start, goal = (
-        _open_spot(grid, world, axis, end, wish, across, clearance + 0.3)
-        for end, wish in zip(forward if heading < 2 else forward[::-1], (entry, exit_), strict=True)
-    )
-    if len(corners):  # unlike a stand, a polygon may be passed on the outside
+    start = crossing.open_spot(grid, 0, entry, clearance + TEAM_ROOM)
+    goal = crossing.open_spot(grid, 1, exit_, clearance + TEAM_ROOM)
+    if grid.polygons.corners[0].size:  # unlike a stand, a polygon may be passed on the outside
         across = _inside((across[0] - _APPROACH, across[1] + _APPROACH), walls, 1 - axis)
     low, high = sorted((start[1 - axis], goal[1 - axis]))
     # Search a strip around the straight line first: a large stand would not fit in memory.
@@ -110,9 +124,9 @@ def route_across(
         if (strip[1] - strip[0]) * (forward[1] - forward[0]) > _MAX_CELLS * CELL**2:
             break
         box = forward + strip if axis == 0 else strip + forward
-        route = shortest_route(grid, world, box, start, goal, clearance, least)
+        route = shortest_route(grid, 0, box, start, goal, clearance, least)
         if len(route):
-            return smooth(route, grid, world, clearance)
+            return smooth(route, grid, 0, clearance)
         margin, searched = 3.0 * margin, strip
     raise InputError(
         f"No route through the forest: no gap in a strip {searched[1] - searched[0]:.1f} m wide "

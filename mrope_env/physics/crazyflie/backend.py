@@ -1,6 +1,6 @@
 """The ``crazyflie`` back end: the reference is streamed to each drone as the pilot streams it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -109,3 +109,7 @@ class Crazyflie(Backend):
         _fly(inputs, gusts, altitude, self._build, self._clock, self._swarms, self.bodies)
         self.advance_reference(inputs)
         self._noise.measure(self.bodies)
+
+    def memory(self) -> dict[str, Any]:
+        """Return what changes in an episode."""
+        return {**self.bodies._asdict(), **self._swarms._asdict(), "noise": self._noise}

@@ -1,0 +1,47 @@
+"""What the tracker's drones do with no target to surround: head for a goal, or search."""
+
+import math
+
+import numpy as np
+
+from mrope_env.config import Config
+from mrope_env.filters.batch import Scene
+from mrope_env.filters.core.jit import Floats
+
+_APPROACH = 1.5  # (1/s) from the offset to the velocity wanted
+_RESPONSE = 4.0  # (1/s) on the velocity error
+_PATIENCE = 1.0  # (s) a target that is only behind a trunk shows again sooner
+_WIDEST = 3.5  # view ranges, after which the circles close in again
+
+
+def _shortened(rows: Floats, bound: float) -> Floats:
+    return rows * bound / np.maximum(np.abs(rows).max(axis=1, keepdims=True), bound)
+
+
+def head_for(goals: Floats, positions: Floats, velocities: Floats, config: Config) -> Floats:
+    """Return the accelerations (N, 2) towards the goals, over ``max_acceleration``."""
+    approach = min(_APPROACH, config.max_acceleration / config.max_speed)
+    wanted = _shortened(approach * (goals - positions), config.max_speed)
+    push = min(_RESPONSE, 1.0 / config.dt) * (wanted - velocities)
+    return _shortened(push / config.max_acceleration, 1.0)
+
+
+def search(wishes: Floats, scene: Scene, unseen: Floats, config: Config) -> None:
+    """Replace the wishes (N, 2) of the drones that have not heard of the target for a while.
+
+    Each spirals around where it believes the target to be, from its own bearing. The spiral widens
+    by a view range while a drone flies its share of a turn, so that together they leave no gap.
+    """
+    lost = unseen > _PATIENCE
+    if not lost.any():
+        return
+    count, sight = len(wishes), config.view_range
+    positions, centres = scene.positions[0], scene.target_paths[0, :, 0]
+    # Flying at v, r^2 grows by N v sight / pi each second. Then it shrinks at the same rate.
+    swept = count * config.max_speed * sight / math.pi * (unseen - _PATIENCE).clip(0.0)
+    most = (_WIDEST * sight) ** 2
+    radii = np.sqrt(config.standoff**2 + most - np.abs(swept % (2.0 * most) - most))
+    x, y = (positions - centres).T
+    angles = np.arctan2(y, x) + 0.5 * sight / np.maximum(radii, sight)
+    aims = centres + radii[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
+    wishes[lost] = head_for(aims, positions, scene.velocities[0], config)[lost]

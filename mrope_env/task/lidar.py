@@ -1,0 +1,119 @@
+"""A planar lidar on each drone, which traces eight rays at a time.
+
+Ray k points 2 pi k / R anticlockwise from +x. It returns the distance from the drone's centre to
+the first tree, polygon, wall, drone or walker, up to its range.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrope_env.config import Config
+from mrope_env.filters.core.jit import Floats, inner, kernel
+from mrope_env.filters.core.lanes import WIDTH, lane_array, load, spread, store, where_positive
+from mrope_env.filters.core.polygons import corners_of
+from mrope_env.filters.core.vectors import Vec, at, dot, rightward, sub
+from mrope_env.filters.core.view import View, look, senses
+from mrope_env.filters.settings import Walls
+from mrope_env.world.ground import Surroundings
+
+
+class Lidar(NamedTuple):
+    """R rays in G groups of eight."""
+
+    directions: Floats  # (G, 2, WIDTH) unit vectors
+    distances: Floats  # (G, 1, WIDTH) scratch (m)
+    rays: int  # R
+    reach: float  # (m)
+    drone_radius: float  # (m)
+    walls: Walls
+
+
+def make_lidar(config: Config) -> Lidar:
+    """Spread the rays evenly."""
+    groups, walls = -(-config.lidar_rays // WIDTH), config.limits().walls
+    angles = 2.0 * math.pi * np.arange(groups * WIDTH).reshape(groups, WIDTH) / config.lidar_rays
+    directions, distances = lane_array(groups, 2), lane_array(groups, 1)
+    directions[:, 0], directions[:, 1] = np.cos(angles), np.sin(angles)
+    sizes = config.lidar_rays, config.lidar_range, config.drone_radius
+    return Lidar(directions, distances, *sizes, walls)
+
+
+@inner
+def _rays(lidar: Lidar, group: int) -> Vec:
+    return load(lidar.directions, group, 0), load(lidar.directions, group, 1)
+
+
+@inner
+def _meet_walls(lidar: Lidar, eye: Vec) -> None:
+    """Start each ray at the range, or at the wall that it meets first."""
+    for group in range(len(lidar.distances)):
+        ray, least = _rays(lidar, group), spread(lidar.reach)
+        for axis in range(2 if lidar.walls[0] > -math.inf else 0):
+            back, ahead = eye[axis] - lidar.walls[2 * axis], lidar.walls[2 * axis + 1] - eye[axis]
+            least = min(where_positive(ray[axis], ahead, back) / abs(ray[axis]), least)
+        store(lidar.distances, group, 0, least)
+
+
+@inner
+def _meet_disc(lidar: Lidar, centre: Vec, radius: float) -> None:
+    """Shorten the rays d that meet a disc at c, to d.c - sqrt((d.c)^2 - |c|^2 + r^2)."""
+    beyond = dot(centre, centre) - radius * radius
+    for group in range(
+        len(lidar.distances) if beyond < lidar.reach * (lidar.reach + 2 * radius) else 0
+    ):
+        ahead, old = dot(_rays(lidar, group), centre), load(lidar.distances, group, 0)
+        chord = ahead * ahead - beyond
+        hits = min(chord, ahead) if beyond > 0.0 else spread(1.0)
+        new = min(ahead - math.sqrt(max(chord, 0.0)), old)
+        store(lidar.distances, group, 0, where_positive(hits, new, old))
+
+
+@inner
+def _meet_side(lidar: Lidar, a: Vec, b: Vec) -> None:
+    """Shorten the rays d that pass between corners a and b, to n.a / n.d for the normal n."""
+    normal = rightward(sub(b, a))
+    for group in range(len(lidar.distances) if dot(normal, a) < 0.0 else 0):
+        ray, old = _rays(lidar, group), load(lidar.distances, group, 0)
+        between = min(dot(ray, rightward(a)), -dot(ray, rightward(b))) + 1e-12
+        new = min(dot(normal, a) / dot(ray, normal), old)
+        store(lidar.distances, group, 0, where_positive(between, new, old))
+
+
+@inner
+def _meet_obstacles(lidar: Lidar, view: View) -> None:
+    for m in range(len(view.trees)):
+        _meet_disc(lidar, sub(at(view.trees, m), view.eye), view.trees[m, 2])
+    for k in range(view.polygons.discs.shape[1]):
+        corners = corners_of(view.polygons, view.world, k)
+        for c in range(len(corners) if senses(view, k) else 0):
+            following = at(corners, (c + 1) % len(corners))
+            _meet_side(lidar, sub(at(corners, c), view.eye), sub(following, view.eye))
+
+
+@kernel
+def scan(
+    worlds: tuple[int, int],
+    around: Surroundings,
+    walkers: Floats,
+    lidar: Lidar,
+    observations: NDArray[np.float32],
+) -> None:
+    """Write each drone's distances (m) to the end of its observation, in a range of worlds."""
+    first, end = observations.shape[2] - lidar.rays, around.trace.shape[2] - 1
+    for world in range(worlds[0], worlds[1]):
+        trace = around.trace[world]
+        for drone in range(len(trace)):
+            eye = at(trace[drone], end)
+            _meet_walls(lidar, eye)
+            _meet_obstacles(lidar, look(around.grid, world, eye, lidar.reach, around.near))
+            for other in range(len(trace)):
+                if other != drone:
+                    _meet_disc(lidar, sub(at(trace[other], end), eye), lidar.drone_radius)
+            for k in range(walkers.shape[1]):
+                _meet_disc(lidar, sub(at(walkers[world], k), eye), walkers[world, k, 4])
+            for ray in range(lidar.rays):
+                distance = lidar.distances[ray // WIDTH, 0, ray % WIDTH]
+                observations[world, drone, first + ray] = max(distance, 0.0)
