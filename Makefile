@@ -3,11 +3,13 @@ VENV := .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-warn-conflicts
 FOLDERS := filters agents hardware
+# The oldest releases that pyproject.toml admits, which tests/test_floors.py runs on.
+FLOORS := $(shell sed -nE 's/^ *"(gymnasium|pettingzoo)>=(.*)",/\1==\2/p' pyproject.toml)
 
 .PHONY: demo quick test kernels lint typecheck bench
 
 demo: $(VENV)/.demo
-	$(BIN)/mrope run --physics pybullet --animation
+	$(BIN)/mrope run --preset crowd --physics pybullet --animation
 
 QUICK := tests/filters/core tests/filters/guard tests/filters/steering tests/mrope_env/world \
 	tests/filters/test_changing_scene.py tests/filters/test_guarded_reference.py \
@@ -49,8 +51,8 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.demo
-	$(PIP) torch==2.13.0
-	$(PIP) -e ".[pybullet,rl,hardware,cluster,swarm,video,dev]"
+	$(PIP) torch==2.13.0 -e ".[pybullet,rl,torchrl,benchmarl,hardware,cluster,swarm,video,dev]"
+	$(PIP) --no-deps --upgrade --target $(VENV)/floors $(FLOORS)
 	touch $@
 
 $(VENV)/.bench: $(VENV)/.dev

@@ -55,9 +55,7 @@ def _check_fit(path: Path, env: ParallelEnv) -> None:
     check_size(path, notes, env.observation_space(env.possible_agents[0]).shape[0])
     meaning = notes.get("meaning", {})
     if (action := meaning.get("action", config.action)) != config.action:
-        raise InputError(
-            f"'{path}' was trained with action = '{action}'. Add --set action={action}."
-        )
+        raise InputError(f"'{path}' was trained with action = '{action}'. Set that here too.")
     limit = "max_speed" if action == "velocity" else "max_acceleration"
     trained, here = meaning.get(limit), getattr(config, limit)
     if trained not in (None, here):

@@ -65,10 +65,7 @@ def read_notes(path: PathLike) -> dict[str, Any]:
                 notes["meaning"] = _meaning_in_version_1(notes)
             data = json.loads(archive.read("data"))
             seen, taken = data["observation_space"], data["action_space"]
-            shape, limits = (
-                seen.get("_shape"),
-                [taken.get(f"{end}_repr") for end in ("low", "high")],
-            )
+            shape, limits = seen.get("_shape"), [taken.get("low"), taken.get("high")]
     except InputError:
         raise
     except (OSError, LookupError, TypeError, ValueError, zipfile.BadZipFile) as error:
@@ -78,9 +75,9 @@ def read_notes(path: PathLike) -> dict[str, Any]:
     if not isinstance(shape, list) or len(shape) != 1 or taken.get("_shape") != [2]:
         raise InputError(
             f"'{path}' takes observations of shape {shape} and gives actions of shape "
-            f"{taken.get('_shape')}. One drone's are a row, and [2]. Train it on SharedPolicyVecEnv."
+            f"{taken.get('_shape')}. A drone's are a row, and [2]. Train it on SharedPolicyVecEnv."
         )
-    if limits != ["-1.0", "1.0"]:
+    if limits != ["[-1. -1.]", "[1. 1.]"]:
         raise InputError(
             f"'{path}' gives actions from {limits[0]} to {limits[1]}, and a drone's are from -1 to "
             "1. Train it on SharedPolicyVecEnv, with no wrapper that rescales them."

@@ -70,26 +70,9 @@ class SharedPolicyVecEnv(Tunable, VecEnv):
         choice = choose_filter(self.config, mode, "fast", compression)
         self._batch = Batch(self.config, n_worlds, choice, AutoresetMode.SAME_STEP, workers)
         self._actions: Any = None
-        self._arguments = n_worlds, mode, workers, compression
         self.render_mode, made = self.config.render_mode, Spaces(self.config)
         super().__init__(n_worlds * self.config.n_drones, made.observation(), made.action())
         self.metadata["render_fps"] = 1.0 / self.config.dt
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A copy goes on where this one is. With PyBullet it needs a reset."""
-        kept = ("config", "intervention_penalty", "collisions", "_arguments")
-        states = self.get_state() if self._batch.resumable else None
-        return {name: getattr(self, name) for name in kept} | {"states": states}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        n_worlds, mode, workers, compression = state["_arguments"]
-        given = {name: state[name] for name in ("config", "intervention_penalty")}
-        SharedPolicyVecEnv.__init__(
-            self, n_worlds, mode, workers=workers, compression=compression, **given
-        )
-        self.collisions = state["collisions"]
-        if state["states"]:
-            self.set_state(state["states"])
 
     def _retune(self, config: Config) -> None:
         self._batch.retune(config)

@@ -3,7 +3,7 @@
 import importlib
 import sys
 
-TIMINGS = ("solvers", "steps", "throughput", "scaling", "startup", "release")
+TIMINGS = ("solvers", "steps", "throughput", "extensions", "scaling", "startup", "release")
 CAMPAIGNS = (
     "safety",
     "hostile",
@@ -20,6 +20,8 @@ CAMPAIGNS = (
     "streaming",
     "swarm",
     "training",
+    "baselines",
+    "mappo",
 )
 
 names = sys.argv[1:] or TIMINGS

@@ -1,10 +1,11 @@
 """Helpers that the benchmarks share."""
 
+import itertools
 import json
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -39,3 +40,11 @@ def print_table(titles: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     for cells in (titles, ["---"] * len(titles), *rows):
         print("| " + " | ".join(map(str, cells)) + " |")
     print(flush=True)
+
+
+def held_actions(worlds: int, drones: int = 5) -> Iterator[np.ndarray]:
+    """Yield random actions for ever, each held for five steps."""
+    for actions in itertools.cycle(
+        np.random.default_rng(0).uniform(-1, 1, (64, worlds, drones, 2))
+    ):
+        yield from [actions.astype(np.float32)] * 5

@@ -35,6 +35,15 @@ TASKS: dict[str, dict[str, Any]] = {
         "target_speed": 0.8,
         "target_knowledge": "estimated",
         "max_cycles": 300,
+        "max_tracking_error": 1.5,  # the view range: it may slip out of sight, but not get away
+        # With the default's narrow bells, a team that has fallen behind gets no hint of the way.
+        "reward": {
+            "centroid_scale": 0.6,
+            "standoff": 0.4,
+            "standoff_scale": 1.0,
+            "spread": 0.1,
+            "sight": 0.1,
+        },
     },
     "crowd": _WINDING | {"target_speed": 0.4, "n_walkers": 8},
     "navigate": {"stand": "natural", "objective": "navigate", "max_cycles": 250},

@@ -10,6 +10,7 @@ from mrope_env.filters import SafetyFilterWrapper
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
+TASKS = ["winding", "evasive", "crowd", "navigate"]
 PHYSICS = ["point_mass", "pybullet"]
 LAB = {  # a wall with a door of 1.2 m, and a table
     "arena": [9, 5],
@@ -40,6 +41,15 @@ def episode(env, policy, seed):
         result = env.step(policy(observations, infos))
         observations, infos = result[0], result[4]
         yield result
+
+
+def same(a, b):
+    """Say whether two nests of dicts, sequences and arrays are equal to the last bit."""
+    if isinstance(a, dict):
+        return a.keys() == b.keys() and all(same(a[key], b[key]) for key in a)
+    if isinstance(a, list | tuple) or getattr(a, "dtype", None) == np.dtype(object):
+        return len(a) == len(b) and all(map(same, a, b))
+    return np.array_equal(a, b)
 
 
 def python(*arguments, cwd=None, timeout=300):

@@ -1,3 +1,5 @@
+import re
+
 import pytest
 
 from tests.helpers import ROOT, python
@@ -5,6 +7,9 @@ from tests.helpers import ROOT, python
 EXPECTED = {
     "wrap_your_policy.py": ([], "filtered: 389 steps, 0 collisions, success True"),
     "train_and_evaluate.py": ([5000], "training: 0 collisions"),
+    "own_task.py": ([], "observations (16, 5, 36), 0 collisions"),
+    "benchmarl_mappo.py": ([30_000], "MAPPO: return"),
+    "skrl_ppo.py": ([320], "PPO: return"),
     "own_simulator.py": ([], "m, 6 of 6 arrived"),
     "mpe2_spread.py": ([], "bare: at least -"),
     "vmas_navigation.py": ([], "bare: at least -"),
@@ -18,6 +23,9 @@ def test_example(script, tmp_path):
     result = python(script, *arguments, cwd=tmp_path)
     assert result.returncode == 0, result.stderr
     assert expected in result.stdout
+    if returns := re.findall(r"return (\S+), (\d+) collisions", result.stdout):
+        (before, _), (after, collisions) = returns
+        assert float(after) > float(before) + 20 and collisions == "0"
     if "closest approach" in result.stdout:
         assert float(result.stdout.split("closest approach")[1].split()[0]) > 0.3
     if "between rims" in result.stdout:

@@ -27,6 +27,8 @@ MODULES = [
     "mrope_env.filters",
     "mrope_env.agents",
     "mrope_env.agents.sb3",
+    "mrope_env.agents.torchrl",
+    "mrope_env.agents.benchmarl",
     "mrope_env.hardware",
 ]
 

@@ -41,7 +41,7 @@ from mrope_env.world.routing import LEAST_CLEARANCE
 
 ROUNDS = 10  # of averaging in each step
 # The spectral density of the target's acceleration (m^2/s^3), and the time (s) in which a velocity
-# fades when no measurement confirms it. The tracker did best with the evasive pair.
+# fades when no measurement confirms it. From 0.1 to 1, the evasive density hardly matters.
 _STEADY, _EVASIVE = (0.03, 10.0), (1.0, 2.0)
 _PRIOR = (4.0, 0.25)  # variances of the first guess: at the drone (m^2), and at rest (m^2/s^2)
 

@@ -79,6 +79,7 @@ class Batch:
         _refuse_window(config)
         count = check_count("num_envs", count, MAX_DRONES_IN_BATCH // config.n_drones)
         self.shape = (count, config.n_drones)
+        self._config, self._options = config, (count, choice, autoreset, workers)
         in_processes = config.physics == "pybullet"
         plans = choice is not None and MODES[choice.mode].predictive
         per_share = _DRONES_PER_SHARE[plans or config.physics == "crazyflie"]
@@ -99,6 +100,14 @@ class Batch:
         self._started = False
         self._waiting = False
         self._in_processes = in_processes
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...], list[State] | None]:
+        """A copy goes on where this one is. With PyBullet it needs a reset."""
+        states = self.get_state() if self.resumable else None
+        return Batch, (self._config, *self._options), states
+
+    def __setstate__(self, states: list[State]) -> None:
+        self.set_state(states)
 
     def _call(self, name: str, *arguments: Sequence[Any], moves: bool = False) -> list[Any]:
         """Call every share with its entry of each argument. A failure that ``moves`` stops all."""
@@ -164,6 +173,7 @@ class Batch:
     def retune(self, config: Config) -> None:
         """Adopt changed settings."""
         self._call("retune", [config] * len(self._shares))
+        self._config = config
 
     @property
     def resumable(self) -> bool:

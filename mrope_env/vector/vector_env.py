@@ -53,7 +53,6 @@ class SwarmVectorEnv(Tunable, VectorEnv):
         flatten: bool = False,
         flat_actions: bool = False,
     ) -> None:
-        self._arguments = (num_envs, choice, autoreset, workers, flatten, flat_actions)
         self._batch = Batch(config, num_envs, choice, autoreset, workers)
         self._filtered = choice is not None
         self._stopped = np.zeros(num_envs, dtype=bool)
@@ -71,14 +70,6 @@ class SwarmVectorEnv(Tunable, VectorEnv):
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
         self.state_space = made.state()
-
-    def __reduce__(self) -> tuple[type, tuple[Any, ...], list[State] | None]:
-        """A copy goes on where this one is. With PyBullet it needs a reset."""
-        states = self.get_state() if self._batch.resumable else None
-        return type(self), (self.config, *self._arguments), states
-
-    def __setstate__(self, states: list[State]) -> None:
-        self.set_state(states)
 
     def _retune(self, config: Config) -> None:
         self._batch.retune(config)

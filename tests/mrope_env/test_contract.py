@@ -12,6 +12,7 @@ from mrope_env.agents import AggregativeTracker
 from mrope_env.filters import SafetyFilterWrapper
 from tests.helpers import episode, hold
 
+ENDING = {"is_success": bool, "episode_cost": float}
 INFO_TYPES = {
     "cost": float,
     "tracking_error": float,
@@ -54,7 +55,7 @@ def test_contract(build):
                     assert type(rewards[agent]) is float
                     assert (terminated[agent], truncated[agent]) == (False, last)
                     types = {key: type(value) for key, value in infos[agent].items()}
-                    assert types == INFO_TYPES | ({"is_success": bool} if last else {})
+                    assert types == INFO_TYPES | (ENDING if last else {})
                     assert infos[agent]["applied_action"] in env.action_space(agent)
             assert infos["drone_0"]["is_success"]
             assert np.linalg.norm(states[-1].target - states[0].target) == pytest.approx(

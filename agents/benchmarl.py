@@ -1,0 +1,108 @@
+"""A BenchMARL task over the batched TorchRL environment."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mrope_env.agents.torchrl import GROUP, TorchRLEnv
+from mrope_env.filters.core.errors import InputError, MissingExtraError
+from mrope_env.world.mission import MissionFactory
+
+try:
+    from benchmarl.environments import TaskClass
+except ImportError as error:
+    raise MissingExtraError("The BenchMARL task", "benchmarl") from error
+
+__all__ = ["BenchMARLTask"]
+
+_SEEDS_APART = 1_000_000  # so that the worlds of two experiments' seeds fly different missions
+_SAMPLED_MISSIONS = 64  # to find how long an episode can last
+
+
+def _without(env: TorchRLEnv, *keys: str | tuple[str, str]) -> Any:
+    """Return the spec of all that one world reports, less some entries."""
+    spec = env.full_observation_spec_unbatched.clone()
+    for key in set(keys) & set(spec.keys(include_nested=True)):
+        del spec[key]
+    return spec
+
+
+class BenchMARLTask(TaskClass):
+    """Pass it to BenchMARL's ``Experiment`` as the task.
+
+    Args:
+        name: A preset, such as ``"winding"`` or ``"default"``.
+        config: Further arguments of ``TorchRLEnv``: the filter's ``mode``, and any setting.
+    """
+
+    def __init__(self, name: str = "default", config: dict[str, Any] | None = None) -> None:
+        super().__init__(name, config)
+
+    def get_env_fun(
+        self, num_envs: int, continuous_actions: bool, seed: int | None, device: Any
+    ) -> Callable[[], TorchRLEnv]:
+        """Return what builds a batch."""
+        if not continuous_actions:
+            raise InputError("Actions are continuous. Choose an algorithm such as MAPPO or MASAC.")
+        first = None if seed is None else _SEEDS_APART * (seed + 1)
+        arguments = {"preset": self.name.lower(), **self.config}
+        return partial(TorchRLEnv, num_envs, seed=first, device=device, **arguments)
+
+    def supports_continuous_actions(self) -> bool:
+        """Return True."""
+        return True
+
+    def supports_discrete_actions(self) -> bool:
+        """Return False."""
+        return False
+
+    def max_steps(self, env: TorchRLEnv) -> int:
+        """Return the step limit, or else half as much again as the longest of some missions."""
+        if env.config.max_cycles is not None:
+            return env.config.max_cycles
+        factory, rng = MissionFactory(env.config), np.random.default_rng(0)
+        lengths = (factory.draw(rng).duration(env.config.dt) for _ in range(_SAMPLED_MISSIONS))
+        return int(1.5 * max(lengths))
+
+    def has_render(self, env: TorchRLEnv) -> bool:
+        """Return True: the first world is filmed."""
+        return True
+
+    def group_map(self, env: TorchRLEnv) -> dict[str, list[str]]:
+        """Return the one group."""
+        return env.group_map
+
+    def observation_spec(self, env: TorchRLEnv) -> Any:
+        """Return the spec of one world's observations."""
+        return _without(env, "state", (GROUP, "info"))
+
+    def info_spec(self, env: TorchRLEnv) -> Any:
+        """Return the spec of one world's infos."""
+        return _without(env, "state", (GROUP, "observation"))
+
+    def state_spec(self, env: TorchRLEnv) -> Any:
+        """Return the spec of the global state, if there is one."""
+        return _without(env, GROUP) if env.config.global_state else None
+
+    def action_spec(self, env: TorchRLEnv) -> Any:
+        """Return the spec of one world's actions."""
+        return env.full_action_spec_unbatched
+
+    def action_mask_spec(self, env: TorchRLEnv) -> None:
+        """Return None: no action is masked."""
+
+    @staticmethod
+    def log_info(batch: Any) -> dict[str, float]:
+        """Return the collisions and the successes among the episodes that ended in a batch."""
+        infos, ended = batch["next", GROUP, "info"], batch["next", "done"][..., 0]
+        logged = {"collection/collisions": float(infos["cost"].sum())}
+        if ended.any():
+            logged["collection/success_rate"] = float(infos["is_success"][ended].mean())
+        return logged
+
+    @staticmethod
+    def env_name() -> str:
+        """Return the name under which results are filed."""
+        return "mrope"

@@ -1,0 +1,166 @@
+"""The batched TorchRL environment, in which the drones are one group named ``agents``."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode
+from numpy.typing import NDArray
+
+from mrope_env.checkpoint import State
+from mrope_env.config import Config, config_from_keywords
+from mrope_env.files.text import PathLike
+from mrope_env.filters.core.errors import InputError, MissingExtraError
+from mrope_env.filters.modes import AUTO
+from mrope_env.task.spaces import Spaces
+from mrope_env.tuning import SETTINGS, TUNABLE, retuned
+from mrope_env.vector.batch import Batch
+from mrope_env.vector.infos import drone_infos, ending_infos
+from mrope_env.vector.worlds import Frame, choose_filter
+
+try:
+    import torch
+    from tensordict import TensorDict
+    from torchrl.data import Bounded, Categorical, Composite, Unbounded
+    from torchrl.envs import EnvBase
+except ImportError as error:
+    raise MissingExtraError("The TorchRL environment", "torchrl") from error
+
+__all__ = ["TorchRLEnv"]
+
+GROUP = "agents"
+_FLAGS = ("done", "terminated", "truncated")
+
+
+def _packed(entries: dict[str, Any], shape: tuple[int, ...]) -> TensorDict:
+    """Wrap arrays without a copy, and without checks that would cost as much as a step."""
+    tensors = {
+        key: torch.from_numpy(value) if isinstance(value, np.ndarray) else value
+        for key, value in entries.items()
+    }
+    return TensorDict._new_unsafe(tensors, batch_size=torch.Size(shape), device=torch.device("cpu"))
+
+
+class TorchRLEnv(EnvBase):
+    """Worlds of N drones behind the filter, with a batch size of ``[num_envs]``.
+
+    Under ``"agents"``, each drone has an ``action``, an ``observation``, a ``reward``, and an
+    ``info`` with its ``cost`` and the other numeric infos. A world ends as a whole, so ``done`` is
+    at the root, and so is ``state`` with ``global_state``. ``set_seed(s)`` gives world k s + k.
+
+    Args:
+        num_envs: How many worlds.
+        mode: The filter's mode, by default the task's own, or None for no filter.
+        config: A ``Config``, or a scenario file.
+        seed: As for ``set_seed``.
+        workers: Threads, or with PyBullet processes. By default all cores that can be kept busy.
+        compression: How the team gets its ellipses.
+        device: Where the tensors go. The worlds always run on the processor.
+        **overrides: Fields of ``Config`` to change.
+    """
+
+    def __init__(
+        self,
+        num_envs: int,
+        mode: str | None = AUTO,
+        *,
+        config: Config | PathLike | None = None,
+        seed: int | None = None,
+        workers: int | None = None,
+        compression: str = "shared",
+        device: Any = "cpu",
+        **overrides: Any,
+    ) -> None:
+        if overrides.setdefault("infos", "numeric") != "numeric":
+            raise InputError("A tensor holds no text, so infos are numeric here. Leave it out.")
+        config = config_from_keywords(config, overrides)
+        choice = choose_filter(config, mode, "fast", compression)
+        batch = Batch(config, num_envs, choice, AutoresetMode.DISABLED, workers)
+        super().__init__(device=device, batch_size=[num_envs])
+        self.config, self._batch, self._filtered = config, batch, choice is not None
+        self.group_map = {GROUP: [f"drone_{i}" for i in range(config.n_drones)]}
+        self._make_specs(batch.reset(dict.fromkeys(range(num_envs))))
+        self._set_seed(seed)
+
+    def _make_specs(self, frame: Frame) -> None:
+        shape, made = self._batch.shape, Spaces(self.config)
+        seen = made.observation(*shape)
+        infos = {key: Unbounded(row.shape) for key, row in self._infos(frame).items()}
+        bounded = np.isfinite(seen.high).all()
+        low, high = torch.from_numpy(seen.low), torch.from_numpy(seen.high)
+
+        def grouped(**specs: Any) -> Composite:
+            return Composite({GROUP: Composite(specs, shape=shape)}, shape=shape[:1])
+
+        observed = grouped(
+            observation=Bounded(low, high) if bounded else Unbounded(seen.shape),
+            info=Composite(infos, shape=shape),
+        )
+        if self.config.global_state:
+            observed["state"] = Unbounded((shape[0], *made.state().shape))
+        flag = Categorical(2, (shape[0], 1), dtype=torch.bool)
+        self.observation_spec = observed
+        self.full_action_spec = grouped(action=Bounded(-1.0, 1.0, (*shape, 2)))
+        self.full_reward_spec = grouped(reward=Unbounded((*shape, 1)))
+        self.full_done_spec = Composite({key: flag.clone() for key in _FLAGS}, shape=shape[:1])
+
+    def _infos(self, frame: Frame) -> dict[str, NDArray[np.float32]]:
+        team = {"tracking_error": frame.tracking_errors, **ending_infos(frame, self.config)}
+        infos = {key: row[:, None].repeat(self.config.n_drones, 1) for key, row in team.items()}
+        infos |= {"cost": frame.costs, "episode_cost": frame.costs}
+        infos |= drone_infos(frame, self.config, self._filtered)
+        shape = (*self._batch.shape, -1)
+        return {key: row.astype(np.float32).reshape(shape) for key, row in infos.items()}
+
+    def _result(self, frame: Frame, **per_drone: NDArray) -> TensorDict:
+        shape = self._batch.shape
+        drones = {"observation": frame.observations, "info": _packed(self._infos(frame), shape)}
+        flags = frame.terminated | frame.truncated, frame.terminated, frame.truncated
+        entries = {key: flag[:, None] for key, flag in zip(_FLAGS, flags, strict=True)}
+        entries[GROUP] = _packed(drones | per_drone, shape)
+        if self.config.global_state:
+            entries["state"] = self._batch.states()
+        result = _packed(entries, shape[:1])
+        return result if self.device.type == "cpu" else result.to(self.device)
+
+    def _set_seed(self, seed: int | None) -> None:
+        count = self._batch.shape[0]
+        self._seeds = {} if seed is None else {world: seed + world for world in range(count)}
+
+    def _reset(self, tensordict: TensorDict | None = None, **_: Any) -> TensorDict:
+        mask = None if tensordict is None else tensordict.get("_reset", None)
+        worlds = range(self._batch.shape[0]) if mask is None else mask.nonzero()[:, 0].tolist()
+        return self._result(self._batch.reset({w: self._seeds.pop(w, None) for w in worlds}))
+
+    def _step(self, tensordict: TensorDict) -> TensorDict:
+        frame, _ = self._batch.step(tensordict.get((GROUP, "action")).detach().cpu().numpy())
+        return self._result(frame, reward=frame.rewards[..., None].astype(np.float32))
+
+    def configure(self, **changes: Any) -> None:
+        """Change settings: those of the layout from the next episode on, and the rules at once."""
+        config = retuned(self.config, changes, TUNABLE)
+        self._batch.retune(config)
+        self.config = config
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in SETTINGS:
+            self.configure(**{name: value})
+        else:
+            super().__setattr__(name, value)
+
+    def get_state(self) -> list[State]:
+        """Return, for each world, all that its future depends on."""
+        return self._batch.get_state()
+
+    def set_state(self, states: State | list[State]) -> TensorDict:
+        """Go on from a state for each world, or one for all. Returns what a reset would."""
+        self._seeds = {}
+        return self._result(self._batch.set_state(states))
+
+    def render(self, mode: str = "rgb_array", world: int = 0) -> NDArray[np.uint8]:
+        """Return a frame of one world."""
+        return self._batch.render(mode, [world])[0]
+
+    def close(self, *, raise_if_closed: bool = True) -> None:
+        """Stop the workers."""
+        self._batch.close()
+        self.is_closed = True

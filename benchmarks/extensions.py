@@ -1,0 +1,65 @@
+"""What a user's reward, a lidar and TorchRL cost a batch of 256 worlds, resets included."""
+
+import time
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+
+import mrope_env
+from benchmarks.common import held_actions, micro, print_table, spread
+from mrope_env.agents.torchrl import TorchRLEnv
+
+WORLDS, BLOCK = 256, 20
+Stepper = Callable[[np.ndarray], object]
+
+
+def _reward(state: mrope_env.WorldState) -> np.ndarray:
+    distances = np.linalg.norm(state.positions - state.target[:, None], axis=2)
+    return -np.abs(distances - 0.5) - 0.01 * np.square(state.accelerations).sum(axis=2)
+
+
+def _native(mode: str, **settings: object) -> Stepper:
+    env = mrope_env.vector_env(WORLDS, mode, workers=1, **settings)
+    env.reset(seed=0)
+    return env.step
+
+
+def _torchrl(mode: str) -> Stepper:
+    """Step as TorchRL's collectors do, with its bookkeeping and its resets."""
+    env = TorchRLEnv(WORLDS, mode, seed=0, workers=1)
+    held = [env.reset()]
+
+    def step(actions: np.ndarray) -> None:
+        held[0].set(("agents", "action"), torch.from_numpy(actions))
+        held[0] = env.step_and_maybe_reset(held[0])[1]
+
+    return step
+
+
+def _times(step: Stepper, actions: Iterator[np.ndarray]) -> Iterator[float]:
+    for action in actions:
+        start = time.perf_counter()
+        step(action)
+        yield time.perf_counter() - start
+
+
+def main() -> None:
+    """Time the cases in turns, so that a noisy machine treats all alike."""
+    torch.set_num_threads(1)
+    rows = []
+    for mode, steps in (("guard", 1600), ("certified", 600)):
+        cases = {"native": _native(mode), "TorchRL": _torchrl(mode)}
+        if mode == "guard":
+            cases["numpy reward"] = _native(mode, reward_fn=_reward)
+            cases["32-ray lidar"] = _native(mode, lidar_rays=32)
+        clocks = {name: _times(step, held_actions(WORLDS)) for name, step in cases.items()}
+        times: dict[str, list[float]] = {name: [] for name in cases}
+        for _ in range(steps // BLOCK):
+            for name, clock in clocks.items():
+                times[name] += [next(clock) for _ in range(BLOCK)]
+        means = {name: np.mean(found[BLOCK:]) for name, found in times.items()}
+        for name, mean in means.items():
+            figures = *map(micro, spread(times[name][BLOCK:])), f"{WORLDS / mean:,.0f}"
+            rows.append((f"`{mode}`, {name}", *figures, f"{means['native'] / mean:.0%}"))
+    print_table(("batch step", "median", "p99", "world-steps/s", "of native"), rows)
