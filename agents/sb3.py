@@ -53,6 +53,8 @@ class SharedPolicyVecEnv(Tunable, VecEnv):
         collisions: How many drones have touched something so far.
     """
 
+    metadata: dict[str, Any]
+
     def __init__(
         self,
         n_worlds: int,
@@ -72,7 +74,7 @@ class SharedPolicyVecEnv(Tunable, VecEnv):
         self._actions: Any = None
         self.render_mode, made = self.config.render_mode, Spaces(self.config)
         super().__init__(n_worlds * self.config.n_drones, made.observation(), made.action())
-        self.metadata["render_fps"] = 1.0 / self.config.dt
+        self.metadata = {**self.metadata, "render_fps": 1.0 / self.config.dt}
 
     def _retune(self, config: Config) -> None:
         self._batch.retune(config)

@@ -115,7 +115,9 @@ class TorchRLEnv(EnvBase):
         shape = self._batch.shape
         drones = {"observation": frame.observations, "info": _packed(self._infos(frame), shape)}
         flags = frame.terminated | frame.truncated, frame.terminated, frame.truncated
-        entries = {key: flag[:, None] for key, flag in zip(_FLAGS, flags, strict=True)}
+        entries: dict[str, Any] = {
+            key: flag[:, None] for key, flag in zip(_FLAGS, flags, strict=True)
+        }
         entries[GROUP] = _packed(drones | per_drone, shape)
         if self.config.global_state:
             entries["state"] = self._batch.states()

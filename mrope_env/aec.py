@@ -56,4 +56,4 @@ class SwarmAECEnv(parallel_to_aec_wrapper):
         self.env.set_state(state)
         self._agent_selector = AgentSelector([])
         vars(self._agent_selector).update(copy.deepcopy(state["selector"]))
-        vars(self).update(copy.deepcopy(state["turn"]))
+        self.__dict__.update(copy.deepcopy(state["turn"]))

@@ -203,7 +203,11 @@ class Config(WorldSettings):
     def _check_randomization(self) -> Self:
         """Each end of a range must be a valid setting itself."""
         ranges = self.randomize.model_dump(exclude_none=True)
-        kept = {"max_speed": self.max_speed, "physics": self.physics, "stand": self.stand}
+        kept: dict[str, Any] = {
+            "max_speed": self.max_speed,
+            "physics": self.physics,
+            "stand": self.stand,
+        }
         kept |= {"target_speed": 0.0} if self.objective == "track" else {"objective": "navigate"}
         for end in (0, 1) if ranges else ():
             drawn = {name: ends[end] for name, ends in ranges.items()}

@@ -82,4 +82,5 @@ def flat_vector_env(
         settings = {key: value for key, value in arguments.items() if key in Config.model_fields}
         own = make_config(arguments.get("config"), **settings).max_cycles
         arguments["max_cycles"] = min(own or max_episode_steps, max_episode_steps)
-    return vector_env(num_envs, **({"flatten": True} | arguments))
+    arguments.setdefault("flatten", True)
+    return vector_env(num_envs, **arguments)

@@ -36,6 +36,13 @@ def _attempt(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         return error
 
 
+def _build(paths: list[str], order: bytes) -> Any:
+    """Build the object. Its arguments may name a user's module, so look where the parent does."""
+    sys.path += [path for path in paths if path not in sys.path]
+    factory, arguments = pickle.loads(order)
+    return factory(*arguments)
+
+
 def serve() -> None:
     """Build the object that the parent asks for, and answer its calls. This is the child's main."""
     answers = os.fdopen(os.dup(1), "wb")
@@ -43,7 +50,7 @@ def serve() -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     served = None
     try:
-        served = _attempt(*pickle.load(sys.stdin.buffer))
+        served = _attempt(_build, pickle.load(sys.stdin.buffer))
         while True:
             number, name, arguments = pickle.load(sys.stdin.buffer)
             failed = isinstance(served, Exception)
@@ -94,7 +101,7 @@ class Remote:
     def __init__(
         self, name: str, factory: Callable[..., Any], *arguments: Any, patience: float = 2.0
     ) -> None:
-        self.name = name
+        self.name, order = name, pickle.dumps((factory, arguments))
         self.process: Any = subprocess.Popen(
             [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
             stdin=subprocess.PIPE,
@@ -107,7 +114,7 @@ class Remote:
         self._writing = threading.Lock()
         reading = (self.process.stdout, self._answers)
         threading.Thread(target=_collect, args=reading, daemon=True).start()
-        self._write((factory, arguments))
+        self._write((sys.path, order))
 
     def _write(self, message: Any) -> None:
         with self._writing, contextlib.suppress(OSError, ValueError):  # receive reports the loss

@@ -81,7 +81,7 @@ class TopView:
         add_discs(axes, trees[:, :2], trees[:, 2], facecolor=BARK, edgecolor=BARK, linewidth=1.5)
         axes.add_collection(PolyCollection(polygons, color=FURNITURE), autolim=False)
         axes.plot(*path.T, color=TARGET, linestyle=":", linewidth=1.0)
-        axes.scatter(*goals.T, s=45, c=colours[: len(goals)], marker="x", zorder=3)
+        axes.scatter(goals[:, 0], goals[:, 1], s=45, c=colours[: len(goals)], marker="x", zorder=3)
         path = np.concatenate([path, goals])
         self._low, self._high = path.min(axis=0) - 1.5, path.max(axis=0) + 1.5
         if arena is not None:

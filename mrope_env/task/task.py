@@ -45,9 +45,14 @@ def make_backend(config: Config, n_worlds: int) -> Backend:
     return PointMass(config, n_worlds)
 
 
+def preview_length(config: Config) -> int:
+    """Return how many points of the target's path the filter and the observation need."""
+    return max(config.horizon, math.ceil(max(PREVIEW_TIMES) / config.dt)) + 1
+
+
 def make_target(config: Config, n_worlds: int) -> Target:
-    """Build what the drones follow, with the points ahead that filter and observation need."""
-    length = max(config.horizon, math.ceil(max(PREVIEW_TIMES) / config.dt)) + 1
+    """Build what the drones follow."""
+    length = preview_length(config)
     if config.objective == "navigate":
         return Goals(n_worlds, config.n_drones, length)
     if config.target_route == "evasive":
@@ -225,7 +230,7 @@ class Task:
             goals=np.broadcast_to(now, self.inputs[worlds].shape),
             trees=self._grid.trees[worlds],
             walkers=self.walkers.rows[worlds],
-            time=self.steps[worlds] * dt,
+            time=np.multiply(self.steps[worlds], dt),
             costs=out.costs[worlds],
             rewards=out.rewards[worlds],
             observations=out.observations[worlds],

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import cloudpickle
 import gymnasium
 import numpy as np
 from gymnasium import spaces
@@ -68,13 +69,13 @@ class TeamEnv(Tunable, gymnasium.Env):
         return {
             "_ezpickle_args": (self.config,),  # the names that release 0.1 used
             "_ezpickle_kwargs": self._options | {"flat_actions": self._flat_actions},
-            "spec": self.spec,
+            "spec": cloudpickle.dumps(self.spec),  # it holds any functions that were given
             "state": self.get_state() if task.missions and task.backend.saves_state else None,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         TeamEnv.__init__(self, *state["_ezpickle_args"], **state["_ezpickle_kwargs"])
-        self.spec = state.get("spec")
+        self.spec = cloudpickle.loads(state["spec"]) if "spec" in state else None
         if state.get("state"):
             self.set_state(state["state"])
 

@@ -59,7 +59,7 @@ def natural_stand(
     if clumped and count:
         centres = points[rng.integers(-(-count // _CLUMP_SIZE), size=draws)]
         points = (centres + rng.normal(0.0, _CLUMP_SPREAD, (draws, 2))) % size
-    sizes = rng.uniform(*radii, draws)
+    sizes = rng.uniform(radii[0], radii[1], draws)
     i, j = KDTree(points).query_pairs(2.0 * radii[1] + _BARK_GAP, output_type="ndarray").T
     overlap = np.hypot(*(points[i] - points[j]).T) < sizes[i] + sizes[j] + _BARK_GAP
     trees = np.delete(np.column_stack([points - np.divide(size, 2), sizes]), j[overlap], axis=0)

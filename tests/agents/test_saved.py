@@ -13,8 +13,9 @@ from mrope_env.agents.saved import read_notes
 from mrope_env.agents.sb3 import SharedPolicyVecEnv
 from tests.helpers import FIXTURES, hold, make, python
 
-SMALL = {"policy_kwargs": {"net_arch": [8]}}
-OFF_POLICY = SMALL | {"buffer_size": 10}
+
+def small(**more):
+    return {"policy_kwargs": {"net_arch": [8]}, **more}
 
 
 class Subclass(sb3.PPO):
@@ -27,16 +28,16 @@ class Doubling(sb3.common.policies.ActorCriticPolicy):
 
 
 MODELS = {
-    "recurrent": lambda env: sb3_contrib.RecurrentPPO("MlpLstmPolicy", env, **SMALL),
-    "tqc": lambda env: sb3_contrib.TQC("MlpPolicy", env, **OFF_POLICY),
-    "trpo": lambda env: sb3_contrib.TRPO("MlpPolicy", env, **SMALL),
-    "crossq": lambda env: sb3_contrib.CrossQ("MlpPolicy", env, **OFF_POLICY),
+    "recurrent": lambda env: sb3_contrib.RecurrentPPO("MlpLstmPolicy", env, **small()),
+    "tqc": lambda env: sb3_contrib.TQC("MlpPolicy", env, **small(buffer_size=10)),
+    "trpo": lambda env: sb3_contrib.TRPO("MlpPolicy", env, **small()),
+    "crossq": lambda env: sb3_contrib.CrossQ("MlpPolicy", env, **small(buffer_size=10)),
     "ars": lambda env: sb3_contrib.ARS("MlpPolicy", env, zero_policy=False),
-    "sac with sde": lambda env: sb3.SAC("MlpPolicy", env, use_sde=True, **OFF_POLICY),
-    "td3": lambda env: sb3.TD3("MlpPolicy", env, **OFF_POLICY),
-    "a2c with sde": lambda env: sb3.A2C("MlpPolicy", env, use_sde=True, **SMALL),
-    "subclass": lambda env: Subclass("MlpPolicy", env, **SMALL),
-    "own policy": lambda env: sb3.PPO(Doubling, env, **SMALL),
+    "sac with sde": lambda env: sb3.SAC("MlpPolicy", env, use_sde=True, **small(buffer_size=10)),
+    "td3": lambda env: sb3.TD3("MlpPolicy", env, **small(buffer_size=10)),
+    "a2c with sde": lambda env: sb3.A2C("MlpPolicy", env, use_sde=True, **small()),
+    "subclass": lambda env: Subclass("MlpPolicy", env, **small()),
+    "own policy": lambda env: sb3.PPO(Doubling, env, **small()),
 }
 
 
@@ -60,7 +61,7 @@ def test_a_model_acts_as_it_did_before_it_was_saved(name, tmp_path):
 
 def test_a_model_that_cannot_fly_here_says_why(tmp_path):
     def refusal(env, **settings):
-        save_policy(sb3.PPO("MlpPolicy", env, **SMALL), tmp_path / "model.zip")
+        save_policy(sb3.PPO("MlpPolicy", env, **small()), tmp_path / "model.zip")
         with pytest.raises(InputError) as caught:
             load_policy(str(tmp_path / "model.zip"), make(None, **settings))
         return str(caught.value)

@@ -67,3 +67,16 @@ def test_contract(build):
             )
             with pytest.raises(ResetNeeded):
                 env.step(hold(env))
+
+
+@pytest.mark.realtime
+@pytest.mark.parametrize("task", ["evasive", "crowd", "navigate"])
+def test_the_tasks_fly_on_the_emulated_hardware(task):
+    settings = {"n_drones": 2, "max_cycles": 20, "tree_density": 0.1, "action": "velocity"}
+    lab = mrope_env.hardware.parallel_env(emulate=True, preset=task, **settings)
+    with closing(SafetyFilterWrapper(lab)) as env:
+        states = [lab.snapshot() for _ in episode(env, AggregativeTracker(env), seed=0)]
+        assert len(states) == 20 and lab.emulator.truth()["collisions"] == 0
+        assert np.linalg.norm(states[-1].positions - states[0].positions, axis=1).min() > 0.15
+        with pytest.raises(mrope_env.InputError, match="keeps its layout"):
+            env.tree_density = 0.2
