@@ -13,6 +13,9 @@ neighbours in the communication graph:
     s_i+ = sum_j a_ij s_j + z_i+ - z_i
     y_i+ = sum_j a_ij y_j + grad_2 l_i(z_i+, s_i+) - grad_2 l_i(z_i, s_i)
 
+A team too large for the ring of radius d fills the band from there out to R instead: the first term
+then counts only how far a drone is outside that band.
+
 ``anticipate`` adds three things to the paper's scheme. z and s move with the target between steps.
 Each iterate is projected into the ellipses just ahead, so the others make up for a drone that a
 tree pushes aside. And s counts the measured positions by half, so they also make up for one that
@@ -21,6 +24,7 @@ the filter holds back.
 A drone's memory is an array (ROWS, 2), with the rows named below.
 """
 
+import math
 from typing import Any, NamedTuple
 
 from mrope_env.config import Config
@@ -31,6 +35,7 @@ from mrope_env.filters.core.vectors import (
     along,
     apply,
     at,
+    clip,
     dot,
     inverse,
     mix,
@@ -55,6 +60,8 @@ LAST_PLAN = 9  # z at the start of this step
 ROWS = 10
 _LONGEST_MOVE = 0.05  # (m) in one iteration; the quartic term is too steep for alpha far out
 _SPACING = 1.5  # D, in drone gaps
+_FILLED = 0.9  # of the radius that the filter gives a large team
+_SOFTNESS = 0.25  # (m^2) the square of the default stand-off
 _LOOK_AHEAD = (1.1, 0.55)  # the plan must fit the ellipses this far ahead, in stopping times
 _MEASURED_SHARE = 0.5  # of the measured position in what a drone adds to the centroid
 _PLAN_FEED_FORWARD = 0.5  # share of the plan's own velocity that is fed forward
@@ -74,10 +81,18 @@ class Gains(NamedTuple):
     ki: float
     anticipate: bool
     standoff: float  # d
+    outer: float  # R
     spacing: float  # D
     look_ahead: tuple[int, int]  # steps
     dt: float
     max_acceleration: float
+
+
+def formation_radius(config: Config) -> float:
+    """Return how far (m) from the target the tracker's outermost drones fly."""
+    band = _FILLED * config.team_radius(config.n_drones) * config.tracker.anticipate
+    fits_ring = 2.0 * math.pi * config.standoff >= config.n_drones * _SPACING * config.drone_gap
+    return config.standoff if fits_ring else max(config.standoff, band)
 
 
 def make_gains(config: Config) -> Gains:
@@ -86,6 +101,7 @@ def make_gains(config: Config) -> Gains:
     stable: dict[str, Any] = {"kp": min(tracker.kp, 0.5 / dt**2), "kv": min(tracker.kv, 1.0 / dt)}
     far, near = (min(round(x * config.limits().tau / dt), config.horizon) for x in _LOOK_AHEAD)
     return Gains(
+        outer=formation_radius(config),
         **(tracker.model_dump() | stable),
         standoff=config.standoff,
         spacing=min(_SPACING * config.drone_gap, config.limits().sensing_range),
@@ -121,7 +137,11 @@ def project_on_ellipse(point: Vec, ellipse: Floats) -> Vec:
 def _standoff_gradient(memory: Floats, gains: Gains) -> Vec:
     """Return the first term's gradient in sigma, which is minus its gradient in z."""
     inward = sub(at(memory, CENTROID), at(memory, PLAN))
-    return scale(4.0 * gains.gamma_standoff * (dot(inward, inward) - gains.standoff**2), inward)
+    squared, inner_edge, outer_edge = dot(inward, inward), gains.standoff**2, gains.outer**2
+    excess = squared - clip(squared, inner_edge, outer_edge)
+    if excess > 0.0 and outer_edge > inner_edge:  # keep a wide band's edge as soft as the ring
+        excess *= min(_SOFTNESS / outer_edge, 1.0)
+    return scale(4.0 * gains.gamma_standoff * excess, inward)
 
 
 @inner

@@ -1,6 +1,6 @@
 """The default policy."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pettingzoo import ParallelEnv
@@ -19,6 +19,8 @@ from mrope_env.agents.solo import head_for, search
 from mrope_env.checkpoint import State, capture, restore
 from mrope_env.config import Config, make_config
 from mrope_env.filters.batch import Scene
+from mrope_env.filters.core.cells import Cells, count_around, empty_cells, file_points
+from mrope_env.filters.core.graph import Graph, no_links
 from mrope_env.filters.core.grid import Obstacles, empty_grid, plant
 from mrope_env.filters.core.jit import Floats, inner, kernel
 from mrope_env.filters.core.vectors import along, at, put, sub
@@ -29,15 +31,23 @@ from mrope_env.filters.steering.regroup import Regrouping
 _CLOSE = Config.model_fields["tracking_margin"].default  # (m)
 
 
+class _Post(NamedTuple):
+    """Scratch for what the drones sense of each other, and send."""
+
+    pulls: Floats  # (N, 2, 2)
+    others: Floats  # (N, 2) those near the drone at hand (m)
+    cells: Cells
+
+
 @inner
-def _gather(memory: Floats, graph: Floats, pulls: Floats) -> None:
+def _gather(memory: Floats, graph: Graph, pulls: Floats) -> None:
     """Deliver one round of messages: pulls[i] = sum_j a_ij (x_j - x_i), over i's neighbours."""
-    for i in range(len(graph)):
+    for i in range(len(memory)):
         for row in range(2):
-            pull = (0.0, 0.0)
-            for j in range(len(graph)):
-                if graph[i, j] > 0.0:
-                    pull = along(pull, graph[i, j], sub(at(memory[j], row), at(memory[i], row)))
+            pull, own = (0.0, 0.0), at(memory[i], row)
+            for link in range(graph.others.shape[1]):
+                other = at(memory[graph.others[i, link]], row)
+                pull = along(pull, graph.weights[i, link], sub(other, own))
             put(pulls[i], row, pull)
 
 
@@ -46,10 +56,10 @@ def _step_team(
     memory: Floats,
     scene: Scene,
     ellipses: Floats,
-    graph: Floats,
+    graph: Graph,
     gains: Gains,
     fresh: bool,
-    pulls: Floats,
+    post: _Post,
     inputs: Floats,
 ) -> None:
     """Run each drone's optimiser and controller for one step of world 0.
@@ -58,23 +68,28 @@ def _step_team(
         memory: (N, ROWS, 2).
         scene: The measured state, and the target's path.
         ellipses: (V, T + 1, 5) each view's safe ellipses.
-        graph: (N, N) weights.
+        graph: Who talks to whom.
         gains: The constants.
         fresh: Whether this is the first step.
-        pulls: (N, 2, 2) scratch.
+        post: Scratch.
         inputs: (N, 2) receives the accelerations (m/s^2).
     """
     positions, paths = scene.positions[0], scene.target_paths[0]
-    for i in range(len(graph)):
+    pulls, others, cells = post
+    file_points(cells, positions, gains.spacing, (0.0, 0.0))
+    for i in range(len(memory)):
         target = at(paths[i % len(paths)], 0)
         if fresh:
             start_plan(memory[i], at(positions, i), target)
-        begin_step(memory[i], at(positions, i), target, positions, gains)
+        count = count_around(cells, at(positions, i))
+        for slot in range(count):
+            put(others, slot, at(positions, cells.found[slot]))
+        begin_step(memory[i], at(positions, i), target, others[:count], gains)
     for _ in range(gains.iterations):
         _gather(memory, graph, pulls)
-        for i in range(len(graph)):
+        for i in range(len(memory)):
             iterate(memory[i], pulls[i], paths[i % len(paths)], ellipses[i % len(ellipses)], gains)
-    for i in range(len(graph)):
+    for i in range(len(memory)):
         velocity, ellipse = at(scene.velocities[0], i), ellipses[i % len(ellipses), 0]
         put(inputs, i, steer(memory[i], velocity, paths[i % len(paths)], ellipse, gains))
 
@@ -112,10 +127,11 @@ class AggregativeTracker:
         self._gains = make_gains(make_config(config, tracker=gains) if gains else config)
         self._memory = np.zeros((config.n_drones, ROWS, 2))
         self._by_reference = steers_reference(config)
-        self._pulls = np.zeros((config.n_drones, 2, 2))
+        count = config.n_drones
+        self._post = _Post(np.zeros((count, 2, 2)), np.zeros((count, 2)), empty_cells(count))
         rules = ellipse_rules(config, config.limits(), config.n_drones)
         self._compression = SharedCompression(rules, 1, config.horizon)
-        self._regrouping = Regrouping(config.limits(), 1)
+        self._regrouping = Regrouping(config.limits(), (1, count))
         self._obstacles, self._grid = Obstacles(np.zeros((0, 3))), empty_grid(1, 0)
         self._flags = np.zeros((1, config.n_drones), dtype=np.int64)
         self._drones = np.arange(config.n_drones)
@@ -123,7 +139,7 @@ class AggregativeTracker:
         scene = self._env.scene()
         if config.objective == "track":
             corridor = self._compression.update(scene.target_paths, self._grid)
-            self._act(scene, corridor, np.eye(config.n_drones), fresh=True)
+            self._act(scene, corridor, no_links(count), fresh=True)
         self._planning = False
 
     def reset(self) -> None:
@@ -142,7 +158,7 @@ class AggregativeTracker:
 
     def __call__(self, observations: Any = None, infos: Any = None) -> Actions:
         """Return an action for each agent."""
-        env, graph = self._env, self._env.mission().graph
+        env, graph = self._env, self._env.mission().links
         if env.config.objective == "navigate":
             p, v, *_, goals = env.scene()
             return to_actions(env, head_for(goals[0, :, 0], p[0], v[0], env.config))
@@ -159,11 +175,11 @@ class AggregativeTracker:
             corridor = env.safety.corridor(scene)
         return self._act(scene, corridor, graph, fresh)
 
-    def _act(self, scene: Scene, corridor: Corridor, graph: Floats, fresh: bool) -> Actions:
+    def _act(self, scene: Scene, corridor: Corridor, graph: Graph, fresh: bool) -> Actions:
         scene = as_references(scene) if self._by_reference else scene
         inputs = np.empty_like(scene.positions)
         ellipses, gains = corridor.ellipses[0], self._gains
-        _step_team(self._memory, scene, ellipses, graph, gains, fresh, self._pulls, inputs[0])
+        _step_team(self._memory, scene, ellipses, graph, gains, fresh, self._post, inputs[0])
         if gains.anticipate:
             team = Team(*scene[:2], inputs, self._flags, self._drones)
             self._regrouping.steer(team, scene.target_paths, corridor, self._grid)

@@ -43,7 +43,7 @@ def compare(seed: int, n_drones: int) -> tuple[float, int]:
         filters.append(
             BatchFilter(config, config.paper_limits(), (1, n_drones), "paper", "fast", compression)
         )
-        filters[-1].restart(0, Obstacles(trees), mission.graph)
+        filters[-1].restart(0, Obstacles(trees), mission.links)
     each, (joint,) = (safety.corridor(scene).ellipses[0, :, 0] for safety in filters)
     return max(ellipse_distance(own, joint) for own in each), int(filters[0].compressor.rounds[0])
 

@@ -12,10 +12,10 @@ from mrope_env.agents.loading import load_policy
 from mrope_env.filters import SafetyFilterWrapper
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.ellipse.corridor import FIXED_PLANES, ellipse_rules, tree_reach, write_planes
-from mrope_env.filters.psf.planner import UNPLANNED, pose_problem
-from mrope_env.filters.psf.problem import Problem, Weights, empty_problem
+from mrope_env.filters.psf.planner import UNPLANNED, Poser
+from mrope_env.filters.psf.problem import Problem, Weights, build_problems
 from mrope_env.filters.psf.solver import solve
-from mrope_env.filters.psf.workspace import Workspace, pack_problem
+from mrope_env.filters.psf.workspace import FLAGS, Workspace
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import FilterStatus, Team
 
@@ -37,18 +37,31 @@ class Recorded:
 
     policy: str
     problem: Problem
+    givens: list[Floats]  # its lane of each of the arrays that it was built from
     n_planes: int
     weights: Weights
     limits: Limits
     half_planes: Floats  # (R, 3) of the ellipse around the target at that step
 
 
+def seat(problems: Sequence[Recorded], work: Workspace) -> None:
+    """Put up to eight problems in the lanes of a workspace."""
+    for lane, recorded in enumerate(problems):
+        for array, values in zip(work.pack.givens, recorded.givens, strict=True):
+            array[..., lane] = values
+
+
+def solve_seated(problems: Sequence[Recorded], work: Workspace) -> None:
+    """Build and solve the problems that were seated."""
+    build_problems(work.pack, problems[0].limits.drone_gap)
+    solve(problems[0].weights, problems[0].limits, work, len(problems))
+
+
 def solve_together(problems: Sequence[Recorded], work: Workspace) -> list[tuple[Floats, int]]:
     """Return the fast solver's first input and flags for up to eight problems."""
-    for lane, recorded in enumerate(problems):
-        pack_problem(recorded.problem, recorded.n_planes, work.pack, lane)
-    solve(problems[0].weights, problems[0].limits, work, len(problems))
-    return [(work.plan.u[0, :, k].copy(), int(work.flags[0, 0, k])) for k in range(len(problems))]
+    seat(problems, work)
+    solve_seated(problems, work)
+    return [(row[:2], int(row[FLAGS])) for row in work.answers[0].T[: len(problems)].copy()]
 
 
 def _half_planes(swarm: Any) -> Floats:
@@ -61,10 +74,11 @@ def _half_planes(swarm: Any) -> Floats:
     return planes
 
 
-def _problems(mode: str, policy_name: str, speed: float) -> Iterator[Recorded]:
-    env = SafetyFilterWrapper(mrope_env.parallel_env(target_speed=speed), mode)
+def _problems(mode: str, policy_name: str, speed: float, **settings: Any) -> Iterator[Recorded]:
+    env = SafetyFilterWrapper(mrope_env.parallel_env(target_speed=speed, **settings), mode)
     swarm, policy, config = env.unwrapped, load_policy(policy_name, env), env.config
     safety, scene, turn = swarm.safety, swarm.scene(), itertools.count()
+    poser = Poser(safety.planner.weights, safety.limits, safety.status.shape)
     for seed in itertools.count():
         observations, infos = env.reset(seed=seed)
         policy.reset()
@@ -73,20 +87,21 @@ def _problems(mode: str, policy_name: str, speed: float) -> Iterator[Recorded]:
         while env.agents and lost < 10:
             actions, corridor, found = policy(observations, infos), safety.corridor(scene), {}
             wishes = config.max_acceleration * np.array([[*actions.values()]], dtype=float)
-            team = Team(scene.positions, scene.velocities, wishes, safety.status, safety.drones)
+            team = Team(scene.positions, scene.velocities, wishes, 0 * safety.status, safety.drones)
+            poser.planning(team, corridor)
             for drone in range(config.n_drones):
                 if next(turn) % _STRIDE == 0:
-                    problem = empty_problem(config.horizon, config.planned_neighbours)
-                    n_planes = pose_problem(problem, team, corridor, 0, drone, safety.limits)
+                    problem, neighbours = poser.pose(team, corridor, 0, drone)
+                    posed = problem, [a[..., 0].copy() for a in poser.pack.givens], len(neighbours)
                     constants = safety.planner.weights, safety.limits, _half_planes(swarm)
-                    found[drone] = Recorded(policy_name, problem, n_planes, *constants)
+                    found[drone] = Recorded(policy_name, *posed, *constants)
             observations, _, _, _, infos = env.step(actions)
             lost += bool((safety.status & FilterStatus.INFEASIBLE).any())
             never_posed = UNPLANNED & ~FilterStatus.INFEASIBLE.value
             yield from (found[d] for d in found if not safety.status[0, d] & never_posed)
 
 
-def record(mode: str, count: int) -> list[Recorded]:
+def record(mode: str, count: int, **settings: Any) -> list[Recorded]:
     """Return ``count`` problems of a filter mode, in equal shares from each kind of mission."""
-    streams = [_problems(mode, policy, speed) for policy, speed in MISSIONS]
+    streams = [_problems(mode, policy, speed, **settings) for policy, speed in MISSIONS]
     return [next(streams[index % len(streams)]) for index in range(count)]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from mrope_env.filters.core.errors import UnsafeStartError
+from mrope_env.filters.core.graph import Graph
 from mrope_env.filters.core.grid import Obstacles, empty_grid, plant
 from mrope_env.filters.core.jit import Bools, Floats, Ints, inner, kernel
 from mrope_env.filters.core.vectors import Vec, largest, lift, norm, point, put, sub, within
@@ -46,7 +47,7 @@ class Planner(Protocol):
 
 
 def _make_planner(
-    settings: FilterSettings, limits: Limits, n_drones: int, mode: str, solver: str
+    settings: FilterSettings, limits: Limits, shape: tuple[int, int], mode: str, solver: str
 ) -> Planner | None:
     """Return a mode's planner. CVXPY is slow to import, so it is left until it is needed."""
     if not MODES[mode].predictive:
@@ -54,12 +55,12 @@ def _make_planner(
     if mode == "centralized":
         from mrope_env.filters.psf.centralized import CentralizedPlanner
 
-        return CentralizedPlanner(settings, limits, n_drones)
+        return CentralizedPlanner(settings, limits, shape)
     if solver == "clarabel":
         from mrope_env.filters.psf.cvxpy_models import ClarabelPlanner
 
-        return ClarabelPlanner(settings, limits, hard=mode == "paper")
-    return FastPlanner(settings, limits, hard=mode == "paper")
+        return ClarabelPlanner(settings, limits, shape, hard=mode == "paper")
+    return FastPlanner(settings, limits, shape, hard=mode == "paper")
 
 
 @inner
@@ -131,13 +132,18 @@ class BatchFilter:
         self.drones = np.arange(n_drones)
         self._margin = settings.tracking_margin + 1e-9 if self.guarded else math.inf
         reach = np.full(n_worlds, limits.sensing_range)
-        self._space = make_space(empty_grid(n_worlds, 0), np.zeros(shape), reach)
+        self._space = make_space(
+            empty_grid(n_worlds, 0), np.zeros(shape), reach, len(limits.squash)
+        )
         self._recovering, self._parting = np.zeros(n_worlds, dtype=bool), False
-        self._regrouping = Regrouping(limits, n_worlds)
-        self._detours = no_detours(n_worlds, n_drones if self._stages.unblocks else 0)
+        self._regrouping = Regrouping(limits, shape)
+        rules = ellipse_rules(settings, limits, n_drones, self.guarded)
+        self._unblocks = self._stages.unblocks or (
+            self._stages.predictive and rules.least_radius > 0
+        )
+        self._detours = no_detours(n_worlds, n_drones if self._unblocks else 0)
 
-        self.planner = _make_planner(settings, limits, n_drones, mode, solver)
-        rules = ellipse_rules(settings, limits, n_drones)
+        self.planner = _make_planner(settings, limits, shape, mode, solver)
         fitter: Any = SharedCompression
         if solver == "clarabel" and self._stages.predictive:
             from mrope_env.filters.psf.cvxpy_models import ClarabelCompression as fitter
@@ -153,7 +159,7 @@ class BatchFilter:
         space = self._space
         grid = plant(space.grid, world, *obstacles)
         if grid is not space.grid:
-            self._space = make_space(grid, space.excess, space.reach)
+            self._space = make_space(grid, space.excess, space.reach, len(self.limits.squash))
         self.compressor.forget(world)
 
     def set_radii(self, world: int, radii: Floats) -> None:
@@ -167,14 +173,14 @@ class BatchFilter:
         self,
         world: int,
         obstacles: Obstacles,
-        graph: Floats | None = None,
+        graph: Graph | None = None,
         scene: Scene | None = None,
     ) -> None:
         """Start an episode in one world, with nothing kept from the last but the radii."""
         if scene is not None and self._stages.predictive:
             self._regrouping.expect(scene.target_paths)
         if graph is not None and isinstance(self.compressor, ConsensusCompression):
-            self.compressor.graphs[world] = graph
+            self.compressor.connect(world, graph)
         self.set_obstacles(world, obstacles)
         self._regrouping.forget(world)
         self._detours.notes[world] = 0
@@ -207,7 +213,7 @@ class BatchFilter:
             )
 
     def reset(
-        self, world: int, obstacles: Obstacles, scene: Scene, graph: Floats | None = None
+        self, world: int, obstacles: Obstacles, scene: Scene, graph: Graph | None = None
     ) -> None:
         """Restart one world, and check its start."""
         self.restart(world, obstacles, graph, scene)
@@ -267,8 +273,9 @@ class BatchFilter:
             if self.guarded:
                 self.regroup(scene, corridor, self.inputs, self.status)
             self.planner.plan(team, corridor)
-        if self._stages.unblocks:
-            unblock(team, space, limits, self._detours)
+        if self._unblocks:
+            only = 0 if self._stages.unblocks else FilterStatus.OVERFLOWING.value
+            unblock(team, space, limits, self._detours, (0, len(wishes)), only)
         if broken is not None and broken.any():
             make_room(team, space, limits, broken)
         if movers is not None and self._stages.evades:

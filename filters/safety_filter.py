@@ -13,6 +13,7 @@ from mrope_env.filters import arguments
 from mrope_env.filters.arguments import as_batch, settings_from
 from mrope_env.filters.batch import BatchFilter, Scene
 from mrope_env.filters.core.errors import InputError, UnsafeStartError
+from mrope_env.filters.core.graph import from_dense
 from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.jit import Floats, Ints
 from mrope_env.filters.core.polygons import as_polygons
@@ -133,7 +134,9 @@ class SafetyFilter:
         p = arguments.as_start("positions", positions, self._shape, chosen)
         v = arguments.as_start("velocities", velocities, self._shape, chosen)
         obstacles = self._read_obstacles(trees, polygons, chosen)
-        links = None if graph is None else arguments.as_graph(graph, n_drones)
+        if graph is None and self.compression == "consensus":
+            graph = np.ones((n_drones, n_drones))
+        links = None if graph is None else from_dense(arguments.as_graph(graph, n_drones))
         sizes = self._read_radii(radii, chosen)
         batch = self._fitting_batch(max((float(r.max()) for r in sizes), default=0.0))
         for world, own in zip(chosen, sizes, strict=False):

@@ -11,6 +11,10 @@ from mrope_env.filters.core.validation import Settings, as_floats
 
 Walls = tuple[float, float, float, float]  # x_min, x_max, y_min, y_max (m)
 NO_WALLS: Walls = (-math.inf, math.inf, -math.inf, math.inf)
+_ROOM = 1.0  # a lattice of 1.9 gaps, in which drones can pass each other on their way round a trunk
+_WIDEST_FILE = (
+    0.91  # (m) the gap times the root of the team's size, for eight at the default margin
+)
 
 
 class Limits(NamedTuple):
@@ -204,6 +208,14 @@ class FilterSettings(Settings):
             drone_gap=2 * self.drone_radius + self.safety_margin,
             obstacle_gap=self.drone_radius + self.safety_margin,
         )
+
+    def team_radius(self, n_drones: int) -> float:
+        """Return the radius (m) of the disc that a team needs, or 0 if it can file through gaps.
+
+        Eight drones can, and fewer if their margin had to be widened.
+        """
+        width = self.drone_gap * math.sqrt(n_drones)
+        return _ROOM * width if n_drones > 8 or (self.widened and width > _WIDEST_FILE) else 0.0
 
     def octagon_radius(self, n_drones: int) -> float:
         """Return the inradius (m) of the ellipse's bound, with room for the whole team."""

@@ -35,6 +35,8 @@ class FilterStatus(enum.IntFlag):
     """The wish led towards a mover, and was replaced by a way round it."""
     CORNERED = 2048
     """No way that the drone tried misses every mover. It takes the one that comes least near."""
+    OVERFLOWING = 4096
+    """The ellipse cannot hold a large team. It is widened over trunks, which drones steer round."""
 
 
 BRAKING = int(  # the flags under which a drone flies its backup input

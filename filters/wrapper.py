@@ -11,6 +11,7 @@ from mrope_env.filters.actions import ActionForm, stack_actions
 from mrope_env.filters.adapter import AdaptedFilter, Adapter
 from mrope_env.filters.batch import BatchFilter, Scene
 from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.graph import Graph
 from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.modes import AUTO, limits_for
@@ -46,8 +47,8 @@ class Filterable(Protocol):
     def movers(self) -> Floats | None:
         """Return rows (1, K, 5) of x, y, vx, vy and radius, if anything else moves."""
 
-    def graph(self) -> Floats:
-        """Return the communication graph's weights (N, N)."""
+    def links(self) -> Graph:
+        """Return the communication graph."""
 
     def scene(self) -> Scene:
         """Return the present state."""
@@ -170,7 +171,7 @@ class SafetyFilterWrapper(BaseParallelWrapper):
             self._ready = True
             return observations, infos
         self._obstacles = self._base.all_obstacles()
-        self._filter.reset(0, self._obstacles, self._base.scene(), self._base.graph())
+        self._filter.reset(0, self._obstacles, self._base.scene(), self._base.links())
         self._ready = True
         return observations, self._report(infos)
 

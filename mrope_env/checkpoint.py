@@ -15,6 +15,7 @@ from mrope_env.config import FUNCTIONS, Config
 from mrope_env.files.text import check_version
 from mrope_env.filters.batch import BatchFilter
 from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.graph import Graph
 from mrope_env.task.task import Task
 from mrope_env.tuning import TUNABLE
 from mrope_env.world.mission import Mission
@@ -70,11 +71,12 @@ def save_world(
 ) -> State:
     """Return all that a world's future depends on. ``generator`` draws its later missions."""
     mission = task.missions[world]
+    layout = {field.name: getattr(mission, field.name) for field in fields(mission)}
     return {
         "format": FORMAT,
         "version": VERSION,
         "settings": _settings(task, safety),
-        "mission": {f.name: copy.deepcopy(getattr(mission, f.name)) for f in fields(mission)},
+        "mission": copy.deepcopy(layout | {"links": tuple(mission.links)}),
         "generator": generator.bit_generator.state,
         "task": capture(task, world),
         "filter": capture(safety, world),
@@ -99,11 +101,12 @@ def load_world(
     task: Task, safety: BatchFilter | None, world: int, state: State
 ) -> np.random.Generator:
     """Put a checked state in a world, and return the generator of its later missions."""
-    mission = Mission(**copy.deepcopy(state["mission"]))
+    layout = copy.deepcopy(state["mission"])
+    mission = Mission(**layout | {"links": Graph(*layout["links"])})
     task.reset(world, mission)
     restore(task, world, state["task"])
     if safety is not None:
-        safety.restart(world, mission.obstacles, mission.graph, task.scene)
+        safety.restart(world, mission.obstacles, mission.links, task.scene)
         restore(safety, world, state["filter"])
     generator = np.random.default_rng(0)
     generator.bit_generator.state = state["generator"]

@@ -49,7 +49,7 @@ class WorldSettings(FilterSettings):
     start_positions: Points | None = Field(None, repr=False)
     """Rows of [x, y], one for each drone (m). By default a random formation around the target."""
     edge_probability: float = Field(0.4, ge=0.0, le=1.0)
-    """Chance of each link in the communication graph, on top of a random spanning tree."""
+    """Chance of each link in the communication graph, on top of a tree; lower past 32 drones."""
 
     forest: tuple[tuple[float, float, float], ...] | None = Field(None, repr=False)
     """A stem map file, or rows of [x, y, radius] (m). By default a forest is generated."""

@@ -14,6 +14,7 @@ from mrope_env.config import Config
 from mrope_env.filters.actions import stack_actions
 from mrope_env.filters.batch import BatchFilter, Scene
 from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.graph import Graph
 from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.jit import Bools, Floats
 from mrope_env.rendering.viewer import Viewer
@@ -237,8 +238,12 @@ class SwarmEnv(Tunable, ParallelEnv):
         return self.task.movers
 
     def graph(self) -> Floats:
-        """Return the communication graph for the filter."""
+        """Return the communication graph's weights (N, N)."""
         return self.task.missions[0].graph
+
+    def links(self) -> Graph:
+        """Return the communication graph for the filter."""
+        return self.task.missions[0].links
 
     def scene(self) -> Scene:
         """Return the present state for the filter."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mrope_env.filters.core.cells import Cells, count_around
 from mrope_env.filters.core.jit import Floats, Ints, inner, kernel
 from mrope_env.filters.core.polygons import (
     Polygons,
@@ -168,10 +169,13 @@ def keep_nearest(index: int, distance: float, count: int, indices: Ints, distanc
 
 
 @inner
-def nearest_points(points: Floats, own: int, reach: float, indices: Ints, distances: Floats) -> int:
-    """List the others of ``points`` (N, 2) within ``reach`` (m), with their squared distances."""
+def nearest_points(
+    cells: Cells, points: Floats, own: int, reach: float, indices: Ints, distances: Floats
+) -> int:
+    """List the nearest filed ``points`` (N, 2) within ``reach`` (m), with squared distances."""
     count = 0
-    for other in range(len(points)):
+    for slot in range(count_around(cells, at(points, own))):
+        other = cells.found[slot]
         offset = sub(at(points, other), at(points, own))
         if other != own and dot(offset, offset) <= reach * reach:
             count = keep_nearest(other, dot(offset, offset), count, indices, distances)

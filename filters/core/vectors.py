@@ -110,7 +110,7 @@ def cross(a: Vec, b: Vec) -> Vec:
 @inner
 def largest(a: Vec) -> float:
     """Return the largest |a_k|."""
-    return max(abs(a[0]), abs(a[1]), abs(a[-1]))
+    return max(max(abs(a[0]), abs(a[1])), abs(a[-1]))
 
 
 @inner

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mrope_env.filters.core.graph import Graph, no_links, put_graph
 from mrope_env.filters.core.grid import (
     ObstacleGrid,
     add_polygons,
@@ -130,18 +131,19 @@ def propose(
 
 @kernel
 def run_round(
-    mind: Knowledge, graph: Floats, targets: Floats, rules: EllipseRules, work: EllipseWork
+    mind: Knowledge, graph: Graph, targets: Floats, rules: EllipseRules, work: EllipseWork
 ) -> bool:
-    """Let every drone propose, and deliver the messages along ``graph`` (N, N).
+    """Let every drone propose, and deliver the messages along the graph.
 
     ``targets`` (V, >= 1, 2) starts with each view's target. Returns whether anyone learned a tree.
     """
-    for i in range(len(graph)):
+    for i in range(len(graph.others)):
         propose(mind, i, at(targets[i % len(targets)], 0), rules, work)
     news = False
-    for i in range(len(graph)):
-        for j in range(len(graph)):
-            if j != i and graph[i, j] > 0.0:
+    for i in range(len(graph.others)):
+        for link in range(graph.others.shape[1]):
+            if graph.weights[i, link] > 0.0:
+                j = graph.others[i, link]
                 news |= learn(mind, i, mind.active[j, : mind.active_counts[j]])
     return news
 
@@ -182,7 +184,7 @@ def _agree(
     world: int,
     positions: Floats,
     paths: Floats,
-    graph: Floats,
+    graph: Graph,
     forest: ObstacleGrid,
     sensing_range: float,
     cap: int,
@@ -192,7 +194,7 @@ def _agree(
     near: Floats,
 ) -> int:
     """Run one world's consensus, and return the number of rounds that taught someone a tree."""
-    for i in range(len(graph)):
+    for i in range(len(graph.others)):
         eye, target = at(positions, i), at(paths[i % len(paths)], 0)
         count = trees_near(forest, world, eye, sensing_range, near)
         count = add_polygons(forest.polygons, world, eye, sensing_range, target, near, count)
@@ -200,7 +202,7 @@ def _agree(
     rounds = 0
     while rounds < cap and run_round(mind, graph, paths, rules, work):
         rounds += 1
-    for i in range(len(graph) if rounds == cap else 0):
+    for i in range(len(graph.others) if rounds == cap else 0):
         mind.flags[i] |= _NOT_CONVERGED * (mind.fitted_counts[i] < mind.counts[i])
     return rounds
 
@@ -214,7 +216,6 @@ class ConsensusCompression:
         sensing_range: How far a drone senses bark (m).
 
     Attributes:
-        graphs: (W, N, N) positive where two drones talk.
         rounds: (W,) how many rounds the last consensus needed.
     """
 
@@ -222,7 +223,7 @@ class ConsensusCompression:
         self, along_horizon: SharedCompression, shape: tuple[int, int], sensing_range: float
     ) -> None:
         self.rules = along_horizon.rules
-        self.graphs = np.ones((*shape, shape[1]))
+        self._graphs = no_links(*shape)
         self.rounds = np.zeros(shape[0], dtype=np.int64)
         self._along_horizon, self._shape, self._range = along_horizon, shape, sensing_range
         self._flags = np.zeros(shape, dtype=np.int64)
@@ -238,6 +239,10 @@ class ConsensusCompression:
         self._near = np.zeros((n_discs, 3))
         self._held, self._known = np.zeros((slots, capacity, 3)), empty_grid(slots, capacity)
         self._along_horizon.corridor.targets[:] = np.nan
+
+    def connect(self, world: int, graph: Graph) -> None:
+        """Say who talks to whom in one world."""
+        self._graphs = put_graph(self._graphs, world, graph)
 
     def forget(self, world: int) -> None:
         """Note that a world's obstacles have changed."""
@@ -259,7 +264,8 @@ class ConsensusCompression:
 
     def _exchange(self, world: int, paths: Floats, forest: ObstacleGrid, positions: Floats) -> None:
         """Fill in ``mind`` for one world."""
-        scene = positions[world], paths[world], self.graphs[world], forest, self._range
+        graph = Graph(self._graphs.others[world], self._graphs.weights[world])
+        scene = positions[world], paths[world], graph, forest, self._range
         scratch = self.mind, self._work, self._near
         self.rounds[world] = _agree(world, *scene, round_cap(self._shape[1]), self.rules, *scratch)
 

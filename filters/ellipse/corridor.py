@@ -1,7 +1,8 @@
 """Obstacle compression: one safe ellipse for each point of the target's path over the horizon.
 
 An ellipse is stored as a row (B_xx, B_xy, B_yy, c_x, c_y) in metres: the set {B r + c : |r| <= 1},
-already shrunk so that a drone whose centre is inside touches nothing.
+already shrunk so that a drone whose centre is inside touches nothing, unless it is flagged as
+overflowing.
 """
 
 import math
@@ -21,6 +22,7 @@ THINNEST = 0.01  # least semi-axis, and least distance from the target to a half
 _DIAGONAL = math.sqrt(0.5)
 _SIDES = ((-1.0, 0.0), (1.0, 0.0), (0.0, -1.0), (0.0, 1.0))
 _NARROW_GAP = int(FilterStatus.NARROW_GAP)
+_OVERFLOWING = int(FilterStatus.OVERFLOWING)
 _NOT_CONVERGED = int(FilterStatus.NOT_CONVERGED)
 
 
@@ -32,16 +34,20 @@ class EllipseRules(NamedTuple):
     bound: float  # inradius of the octagon around the target (m)
     shrink: float  # what a drone's centre must keep clear of any half-plane (m)
     walls: Walls
+    least_radius: float = 0.0  # of a disc with as much area as the team needs (m)
 
 
-def ellipse_rules(settings: FilterSettings, limits: Limits, n_drones: int) -> EllipseRules:
-    """Collect the rules for a team of the given size."""
+def ellipse_rules(
+    settings: FilterSettings, limits: Limits, n_drones: int, guarded: bool = True
+) -> EllipseRules:
+    """Collect the rules for a team. Only behind the guard may its ellipse overflow onto trunks."""
     return EllipseRules(
         settings.beta_area,
         settings.beta_centre,
         settings.octagon_radius(n_drones),
         limits.obstacle_gap,
         limits.walls,
+        settings.team_radius(n_drones) * guarded,
     )
 
 
@@ -74,17 +80,23 @@ def write_planes(planes: Floats, target: Vec, trees: Floats, rules: EllipseRules
 
 
 @kernel
-def store_shrunk(x: Floats, target: Vec, shrink: float, ellipse: Floats) -> int:
+def store_shrunk(x: Floats, target: Vec, rules: EllipseRules, ellipse: Floats) -> int:
     """Scale the fitted B by 1 - shrink / (its minor semi-axis) into ``ellipse`` (5,).
 
+    If that leaves less area than the team needs, add the t I for which det(B + t I) is enough.
+
     Returns:
-        The narrow-gap flag if nothing is left. The ellipse is then kept as a sliver.
+        The narrow-gap flag if nothing is left but a sliver, and the overflowing flag if t > 0.
     """
-    minor = smallest_eigenvalue(shape_of(x))
+    minor, shrink = smallest_eigenvalue(shape_of(x)), rules.shrink
     for i in range(3):
         ellipse[i] = x[i] * max(minor - shrink, THINNEST) / minor
     ellipse[3], ellipse[4] = target[0] + x[3], target[1] + x[4]
-    return _NARROW_GAP if minor <= shrink else 0
+    mean = 0.5 * (ellipse[0] + ellipse[2])
+    lacking = max(rules.least_radius**2 - ellipse[0] * ellipse[2] + ellipse[1] ** 2, 0.0)
+    for i in (0, 2):
+        ellipse[i] += lacking / (math.sqrt(mean * mean + lacking) + mean)
+    return _NARROW_GAP * (minor <= shrink) | _OVERFLOWING * (lacking > 0.0)
 
 
 @inner
@@ -94,7 +106,7 @@ def compress(
     """Fit and shrink the ellipse (5,) around the target among ``trees`` (M, 3); return flags."""
     count = write_planes(work.planes, target, trees, rules)
     converged = fit_ellipse(work, count, rules.beta_area, rules.beta_centre)
-    flags = store_shrunk(work.x, target, rules.shrink, ellipse)
+    flags = store_shrunk(work.x, target, rules, ellipse)
     return flags if converged else flags | _NOT_CONVERGED
 
 

@@ -3,7 +3,7 @@
 from mrope_env.filters.core.jit import Floats, Ints, inner, kernel
 from mrope_env.filters.core.vectors import Vec, add, largest, point, put, scale, sub, within
 from mrope_env.filters.guard.projection import project
-from mrope_env.filters.guard.rows import Space, write_rows
+from mrope_env.filters.guard.rows import Space, enter_world, write_rows
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import BRAKING, FilterStatus, Team
 
@@ -39,6 +39,7 @@ def guard(team: Team, space: Space, limits: Limits, worlds: tuple[int, int]) -> 
     A drone with a braking flag wishes for d = 0.
     """
     for world in range(worlds[0], worlds[1]):
+        enter_world(world, team, space, limits)
         inputs, status = team.inputs[world], team.status[world]
         for drone in team.drones:
             v = point(team.velocities[world], drone, limits.squash)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mrope_env.filters.core.cells import Cells, count_around, empty_cells, file_points
 from mrope_env.filters.core.grid import ObstacleGrid, most_discs, trees_near
 from mrope_env.filters.core.jit import Floats, inner
 from mrope_env.filters.core.polygons import corners_of, is_near
@@ -36,13 +37,20 @@ class Space(NamedTuple):
     reach: Floats  # (W,) the sensing range (m)
     rows: Floats  # (R, 4) unit normal w, padded to three entries, and bound b (m/s^2)
     sensed: Floats  # (M + N, 3) discs
+    cells: Cells  # the drones of the world at hand
 
 
-def make_space(grid: ObstacleGrid, excess: Floats, reach: Floats) -> Space:
+def make_space(grid: ObstacleGrid, excess: Floats, reach: Floats, axes: int) -> Space:
     """Allocate the scratch for these obstacles and drones."""
     sensed = np.zeros((most_discs(grid) + excess.shape[1], 3))
     rows = np.zeros((_FIXED_ROWS + len(sensed), BOUND + 1))
-    return Space(grid, excess, reach, rows, sensed)
+    return Space(grid, excess, reach, rows, sensed, empty_cells(excess.shape[1], axes))
+
+
+@inner
+def enter_world(world: int, team: Team, space: Space, limits: Limits) -> None:
+    """File a world's drones, so that each can find those in range."""
+    file_points(space.cells, team.positions[world], space.reach[world], limits.squash)
 
 
 class Tally(NamedTuple):
@@ -112,7 +120,8 @@ def _add_drone_rows(
         point(velocities, drone, m),
         space.reach[world],
     )
-    for other in range(len(positions)):
+    for slot in range(count_around(space.cells, own_p)):
+        other = space.cells.found[slot]
         p = sub(own_p, point(positions, other, m))
         if other == drone or dot(p, p) > reach * reach:
             continue
@@ -148,7 +157,7 @@ def _add_obstacle_rows(
 def write_rows(
     world: int, drone: int, team: Team, space: Space, limits: Limits
 ) -> tuple[Tally, Tally, Tally]:
-    """Write one drone's rows to ``space.rows``.
+    """Write one drone's rows to ``space.rows``, after ``enter_world``.
 
     Returns:
         The tally after the limits and walls, after the obstacles too, and after the drones too.

@@ -12,8 +12,8 @@ import numpy as np
 
 from mrope_env.filters.ellipse.corridor import Corridor
 from mrope_env.filters.psf.cvxpy_models import PsfModel, solve_model, solver_time
-from mrope_env.filters.psf.planner import corridor_flags, pose_problem
-from mrope_env.filters.psf.problem import Weights, empty_problem, make_weights
+from mrope_env.filters.psf.planner import Poser, corridor_flags
+from mrope_env.filters.psf.problem import Weights, make_weights
 from mrope_env.filters.settings import FilterSettings, Limits
 from mrope_env.filters.status import BRAKING, Team
 
@@ -44,20 +44,20 @@ class CentralizedPlanner:
         solver_seconds: Clarabel's own time so far.
     """
 
-    def __init__(self, settings: FilterSettings, limits: Limits, n_drones: int) -> None:
+    def __init__(self, settings: FilterSettings, limits: Limits, shape: tuple[int, int]) -> None:
         self.limits, self.solver_seconds = limits, 0.0
         self.weights = make_weights(settings, settings.planned_neighbours, hard=True)
-        self._problem = empty_problem(settings.horizon, settings.planned_neighbours)
-        self._team = TeamModel(n_drones, self.weights, limits)
+        self._poser = Poser(self.weights, limits, shape)
+        self._team = TeamModel(shape[1], self.weights, limits)
 
     def _load(self, team: Team, corridor: Corridor, world: int) -> None:
-        problem, origins = self._problem, team.positions[world]
-        void = np.tile([0.0, 0.0, -1.0], (len(problem.radii), 1))
+        origins = team.positions[world]
+        void = np.tile([0.0, 0.0, -1.0], (len(self.weights.max_slack), 1))
         planes = dict.fromkeys(self._team.planes, void)
         for i, drone in enumerate(self._team.drones):
-            count = pose_problem(problem, team, corridor, world, i, self.limits)
+            problem, neighbours = self._poser.pose(team, corridor, world, i)
             drone.load(problem)
-            for column, j in enumerate(problem.neighbours[:count].tolist()):
+            for column, j in enumerate(neighbours.tolist()):
                 # Each drone's positions are relative to where it is now.
                 normals = problem.planes[:, column, :2]
                 offsets = self.limits.drone_gap - normals @ (origins[i] - origins[j])
@@ -68,6 +68,7 @@ class CentralizedPlanner:
     def plan(self, team: Team, corridor: Corridor) -> None:
         """Replace the team's wishes by the first inputs of the joint plan, and add to its flags."""
         limits = self.limits
+        self._poser.planning(team._replace(status=team.status.copy()), corridor)
         for world, status in enumerate(team.status):
             braking = status & BRAKING != 0
             team.inputs[world, braking] = -team.velocities[world, braking] / limits.tau

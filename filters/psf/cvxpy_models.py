@@ -19,13 +19,8 @@ from mrope_env.filters.ellipse.corridor import (
     tree_reach,
     write_planes,
 )
-from mrope_env.filters.psf.planner import UNPLANNED, corridor_flags, pose_problem
-from mrope_env.filters.psf.problem import (
-    Problem,
-    Weights,
-    empty_problem,
-    make_weights,
-)
+from mrope_env.filters.psf.planner import Poser
+from mrope_env.filters.psf.problem import Problem, Weights, make_weights
 from mrope_env.filters.settings import FilterSettings, Limits
 from mrope_env.filters.status import FilterStatus, Team
 
@@ -116,7 +111,6 @@ class PsfModel:
 
     def load(self, problem: Problem) -> None:
         """Set the parameters."""
-        problem = Problem._make(array.copy() for array in problem)  # CVXPY keeps what it is given
         rows = problem.metrics[:, :2], problem.metrics[:, 1:]
         self._velocity.value, self._wish.value = problem.velocity, problem.wish
         self._metric_rows[0].value, self._metric_rows[1].value = rows
@@ -162,7 +156,7 @@ class ClarabelCompression(SharedCompression):
         if count not in self._models:
             self._models[count] = EllipseModel(count, rules.beta_area, rules.beta_centre)
         x, flags = self._models[count].solve(planes[:count])
-        return ellipse, flags | store_shrunk(x, target, rules.shrink, ellipse)
+        return ellipse, flags | store_shrunk(x, target, rules, ellipse)
 
 
 class ClarabelPlanner:
@@ -172,26 +166,23 @@ class ClarabelPlanner:
         solver_seconds: Clarabel's own time so far.
     """
 
-    def __init__(self, settings: FilterSettings, limits: Limits, hard: bool) -> None:
+    def __init__(
+        self, settings: FilterSettings, limits: Limits, shape: tuple[int, int], hard: bool
+    ) -> None:
         self.limits, self.solver_seconds = limits, 0.0
         self.weights = make_weights(settings, settings.planned_neighbours, hard)
-        self._problem = empty_problem(settings.horizon, settings.planned_neighbours)
+        self._poser = Poser(self.weights, limits, shape)
         self._models: dict[int, PsfModel] = {}
 
     def plan(self, team: Team, corridor: Corridor) -> None:
         """Replace the team's wishes by the first inputs of their plans, and add to its flags."""
-        for world in range(len(team.positions)):
-            for drone in team.drones.tolist():
-                at, view = (world, drone), (world, drone % corridor.flags.shape[1])
-                team.status[at] |= corridor_flags(corridor.flags[view], self.weights.hard)
-                if team.status[at] & UNPLANNED:
-                    continue
-                count = pose_problem(self._problem, team, corridor, world, drone, self.limits)
-                if count not in self._models:
-                    self._models[count] = PsfModel(count, self.weights, self.limits)
-                first, flags = self._models[count].solve(self._problem)
-                self.solver_seconds += solver_time(self._models[count].model)
-                team.status[at] |= flags
-                if first is not None:
-                    limit = self.limits.max_acceleration
-                    team.inputs[at] = np.clip(first, -limit, limit)
+        for at in self._poser.planning(team, corridor):
+            problem, neighbours = self._poser.pose(team, corridor, *at)
+            if (count := len(neighbours)) not in self._models:
+                self._models[count] = PsfModel(count, self.weights, self.limits)
+            first, flags = self._models[count].solve(problem)
+            self.solver_seconds += solver_time(self._models[count].model)
+            team.status[at] |= flags
+            if first is not None:
+                limit = self.limits.max_acceleration
+                team.inputs[at] = np.clip(first, -limit, limit)

@@ -1,29 +1,15 @@
-"""The interior-point method's Newton step.
+"""One iteration of Mehrotra's method, in four sweeps along the horizon.
 
-Each row has a slack s > 0, a multiplier z > 0 and a compliance c, and must meet
-
-    g - c z + s = 0        s z = tau
-
-A hard row has c = 0. A soft row has c = 1 / (2 rho_3), and c z is then the paper's slack variable.
-Eliminating ds and dz row by row, with w = 1 / (s + c z), gives
-
-    dz = w (z (g - c z + dg) + tau)        ds = c (z + dz) - g - dg - s
-
-which leaves an unconstrained optimal control problem for the Riccati recursion.
+Eliminating each row's ds and dz, as ``rows.py`` does, leaves an unconstrained optimal control
+problem for the Riccati recursion. A sweep backwards and one forwards solve it for the predictor,
+and two more for the corrector. Each does all its work on a stage at once, while that is in cache.
 """
 
-from mrope_env.filters.core.jit import inner
-from mrope_env.filters.core.lanes import Lanes, fma, load, spread, store
-from mrope_env.filters.core.vectors import Vec, add, along, mix, scale, sub
-from mrope_env.filters.psf.constraints import (
-    gather_forces,
-    gather_stiffness,
-    linearise_ellipse,
-    on_position,
-    write_changes,
-    write_values,
-)
-from mrope_env.filters.psf.problem import Weights
+from mrope_env.filters.core.jit import Floats, inner
+from mrope_env.filters.core.lanes import Lanes, spread
+from mrope_env.filters.core.vectors import Mat, Vec, add, along, dot, mix, outer, scale, sub
+from mrope_env.filters.psf.constraints import linearise_ellipse, normal_of, value_of
+from mrope_env.filters.psf.problem import Weights, set_vec, vec
 from mrope_env.filters.psf.riccati import (
     advance,
     best_input,
@@ -31,114 +17,155 @@ from mrope_env.filters.psf.riccati import (
     plus_diagonal,
     substitute_stage,
 )
-from mrope_env.filters.psf.workspace import Rows, Workspace, set_vec, vec
+from mrope_env.filters.psf.rows import (
+    Progress,
+    Reach,
+    correct_force,
+    correct_row,
+    dual,
+    predict_row,
+    update_row,
+)
+from mrope_env.filters.psf.workspace import ON_INPUT, ON_POSITION, ON_VELOCITY, P, U, V, Workspace
 from mrope_env.filters.settings import Limits
 
-REST_STIFFNESS = 1e9  # of the proximal term that stands for v_T = 0
-_LEAST_COMPLIANCE = 1e-13  # keeps the recursion's numbers in range as s goes to zero
+_REST_STIFFNESS = 1e9  # of the proximal term that stands for v_T = 0
 
 
 @inner
 def input_gradient(k: int, weights: Weights, work: Workspace) -> Vec:
     """Return the gradient of stage k's input cost."""
     if k == 0:
-        return scale(
-            2.0 * weights.rho_input, sub(vec(work.plan.u, 0, 0), vec(work.pack.start, 1, 0))
-        )
-    return scale(2.0 * weights.rho_effort, vec(work.plan.u, k, 0))
+        wish = vec(work.pack.givens.start, 1, 0)
+        return scale(2.0 * weights.rho_input, sub(vec(work.plan, 0, U), wish))
+    return scale(2.0 * weights.rho_effort, vec(work.plan, k, U))
 
 
 @inner
-def _weigh_rows(k: int, rows: Rows, gap: Lanes, residual: Lanes) -> tuple[Lanes, Lanes]:
-    """Write w, and the stiffness w z to the scratch. Adds to sum s z and max |g - c z + s|."""
-    for row in range(len(rows.compliance)):
-        s, z, c = load(rows.slack, k, row), load(rows.dual, k, row), rows.compliance[row]
-        w = 1.0 / fma(c + _LEAST_COMPLIANCE, z, s)
-        store(rows.scale, k, row, w)
-        store(rows.scratch, 0, row, w * z)
-        gap, residual = fma(s, z, gap), max(residual, abs(fma(-c, z, load(rows.value, k, row) + s)))
-    return gap, residual
+def _moved(work: Workspace, k: int, column: int, length: Lanes) -> Vec:
+    """Take the last step in u, v or p, and return the result."""
+    new = along(vec(work.plan, k, column), length, vec(work.step, k, column))
+    set_vec(work.plan, k, column, new)
+    return new
 
 
 @inner
-def factor(weights: Weights, limits: Limits, work: Workspace) -> tuple[Lanes, Lanes]:
-    """Evaluate the rows at the plan, and factor the Newton system.
+def _update_box(
+    rows: Floats, k: int, row: int, x: Vec, bound: float, length: Lanes, so_far: Progress
+) -> tuple[Vec, Vec, Progress]:
+    """Update the four rows |x| <= bound. Returns their stiffness and force on each axis."""
+    east, to_east, so_far = update_row(rows, k, row, x[0] - bound, 0.0, length, so_far)
+    north, to_north, so_far = update_row(rows, k, row + 1, x[1] - bound, 0.0, length, so_far)
+    west, to_west, so_far = update_row(rows, k, row + 2, -bound - x[0], 0.0, length, so_far)
+    south, to_south, so_far = update_row(rows, k, row + 3, -bound - x[1], 0.0, length, so_far)
+    return (east + west, north + south), (to_east - to_west, to_north - to_south), so_far
 
-    Returns:
-        The duality gap sum s z, and the largest residual of any constraint.
-    """
-    pack, rows, last = work.pack, work.rows, len(work.gains) - 1
-    zero, final = spread(0.0), vec(work.plan.v, last, 0)
-    gap, residual = zero, max(abs(final[0]), abs(final[1]))
+
+@inner
+def _update_positions(
+    k: int, pp: Mat, sp: Vec, length: Lanes, so_far: Progress, weights: Weights, work: Workspace
+) -> tuple[Mat, Vec, Progress]:
+    """Update stage k's position rows. Adds their stiffness to ``pp`` and their force to ``sp``."""
+    pack, rows, count = work.pack, work.rows, work.pack.offsets.shape[1]
+    p, compliance = _moved(work, k, P, length), 0.5 / weights.rho_slack
+    bend = linearise_ellipse(k, p, pack)
+    for index in range(count * (1 + weights.hard)):
+        j, hard = index - count * (index >= count), index >= count
+        g = value_of(pack, k, j, p) - (weights.max_slack[k, j] if hard else 0.0)
+        row, c, normal = ON_POSITION + index, 0.0 if hard else compliance, normal_of(pack, k, j)
+        stiffness, force, so_far = update_row(rows, k, row, g, c, length, so_far)
+        pp, sp = mix(1.0, pp, stiffness, outer(normal)), along(sp, force, normal)
+        if j == 0:
+            pp = mix(1.0, pp, dual(rows, k, row), bend)
+    return pp, sp, so_far
+
+
+@inner
+def factor(length: Lanes, weights: Weights, limits: Limits, work: Workspace) -> Progress:
+    """Sweep backwards: take the last step by ``length``, factor, and solve for the predictor."""
+    rows, last, zero = work.rows, len(work.plan) - 1, spread(0.0)
+    aimed = add(vec(work.plan, last, V), vec(work.step, last, V))
+    set_vec(work.rest, 0, 0, along(vec(work.rest, 0, 0), length * _REST_STIFFNESS, aimed))
+    final = along(vec(work.plan, last, V), length, vec(work.step, last, V))
+    so_far = Progress(zero, max(abs(final[0]), abs(final[1])))
     pp = pv = (zero, zero, zero, zero)
-    vv = plus_diagonal(pp, (REST_STIFFNESS, REST_STIFFNESS))
+    vv = plus_diagonal(pp, (_REST_STIFFNESS, _REST_STIFFNESS))
+    sp, sv = (zero, zero), along(vec(work.rest, 0, 0), _REST_STIFFNESS, final)
     for k in range(last, -1, -1):
-        bend = linearise_ellipse(k, vec(work.plan.p, k, 0), pack)
-        write_values(k, work.plan, pack, weights, limits, rows.value)
-        gap, residual = _weigh_rows(k, rows, gap, residual)
-        pp = mix(1.0, pp, on_position(rows.dual, k, 0, pack, weights.hard), bend)
-        on_u, on_v, pp = gather_stiffness(k, rows.scratch, pack, weights.hard, pp)
+        u, v = _moved(work, k, U, length), _moved(work, k, V, length)
+        on_u, to_u, so_far = _update_box(
+            rows, k, ON_INPUT, u, limits.max_acceleration, length, so_far
+        )
+        on_v, to_v, so_far = _update_box(rows, k, ON_VELOCITY, v, limits.max_speed, length, so_far)
+        pp, sp, so_far = _update_positions(k, pp, sp, length, so_far, weights, work)
         cost = 2.0 * (weights.rho_input if k == 0 else weights.rho_effort)
-        r = add(on_u, (cost, cost))
+        r, slope = add(on_u, (cost, cost)), add(to_u, input_gradient(k, weights, work))
         pp, pv, vv = factor_stage(k, pp, pv, plus_diagonal(vv, on_v), r, limits.dt, work.gains)
-    return gap, residual
+        sp, sv = substitute_stage(k, sp, add(sv, to_v), slope, limits.dt, work.gains)
+    return so_far
 
 
 @inner
-def _write_forces(k: int, rows: Rows, target: Lanes, correcting: bool) -> None:
-    """Write dz at dg = 0 to the dual step, and z + dz to the scratch.
-
-    When correcting, tau = target - ds dz, with the predictor's steps. Otherwise it is zero.
-    """
-    for row in range(len(rows.compliance)):
-        z = load(rows.dual, k, row)
-        push = z * fma(-rows.compliance[row], z, load(rows.value, k, row))
-        if correcting:
-            push += fma(-load(rows.slack_step, k, row), load(rows.dual_step, k, row), target)
-        dz = load(rows.scale, k, row) * push
-        store(rows.dual_step, k, row, dz)
-        store(rows.scratch, 0, row, z + dz)
+def _predict_box(rows: Floats, k: int, row: int, dx: Vec, reach: Reach) -> Reach:
+    reach = predict_row(rows, k, row + 1, dx[1], predict_row(rows, k, row, dx[0], reach))
+    return predict_row(rows, k, row + 3, -dx[1], predict_row(rows, k, row + 2, -dx[0], reach))
 
 
 @inner
-def _recover_rows(k: int, rows: Rows, steepest: Lanes, cross: Lanes) -> tuple[Lanes, Lanes]:
-    """Finish dz and ds from dg in the scratch. Adds to max(-ds / s, -dz / z) and sum ds dz."""
-    for row in range(len(rows.compliance)):
-        s, z, dg = load(rows.slack, k, row), load(rows.dual, k, row), load(rows.scratch, 0, row)
-        dz = fma(load(rows.scale, k, row) * z, dg, load(rows.dual_step, k, row))
-        ds = fma(rows.compliance[row], z + dz, _LEAST_COMPLIANCE * dz - s)
-        ds -= load(rows.value, k, row) + dg
-        store(rows.dual_step, k, row, dz)
-        store(rows.slack_step, k, row, ds)
-        steepest, cross = max(steepest, min(ds * z, dz * s) / -(s * z)), fma(ds, dz, cross)
-    return steepest, cross
-
-
-@inner
-def direction(
-    target: Lanes, correcting: bool, weights: Weights, dt: float, work: Workspace
-) -> tuple[Lanes, Lanes]:
-    """Solve the factored system for the steps of the plan and the rows.
-
-    Returns:
-        One over the longest step that keeps s and z positive, and sum ds dz.
-    """
-    pack, rows, last = work.pack, work.rows, len(work.gains) - 1
-    zero = spread(0.0)
-    sp, sv = (zero, zero), along(vec(work.rest, 0, 0), REST_STIFFNESS, vec(work.plan.v, last, 0))
-    for k in range(last, -1, -1):
-        _write_forces(k, rows, target, correcting)
-        on_u, on_v, on_p = gather_forces(k, rows.scratch, pack, weights.hard)
-        r = add(on_u, input_gradient(k, weights, work))
-        sp, sv = substitute_stage(k, add(sp, on_p), add(sv, on_v), r, dt, work.gains)
-    dp = dv = (zero, zero)
-    steepest = cross = zero
-    for k in range(last + 1):
+def predict(weights: Weights, dt: float, work: Workspace) -> Reach:
+    """Sweep forwards: find how far the step for tau = 0 could go."""
+    pack, rows, count, zero = work.pack, work.rows, work.pack.offsets.shape[1], spread(0.0)
+    dp, dv, reach = (zero, zero), (zero, zero), Reach(zero, zero)
+    for k in range(len(rows)):
         du = best_input(k, dp, dv, work.gains)
         dp, dv = advance(dp, dv, du, dt)
-        set_vec(work.step.u, k, 0, du)
-        set_vec(work.step.v, k, 0, dv)
-        set_vec(work.step.p, k, 0, dp)
-        write_changes(k, du, dv, dp, pack, weights.hard, rows.scratch)
-        steepest, cross = _recover_rows(k, rows, steepest, cross)
-    return steepest, cross
+        reach = _predict_box(rows, k, ON_VELOCITY, dv, _predict_box(rows, k, ON_INPUT, du, reach))
+        for index in range(count * (1 + weights.hard)):
+            dg = dot(normal_of(pack, k, index - count * (index >= count)), dp)
+            reach = predict_row(rows, k, ON_POSITION + index, dg, reach)
+    return reach
+
+
+@inner
+def _box_force(rows: Floats, k: int, row: int, target: Lanes) -> Vec:
+    forwards = correct_force(rows, k, row, target), correct_force(rows, k, row + 1, target)
+    back = correct_force(rows, k, row + 2, target), correct_force(rows, k, row + 3, target)
+    return sub(forwards, back)
+
+
+@inner
+def aim(target: Lanes, weights: Weights, dt: float, work: Workspace) -> None:
+    """Sweep backwards: add to the predictor what it takes to aim each row's s z at ``target``."""
+    pack, rows, count = work.pack, work.rows, work.pack.offsets.shape[1]
+    sp = sv = (spread(0.0), spread(0.0))
+    for k in range(len(rows) - 1, -1, -1):
+        to_u, to_v = _box_force(rows, k, ON_INPUT, target), _box_force(rows, k, ON_VELOCITY, target)
+        for index in range(count * (1 + weights.hard)):
+            normal = normal_of(pack, k, index - count * (index >= count))
+            sp = along(sp, correct_force(rows, k, ON_POSITION + index, target), normal)
+        sp, sv = substitute_stage(k, sp, add(sv, to_v), to_u, dt, work.gains)
+
+
+@inner
+def _correct_box(rows: Floats, k: int, row: int, dx: Vec, steepest: Lanes) -> Lanes:
+    steepest = correct_row(rows, k, row + 1, dx[1], correct_row(rows, k, row, dx[0], steepest))
+    return correct_row(rows, k, row + 3, -dx[1], correct_row(rows, k, row + 2, -dx[0], steepest))
+
+
+@inner
+def correct(weights: Weights, dt: float, work: Workspace) -> Lanes:
+    """Sweep forwards: write the step. Returns one over the longest that keeps s and z positive."""
+    pack, rows, count, steepest = work.pack, work.rows, work.pack.offsets.shape[1], spread(0.0)
+    dp = dv = (steepest, steepest)
+    for k in range(len(rows)):
+        du = best_input(k, dp, dv, work.gains)
+        dp, dv = advance(dp, dv, du, dt)
+        set_vec(work.step, k, U, du)
+        set_vec(work.step, k, V, dv)
+        set_vec(work.step, k, P, dp)
+        steepest = _correct_box(rows, k, ON_INPUT, du, steepest)
+        steepest = _correct_box(rows, k, ON_VELOCITY, dv, steepest)
+        for index in range(count * (1 + weights.hard)):
+            dg = dot(normal_of(pack, k, index - count * (index >= count)), dp)
+            steepest = correct_row(rows, k, ON_POSITION + index, dg, steepest)
+    return steepest

@@ -1,20 +1,28 @@
 """Solving the predictive problem of every drone in every world."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from mrope_env.filters.core.jit import Ints, inner, kernel
+from mrope_env.filters.core.cells import Cells, empty_cells, file_points
+from mrope_env.filters.core.grid import nearest_points
+from mrope_env.filters.core.jit import Floats, Ints, inner, kernel
 from mrope_env.filters.core.lanes import WIDTH
-from mrope_env.filters.core.vectors import at, clip
+from mrope_env.filters.core.vectors import at, put, sub, within
 from mrope_env.filters.ellipse.corridor import Corridor
 from mrope_env.filters.psf.problem import (
+    Givens,
     Problem,
     Weights,
-    build_problem,
-    empty_problem,
+    build_problems,
+    empty_pack,
     make_weights,
+    problem_in,
+    seat_drone,
+    seat_neighbour,
 )
 from mrope_env.filters.psf.solver import solve
-from mrope_env.filters.psf.workspace import Workspace, empty_workspace, pack_problem
+from mrope_env.filters.psf.workspace import FLAGS, ITERATIONS, Workspace, empty_workspace
 from mrope_env.filters.settings import FilterSettings, Limits
 from mrope_env.filters.status import BRAKING, FilterStatus, Team
 
@@ -32,85 +40,132 @@ def corridor_flags(flags: Ints, hard: bool) -> int:
     return joined | _INFEASIBLE if hard and joined & _NARROW_GAP else joined
 
 
+class Roll(NamedTuple):
+    """The drones of W worlds that have a problem to solve, each numbered world N + drone."""
+
+    queue: Ints  # (W N,) their numbers
+    neighbours: Ints  # (W, N, K) each one's nearest in range, and then -1
+    distances: Floats  # (K,) scratch
+    cells: Cells
+
+
+def empty_roll(shape: tuple[int, ...], n_planes: int) -> Roll:
+    """Allocate for (W, N) drones."""
+    neighbours = np.zeros((*shape, n_planes), dtype=np.int64)
+    queue = np.zeros(shape[0] * shape[1], dtype=np.int64)
+    return Roll(queue, neighbours, np.zeros(n_planes), empty_cells(shape[1]))
+
+
 @kernel
-def pose_problem(
-    problem: Problem, team: Team, corridor: Corridor, world: int, drone: int, limits: Limits
-) -> int:
-    """Fill in one drone's problem, and return how many neighbour planes it has."""
-    view = drone % corridor.flags.shape[1]
-    return build_problem(
-        problem,
-        drone,
-        team.positions[world],
-        at(team.velocities[world], drone),
-        at(team.inputs[world], drone),
-        corridor.targets[world, view],
-        corridor.ellipses[world, view],
-        limits,
+def call_roll(roll: Roll, team: Team, flags: Ints, hard: bool, reach: float) -> int:
+    """Add the corridor's ``flags``, find each drone's neighbours, and count those that plan."""
+    count, n_drones = 0, team.positions.shape[1]
+    for world in range(len(team.positions)):
+        positions = team.positions[world]
+        file_points(roll.cells, positions, reach, (0.0, 0.0))
+        for drone in team.drones:
+            team.status[world, drone] |= corridor_flags(flags[world, drone % flags.shape[1]], hard)
+            nearest = roll.neighbours[world, drone]
+            found = nearest_points(roll.cells, positions, drone, reach, nearest, roll.distances)
+            for j in range(found, len(nearest)):
+                nearest[j] = -1
+            roll.queue[count] = world * n_drones + drone
+            count += not team.status[world, drone] & UNPLANNED
+    return count
+
+
+@kernel
+def _seat(
+    givens: Givens, lane: int, number: int, team: Team, corridor: Corridor, roll: Roll
+) -> None:
+    """Write all that one drone knows to a lane."""
+    world, drone = divmod(number, team.positions.shape[1])
+    positions, view = team.positions[world], drone % corridor.flags.shape[1]
+    origin, start = (
+        at(positions, drone),
+        (at(team.velocities[world], drone), at(team.inputs[world], drone)),
     )
+    seat_drone(
+        givens, lane, origin, start, corridor.targets[world, view], corridor.ellipses[world, view]
+    )
+    for j in range(roll.neighbours.shape[2]):
+        other = roll.neighbours[world, drone, j]
+        offset = sub(at(positions, other if other >= 0 else drone), origin)
+        seat_neighbour(givens, lane, j, offset, other >= 0)
 
 
 @inner
-def _fill_pack(
-    first: int,
-    team: Team,
-    corridor: Corridor,
-    weights: Weights,
-    limits: Limits,
-    problem: Problem,
-    work: Workspace,
-    seats: Ints,
-) -> tuple[int, int]:
-    """Pack problems, from number ``first`` on, and note each lane's (world, drone) in ``seats``.
-
-    Returns:
-        The number of the next problem, and how many lanes are in use.
-    """
-    count, total = 0, len(team.positions) * len(team.drones)
-    while first < total and count < len(seats):
-        world, drone = first // len(team.drones), team.drones[first % len(team.drones)]
-        view, first = drone % corridor.flags.shape[1], first + 1
-        team.status[world, drone] |= corridor_flags(corridor.flags[world, view], weights.hard)
-        if not team.status[world, drone] & UNPLANNED:
-            n_planes = pose_problem(problem, team, corridor, world, drone, limits)
-            pack_problem(problem, n_planes, work.pack, count)
-            seats[count, 0], seats[count, 1], count = world, drone, count + 1
-    return first, count
+def _answer(team: Team, number: int, answer: Floats, limit: float, efforts: Ints) -> None:
+    """Give a drone the ``answer`` (4,) of its lane."""
+    world, drone = divmod(number, team.positions.shape[1])
+    team.status[world, drone] |= int(answer[FLAGS])
+    efforts[number] = int(answer[ITERATIONS])
+    if answer[FLAGS] == 0.0:
+        put(team.inputs[world], drone, within((answer[0], answer[1]), limit))
 
 
 @kernel
 def _plan(
+    queue: Ints,
     team: Team,
     corridor: Corridor,
+    roll: Roll,
     weights: Weights,
     limits: Limits,
-    problem: Problem,
     work: Workspace,
-    seats: Ints,
+    efforts: Ints,
 ) -> None:
-    first, limit = 0, limits.max_acceleration
-    while True:
-        first, count = _fill_pack(first, team, corridor, weights, limits, problem, work, seats)
-        if count == 0:
-            return
+    """Solve the problems of the drones in the queue, a pack at a time."""
+    for first in range(0, len(queue), WIDTH):
+        count = min(WIDTH, len(queue) - first)
+        for lane in range(count):
+            _seat(work.pack.givens, lane, queue[first + lane], team, corridor, roll)
+        build_problems(work.pack, limits.drone_gap)
         solve(weights, limits, work, count)
         for lane in range(count):
-            world, drone, flags = seats[lane, 0], seats[lane, 1], int(work.flags[0, 0, lane])
-            team.status[world, drone] |= flags
-            for axis in range(2 if flags == 0 else 0):
-                team.inputs[world, drone, axis] = clip(work.plan.u[0, axis, lane], -limit, limit)
+            answer = work.answers[0, :, lane]
+            _answer(team, queue[first + lane], answer, limits.max_acceleration, efforts)
 
 
 class FastPlanner:
     """Solves the drones' problems with the compiled solver, eight at a time."""
 
-    def __init__(self, settings: FilterSettings, limits: Limits, hard: bool) -> None:
+    def __init__(
+        self, settings: FilterSettings, limits: Limits, shape: tuple[int, int], hard: bool
+    ) -> None:
         self.limits = limits
         self.weights = make_weights(settings, settings.planned_neighbours, hard)
-        self._problem = empty_problem(settings.horizon, settings.planned_neighbours)
         self._work = empty_workspace(self.weights)
-        self._seats = np.zeros((WIDTH, 2), dtype=np.int64)
+        self._roll = empty_roll(shape, settings.planned_neighbours)
+        self._efforts = np.zeros_like(self._roll.queue)  # the iterations that each last took
 
     def plan(self, team: Team, corridor: Corridor) -> None:
         """Replace the team's wishes by the first inputs of their plans, and add to its flags."""
-        _plan(team, corridor, self.weights, self.limits, self._problem, self._work, self._seats)
+        roll, weights, limits = self._roll, self.weights, self.limits
+        count = call_roll(roll, team, corridor.flags, weights.hard, limits.sensing_range)
+        queue = roll.queue[:count]
+        if count > WIDTH:  # a pack waits for its slowest, so seat like with like
+            queue = queue[self._efforts[queue].astype(np.uint8).argsort(kind="stable")]
+        _plan(queue, team, corridor, roll, weights, limits, self._work, self._efforts)
+
+
+class Poser:
+    """Builds the same problems one at a time, for another solver."""
+
+    def __init__(self, weights: Weights, limits: Limits, shape: tuple[int, int]) -> None:
+        self.pack, self._hard, self._limits = empty_pack(weights), weights.hard, limits
+        self._roll = empty_roll(shape, len(self.pack.givens.others))
+
+    def planning(self, team: Team, corridor: Corridor) -> list[tuple[int, int]]:
+        """Add the corridor's flags, and list the (world, drone) that have a problem to solve."""
+        count = call_roll(self._roll, team, corridor.flags, self._hard, self._limits.sensing_range)
+        return [
+            divmod(number, team.status.shape[1]) for number in self._roll.queue[:count].tolist()
+        ]
+
+    def pose(self, team: Team, corridor: Corridor, world: int, drone: int) -> tuple[Problem, Ints]:
+        """After ``planning``, return a drone's problem, and the neighbour behind each plane."""
+        _seat(self.pack.givens, 0, world * team.status.shape[1] + drone, team, corridor, self._roll)
+        build_problems(self.pack, self._limits.drone_gap)
+        neighbours = self._roll.neighbours[world, drone]
+        return problem_in(self.pack, 0), neighbours[neighbours >= 0]

@@ -1,4 +1,4 @@
-"""One drone's predictive problem, and how it is built from what the drone knows.
+"""One drone's predictive problem, built from what the drone knows, for eight drones at a time.
 
     minimise    rho_1 |u_0 - wish|^2 + rho_2 sum_{k>0} |u_k|^2 + rho_3 sum_{k,j} max(0, g_kj)^2
     subject to  p_{k+1} = p_k + dt v_k + (dt^2 / 2) u_k,   v_{k+1} = v_k + dt u_k
@@ -19,22 +19,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrope_env.filters.core.grid import nearest_points
-from mrope_env.filters.core.jit import Floats, Ints, inner
+from mrope_env.filters.core.jit import Floats, inner, kernel
+from mrope_env.filters.core.lanes import lane_array, load, store, where_positive
 from mrope_env.filters.core.vectors import (
+    Mat,
     Vec,
     along,
     apply,
     at,
     dot,
     inverse,
-    put,
+    norm,
+    scale,
     smallest_eigenvalue,
     sub,
     unit,
 )
-from mrope_env.filters.ellipse.fit import shape_of
-from mrope_env.filters.settings import FilterSettings, Limits
+from mrope_env.filters.settings import FilterSettings
 
 # (m) Each stage of a hard row is this much tighter than the one before. Otherwise a drone that
 # brakes at its limit meets the next step's rows exactly, and rounding decides on feasibility.
@@ -60,8 +61,107 @@ def make_weights(settings: FilterSettings, n_planes: int, hard: bool) -> Weights
     return Weights(settings.rho_input, settings.rho_effort, settings.rho_slack, max_slack, hard)
 
 
+class Givens(NamedTuple):
+    """What eight drones know, each from its own position. Arrays are (rows, columns, WIDTH)."""
+
+    start: Floats  # (2, 2) v_0 (m/s), and the wish (m/s^2)
+    shapes: Floats  # (T + 1, 3) B_xx, B_xy, B_yy of the ellipse now and at each step ahead (m)
+    centres: Floats  # (T + 1, 2) its centre (m)
+    travel: Floats  # (T + 1, 2) how far the target has moved by then (m)
+    others: Floats  # (K, 4) the offset to a neighbour, and the unit vector from it; 0 for none
+
+
+class Pack(NamedTuple):
+    """Eight problems side by side, with P = 1 + K position rows g = offset + normal . p."""
+
+    givens: Givens
+    metrics: Floats  # (T, 3) S_xx, S_xy, S_yy
+    radii: Floats  # (T, 1) r_k (m)
+    normals: Floats  # (T, 2 P) first the ellipse's, which follows the plan; then each -w_kj
+    offsets: Floats  # (T, P) (m)
+
+
+def empty_pack(weights: Weights) -> Pack:
+    """Allocate for the weights' horizon and number of neighbours."""
+    horizon, n_rows = weights.max_slack.shape
+    ahead = (lane_array(horizon + 1, columns) for columns in (3, 2, 2))
+    givens = Givens(lane_array(2, 2), *ahead, lane_array(n_rows - 1, 4))
+    return Pack(givens, *(lane_array(horizon, columns) for columns in (3, 1, 2 * n_rows, n_rows)))
+
+
+@inner
+def vec(array: Floats, k: int, column: int) -> Vec:
+    """Load two columns of row k."""
+    return load(array, k, column), load(array, k, column + 1)
+
+
+@inner
+def symmetric(array: Floats, k: int, column: int) -> Mat:
+    """Load a symmetric matrix from three columns of row k."""
+    return vec(array, k, column) + vec(array, k, column + 1)
+
+
+@inner
+def set_vec(array: Floats, k: int, column: int, a: Vec) -> None:
+    """Store two columns of row k."""
+    store(array, k, column, a[0])
+    store(array, k, column + 1, a[1])
+
+
+@inner
+def _seat(array: Floats, k: int, column: int, lane: int, a: Vec) -> None:
+    array[k, column, lane], array[k, column + 1, lane] = a
+
+
+@inner
+def seat_drone(
+    givens: Givens, lane: int, origin: Vec, start: tuple[Vec, Vec], path: Floats, ellipses: Floats
+) -> None:
+    """Write a drone's velocity and wish, the path (T + 1, 2) and the ellipses to a lane."""
+    _seat(givens.start, 0, 0, lane, start[0])
+    _seat(givens.start, 1, 0, lane, start[1])
+    for k in range(len(givens.shapes)):
+        _seat(givens.shapes, k, 0, lane, at(ellipses, k))
+        givens.shapes[k, 2, lane] = ellipses[k, 2]
+        _seat(givens.centres, k, 0, lane, sub((ellipses[k, 3], ellipses[k, 4]), origin))
+        _seat(givens.travel, k, 0, lane, sub(at(path, k), at(path, 0)))
+
+
+@inner
+def seat_neighbour(givens: Givens, lane: int, j: int, to_other: Vec, present: bool) -> None:
+    """Write the offset to a drone's neighbour j, or that it has none."""
+    _seat(givens.others, j, 0, lane, to_other)
+    _seat(givens.others, j, 2, lane, scale(1.0 if present else 0.0, unit(scale(-1.0, to_other))))
+
+
+@kernel
+def build_problems(pack: Pack, gap: float) -> None:
+    """Work out the rows from the givens.
+
+    The plane between two drones turns with the ellipse, w_k ~ B_k B_0^-1 w_0, and its midpoint
+    moves with the target. The drone keeps half of the ``gap`` (m) on its own side. A missing
+    neighbour becomes the row -1 <= 0.
+    """
+    givens = pack.givens
+    to_disc = inverse(symmetric(givens.shapes, 0, 0))
+    for k in range(len(pack.radii)):
+        shape = symmetric(givens.shapes, k + 1, 0)
+        radius, metric = smallest_eigenvalue(shape), inverse(shape)
+        store(pack.radii, k, 0, radius)
+        set_vec(pack.metrics, k, 0, scale(radius, metric[:2]))
+        store(pack.metrics, k, 2, radius * metric[3])
+        for j in range(len(givens.others)):
+            away = apply(shape, apply(to_disc, vec(givens.others, j, 2)))
+            length = norm(away)
+            normal = scale(-1.0 / max(length, 1e-300), away)
+            midpoint = along(vec(givens.travel, k + 1, 0), 0.5, vec(givens.others, j, 0))
+            set_vec(pack.normals, k, 2 * j + 2, normal)
+            offset = where_positive(length, 0.5 * gap - dot(normal, midpoint), -1.0)
+            store(pack.offsets, k, j + 1, offset)
+
+
 class Problem(NamedTuple):
-    """The data of one problem with horizon T and room for K neighbours."""
+    """One lane of a pack, as plain arrays."""
 
     velocity: Floats  # (2,) v_0 (m/s)
     wish: Floats  # (2,) the policy's input (m/s^2)
@@ -69,83 +169,12 @@ class Problem(NamedTuple):
     metrics: Floats  # (T, 3) S_xx, S_xy, S_yy
     radii: Floats  # (T,) r_k (m)
     planes: Floats  # (T, K, 3) unit normal w_kj and offset b_kj (m)
-    neighbours: Ints  # (K,) the drone behind each plane, nearest first
-    distances: Floats  # (K,) their squared distances (m^2)
 
 
-def empty_problem(horizon: int, n_planes: int) -> Problem:
-    """Allocate a problem."""
-    return Problem(
-        velocity=np.zeros(2),
-        wish=np.zeros(2),
-        centres=np.zeros((horizon, 2)),
-        metrics=np.zeros((horizon, 3)),
-        radii=np.zeros(horizon),
-        planes=np.zeros((horizon, n_planes, 3)),
-        neighbours=np.zeros(n_planes, dtype=np.int64),
-        distances=np.zeros(n_planes),
-    )
-
-
-@inner
-def _write_ellipses(problem: Problem, ellipses: Floats, origin: Vec) -> None:
-    for k in range(len(problem.radii)):
-        shape = shape_of(ellipses[k + 1])
-        radius, metric = smallest_eigenvalue(shape), inverse(shape)
-        problem.radii[k] = radius
-        put(problem.metrics, k, (radius * metric[0], radius * metric[1]))
-        problem.metrics[k, 2] = radius * metric[3]
-        put(problem.centres, k, sub((ellipses[k + 1, 3], ellipses[k + 1, 4]), origin))
-
-
-@inner
-def _write_plane(
-    problem: Problem, j: int, to_other: Vec, path: Floats, ellipses: Floats, gap: float
-) -> None:
-    """Carry the plane between two drones along the horizon.
-
-    Its normal turns with the ellipse, w_k ~ B_k B_0^-1 w_0, and its midpoint moves with the
-    target. The drone keeps half of the gap on its own side.
-    """
-    in_disc = apply(inverse(shape_of(ellipses[0])), unit((-to_other[0], -to_other[1])))
-    for k in range(len(problem.radii)):
-        normal = unit(apply(shape_of(ellipses[k + 1]), in_disc))
-        midpoint = along(sub(at(path, k + 1), at(path, 0)), 0.5, to_other)
-        put(problem.planes[k], j, normal)
-        problem.planes[k, j, 2] = dot(normal, midpoint) + 0.5 * gap
-
-
-@inner
-def build_problem(
-    problem: Problem,
-    drone: int,
-    positions: Floats,
-    velocity: Vec,
-    wish: Vec,
-    path: Floats,
-    ellipses: Floats,
-    limits: Limits,
-) -> int:
-    """Fill in a drone's problem, and return how many neighbour planes it has.
-
-    Args:
-        problem: Where to write.
-        drone: The drone's row in ``positions``.
-        positions: (N, 2) (m). Only drones in sensing range have any effect.
-        velocity: The drone's own (m/s).
-        wish: The policy's input (m/s^2).
-        path: (T + 1, 2) the target, now and at each step ahead (m).
-        ellipses: (T + 1, 5) the safe ellipse at each of those points.
-        limits: The drones' limits.
-    """
-    origin = at(positions, drone)
-    problem.velocity[0], problem.velocity[1] = velocity
-    problem.wish[0], problem.wish[1] = wish
-    _write_ellipses(problem, ellipses, origin)
-    count = nearest_points(
-        positions, drone, limits.sensing_range, problem.neighbours, problem.distances
-    )
-    for j in range(count):
-        to_other = sub(at(positions, problem.neighbours[j]), origin)
-        _write_plane(problem, j, to_other, path, ellipses, limits.drone_gap)
-    return count
+def problem_in(pack: Pack, lane: int) -> Problem:
+    """Return a copy of one lane's problem."""
+    normals = -pack.normals[:, 2:, lane].reshape(len(pack.radii), -1, 2)
+    planes = np.dstack([normals, pack.offsets[:, 1:, lane]])
+    velocity, wish = pack.givens.start[..., lane]
+    ellipses = pack.givens.centres[1:, :, lane], pack.metrics[..., lane], pack.radii[:, 0, lane]
+    return Problem._make(map(np.array, (velocity, wish, *ellipses, planes)))

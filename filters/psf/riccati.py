@@ -10,6 +10,7 @@ and the best input is du = -(f + K x).
 """
 
 from mrope_env.filters.core.jit import Floats, inner
+from mrope_env.filters.core.lanes import store
 from mrope_env.filters.core.vectors import (
     Mat,
     Vec,
@@ -23,9 +24,22 @@ from mrope_env.filters.core.vectors import (
     sub,
     transpose,
 )
-from mrope_env.filters.psf.workspace import mat, set_mat, set_vec, vec
+from mrope_env.filters.psf.problem import set_vec, symmetric, vec
 
-_H_INVERSE, _K_P, _K_V, _FEED_FORWARD = 0, 4, 8, 12  # columns of the gains
+_H_INVERSE, _K_P, _K_V, _FEED_FORWARD, GAIN_COLUMNS = 0, 3, 7, 11, 13  # columns of the gains
+
+
+@inner
+def mat(array: Floats, k: int, column: int) -> Mat:
+    """Load four columns of stage k."""
+    return vec(array, k, column) + vec(array, k, column + 2)
+
+
+@inner
+def set_mat(array: Floats, k: int, column: int, m: Mat) -> None:
+    """Store four columns of stage k."""
+    set_vec(array, k, column, m[:2])
+    set_vec(array, k, column + 2, m[2:])
 
 
 @inner
@@ -50,13 +64,15 @@ def plus_diagonal(m: Mat, diagonal: Vec) -> Mat:
 def factor_stage(
     k: int, pp: Mat, pv: Mat, vv: Mat, r: Vec, dt: float, gains: Floats
 ) -> tuple[Mat, Mat, Mat]:
-    """Store H^-1 and K for R = diag(r), and return P one stage earlier."""
+    """Store H^-1 and K for R = diag(r), clear f, and return P one stage earlier."""
     h = 0.5 * dt * dt
     m_p, bp_v = mix(h, pp, dt, transpose(pv)), mix(h, pv, dt, vv)
     m_v = mix(1.0, bp_v, dt, m_p)
     h_inverse = inverse(plus_diagonal(mix(h, m_p, dt, bp_v), r))
     k_p, k_v = product(h_inverse, m_p), product(h_inverse, m_v)
-    set_mat(gains, k, _H_INVERSE, h_inverse)
+    set_vec(gains, k, _H_INVERSE, h_inverse[:2])
+    store(gains, k, _H_INVERSE + 2, h_inverse[3])
+    set_vec(gains, k, _FEED_FORWARD, (0.0, 0.0))
     set_mat(gains, k, _K_P, k_p)
     set_mat(gains, k, _K_V, k_v)
     apa_pv = mix(1.0, pv, dt, pp)
@@ -71,10 +87,11 @@ def factor_stage(
 
 @inner
 def substitute_stage(k: int, sp: Vec, sv: Vec, r: Vec, dt: float, gains: Floats) -> tuple[Vec, Vec]:
-    """Store f for the input's gradient r, and return s one stage earlier."""
+    """Add to f what the input's gradient r calls for, and return s one stage earlier."""
     through_state, sv = pull_back(sp, sv, dt)
     m = add(r, through_state)
-    set_vec(gains, k, _FEED_FORWARD, apply(mat(gains, k, _H_INVERSE), m))
+    more = apply(symmetric(gains, k, _H_INVERSE), m)
+    set_vec(gains, k, _FEED_FORWARD, add(vec(gains, k, _FEED_FORWARD), more))
     return (
         sub(sp, apply(transpose(mat(gains, k, _K_P)), m)),
         sub(sv, apply(transpose(mat(gains, k, _K_V)), m)),

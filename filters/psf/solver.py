@@ -2,25 +2,22 @@
 
 It starts afresh each time, from a plan that a simple controller rolls out. So an answer depends on
 its own problem alone: not on earlier steps, and not on the problems in the other lanes.
+
+Only the first input is flown, and it settles long before the rest of the plan. So where a plan is
+sure to exist, the solver stops once two Newton steps in a row point at the same first input.
+Elsewhere it goes on until the duality gap proves that input's error small, or no plan feasible.
 """
 
 from mrope_env.filters.core.jit import Floats, inner, kernel
-from mrope_env.filters.core.lanes import (
-    Lanes,
-    any_positive,
-    fma,
-    load,
-    spread,
-    store,
-    where_positive,
-)
-from mrope_env.filters.core.vectors import add, along, clip, scale, sub, within
+from mrope_env.filters.core.lanes import Lanes, any_positive, load, spread, store, where_positive
+from mrope_env.filters.core.vectors import Vec, add, along, clip, largest, norm, scale, sub, within
 from mrope_env.filters.psf.certificates import infeasibility, stationarity
-from mrope_env.filters.psf.constraints import linearise_ellipse, write_values
-from mrope_env.filters.psf.newton import REST_STIFFNESS, direction, factor
-from mrope_env.filters.psf.problem import Weights
-from mrope_env.filters.psf.riccati import advance
-from mrope_env.filters.psf.workspace import BOX_ROWS, Workspace, set_vec, vec
+from mrope_env.filters.psf.constraints import linearise_ellipse, value_of
+from mrope_env.filters.psf.newton import aim, correct, factor, predict
+from mrope_env.filters.psf.problem import Weights, set_vec, vec
+from mrope_env.filters.psf.riccati import advance, best_input
+from mrope_env.filters.psf.rows import COLUMNS, Progress, start_row
+from mrope_env.filters.psf.workspace import FLAGS, ITERATIONS, ON_POSITION, P, U, V, Workspace
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import FilterStatus
 
@@ -28,124 +25,134 @@ INPUT_TOLERANCE = 7e-4  # (m/s^2) bound on the first input's error
 _FEASIBLE = 1e-7  # largest residual of a constraint, in its own unit
 _MAX_ITERATIONS = 80
 _PATIENCE = 3.5  # iterations
-_TO_BOUNDARY = 0.995
 _SHORT_STEP = 0.3  # after a shorter step, look for a proof of infeasibility
-_URGENT_STAGES = 10
 _INFEASIBLE = float(FilterStatus.INFEASIBLE)
 _NOT_CONVERGED = float(FilterStatus.NOT_CONVERGED)
 
+# The first input has settled when its step and the change in its aim are under these shares of the
+# tolerance, and the gap is under this share of rho_1. Ten times that gap lets errors through.
+_LAST_STEP, _LAST_CHANGE, _SETTLED_GAP = 0.7, 0.43, 0.005
+
+# These were searched for the fewest iterations over tracking, trained and hostile missions.
+_TO_BOUNDARY = 0.998
+_EFFORT, _GAIN = 0.65, 3.3  # the guess: share of the input limit; (1/s) on the velocity
+_FOLLOWING, _CENTRING = 0.85, 0.013  # its move: shares of the target's, and of the way inwards
+_URGENT_STAGES, _AHEAD = 10, 19
+_LEAST_SLACKS = (0.05, 0.16)  # of a box, and of a position row
+_BARRIERS = (0.004, 0.3)  # the least s z to start with: with soft rows, and with hard ones
+_URGENCY = (0.03, 1e-4)  # what a violated row adds to that, in rho_3 g^2: early, and late
+
 
 @inner
-def _roll_out_guess(limits: Limits, work: Workspace) -> None:
-    """Start with the wish, then drift with the ellipse, and brake in time, within the limits."""
-    pack, dt, horizon = work.pack, limits.dt, len(work.gains)
-    most, gain = 0.6 * limits.max_acceleration, min(3.0, 0.5 / dt)
-    p, v = (spread(0.0), spread(0.0)), vec(pack.start, 0, 0)
+def _roll_out_guess(weights: Weights, limits: Limits, work: Workspace) -> Lanes:
+    """Start with the wish, then drift with the target, and brake in time, within the limits.
+
+    Returns:
+        The s z to give every row: more when the guess violates the first stages.
+    """
+    pack, givens, dt, horizon = work.pack, work.pack.givens, limits.dt, len(work.plan)
+    most, gain = _EFFORT * limits.max_acceleration, min(_GAIN, 0.5 / dt)
+    p, v = (spread(0.0), spread(0.0)), vec(givens.start, 0, 0)
+    barrier = spread(_BARRIERS[1] if weights.hard else _BARRIERS[0])
     for k in range(horizon):
         top_speed = min(0.9 * limits.max_speed, 0.5 * most * dt * (horizon - 1 - k))
-        ahead = sub(vec(pack.centres, min(k + _URGENT_STAGES, horizon - 1), 0), p)
-        wanted = within(scale(0.06 / dt, ahead), top_speed)
-        u = within(vec(pack.start, 1, 0) if k == 0 else scale(gain, sub(wanted, v)), most)
+        inward = sub(vec(givens.centres, min(k + 1 + _AHEAD, horizon), 0), p)
+        onward = sub(vec(givens.travel, k + 1, 0), vec(givens.travel, k, 0))
+        wanted = within(along(scale(_CENTRING / dt, inward), _FOLLOWING / dt, onward), top_speed)
+        u = within(vec(givens.start, 1, 0) if k == 0 else scale(gain, sub(wanted, v)), most)
         p, v = advance(p, v, u, dt)
-        set_vec(work.plan.u, k, 0, u)
-        set_vec(work.plan.v, k, 0, v)
-        set_vec(work.plan.p, k, 0, p)
+        for column, x in ((U, u), (V, v), (P, p)):
+            set_vec(work.plan, k, column, x)
+            set_vec(work.step, k, column, (0.0, 0.0))
+        linearise_ellipse(k, p, pack)
+        urgency = _URGENCY[0] if k < _URGENT_STAGES else _URGENCY[1]
+        for j in range(pack.offsets.shape[1]):
+            g = max(value_of(pack, k, j, p), 0.0)
+            barrier += urgency * weights.rho_slack * g * g
+    return barrier
 
 
 @inner
 def _start(weights: Weights, limits: Limits, work: Workspace) -> None:
-    """Guess a plan, and give every row the same s z: more when the first stages are violated."""
-    rows = work.rows
-    _roll_out_guess(limits, work)
+    """Guess a plan, and start each row from its value there."""
+    barrier, count = _roll_out_guess(weights, limits, work), work.pack.offsets.shape[1]
     set_vec(work.rest, 0, 0, (0.0, 0.0))
-    barrier = spread(0.3)
-    for k in range(len(work.gains)):
-        linearise_ellipse(k, vec(work.plan.p, k, 0), work.pack)
-        write_values(k, work.plan, work.pack, weights, limits, rows.value)
-        for row in range(BOX_ROWS, len(rows.compliance) if k < _URGENT_STAGES else 0):
-            g = max(load(rows.value, k, row), 0.0)
-            barrier += 0.01 * weights.rho_slack * g * g
-    for k in range(len(work.gains)):
-        for row in range(len(rows.compliance)):
-            s = max(-load(rows.value, k, row), 0.15)
-            store(rows.slack, k, row, s)
-            store(rows.dual, k, row, barrier / s)
+    for k in range(len(work.plan)):
+        for row in range(ON_POSITION):
+            x = load(work.plan, k, row // 4 * 2 + row % 2) * (1.0 - 2.0 * (row // 2 % 2))
+            s = max(
+                (limits.max_acceleration if row < 4 else limits.max_speed) - x, _LEAST_SLACKS[0]
+            )
+            start_row(work.rows, k, row, s, _EFFORT * barrier / s)
+        for index in range(count * (1 + weights.hard)):
+            j = index - count * (index >= count)
+            room = weights.max_slack[k, j] if index >= count else 0.0
+            s = max(room - value_of(work.pack, k, j, vec(work.plan, k, P)), _LEAST_SLACKS[1])
+            start_row(work.rows, k, ON_POSITION + index, s, barrier / s)
 
 
 @inner
-def _move(array: Floats, running: Lanes, length: Lanes, step: Floats) -> None:
-    for k in range(len(array)):
-        for column in range(array.shape[1]):
-            old = load(array, k, column)
-            new = fma(length, load(step, k, column), old)
-            store(array, k, column, where_positive(running, new, old))
-
-
-@inner
-def _take_step(running: Lanes, length: Lanes, work: Workspace) -> None:
-    last, plan, step = len(work.gains) - 1, work.plan, work.step
-    final = add(vec(plan.v, last, 0), vec(step.v, last, 0))
-    set_vec(work.rest, 0, 0, along(vec(work.rest, 0, 0), length * REST_STIFFNESS, final))
-    _move(plan.u, running, length, step.u)
-    _move(plan.v, running, length, step.v)
-    _move(plan.p, running, length, step.p)
-    _move(work.rows.slack, running, length, work.rows.slack_step)
-    _move(work.rows.dual, running, length, work.rows.dual_step)
-
-
-@inner
-def _mehrotra_step(
-    gap: Lanes, least_gap: float, weights: Weights, dt: float, work: Workspace
-) -> Lanes:
-    """Predict with tau = 0, aim at a gap that the prediction's progress sets, and correct.
-
-    Returns:
-        The length of the step to take.
-    """
-    steepest, cross = direction(gap, False, weights, dt, work)
+def _mehrotra_step(gap: Lanes, least: float, weights: Weights, dt: float, work: Workspace) -> Lanes:
+    """Predict, aim at a gap that the prediction sets, and correct. Returns the step's length."""
+    steepest, cross = predict(weights, dt, work)
     length = 1.0 / max(steepest, 1.0)
     shrink = clip(1.0 - length + length * length * cross / gap, 0.0, 1.0)
-    n_rows = len(work.gains) * len(work.rows.compliance)
-    target = max(shrink * shrink * shrink * gap, least_gap) / n_rows
-    steepest, _ = direction(target, True, weights, dt, work)
-    return _TO_BOUNDARY / max(steepest, _TO_BOUNDARY)
+    n_rows = len(work.rows) * work.rows.shape[1] // COLUMNS
+    aim(max(shrink * shrink * shrink * gap, least) / n_rows, weights, dt, work)
+    return _TO_BOUNDARY / max(correct(weights, dt, work), _TO_BOUNDARY)
+
+
+@inner
+def _settled(step: Vec, change: Vec, gap: Lanes, weights: Weights) -> Lanes:
+    """Return a number that is positive where the first input has settled."""
+    small = min(
+        _LAST_STEP * INPUT_TOLERANCE - norm(step), _LAST_CHANGE * INPUT_TOLERANCE - norm(change)
+    )
+    return min(_SETTLED_GAP * weights.rho_input - gap, small)
+
+
+@inner
+def _end(answers: Floats, ending: Lanes, u: Vec, flags: float, iterations: int) -> Lanes:
+    """Note the answer in the lanes that are running and ``ending``. Returns those that go on.
+
+    A running lane is flagged as not converged, which is the largest of the flags.
+    """
+    ending = where_positive(load(answers, 0, FLAGS) - _INFEASIBLE, ending, 0.0)
+    for column, new in enumerate((u[0], u[1], spread(flags), spread(iterations))):
+        store(answers, 0, column, where_positive(ending, new, load(answers, 0, column)))
+    return load(answers, 0, FLAGS) - _INFEASIBLE
 
 
 @kernel
-def solve(weights: Weights, limits: Limits, work: Workspace, count: int) -> int:
-    """Solve the first ``count`` problems of ``work.pack``, into ``work.plan`` and ``work.flags``.
-
-    A problem that has ended keeps its plan while the others go on.
-
-    Returns:
-        The number of iterations.
-    """
-    for lane in range(work.flags.shape[2]):
-        work.flags[0, 0, lane] = _NOT_CONVERGED if lane < count else 0.0
-    flags = running = load(work.flags, 0, 0)
+def solve(weights: Weights, limits: Limits, work: Workspace, count: int) -> None:
+    """Solve the first ``count`` problems of ``work.pack``, into ``work.answers``."""
+    for lane in range(work.answers.shape[2]):
+        work.answers[0, FLAGS, lane] = _NOT_CONVERGED if lane < count else 0.0
+        work.answers[0, ITERATIONS, lane] = _MAX_ITERATIONS
     _start(weights, limits, work)
-    tolerance = weights.rho_input * INPUT_TOLERANCE**2
-    length, streak, iterations = spread(1.0), spread(0.0), 0
-    while True:
-        gap, residual = factor(weights, limits, work)
-        close = min(running, min(tolerance - gap, _FEASIBLE - residual))
+    tolerance, zero = weights.rho_input * INPUT_TOLERANCE**2, spread(0.0)
+    within_limits = limits.max_speed + 1e-6 - largest(vec(work.pack.givens.start, 0, 0))
+    has_plan = zero if weights.hard else within_limits
+    length, streak, aimed = zero, zero, (spread(1e9), zero)
+    for iteration in range(_MAX_ITERATIONS):
+        progress: Progress = factor(length, weights, limits, work)
+        u, step = vec(work.plan, 0, U), best_input(0, (zero, zero), (zero, zero), work.gains)
+        before, aimed = aimed, within(add(u, step), limits.max_acceleration)
+        settled = min(has_plan, _settled(step, sub(aimed, before), progress.gap, weights))
+        running = _end(work.answers, settled, aimed, 0.0, iteration)
+        close = min(running, min(tolerance - progress.gap, _FEASIBLE - progress.residual))
         streak = where_positive(close, streak + 1.0, 0.0)
         if any_positive(close):
             # With huge multipliers, rounding alone can keep the gradient above the tolerance.
-            margin = tolerance - gap - stationarity(weights, limits.dt, work)
-            solved = min(close, max(margin, streak - _PATIENCE))
-            flags, running = (
-                where_positive(solved, 0.0, flags),
-                where_positive(solved, 0.0, running),
+            margin = tolerance - progress.gap - stationarity(weights, limits.dt, work)
+            running = _end(
+                work.answers, min(close, max(margin, streak - _PATIENCE)), u, 0.0, iteration
             )
-        stuck = min(running, _SHORT_STEP - length)
-        if any_positive(stuck):
+        stuck = where_positive(has_plan, 0.0, min(running, _SHORT_STEP - length))
+        if iteration and any_positive(stuck):
             proof = min(stuck, infeasibility(weights, limits, work))
-            flags = where_positive(proof, _INFEASIBLE, flags)
-            running = where_positive(proof, 0.0, running)
-        if iterations == _MAX_ITERATIONS or not any_positive(running):
-            store(work.flags, 0, 0, flags)
-            return iterations
-        length = _mehrotra_step(gap, 0.05 * tolerance, weights, limits.dt, work)
-        _take_step(running, length, work)
-        iterations += 1
+            running = _end(work.answers, proof, u, _INFEASIBLE, iteration)
+        if not any_positive(running):
+            return
+        length = _mehrotra_step(progress.gap, 0.05 * tolerance, weights, limits.dt, work)
+        length = where_positive(running, length, 0.0)

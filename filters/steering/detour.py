@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mrope_env.filters.core.cells import count_around
 from mrope_env.filters.core.jit import Floats, inner
 from mrope_env.filters.core.vectors import Vec, at, dot, norm, point, put, scale, sub, times, unit
 from mrope_env.filters.core.view import View, is_clear, look
@@ -64,7 +65,8 @@ def _stored(pair: Floats) -> Vec:
 def _with_teammates(view: View, drone: int, team: Team, space: Space, limits: Limits) -> View:
     """Add a disc for each teammate in range that is level enough to be in the way."""
     positions, count, m = team.positions[view.world], len(view.trees), limits.squash
-    for other in range(len(positions)):
+    for slot in range(count_around(space.cells, point(positions, drone, m))):
+        other = space.cells.found[slot]
         offset = sub(point(positions, other, m), point(positions, drone, m))
         level = len(m) == 2 or abs(times(m, offset)[-1]) < limits.drone_gap
         if other != drone and level and norm(offset) <= view.reach:

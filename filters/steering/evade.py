@@ -13,7 +13,8 @@ where ``short`` is by how much a forecast distance falls under the one wanted, a
 import math
 from typing import NamedTuple
 
-from mrope_env.filters.core.jit import Floats, inner, kernel
+from mrope_env.filters.core.cells import count_around
+from mrope_env.filters.core.jit import Floats, Ints, inner, kernel
 from mrope_env.filters.core.vectors import (
     Vec,
     along,
@@ -23,13 +24,14 @@ from mrope_env.filters.core.vectors import (
     largest,
     nearest_on_segment,
     norm,
+    point,
     put,
     scale,
     sub,
     within,
 )
 from mrope_env.filters.core.view import View, look, nearest_obstacle
-from mrope_env.filters.guard.rows import Space
+from mrope_env.filters.guard.rows import Space, enter_world
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import BRAKING, FilterStatus, Team
 
@@ -52,6 +54,7 @@ class _Situation(NamedTuple):
     gap: float  # from its centre to any surface (m)
     movers: Floats  # (K, 5) x, y, vx, vy, radius, in range or not
     drone: int
+    nearby: Ints  # the teammates that may be in range
     positions: Floats  # (N, D) of the team, in range or not
     velocities: Floats  # (N, D)
 
@@ -95,7 +98,7 @@ def _near_movers(before: Vec, after: Vec, time: float, s: _Situation) -> tuple[f
 def _near_drones(p: Vec, time: float, s: _Situation, limits: Limits) -> float:
     """Return sum short^2 over the teammates in range, which are forecast to keep their velocity."""
     total = 0.0
-    for other in range(len(s.positions)):
+    for other in s.nearby:
         start = at(s.positions, other)
         if other != s.drone and norm(sub(start, s.around.eye)) <= s.around.reach:
             apart = norm(sub(p, along(start, time, at(s.velocities, other))))
@@ -139,13 +142,16 @@ def evade(team: Team, space: Space, limits: Limits, movers: Floats) -> None:
     """Replace and flag the level part of each input that leads too near ``movers`` (W, K, 5)."""
     response = max(_STRIDE, limits.dt)
     for world in range(len(movers)):
+        enter_world(world, team, space, limits)
         positions, velocities = team.positions[world], team.velocities[world]
         for drone in team.drones:
             if team.status[world, drone] & BRAKING:
                 continue
             view = look(space.grid, world, at(positions, drone), space.reach[world], space.sensed)
             v, gap = at(velocities, drone), limits.obstacle_gap + space.excess[world, drone]
-            s = _Situation(view, v, gap, movers[world], drone, positions, velocities)
+            count = count_around(space.cells, point(positions, drone, limits.squash))
+            nearby = space.cells.found[:count]
+            s = _Situation(view, v, gap, movers[world], drone, nearby, positions, velocities)
             wished = within(along(v, response, at(team.inputs[world], drone)), limits.max_speed)
             cost, room = _forecast(wished, s, limits)
             if room >= _COMFORT:

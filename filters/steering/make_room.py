@@ -5,9 +5,10 @@ content where it is could pin it against a trunk for good. Those nearby therefor
 hearing that it reported a broken invariant in the step before.
 """
 
+from mrope_env.filters.core.cells import count_around
 from mrope_env.filters.core.jit import Bools, kernel
 from mrope_env.filters.core.vectors import add, norm, point, put, scale, sub, times, unit
-from mrope_env.filters.guard.rows import Space
+from mrope_env.filters.guard.rows import Space, enter_world
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import Team
 from mrope_env.filters.steering.intent import drive
@@ -21,10 +22,12 @@ def make_room(team: Team, space: Space, limits: Limits, broken: Bools) -> None:
     """Replace the input of each drone that is near one of the ``broken`` (W, N), and is not one."""
     m = limits.squash
     for world in range(len(broken)):
+        enter_world(world, team, space, limits)
         positions, excess = team.positions[world], space.excess[world]
         for drone in team.drones:
             p, away = point(positions, drone, m), scale(0.0, m)
-            for other in range(0 if broken[world, drone] else len(positions)):
+            for slot in range(0 if broken[world, drone] else count_around(space.cells, p)):
+                other = space.cells.found[slot]
                 offset = sub(p, point(positions, other, m))
                 near = _NEARBY * (limits.drone_gap + excess[drone] + excess[other])
                 sensed = norm(offset) <= space.reach[world]

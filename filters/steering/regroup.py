@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mrope_env.filters.core.cells import Cells, count_around, empty_cells, file_points
 from mrope_env.filters.core.grid import ObstacleGrid, room_for_discs
 from mrope_env.filters.core.jit import Floats, Ints, inner, kernel
 from mrope_env.filters.core.vectors import (
@@ -108,12 +109,15 @@ def _place_in_line(position: Vec, points: Floats, count: int) -> tuple[float, Ve
 
 
 @inner
-def _give_way(drone: int, positions: Floats, points: Floats, count: int, limits: Limits) -> Vec:
+def _give_way(
+    drone: int, cells: Cells, positions: Floats, points: Floats, count: int, limits: Limits
+) -> Vec:
     """Return the direction away from any adjacent drone that is ahead in line, or zero."""
     position, way = at(positions, drone), (0.0, 0.0)
     reach = min(_ADJACENT * limits.drone_gap, limits.sensing_range)
     place, backwards = _place_in_line(position, points, count)
-    for other in range(len(positions)):
+    for slot in range(count_around(cells, position)):
+        other = cells.found[slot]
         away = sub(position, at(positions, other))
         if 0.0 < norm(away) < reach:
             other_place, _ = _place_in_line(at(positions, other), points, count)
@@ -131,6 +135,7 @@ def _regroup(
     limits: Limits,
     trail: Trail,
     sensed: Floats,
+    cells: Cells,
 ) -> None:
     """Extend the trail, and replace and flag the input of each drone that is cut off.
 
@@ -142,9 +147,11 @@ def _regroup(
         limits: The drones' limits.
         trail: Changed in place.
         sensed: (M + 1, 3) scratch.
+        cells: Scratch.
     """
     for world in range(len(team.positions)):
         positions = team.positions[world]
+        file_points(cells, positions, _ADJACENT * limits.drone_gap, (0.0, 0.0))
         for view in range(paths.shape[1]):
             _extend(trail, world, view, at(paths[world, view], 0))
         for drone in team.drones:
@@ -155,7 +162,7 @@ def _regroup(
             points, count = trail.points[world, view], trail.counts[world, view]
             velocity, way = at(team.velocities[world], drone), (0.0, 0.0)
             if norm(velocity) < _STALLED * limits.max_speed:
-                way = _give_way(drone, positions, points, count, limits)
+                way = _give_way(drone, cells, positions, points, count, limits)
             if way == (0.0, 0.0):
                 around = look(grid, world, position, limits.sensing_range, sensed)
                 if not is_clear(around, at(paths[world, view], 0), limits.obstacle_gap - _GRAZING):
@@ -168,9 +175,9 @@ def _regroup(
 class Regrouping:
     """Keeps the target's trail in each of W worlds, and leads stray drones back along it."""
 
-    def __init__(self, limits: Limits, n_worlds: int) -> None:
-        self._limits = limits
-        self._trail = empty_trail(n_worlds, 1)
+    def __init__(self, limits: Limits, shape: tuple[int, int]) -> None:
+        self._limits, self._cells = limits, empty_cells(shape[1])
+        self._trail = empty_trail(shape[0], 1)
         self._sensed = np.zeros((0, 3))
 
     def forget(self, world: int) -> None:
@@ -190,4 +197,5 @@ class Regrouping:
         """Replace and flag the inputs of drones that are cut off from ``paths`` (W, V, K, 2)."""
         self.expect(paths)
         self._sensed = room_for_discs(grid, self._sensed)
-        _regroup(team, paths, corridor.ellipses, grid, self._limits, self._trail, self._sensed)
+        scratch = self._sensed, self._cells
+        _regroup(team, paths, corridor.ellipses, grid, self._limits, self._trail, *scratch)

@@ -28,7 +28,7 @@ from mrope_env.filters.core.vectors import (
 )
 from mrope_env.filters.guard.guard import ROUNDING, nearest_safe
 from mrope_env.filters.guard.projection import BOUND, meets
-from mrope_env.filters.guard.rows import Space, write_rows
+from mrope_env.filters.guard.rows import Space, enter_world, write_rows
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import BRAKING, Team
 from mrope_env.filters.steering.detour import Detours, take_detour
@@ -88,12 +88,18 @@ def _turn(
 
 
 @kernel
-def unblock(team: Team, space: Space, limits: Limits, detours: Detours) -> None:
-    """Replace each input that a drone or an obstacle stands in the way of."""
-    for world in range(len(team.positions)):
+def unblock(
+    team: Team, space: Space, limits: Limits, detours: Detours, worlds: tuple[int, int], only: int
+) -> None:
+    """Replace each input that a drone or an obstacle stands in the way of, in a range of worlds.
+
+    A drone that lacks the flags ``only`` is left alone.
+    """
+    for world in range(worlds[0], worlds[1]):
+        enter_world(world, team, space, limits)
         inputs = team.inputs[world]
         for drone in team.drones:
-            if team.status[world, drone] & BRAKING:
+            if team.status[world, drone] & (BRAKING | only) != only:
                 continue
             fixed, still, rows = write_rows(world, drone, team, space, limits)
             v = point(team.velocities[world], drone, limits.squash)

@@ -11,6 +11,7 @@ from mrope_env.experiments.flight import fly_mission, with_filter
 from mrope_env.experiments.paper import MISSION
 from mrope_env.experiments.trial import split_settings
 from mrope_env.files.flight_log import FlightLog, FlightLogWriter, Record, read_flight_log
+from mrope_env.filters.core.graph import from_dense
 from mrope_env.filters.ellipse.consensus import Knowledge, empty_knowledge, run_round, start_step
 from mrope_env.filters.ellipse.corridor import FIXED_PLANES, EllipseRules
 from mrope_env.filters.ellipse.fit import ellipse_work
@@ -28,7 +29,9 @@ def _rounds(log: FlightLog, step: int, rules: EllipseRules, reach: float) -> lis
         start_step(mind, drone, trees[in_range])
     rounds, news = [], True
     while news:
-        news = run_round(mind, graph, np.array([[log.steps[step]["target"]]]), rules, work)
+        news = run_round(
+            mind, from_dense(graph), np.array([[log.steps[step]["target"]]]), rules, work
+        )
         rounds.append(Knowledge._make(array.copy() for array in mind))
     return rounds
 

@@ -2,9 +2,10 @@
 
 import math
 
+from mrope_env.filters.core.cells import Cells, count_around, file_points
 from mrope_env.filters.core.jit import Floats, inner
 from mrope_env.filters.core.polygons import Polygons, passing_distance
-from mrope_env.filters.core.vectors import Vec, at, dot, nearest_on_segment, norm, sub
+from mrope_env.filters.core.vectors import Vec, at, dot, nearest_on_segment, norm, put, sub
 from mrope_env.filters.settings import Walls
 
 
@@ -31,14 +32,24 @@ def _swept(trace: Floats, other: Floats, moving: int) -> float:
 
 
 @inner
-def drone_distances(traces: Floats, travel: Floats, least: Floats) -> None:
-    """Write each drone's least distance to any other (N,), from ``traces`` (N, S + 1, 2)."""
-    end = traces.shape[1] - 1
+def drone_distances(
+    traces: Floats, reach: float, cells: Cells, ends: Floats, travel: Floats, least: Floats
+) -> None:
+    """Write each drone's least distance to any other (N,), from ``traces`` (N, S + 1, 2).
+
+    In a large team, one of over ``reach`` (m) may be given as infinite. ``ends`` (N, 2) is scratch.
+    """
+    end, farthest = traces.shape[1] - 1, 0.0
     for i in range(len(traces)):
         least[i], travel[i] = math.inf, travel_of(traces[i])
-        for j in range(i):
-            apart = sub(at(traces[i], end), at(traces[j], end))
-            if dot(apart, apart) < (max(least[i], least[j]) + travel[i] + travel[j]) ** 2:
+        farthest = max(farthest, travel[i])
+        put(ends, i, at(traces[i], end))
+    file_points(cells, ends, reach + 2.0 * farthest, (0.0, 0.0))
+    for i in range(len(traces)):
+        for slot in range(count_around(cells, at(ends, i))):
+            j = cells.found[slot]
+            apart = sub(at(ends, i), at(ends, j))
+            if j < i and dot(apart, apart) < (max(least[i], least[j]) + travel[i] + travel[j]) ** 2:
                 distance = _swept(traces[i], traces[j], 1)
                 least[i], least[j] = min(least[i], distance), min(least[j], distance)
 

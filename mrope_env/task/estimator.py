@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mrope_env.config import Config
+from mrope_env.filters.core.graph import Graph, no_links, put_graph
 from mrope_env.filters.core.grid import ObstacleGrid
-from mrope_env.filters.core.jit import Floats, inner, kernel
+from mrope_env.filters.core.jit import Floats, Ints, inner, kernel
 from mrope_env.filters.core.polygons import corners_of, is_near, outward
 from mrope_env.filters.core.vectors import (
     Mat,
@@ -53,7 +54,7 @@ class Beliefs(NamedTuple):
     velocities: Floats  # (W, N, 2) (m/s)
     covariances: Floats  # (W, N, 3) pp, pv, vv
     sightings: Floats  # (W, N, 2) 1 if it sees the target; time since anyone did (s)
-    graphs: Floats  # (W, N, N)
+    graphs: Graph
     messages: Floats  # (2, N, 8) scratch: Omega (3), q along x and along y (4), and who sees it
 
 
@@ -93,15 +94,15 @@ def _write_message(message: Floats, p: Vec, v: Vec, omega: Mat, z: Vec, weight: 
 
 
 @inner
-def _average(messages: Floats, graph: Floats) -> None:
+def _average(messages: Floats, others: Ints, weights: Floats) -> None:
     """Run the rounds, an even number, which go back and forth between the two ``messages``."""
     for turn in range(ROUNDS):
         old, new = messages[turn % 2], messages[1 - turn % 2]
-        for i in range(len(graph)):
+        for i in range(len(others)):
             for k in range(old.shape[1]):
-                total = 0.0
-                for j in range(len(graph)):
-                    total += graph[i, j] * old[j, k]
+                total = old[i, k]
+                for link in range(others.shape[1]):
+                    total += weights[i, link] * (old[others[i, link], k] - old[i, k])
                 new[i, k] = total
 
 
@@ -188,7 +189,7 @@ def _estimate(
             beliefs.sightings[world, drone, 0] = seen
             z = along(target, sensor.noise, at(noise[world], drone))
             _write_message(beliefs.messages[0, drone], p, v, omega, z, weight)
-        _average(beliefs.messages, beliefs.graphs[world])
+        _average(beliefs.messages, beliefs.graphs.others[world], beliefs.graphs.weights[world])
         for drone in range(n_drones):
             _read_message(world, drone, beliefs.messages[0, drone], beliefs, limits.dt)
             eye = at(bodies.positions[world], drone)
@@ -212,7 +213,7 @@ class TargetEstimator:
             velocities=np.zeros((*shape, 2)),
             covariances=np.zeros((*shape, 3)),
             sightings=np.zeros((*shape, 2)),
-            graphs=np.zeros((*shape, shape[1])),
+            graphs=no_links(*shape),
             messages=np.zeros((2, shape[1], 8)),
         )
         self._bodies, self._true_paths = bodies, true_paths
@@ -229,10 +230,8 @@ class TargetEstimator:
         """Start from no knowledge, and take the first measurements."""
         beliefs = self.beliefs
         beliefs.positions[world], beliefs.velocities[world] = self._bodies.positions[world], 0.0
-        beliefs.covariances[world], beliefs.graphs[world] = (
-            (_PRIOR[0], 0.0, _PRIOR[1]),
-            mission.graph,
-        )
+        beliefs.covariances[world] = _PRIOR[0], 0.0, _PRIOR[1]
+        self.beliefs = beliefs._replace(graphs=put_graph(beliefs.graphs, world, mission.links))
         beliefs.sightings[world] = 0.0
         self._noise[world] = self._stream.reset(world, (mission.noise_seed, 3))
         self._update((world, world + 1), grid, near)

@@ -11,10 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mrope_env.config import Config
+from mrope_env.filters.core.cells import Cells, count_around, empty_cells, file_points
 from mrope_env.filters.core.jit import Floats, inner, kernel
 from mrope_env.filters.core.lanes import WIDTH, lane_array, load, spread, store, where_positive
 from mrope_env.filters.core.polygons import corners_of
-from mrope_env.filters.core.vectors import Vec, at, dot, rightward, sub
+from mrope_env.filters.core.vectors import Vec, at, dot, put, rightward, sub
 from mrope_env.filters.core.view import View, look, senses
 from mrope_env.filters.settings import Walls
 from mrope_env.world.ground import Surroundings
@@ -25,6 +26,8 @@ class Lidar(NamedTuple):
 
     directions: Floats  # (G, 2, WIDTH) unit vectors
     distances: Floats  # (G, 1, WIDTH) scratch (m)
+    eyes: Floats  # (N, 2) scratch (m)
+    cells: Cells  # scratch
     rays: int  # R
     reach: float  # (m)
     drone_radius: float  # (m)
@@ -38,7 +41,8 @@ def make_lidar(config: Config) -> Lidar:
     directions, distances = lane_array(groups, 2), lane_array(groups, 1)
     directions[:, 0], directions[:, 1] = np.cos(angles), np.sin(angles)
     sizes = config.lidar_rays, config.lidar_range, config.drone_radius
-    return Lidar(directions, distances, *sizes, walls)
+    scratch = distances, np.zeros((config.n_drones, 2)), empty_cells(config.n_drones)
+    return Lidar(directions, *scratch, *sizes, walls)
 
 
 @inner
@@ -103,15 +107,18 @@ def scan(
 ) -> None:
     """Write each drone's distances (m) to the end of its observation, in a range of worlds."""
     first, end = observations.shape[2] - lidar.rays, around.trace.shape[2] - 1
+    eyes, cells = lidar.eyes, lidar.cells
     for world in range(worlds[0], worlds[1]):
-        trace = around.trace[world]
-        for drone in range(len(trace)):
-            eye = at(trace[drone], end)
+        for drone in range(len(eyes)):
+            put(eyes, drone, at(around.trace[world, drone], end))
+        file_points(cells, eyes, lidar.reach + lidar.drone_radius, (0.0, 0.0))
+        for drone in range(len(eyes)):
+            eye = at(eyes, drone)
             _meet_walls(lidar, eye)
             _meet_obstacles(lidar, look(around.grid, world, eye, lidar.reach, around.near))
-            for other in range(len(trace)):
+            for other in cells.found[: count_around(cells, eye)]:
                 if other != drone:
-                    _meet_disc(lidar, sub(at(trace[other], end), eye), lidar.drone_radius)
+                    _meet_disc(lidar, sub(at(eyes, other), eye), lidar.drone_radius)
             for k in range(walkers.shape[1]):
                 _meet_disc(lidar, sub(at(walkers[world], k), eye), walkers[world, k, 4])
             for ray in range(lidar.rays):

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from mrope_env.config import Config
+from mrope_env.filters.core.cells import Cells
 from mrope_env.filters.core.grid import keep_nearest, nearest_points
 from mrope_env.filters.core.jit import Floats, Ints, inner
 from mrope_env.filters.core.vectors import Vec, at, clip, norm, scale, sub, unit
@@ -43,6 +44,7 @@ class Nearest(NamedTuple):
 
     indices: Ints  # (N_NEAREST,)
     distances: Floats  # (N_NEAREST,)
+    cells: Cells  # the drones of the world at hand
 
 
 @inner
@@ -75,7 +77,8 @@ def observe_team(
 ) -> None:
     """Write the drone's own velocity and its nearest neighbours within ``reach`` (m)."""
     write(observation, VELOCITY, at(velocities, drone))
-    count = nearest_points(positions, drone, reach, nearest.indices, nearest.distances)
+    indices, distances, cells = nearest
+    count = nearest_points(cells, positions, drone, reach, indices, distances)
     for slot in range(N_NEAREST):
         start, other = NEIGHBOURS + 5 * slot, nearest.indices[slot] if slot < count else drone
         write(observation, start, sub(at(positions, other), at(positions, drone)))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mrope_env.filters.core.cells import empty_cells, file_points
 from mrope_env.filters.core.grid import ObstacleGrid, discs_near, room_for_discs
 from mrope_env.filters.core.jit import Bools, Floats, Ints, inner, kernel
 from mrope_env.filters.core.vectors import add, at, norm, put, scale, sub, unit
@@ -72,15 +73,18 @@ class Scratch(NamedTuple):
 def empty_scratch(n_drones: int, grid: ObstacleGrid) -> Scratch:
     """Allocate scratch."""
     count = observation.N_NEAREST
-    nearest = Nearest(np.zeros(count, dtype=np.int64), np.zeros(count))
+    nearest = Nearest(np.zeros(count, dtype=np.int64), np.zeros(count), empty_cells(n_drones))
     return Scratch(room_for_discs(grid), np.zeros((n_drones, 2)), np.zeros(n_drones), nearest)
 
 
 @inner
-def _survey_team(world: int, bodies: Bodies, paths: Floats, scratch: Scratch, out: Outcome) -> None:
+def _survey_team(
+    world: int, bodies: Bodies, paths: Floats, reach: float, scratch: Scratch, out: Outcome
+) -> None:
     """Write what depends on the whole team: distances, bearings and the tracking error."""
     traces, total = bodies.trace[world], (0.0, 0.0)
-    drone_distances(traces, scratch.travel, out.drone_distances[world])
+    cells, least = scratch.nearest.cells, out.drone_distances[world]
+    drone_distances(traces, reach, cells, scratch.bearings, scratch.travel, least)
     for drone in range(len(traces)):
         offset = sub(at(traces[drone], traces.shape[1] - 1), at(paths[drone % len(paths)], 0))
         out.target_distances[world, drone] = norm(offset)
@@ -137,7 +141,8 @@ def judge(
     limits = rules.limits
     for world in range(worlds[0], worlds[1]):
         positions, velocities = bodies.positions[world], bodies.velocities[world]
-        _survey_team(world, bodies, true_paths[world], scratch, out)
+        _survey_team(world, bodies, true_paths[world], limits.drone_gap + 0.5, scratch, out)
+        file_points(scratch.nearest.cells, positions, limits.sensing_range, (0.0, 0.0))
         error, target, collided = out.tracking_errors[world], at(true_paths[world, 0], 0), False
         for drone in range(len(positions)):
             true = at(bodies.trace[world, drone], bodies.trace.shape[2] - 1)

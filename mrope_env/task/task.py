@@ -251,7 +251,7 @@ class Task:
             **{name: array[world].copy() for name, array in self.bodies._asdict().items()},
             trees=mission.trees.copy(),
             target=self.target_position(world),
-            graph=mission.graph.copy(),
+            graph=mission.graph,
             time=float(self.steps[world] * self.config.dt),
             polygons=np.reshape(padded, (len(padded), most, 2)),
             goals=mission.goals.copy(),

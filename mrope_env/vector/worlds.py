@@ -97,7 +97,7 @@ class Worlds:
             mission = self.task.factory.draw(self._generators[world])
             self.task.reset(world, mission)
             if self.safety is not None:
-                self.safety.reset(world, mission.obstacles, self.task.scene, mission.graph)
+                self.safety.reset(world, mission.obstacles, self.task.scene, mission.links)
             self._ended[world] = False
         return self._frame
 

@@ -13,6 +13,7 @@ import numpy as np
 from mrope_env.config import Config, make_config
 from mrope_env.files.callables import import_callable
 from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.graph import Graph
 from mrope_env.filters.core.grid import ObstacleGrid, Obstacles, empty_grid, plant
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.polygons import outward
@@ -44,7 +45,7 @@ class Mission:
     length: float  # of the path (m)
     target_speed: float  # (m/s)
     starts: Floats  # (N, 2) (m)
-    graph: Floats  # (N, N) doubly stochastic weights
+    links: Graph  # who talks to whom, with doubly stochastic weights
     disturbance: float  # (m/s^2)
     noise_seed: int
     polygons: tuple[Floats, ...] = ()  # each (K, 2) (m)
@@ -59,6 +60,11 @@ class Mission:
     def obstacles(self) -> Obstacles:
         """The trees and the polygons: the same object each time."""
         return Obstacles(self.trees, self.polygons)
+
+    @property
+    def graph(self) -> Floats:
+        """The weights of the links, as a matrix (N, N)."""
+        return self.links.dense()
 
     def duration(self, dt: float) -> float:
         """Return the steps to the end of the path, or infinity for a target that stays put."""
@@ -256,7 +262,7 @@ class MissionFactory:
             length=length_of(knots),
             target_speed=self._value("target_speed", rng),
             starts=starts,
-            graph=random_graph(rng, config.n_drones, config.edge_probability),
+            links=random_graph(rng, config.n_drones, config.edge_probability),
             disturbance=self._value("disturbance", rng),
             noise_seed=int(rng.bit_generator.random_raw()),
             polygons=self._polygons,

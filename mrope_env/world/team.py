@@ -6,14 +6,16 @@ from functools import cache
 import numpy as np
 
 from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.graph import Graph, from_links
 from mrope_env.filters.core.grid import ObstacleGrid
-from mrope_env.filters.core.jit import Floats, Ints, allocating
+from mrope_env.filters.core.jit import Floats, allocating
 from mrope_env.filters.core.polygons import passing_distance
 from mrope_env.filters.core.vectors import Vec, along, apply, at, put
 from mrope_env.filters.settings import Limits
 from mrope_env.world.forest import clearances
 
 _RING = 8  # the largest team that starts on a ring
+_DENSE = 32  # the largest team in which every pair has the same chance of a link
 _PITCH = 1.4  # least distance between starting sites, in drone gaps
 _JITTER = 0.12  # on each axis, in drone gaps: two neighbours stay 1.4 - 2 sqrt(2) 0.12 > 1 apart
 
@@ -81,34 +83,33 @@ def random_starts(
     )
 
 
-@allocating
-def _metropolis(order: Ints, draws: Floats, probability: float) -> Floats:
-    """Link each drone to one before it in ``order``, add random links, and weigh them.
+def _skip(rng: np.random.Generator, draws: int) -> None:
+    """Leave a generator where that many uniform draws would."""
+    before = rng.bit_generator.state
+    after = rng.bit_generator.advance(draws).state  # type: ignore[attr-defined]
+    rng.bit_generator.state = {**before, "state": after["state"]}
 
-    Args:
-        order: (N,) a permutation.
-        draws: (N, N) uniform in [0, 1]. The diagonal picks the spanning tree.
-        probability: Of each further link.
+
+def random_graph(rng: np.random.Generator, n_drones: int, probability: float) -> Graph:
+    """Return a random spanning tree plus random links, with Metropolis weights.
+
+    Past 32 drones, each has as many of those links, on average, as it has in a team of 32. The
+    generator still moves on by one draw for each pair, so that a seed keeps its later missions.
     """
-    n = len(order)
-    weights, degree = np.empty((n, n)), np.empty(n)
-    for k in range(n):
-        i, parent = order[k], int(draws[k, k] * k)
-        degree[i] = weights[i, i] = 0.0
-        for m in range(k):
-            link = 1.0 if m == parent or draws[k, m] < probability else 0.0
-            weights[i, order[m]] = weights[order[m], i] = link
-            degree[i] += link
-            degree[order[m]] += link
-    for i in range(n):
-        rest = 1.0
-        for j in range(n):
-            weights[i, j] /= 1.0 + max(degree[i], degree[j])
-            rest -= weights[i, j]
-        weights[i, i] = rest
-    return weights
-
-
-def random_graph(rng: np.random.Generator, n_drones: int, probability: float) -> Floats:
-    """Return the symmetric, doubly stochastic weights (N, N) of a random connected graph."""
-    return _metropolis(rng.permutation(n_drones), rng.random((n_drones, n_drones)), probability)
+    order, count = rng.permutation(n_drones), np.arange(n_drones)
+    if n_drones <= _DENSE:
+        draws = rng.random((n_drones, n_drones))
+        picks, (k, m) = (
+            draws.diagonal(),
+            np.nonzero((draws < probability) & (count[:, None] > count)),
+        )
+    else:
+        own = np.random.default_rng(rng.bit_generator.random_raw())
+        _skip(rng, n_drones**2 - 1)
+        pairs = own.binomial(n_drones * (_DENSE - 1) // 2, probability)
+        picks, (k, m) = own.random(n_drones), own.integers(n_drones, size=(2, pairs))
+    i = order[np.concatenate([count[1:], k])]
+    j = order[np.concatenate([(picks * count)[1:].astype(np.int64), m])]
+    i, j = np.divmod(np.unique([(i * n_drones + j)[i != j], (j * n_drones + i)[i != j]]), n_drones)
+    degrees = np.bincount(i, minlength=n_drones)
+    return from_links(n_drones, i, j, 1.0 / (1.0 + np.maximum(degrees[i], degrees[j])))

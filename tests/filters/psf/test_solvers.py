@@ -14,8 +14,8 @@ from mrope_env.filters.core.grid import empty_grid, plant, trees_near
 from mrope_env.filters.ellipse.corridor import SharedCompression, ellipse_rules
 from mrope_env.filters.ellipse.fit import ellipse_work, fit_ellipse
 from mrope_env.filters.psf.cvxpy_models import EllipseModel, PsfModel
-from mrope_env.filters.psf.planner import pose_problem
-from mrope_env.filters.psf.problem import empty_problem
+from mrope_env.filters.psf.planner import Poser
+from mrope_env.filters.psf.problem import make_weights
 from mrope_env.filters.psf.workspace import empty_workspace
 from mrope_env.filters.status import Team
 from tests.helpers import make
@@ -23,9 +23,21 @@ from tests.helpers import make
 TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-11, "tol_feas": 1e-10}
 
 
-@pytest.mark.parametrize("mode", ["certified", "paper"])
-def test_first_inputs_and_infeasibility_agree_with_clarabel(mode):
-    problems = record(mode, 1000)
+OTHER_SETTINGS = [
+    {"stand": "natural", "target_route": "winding", "max_cycles": 80},
+    {"preset": "lab", "max_cycles": 60},
+    {"rho_input": 0.5, "rho_effort": 0.2, "rho_slack": 20, "max_cycles": 60},
+    {"rho_input": 500, "rho_effort": 1e-3, "rho_slack": 2e4, "max_cycles": 60},
+    {"max_speed": 3, "max_acceleration": 8, "dt": 0.04, "horizon": 20, "max_cycles": 60},
+]
+
+
+@pytest.mark.parametrize(
+    ("mode", "others"),
+    [("certified", {}), ("paper", {}), *(("certified", s) for s in OTHER_SETTINGS)],
+)
+def test_first_inputs_and_infeasibility_agree_with_clarabel(mode, others):
+    problems = record(mode, 200 if others else 1000, **others)
     work, models, infeasible = empty_workspace(problems[0].weights), {}, 0
     for first in range(0, len(problems), 8):
         pack = problems[first : first + 8]
@@ -107,10 +119,12 @@ def test_neighbour_planes_follow_the_papers_recursion():
         path[None, None], grid
     )
     ellipses, positions = corridor.ellipses[0, 0], np.array([[0.2, 0.1], [-0.1, -0.3]])
-    problem = empty_problem(35, 4)
+    poser = Poser(make_weights(s, 4, hard=False), s.limits(), (1, 2))
     still = np.zeros((1, 2, 2))
     team = Team(positions[None], still, still, np.zeros((1, 2), int), np.arange(2))
-    assert pose_problem(problem, team, corridor, 0, 0, s.limits()) == 1
+    assert poser.planning(team, corridor) == [(0, 0), (0, 1)]
+    problem, neighbours = poser.pose(team, corridor, 0, 0)
+    assert neighbours.tolist() == [1]
     shapes = ellipses[:, [[0, 1], [1, 2]]]
     w, midpoint = (positions[0] - positions[1]) / 0.5, positions.mean(axis=0)
     for k in range(35):

@@ -55,7 +55,7 @@ def test_starts_are_safe(n_drones, seed):
 
 @given(n=st.integers(1, 30), probability=st.floats(0, 1), seed=st.integers(0, 2**32))
 def test_graphs_are_connected_and_doubly_stochastic(n, probability, seed):
-    weights = random_graph(np.random.default_rng(seed), n, probability)
+    weights = random_graph(np.random.default_rng(seed), n, probability).dense()
     assert (weights == weights.T).all() and (weights >= 0).all() and (weights.diagonal() > 0).all()
     np.testing.assert_allclose(weights.sum(axis=0), 1.0)
     assert connected_components(weights)[0] == 1

@@ -1,0 +1,52 @@
+"""A weighted, undirected graph, stored so that its size grows with its links alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mrope_env.filters.core.jit import Floats, Ints
+
+
+class Graph(NamedTuple):
+    """Each of N nodes' links, in rising order, with room for K. A batch adds a leading axis."""
+
+    others: Ints  # (N, K) the node at the other end
+    weights: Floats  # (N, K) a_ij: positive, or 0 in the room that is left
+
+    def dense(self) -> Floats:
+        """Return the weights (N, N), with the diagonal that makes each row sum to 1."""
+        matrix = np.diag(1.0 - self.weights.sum(axis=1))
+        np.add.at(matrix, (np.arange(len(matrix))[:, None], self.others), self.weights)
+        return matrix
+
+
+def from_links(count: int, i: Ints, j: Ints, weights: Floats) -> Graph:
+    """Return the graph with a link from each i to its j, sorted by i and then by j."""
+    degrees = np.bincount(i, minlength=count)
+    slots = np.arange(len(i)) - np.repeat(degrees.cumsum() - degrees, degrees)
+    shape = (count, degrees.max())
+    graph = Graph(np.zeros(shape, dtype=np.int64), np.zeros(shape))
+    graph.others[i, slots], graph.weights[i, slots] = j, weights
+    return graph
+
+
+def from_dense(matrix: Floats) -> Graph:
+    """Return the graph of the positive entries off the diagonal of a matrix (N, N)."""
+    i, j = np.nonzero((matrix > 0.0) & ~np.eye(len(matrix), dtype=bool))
+    return from_links(len(matrix), i, j, matrix[i, j])
+
+
+def no_links(*shape: int) -> Graph:
+    """Return a graph, or a batch of them, of nodes that have no links."""
+    return Graph(np.zeros((*shape, 0), dtype=np.int64), np.zeros((*shape, 0)))
+
+
+def put_graph(batch: Graph, world: int, graph: Graph) -> Graph:
+    """Replace one world's graph. Returns the batch, which is a new one if it had to grow."""
+    room = graph.others.shape[1]
+    if room > batch.others.shape[2]:
+        more = (0, 0), (0, 0), (0, room - batch.others.shape[2])
+        batch = Graph(np.pad(batch.others, more), np.pad(batch.weights, more))
+    batch.weights[world, :, room:] = 0.0
+    batch.others[world, :, :room], batch.weights[world, :, :room] = graph
+    return batch
