@@ -16,10 +16,11 @@ neighbours in the communication graph:
 A team too large for the ring of radius d fills the band from there out to R instead: the first term
 then counts only how far a drone is outside that band.
 
-``anticipate`` adds three things to the paper's scheme. z and s move with the target between steps.
+``anticipate`` adds four things to the paper's scheme. z and s move with the target between steps.
 Each iterate is projected into the ellipses just ahead, so the others make up for a drone that a
-tree pushes aside. And s counts the measured positions by half, so they also make up for one that
-the filter holds back.
+tree pushes aside. s counts the measured positions by half, so they also make up for one that the
+filter holds back. And before a narrow gap, distances across the path do not count in the spacing
+term, so that drones which fly abreast fall into a file.
 
 A drone's memory is an array (ROWS, 2), with the rows named below.
 """
@@ -42,6 +43,7 @@ from mrope_env.filters.core.vectors import (
     norm,
     product,
     put,
+    rightward,
     scale,
     sub,
     unit,
@@ -65,6 +67,10 @@ _SOFTNESS = 0.25  # (m^2) the square of the default stand-off
 _LOOK_AHEAD = (1.1, 0.55)  # the plan must fit the ellipses this far ahead, in stopping times
 _MEASURED_SHARE = 0.5  # of the measured position in what a drone adds to the centroid
 _PLAN_FEED_FORWARD = 0.5  # share of the plan's own velocity that is fed forward
+# A file trails the target, so the team forms one only where a jam could not be made up for: before
+# an ellipse whose half-width is under this many spacings, at over this share of the speed limit.
+_NARROW, _HURRIED, _FADE = 0.6, 0.55, 0.15
+_FILING = 2.8  # stopping times before the gap, from which it does
 
 
 class Gains(NamedTuple):
@@ -83,8 +89,11 @@ class Gains(NamedTuple):
     standoff: float  # d
     outer: float  # R
     spacing: float  # D
+    sensing_range: float
+    filing_steps: int
     look_ahead: tuple[int, int]  # steps
     dt: float
+    max_speed: float
     max_acceleration: float
 
 
@@ -105,8 +114,11 @@ def make_gains(config: Config) -> Gains:
         **(tracker.model_dump() | stable),
         standoff=config.standoff,
         spacing=min(_SPACING * config.drone_gap, config.limits().sensing_range),
+        sensing_range=config.limits().sensing_range,
+        filing_steps=min(round(_FILING * config.limits().tau / dt), config.horizon),
         look_ahead=(far, near),
         dt=config.dt,
+        max_speed=config.max_speed,
         max_acceleration=config.max_acceleration,
     )
 
@@ -170,24 +182,42 @@ def start_plan(memory: Floats, position: Vec, target: Vec) -> None:
     put(memory, TARGET, target)
 
 
+@inner
+def _narrows(path: Floats, ellipses: Floats, gains: Gains) -> tuple[Vec, float]:
+    """Return the way across the narrowest ellipse ahead, and how far (0 to 1) to form a file."""
+    least, across, speed = math.inf, (0.0, 0.0), 0.0
+    for k in range(gains.filing_steps):
+        onward = sub(at(path, k + 1), at(path, k))
+        half_width = norm(apply(shape_of(ellipses[k]), rightward(unit(onward))))
+        if half_width < least:
+            least, across, speed = half_width, rightward(unit(onward)), norm(onward) / gains.dt
+    narrow = clip((_NARROW - least / gains.spacing) / _FADE, 0.0, 1.0)
+    return across, narrow * clip((speed / gains.max_speed - _HURRIED) / _FADE, 0.0, 1.0)
+
+
 @kernel
-def begin_step(memory: Floats, position: Vec, target: Vec, others: Floats, gains: Gains) -> None:
+def begin_step(
+    memory: Floats, position: Vec, path: Floats, ellipses: Floats, others: Floats, gains: Gains
+) -> None:
     """Take in this step's measurements. ``others`` (K, 2) may include the drone's own position."""
+    target, across, squeeze = at(path, 0), (0.0, 0.0), 0.0
     if gains.anticipate:
         _move_plan(memory, sub(target, at(memory, TARGET)))
         offset = scale(_MEASURED_SHARE, sub(position, at(memory, PLAN)))
         put(memory, CENTROID, add(at(memory, CENTROID), sub(offset, at(memory, OFFSET))))
         put(memory, OFFSET, offset)
+        across, squeeze = _narrows(path, ellipses, gains)
     put(memory, LAST_PLAN, at(memory, PLAN))
     put(memory, TARGET, target)
     put(memory, POSITION, position)
     push = (0.0, 0.0)
     for j in range(len(others)):
         away = sub(position, at(others, j))
-        if 0.0 < norm(away) < gains.spacing:
-            push = along(
-                push, -2.0 * gains.gamma_spacing * (gains.spacing - norm(away)), unit(away)
-            )
+        sensed = 0.0 < norm(away) <= gains.sensing_range
+        away = along(away, -squeeze * dot(away, across), across)
+        if sensed and norm(away) < gains.spacing:
+            overlap = gains.spacing - norm(away)
+            push = along(push, -2.0 * gains.gamma_spacing * overlap, unit(away))
     put(memory, SPACING, push)
     _refresh_gradient(memory, gains)
 

@@ -84,7 +84,8 @@ def _step_team(
         count = count_around(cells, at(positions, i))
         for slot in range(count):
             put(others, slot, at(positions, cells.found[slot]))
-        begin_step(memory[i], at(positions, i), target, others[:count], gains)
+        view = paths[i % len(paths)], ellipses[i % len(ellipses)]
+        begin_step(memory[i], at(positions, i), view[0], view[1], others[:count], gains)
     for _ in range(gains.iterations):
         _gather(memory, graph, pulls)
         for i in range(len(memory)):

@@ -10,7 +10,7 @@ from gymnasium.error import ResetNeeded
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Bools, Floats, kernel
 from mrope_env.filters.core.validation import as_floats
-from mrope_env.filters.core.vectors import along, at, clip, largest, put, scale, shortened, within
+from mrope_env.filters.core.vectors import along, at, largest, put, scale, shortened, within
 
 
 def check_agents(actions: Mapping[Any, Any], agents: Sequence, allowed: Collection) -> None:
@@ -46,29 +46,6 @@ def stack_actions(actions: Mapping[str, Any], agents: Sequence[str]) -> Floats:
     return stacked
 
 
-@kernel
-def _scale(actions: Floats, max_acceleration: float) -> None:
-    """Scale actions (W, N, 2) in place to m/s^2. A huge one stays finite, and out of range."""
-    for world in range(len(actions)):
-        for drone in range(actions.shape[1]):
-            for axis in range(2):
-                x = actions[world, drone, axis]
-                if math.isfinite(x):
-                    actions[world, drone, axis] = clip(x, -2.0, 2.0) * max_acceleration
-
-
-@kernel
-def _seek(actions: Floats, velocities: Floats, form: "ActionForm", clipped: Bools) -> None:
-    """Replace each finite action a (W, N, 2) by (v_max a - v) / dt, scaled down to the limit."""
-    for world in range(len(actions)):
-        for drone in range(actions.shape[1]):
-            a, v = at(actions[world], drone), at(velocities[world], drone)
-            if math.isfinite(a[0]) and math.isfinite(a[1]):
-                clipped[world, drone] = largest(a) > 1.0 + 1e-6
-                u = scale(-1.0 / form.dt, along(v, -form.max_speed, within(a, 1.0)))
-                put(actions[world], drone, shortened(u, form.max_acceleration))
-
-
 class ActionForm(NamedTuple):
     """What an action in [-1, 1] asks for: a share of ``max_acceleration``, or of ``max_speed``."""
 
@@ -83,19 +60,47 @@ class ActionForm(NamedTuple):
         Returns:
             Which velocities (W, N) were out of range. An acceleration that is stays so.
         """
-        if not self.velocity:
-            _scale(actions, self.max_acceleration)
-            return None
-        clipped = np.zeros(actions.shape[:2], dtype=bool)
-        _seek(actions, velocities, self, clipped)
-        return clipped
+        clipped = np.empty(actions.shape[:2], dtype=bool)
+        read_actions(actions.reshape(-1, 2), velocities.reshape(-1, 2), self, clipped.reshape(-1))
+        return clipped if self.velocity else None
 
     def write(self, accelerations: Floats, velocities: Floats) -> Floats:
-        """Return the actions that ask for these accelerations."""
-        if not self.velocity:
-            return accelerations / self.max_acceleration
-        return np.clip((velocities + self.dt * accelerations) / self.max_speed, -1.0, 1.0)
+        """Return the actions (..., 2) that ask for these accelerations."""
+        actions = np.empty(velocities.shape)
+        inputs = accelerations.reshape(-1, 2)
+        write_actions(inputs, velocities.reshape(-1, 2), self, actions.reshape(-1, 2))
+        return actions
 
     def flown(self, accelerations: Floats, velocities: Floats) -> Floats:
         """Return the actions that were flown, given the velocities that they led to."""
-        return self.write(0.0 * accelerations if self.velocity else accelerations, velocities)
+        if self.velocity:
+            return np.clip(velocities / self.max_speed, -1.0, 1.0)
+        return accelerations / self.max_acceleration
+
+
+@kernel
+def read_actions(actions: Floats, velocities: Floats, form: ActionForm, clipped: Bools) -> None:
+    """Replace each finite action a (M, 2) by a_max a, or by (v_max a - v) / dt within the limit.
+
+    A huge acceleration stays finite, and out of range. A velocity that is, is ``clipped`` (M,).
+    """
+    for i in range(len(actions)):
+        a, clipped[i] = at(actions, i), False
+        if not (math.isfinite(a[0]) and math.isfinite(a[1])):
+            continue
+        if form.velocity:
+            clipped[i] = largest(a) > 1.0 + 1e-6
+            u = scale(-1.0 / form.dt, along(at(velocities, i), -form.max_speed, within(a, 1.0)))
+            put(actions, i, shortened(u, form.max_acceleration))
+        else:
+            put(actions, i, scale(form.max_acceleration, within(a, 2.0)))
+
+
+@kernel
+def write_actions(inputs: Floats, velocities: Floats, form: ActionForm, actions: Floats) -> None:
+    """Write the actions (M, 2) that ask for accelerations u: u / a_max, or (v + dt u) / v_max."""
+    for i in range(len(actions)):
+        u, limit = at(inputs, i), form.max_acceleration
+        if form.velocity:
+            u, limit = within(along(at(velocities, i), form.dt, u), form.max_speed), form.max_speed
+        put(actions, i, (u[0] / limit, u[1] / limit))

@@ -72,14 +72,20 @@ def _usable(wish: Vec, limit: float) -> tuple[Vec, int]:
 
 
 @kernel
-def _admit(
-    team: Team, measured: Floats, wishes: Floats, limit: float, margin: float, like: Vec
+def admit(
+    team: Team,
+    measured: Floats,
+    wishes: Floats,
+    limits: Limits,
+    margin: float,
+    worlds: tuple[int, int],
 ) -> None:
     """Copy the wishes (W, N, D) to the team's inputs, made usable, and start each drone's flags.
 
-    The whole team is flagged if one body is further than ``margin`` (m) from its reference.
+    A whole team is flagged if one body is further than ``margin`` (m) from its reference.
     """
-    for world in range(len(wishes)):
+    limit, like = limits.max_acceleration, limits.squash
+    for world in range(worlds[0], worlds[1]):
         bodies, references, team_flag = measured[world], team.positions[world], 0
         for drone in range(len(bodies)):
             if not norm(sub(point(bodies, drone, like), point(references, drone, like))) <= margin:
@@ -91,7 +97,7 @@ def _admit(
 
 
 @kernel
-def _measure_change(wishes: Floats, inputs: Floats, limit: float, like: Vec, out: Floats) -> None:
+def measure_change(wishes: Floats, inputs: Floats, limit: float, like: Vec, out: Floats) -> None:
     """Write |input - usable wish| / limit to ``out`` (W, N)."""
     for world in range(len(wishes)):
         for drone in range(wishes.shape[1]):
@@ -109,6 +115,9 @@ class BatchFilter:
         status: (W, N) ``FilterStatus`` flags.
         intervention: (W, N) size of the change to each wish, over ``max_acceleration``.
         drones: Which drones of each world are filtered. The others are only sensed.
+        margin: How far a body may be from its reference (m).
+        space: The obstacles, and scratch.
+        detours: What each drone remembers of its way round them.
     """
 
     def __init__(
@@ -130,18 +139,16 @@ class BatchFilter:
         self.status = np.zeros(shape, dtype=np.int64)
         self.intervention = np.zeros(shape)
         self.drones = np.arange(n_drones)
-        self._margin = settings.tracking_margin + 1e-9 if self.guarded else math.inf
+        self.margin = settings.tracking_margin + 1e-9 if self.guarded else math.inf
         reach = np.full(n_worlds, limits.sensing_range)
-        self._space = make_space(
-            empty_grid(n_worlds, 0), np.zeros(shape), reach, len(limits.squash)
-        )
+        self.space = make_space(empty_grid(n_worlds, 0), np.zeros(shape), reach, len(limits.squash))
         self._recovering, self._parting = np.zeros(n_worlds, dtype=bool), False
         self._regrouping = Regrouping(limits, shape)
         rules = ellipse_rules(settings, limits, n_drones, self.guarded)
         self._unblocks = self._stages.unblocks or (
             self._stages.predictive and rules.least_radius > 0
         )
-        self._detours = no_detours(n_worlds, n_drones if self._unblocks else 0)
+        self.detours = no_detours(n_worlds, n_drones if self._unblocks else 0)
 
         self.planner = _make_planner(settings, limits, shape, mode, solver)
         fitter: Any = SharedCompression
@@ -156,18 +163,18 @@ class BatchFilter:
 
     def set_obstacles(self, world: int, obstacles: Obstacles) -> None:
         """Replace one world's obstacles."""
-        space = self._space
+        space = self.space
         grid = plant(space.grid, world, *obstacles)
         if grid is not space.grid:
-            self._space = make_space(grid, space.excess, space.reach, len(self.limits.squash))
+            self.space = make_space(grid, space.excess, space.reach, len(self.limits.squash))
         self.compressor.forget(world)
 
     def set_radii(self, world: int, radii: Floats) -> None:
         """Give one world's drones their own radii (N,). A derived range grows to suit them."""
         settings, limits = self.settings, self.limits
-        self._space.excess[world] = excess = radii - settings.drone_radius
+        self.space.excess[world] = excess = radii - settings.drone_radius
         needed = settings.range_needed(limits.max_speed, len(limits.squash), float(excess.max()))
-        self._space.reach[world] = settings.sensing_range or needed
+        self.space.reach[world] = settings.sensing_range or needed
 
     def restart(
         self,
@@ -183,7 +190,7 @@ class BatchFilter:
             self.compressor.connect(world, graph)
         self.set_obstacles(world, obstacles)
         self._regrouping.forget(world)
-        self._detours.notes[world] = 0
+        self.detours.notes[world] = 0
         self._recovering[world] = False
         self.inputs[world] = self.intervention[world] = self.status[world] = 0
 
@@ -199,11 +206,11 @@ class BatchFilter:
         if spare := self.settings.widened:
             gaps = limits.drone_gap - 2.0 * spare, limits.obstacle_gap - spare
             limits = limits._replace(drone_gap=gaps[0], obstacle_gap=gaps[1])
-        guard(self._team(*scene[:2]), self._space, limits, (world, world + 1))
+        guard(self.team(*scene[:2]), self.space, limits, (world, world + 1))
         unsafe = np.flatnonzero(self.status[world] & FilterStatus.INVARIANT_BROKEN.value)
         self.inputs[world] = self.status[world] = 0
         if unsafe.size:
-            excess = float(self._space.excess[world].max())
+            excess = float(self.space.excess[world].max())
             where = f" in world {world}" if len(self.status) > 1 else ""
             raise UnsafeStartError(
                 f"Unsafe start for {', '.join(f'drone_{i}' for i in unsafe)}{where}. Each drone "
@@ -226,7 +233,7 @@ class BatchFilter:
             "status": self.status,
             "intervention": self.intervention,
             "regrouping": self._regrouping,
-            **self._detours._asdict(),
+            **self.detours._asdict(),
         }
 
     def recover(self, world: int) -> None:
@@ -237,18 +244,19 @@ class BatchFilter:
         broken = self.status & FilterStatus.INVARIANT_BROKEN.value != 0
         return broken & self._recovering[:, None]
 
-    def _team(self, positions: Floats, velocities: Floats) -> Team:
+    def team(self, positions: Floats, velocities: Floats) -> Team:
+        """Return what the stages work on."""
         return Team(positions, velocities, self.inputs, self.status, self.drones)
 
     def corridor(self, scene: Scene) -> Corridor:
         """Return the safe ellipses along the target's path. Asking twice costs nothing more."""
-        grid = self._space.grid
+        grid = self.space.grid
         return self.compressor.update(scene.target_paths, grid, scene.reference_positions)
 
     def regroup(self, scene: Scene, corridor: Corridor, inputs: Floats, status: Ints) -> None:
         """Replace and flag the inputs of the drones that obstacles cut off from the ellipse."""
         team = Team(*scene[:2], inputs, status, self.drones)
-        self._regrouping.steer(team, scene.target_paths, corridor, self._space.grid)
+        self._regrouping.steer(team, scene.target_paths, corridor, self.space.grid)
 
     def step(
         self, scene: Scene, wishes: Floats, flags: Ints | None = None, movers: Floats | None = None
@@ -261,11 +269,11 @@ class BatchFilter:
             flags: (W, N) the caller's own, to add.
             movers: (W, K, 5) x, y, vx, vy and radius, which is -inf where there is none.
         """
-        limits, space = self.limits, self._space
+        limits, space, worlds = self.limits, self.space, (0, len(wishes))
         limit, like = limits.max_acceleration, limits.squash
-        team = self._team(*scene[:2] if self.guarded else scene[2:4])
+        team = self.team(*scene[:2] if self.guarded else scene[2:4])
         broken = self._still_broken() if self._parting else None
-        _admit(team, scene.positions, wishes, limit, self._margin, like)
+        admit(team, scene.positions, wishes, limits, self.margin, worlds)
         if flags is not None:
             self.status |= flags
         if self.planner is not None:
@@ -275,16 +283,16 @@ class BatchFilter:
             self.planner.plan(team, corridor)
         if self._unblocks:
             only = 0 if self._stages.unblocks else FilterStatus.OVERFLOWING.value
-            unblock(team, space, limits, self._detours, (0, len(wishes)), only)
+            unblock(team, space, limits, self.detours, worlds, only)
         if broken is not None and broken.any():
             make_room(team, space, limits, broken)
         if movers is not None and self._stages.evades:
             evade(team, space, limits, movers)
         if self.guarded:
-            guard(team, space, limits, (0, len(wishes)))
+            guard(team, space, limits, worlds)
         else:
             brake_flagged(scene.reference_velocities, limits, self.inputs, self.status)
-        _measure_change(wishes, self.inputs, limit, like, self.intervention)
+        measure_change(wishes, self.inputs, limit, like, self.intervention)
         if broken is not None:
             self._recovering &= self._still_broken().any(axis=1)
             self._parting = bool(self._recovering.any())

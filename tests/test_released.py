@@ -50,7 +50,10 @@ def answers(name, states=None):
 def mission(name):
     """Return the trees, and the last observations of the tracker's first 40 steps."""
     env = make("guard", max_cycles=40, **MISSIONS[name])
-    *_, last = episode(env, AggregativeTracker(env), seed=3)
+    tracker = AggregativeTracker(env)
+    if hasattr(tracker._gains, "filing_steps"):  # release 0.1 formed no file before a gap
+        tracker._gains = tracker._gains._replace(filing_steps=0)
+    *_, last = episode(env, tracker, seed=3)
     return np.concatenate([env.unwrapped.snapshot().trees.ravel(), *last[0].values()])
 
 

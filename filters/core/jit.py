@@ -17,6 +17,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -74,6 +75,17 @@ def allocating(function: Function) -> Function:
     return _compile(function, cache=True, _nrt=True)
 
 
+@intrinsic
+def fetch_and_add(typing: Any, counters: Any, index: Any, amount: Any) -> Any:
+    """Add to an entry of an array of int64 as one step among threads, and return its old value."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(counters)(context, builder, values[0]).data
+        return builder.atomic_rmw("add", builder.gep(data, [values[1]]), values[2], "acq_rel")
+
+    return numba.int64(counters, numba.intp, numba.int64), lower
+
+
 class _CompileNotice(event.Listener):
     """Says once that kernels are being compiled: on a terminal, or else only in the log."""
 
@@ -85,7 +97,7 @@ class _CompileNotice(event.Listener):
             on_terminal = sys.stderr is not None and sys.stderr.isatty()
             _log.log(
                 logging.WARNING if on_terminal else logging.INFO,
-                "Compiling MRoPE's kernels. This happens once and takes about half a minute.",
+                "Compiling MRoPE's kernels. This happens once and takes up to a minute.",
             )
 
     def on_end(self, ended: event.Event) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from pettingzoo import ParallelEnv
 
+from mrope_env.agents.optimiser import formation_radius
 from mrope_env.agents.policy import Policy, swarm_of
 from mrope_env.files.flight_log import FlightLogWriter, Record
 from mrope_env.filters.core.validation import check_choice
@@ -55,6 +56,7 @@ class Report:
         max_deviation: Of a body from its reference, as measured at the end of each step (m).
         tracking_margin: What the guarantee assumes that to stay under (m).
         min_walker_clearance: Between a drone's rim and a walker (m).
+        formation_radius: How far from the target the tracker's outermost drones should be (m).
     """
 
     success: bool = False
@@ -72,6 +74,7 @@ class Report:
     max_deviation: float = 0.0
     tracking_margin: float = math.nan
     min_walker_clearance: float = math.inf
+    formation_radius: float = math.nan
 
     def add(self, step: Record) -> None:
         """Count one step's record."""
@@ -155,6 +158,7 @@ def fly_mission(
     """
     swarm, report = swarm_of(env), report or Report()
     report.tracking_margin = swarm.config.tracking_margin
+    report.formation_radius = formation_radius(swarm.config)
     observations, infos = env.reset(seed=seed)
     policy.reset()
     mission, actions = swarm.mission(), None

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-LEFT_BEHIND = 1.5  # (m) from the target, at the end of a mission
+LEFT_BEHIND = 1.0  # (m) outside the tracker's formation, at the end of a mission
 Interval = tuple[float, float]
 
 
@@ -23,6 +23,12 @@ def mean_interval(values: Sequence[float]) -> Interval:
         return math.nan, math.nan
     half = stats.t.ppf(0.975, len(values) - 1) * np.std(values, ddof=1) / math.sqrt(len(values))
     return float(np.mean(values) - half), float(np.mean(values) + half)
+
+
+def stragglers(report: Mapping[str, Any]) -> int:
+    """Count the drones that a mission left behind. Earlier reports had one size of formation."""
+    edge = max(report.get("formation_radius") or 0.0, 0.5) + LEFT_BEHIND
+    return sum(distance > edge for distance in report["final_target_distances"])
 
 
 def summarize(reports: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
@@ -43,7 +49,7 @@ def summarize(reports: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
         summary[key] = min((r[key] for r in flown if r[key] is not None), default=math.inf)
     farthest = (max(report["max_target_distances"]) for report in flown)
     summary["max_target_distance"] = max(farthest, default=math.nan)
-    summary["left_behind"] = sum(max(r["final_target_distances"]) > LEFT_BEHIND for r in flown)
+    summary["left_behind"] = sum(stragglers(report) > 0 for report in flown)
     return summary
 
 

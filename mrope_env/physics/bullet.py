@@ -10,6 +10,7 @@ from mrope_env.filters.core.jit import Floats
 from mrope_env.physics.aviary import ForestAviary, bullet, control_updates
 from mrope_env.physics.backend import Backend
 from mrope_env.physics.noise import Noise
+from mrope_env.physics.scenery import BARK
 from mrope_env.world.mission import Mission
 
 _LOADED_RANGE = 8.0  # (m) trees join the simulation when a drone comes this near
@@ -40,7 +41,9 @@ class _World:
 
     def _add_polygons(self, mission: Mission) -> None:
         for corners in mission.polygons:
-            self.aviary.add_polygon(corners - self.origin, self._config.altitude + _HEADROOM)
+            self.aviary.scenery.add_polygon(
+                corners - self.origin, self._config.altitude + _HEADROOM
+            )
 
     def load_near_trees(self) -> None:
         """Add the trees that the drones have come near. A large stand would slow every tick."""
@@ -50,7 +53,9 @@ class _World:
             for position in positions:
                 distances = np.hypot(*(self._waiting[:, :2] - position).T) - self._waiting[:, 2]
                 near |= distances < _LOADED_RANGE
-            self.aviary.add_trees(self._waiting[near], self._config.altitude + _HEADROOM)
+            for tree in self._waiting[near].tolist():
+                self.aviary.scenery.add_cylinder(tree, self._config.altitude + _HEADROOM, BARK)
+            self.aviary.scenery.tidy()
             self._waiting, self._loaded_at = self._waiting[~near], positions
 
 
@@ -65,7 +70,7 @@ class Bullet(Backend):
         self._reference[:, 0, 2] = config.altitude
 
     def reset(self, world: int, mission: Mission) -> None:
-        """Rebuild a world, with its drones hovering at the mission's starts."""
+        """Rearrange a world, with its drones hovering at the mission's starts."""
         super().reset(world, mission)
         if world in self._worlds:
             self._worlds[world].restart(mission)

@@ -16,20 +16,28 @@ _SAMPLE_TIME = 0.025  # (s) at 1.5 m/s^2, a chord this long is within 0.2 mm of 
 
 
 @kernel
-def _fly(inputs: Floats, gusts: Floats, dt: float, errors: Floats, bodies: Bodies) -> None:
+def fly(
+    worlds: tuple[int, int],
+    inputs: Floats,
+    gusts: Floats,
+    dt: float,
+    errors: Floats,
+    bodies: Bodies,
+) -> None:
     """Advance the reference, and the error e'' = w - 2 b e' - b^2 e of each axis, both exactly.
 
     Args:
+        worlds: The range of worlds.
         inputs: (W, N, 2) accelerations of the reference (m/s^2).
         gusts: (W, N, 2) w (m/s^2).
         dt: The step (s).
         errors: (W, N, 2, 2) e (m) and e' (m/s) on each axis, changed in place.
         bodies: Changed in place.
     """
-    n_worlds, n_drones, n_points, _ = bodies.trace.shape
+    _, n_drones, n_points, _ = bodies.trace.shape
     h, b = dt / (n_points - 1), BANDWIDTH
     decay = math.exp(-b * h)
-    for world in range(n_worlds):
+    for world in range(worlds[0], worlds[1]):
         for drone in range(n_drones):
             for axis in range(2):
                 i = (world, drone, axis)
@@ -53,20 +61,20 @@ class PointMass(Backend):
 
     def __init__(self, config: Config, n_worlds: int) -> None:
         super().__init__(config, n_worlds, math.ceil(config.dt / _SAMPLE_TIME))
-        self._noise = Noise(config, n_worlds)
-        self._errors = np.zeros((n_worlds, config.n_drones, 2, 2))
+        self.noise = Noise(config, n_worlds)
+        self.errors = np.zeros((n_worlds, config.n_drones, 2, 2))
 
     def reset(self, world: int, mission: Mission) -> None:
         """Put a world's drones at rest at the mission's starts."""
         super().reset(world, mission)
-        self._errors[world] = 0.0
-        self._noise.reset(world, mission, self.bodies)
+        self.errors[world] = 0.0
+        self.noise.reset(world, mission, self.bodies)
 
     def step(self, inputs: Floats) -> None:
         """Fly the inputs for one control period."""
-        _fly(inputs, self._noise.blow(), self.config.dt, self._errors, self.bodies)
-        self._noise.measure(self.bodies)
+        fly((0, len(inputs)), inputs, self.noise.blow(), self.config.dt, self.errors, self.bodies)
+        self.noise.measure(self.bodies)
 
     def memory(self) -> dict[str, Any]:
         """Return what changes in an episode."""
-        return {**self.bodies._asdict(), "errors": self._errors, "noise": self._noise}
+        return {**self.bodies._asdict(), "errors": self.errors, "noise": self.noise}

@@ -89,7 +89,7 @@ class Brain:
         if self._memory is None:
             self._memory = np.zeros((optimiser.ROWS, 2))
             optimiser.start_plan(self._memory, (x, y), target)
-        optimiser.begin_step(self._memory, (x, y), target, scene.positions[0], gains)
+        optimiser.begin_step(self._memory, (x, y), path, ellipses, scene.positions[0], gains)
         for turn in range(gains.iterations):
             pull = self._averager.pull(turn, self._memory[:2])
             optimiser.iterate(self._memory, pull, path, ellipses, gains)

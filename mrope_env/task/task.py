@@ -83,6 +83,8 @@ class Task:
         steps: (W,) steps since each world's reset.
         inputs: (W, N, 2) the accelerations last flown (m/s^2).
         faulty: (W, N) whether the last command was out of range or not finite.
+        built_in: The outcome before any of the user's functions.
+        last_steps: (W,) the step at which time is up.
     """
 
     def __init__(
@@ -106,14 +108,14 @@ class Task:
         self.steps = np.zeros(n_worlds, dtype=np.int64)
         self.inputs = np.zeros((*shape, 2))
         self.faulty = np.zeros(shape, dtype=bool)
-        self._last_steps = np.zeros(n_worlds)
-        self._grid = empty_grid(n_worlds, 0)
-        self._scratch = empty_scratch(config.n_drones, self._grid)
+        self.last_steps = np.zeros(n_worlds)
+        self.grid = empty_grid(n_worlds, 0)
+        self._scratch = empty_scratch(config.n_drones, self.grid)
         self._extras = extras_of(config)
         self._lidar = make_lidar(config) if config.lidar_rays else None
         self._state_size = global_state_size(config)
         self._reward_fn = self._observation_fn = None
-        self.outcome = self._built_in = empty_outcome(*shape, self._extras.lidar.stop)
+        self.outcome = self.built_in = empty_outcome(*shape, self._extras.lidar.stop)
         if config.reward_fn is not None:
             self._reward_fn = import_callable("reward_fn", config.reward_fn)
             self.outcome = self.outcome._replace(rewards=np.zeros(shape))
@@ -127,11 +129,11 @@ class Task:
         factory = MissionFactory(config)
         lengths = {world: _length(config, mission) for world, mission in self.missions.items()}
         self.config, self.factory = config, factory
-        self._rules = Rules(
+        self.rules = Rules(
             config.limits(), reward_rules(config), config.drone_radius, config.max_tracking_error
         )
         for world, length in lengths.items():
-            self._last_steps[world] = length
+            self.last_steps[world] = length
 
     def episode_length(self, mission: Mission) -> int:
         """Return the steps that a mission lasts if nothing collides."""
@@ -139,26 +141,25 @@ class Task:
 
     def reset(self, world: int, mission: Mission) -> None:
         """Start a mission in one world."""
-        self._last_steps[world] = self.episode_length(mission)
+        self.last_steps[world] = self.episode_length(mission)
         self.set_mission(world, mission)
         self.target.reset(world, mission)
         self.backend.reset(world, mission)
         if self.movers is not None:
             self.walkers.reset(world, mission)
         if self.estimator is not None:
-            self.estimator.reset(world, mission, self._grid, self._scratch.trees)
+            self.estimator.reset(world, mission, self.grid, self._scratch.trees)
         self.steps[world] = self.inputs[world] = self.faulty[world] = 0
         self.outcome.succeeding[world] = True
         self._judge((world, world + 1))
-        self._built_in.rewards[world] = self.outcome.rewards[world] = self.outcome.costs[world] = (
-            0.0
-        )
+        self._judge_extras((world, world + 1))
+        self.built_in.rewards[world] = self.outcome.rewards[world] = self.outcome.costs[world] = 0.0
         self._apply_functions(slice(world, world + 1), None)
 
     def set_mission(self, world: int, mission: Mission) -> None:
         """Adopt a mission's layout, which may also replace that of a running one."""
-        self.missions[world], old = mission, self._grid
-        self._grid = grid = plant(old, world, *mission.obstacles)
+        self.missions[world], old = mission, self.grid
+        self.grid = grid = plant(old, world, *mission.obstacles)
         for changed in [world] if grid.trees is old.trees else range(len(grid.trees)):
             grid.trees[changed, grid.cell_start[changed, -1] :] = _NO_TREE
         if len(self._scratch.trees) < most_discs(grid):
@@ -167,7 +168,7 @@ class Task:
     def step(self, commands: Floats, clipped: Bools | None = None) -> None:
         """Fly accelerations (W, N, 2), in m/s^2, for one period. ``clipped`` adds to ``faulty``."""
         velocities, around = self.bodies.reference_velocities, self._surroundings()
-        admit_inputs(commands, velocities, self._rules.limits, self.inputs, self.faulty)
+        admit_inputs(commands, velocities, self.rules.limits, self.inputs, self.faulty)
         if clipped is not None:
             self.faulty |= clipped
         self.backend.step(self.inputs)
@@ -175,25 +176,33 @@ class Task:
         if self.movers is not None:
             self.walkers.advance(around)
         if self.estimator is not None:
-            self.estimator.step(self._grid, self._scratch.trees)
+            self.estimator.step(self.grid, self._scratch.trees)
         self.steps += 1
         self._judge((0, len(self.steps)))
-        if penalty := self._rules.reward.collision:
-            self._built_in.rewards[:] -= penalty * self.outcome.costs
+        self.conclude()
+
+    def conclude(self) -> None:
+        """End a step whose common part has been judged: add what only some tasks have."""
+        self._judge_extras((0, len(self.steps)))
+        if penalty := self.rules.reward.collision:
+            self.built_in.rewards[:] -= penalty * self.outcome.costs
         self._apply_functions(slice(None), self._reward_fn)
 
     def _surroundings(self) -> Surroundings:
-        return Surroundings(self._grid, self._scratch.trees, self.bodies.trace)
+        return Surroundings(self.grid, self._scratch.trees, self.bodies.trace)
 
     def _judge(self, worlds: tuple[int, int]) -> None:
-        bodies, rules, scratch, out = self.bodies, self._rules, self._scratch, self._built_in
-        paths, clock = (self.target.paths, self.scene.target_paths), (self.steps, self._last_steps)
-        judge(worlds, bodies, self._grid, *paths, *clock, rules, scratch, out)
+        bodies, rules, scratch, out = self.bodies, self.rules, self._scratch, self.built_in
+        paths, clock = (self.target.paths, self.scene.target_paths), (self.steps, self.last_steps)
+        judge(worlds, bodies, self.grid, *paths, *clock, rules, scratch, out)
+
+    def _judge_extras(self, worlds: tuple[int, int]) -> None:
+        bodies, rules, scratch, out = self.bodies, self.rules, self._scratch, self.built_in
         sighting, walkers, _ = self._extras
         if self.movers is not None:
             judge_walkers(worlds, bodies, self.movers, walkers.start, rules, scratch.nearest, out)
         if self.config.objective == "navigate":
-            judge_trips(worlds, bodies.trace, paths[0], rules, out)
+            judge_trips(worlds, bodies.trace, self.target.paths, rules, out)
         if sighting.stop > sighting.start:
             rows = slice(*worlds)
             seen = self.estimator.beliefs.sightings[rows] if self.estimator else (1.0, 0.0)
@@ -216,7 +225,7 @@ class Task:
 
     def world_state(self, worlds: slice = slice(None)) -> WorldState:
         """Return read-only views of some worlds."""
-        bodies, out, dt = self.bodies, self._built_in, self.config.dt
+        bodies, out, dt = self.bodies, self.built_in, self.config.dt
         now, soon = self.target.paths[worlds, :, 0], self.target.paths[worlds, 0, 1]
         return WorldState(
             config=self.config,
@@ -228,7 +237,7 @@ class Task:
             target=now[:, 0] if now.shape[1] == 1 else now.mean(axis=1),
             target_velocity=(soon - now[:, 0]) / dt,
             goals=np.broadcast_to(now, self.inputs[worlds].shape),
-            trees=self._grid.trees[worlds],
+            trees=self.grid.trees[worlds],
             walkers=self.walkers.rows[worlds],
             time=np.multiply(self.steps[worlds], dt),
             costs=out.costs[worlds],

@@ -20,6 +20,7 @@ from mrope_env.filters.core.validation import as_floats
 from mrope_env.filters.modes import MODES
 from mrope_env.task.task import make_backend
 from mrope_env.task.views import Snapshot
+from mrope_env.vector.fused import FusedWorlds, can_fuse
 from mrope_env.vector.workers import InlineWorker, ProcessWorker, ThreadWorker
 from mrope_env.vector.worlds import FilterChoice, Frame
 
@@ -28,6 +29,7 @@ _DRONES_PER_SHARE = {
     True: 80,
     False: 1500,
 }  # to be worth a hand-over, with heavy kernels and without
+_DRONES_PER_FUSED_THREAD = 300
 _SHARES_PER_THREAD = 4
 
 
@@ -53,6 +55,8 @@ def as_actions(actions: Any, shape: tuple[int, ...]) -> Floats:
 
 
 def _join(frames: list[Frame]) -> Frame:
+    if len(frames) == 1:
+        return Frame(*(array.copy() for array in frames[0]))
     return Frame(*map(np.concatenate, zip(*frames, strict=True)))
 
 
@@ -82,7 +86,9 @@ class Batch:
         self._config, self._options = config, (count, choice, autoreset, workers)
         in_processes = config.physics == "pybullet"
         plans = choice is not None and MODES[choice.mode].predictive
+        fused = can_fuse(config, count, choice)
         per_share = _DRONES_PER_SHARE[plans or config.physics == "crazyflie"]
+        per_share = _DRONES_PER_FUSED_THREAD if fused else per_share
         worthwhile = count if in_processes else max(count * config.n_drones // per_share, 1)
         workers = min(usable_cores(), worthwhile) if workers is None else workers
         shares = workers = min(check_count("workers", workers, 1024), count)
@@ -90,6 +96,8 @@ class Batch:
         if in_processes:
             make_backend(config, 1)  # a missing extra is reported here, and not by a child
             kind = ProcessWorker if workers > 1 else InlineWorker
+        elif fused:
+            shares, kind = 1, partial(InlineWorker, kind=partial(FusedWorlds, workers))
         elif workers > 1:
             # With more shares than threads, a core that runs slow does not hold up the step.
             shares = min(max(workers, worthwhile), _SHARES_PER_THREAD * workers, count)

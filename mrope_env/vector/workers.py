@@ -4,6 +4,7 @@ Each kind takes a method call with ``send`` and answers with ``receive``, so tha
 work at the same time. The kernels release the GIL; PyBullet does not, so it needs processes.
 """
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -23,8 +24,8 @@ def _answer(worlds: Worlds, call: Call) -> Any:
 class InlineWorker:
     """Does its work when asked for the answer."""
 
-    def __init__(self, *arguments: Any) -> None:
-        self.worlds = Worlds(*arguments)
+    def __init__(self, *arguments: Any, kind: Callable[..., Worlds] = Worlds) -> None:
+        self.worlds = kind(*arguments)
         self._call: Call = ("", ())
 
     def send(self, call: Call) -> None:

@@ -18,6 +18,7 @@ from mrope_env.parallel import seeded
 from mrope_env.rendering.viewer import Viewer
 from mrope_env.task.task import Task
 from mrope_env.task.views import Snapshot
+from mrope_env.world.mission import Mission
 
 NO_FILTER = "none"
 
@@ -74,6 +75,7 @@ class Worlds:
         self._autoreset = autoreset
         self._generators: dict[int, np.random.Generator] = {}
         self._ended = np.zeros(count, dtype=bool)
+        self._drawn: dict[int, Mission] = {}  # during a step, for the worlds that it will reset
         self._viewers: dict[int, Viewer] = {}
         self._commands = np.zeros((*shape, 2))
         shared = {k: v for k, v in task.outcome._asdict().items() if k in Frame._fields}
@@ -90,11 +92,15 @@ class Worlds:
     def reset(self, seeds: Mapping[int, int | np.random.Generator | None]) -> Frame:
         """Reset the worlds named. A seed of None continues a world's sequence of episodes."""
         for world, seed in seeds.items():
+            if seed is not None:  # one that a failed step left behind is of another sequence
+                self._drawn.pop(world, None)
             if isinstance(seed, np.random.Generator):
                 self._generators[world] = seed
             elif seed is not None or world not in self._generators:
                 self._generators[world] = seeded(seed)
-            mission = self.task.factory.draw(self._generators[world])
+            mission = self._drawn.pop(world, None) or self.task.factory.draw(
+                self._generators[world]
+            )
             self.task.reset(world, mission)
             if self.safety is not None:
                 self.safety.reset(world, mission.obstacles, self.task.scene, mission.links)
@@ -108,8 +114,20 @@ class Worlds:
             The step's frame, and the frame that the next step starts from. They differ only after
             a same-step reset. The next call overwrites both.
         """
-        task, commands, frame = self.task, self._commands, self._frame
-        np.copyto(commands, actions)
+        frame = self._frame
+        np.copyto(self._commands, actions)
+        self._fly()
+        if self._autoreset is AutoresetMode.NEXT_STEP:
+            self._restart_ended()
+        np.logical_or(frame.terminated, frame.truncated, out=self._ended)
+        if self._autoreset is AutoresetMode.SAME_STEP and self._ended.any():
+            frame = Frame._make(array.copy() for array in frame)
+            self._restart_ended()
+        return frame, self._frame
+
+    def _fly(self) -> None:
+        """Filter and fly the actions in ``_commands``."""
+        task, commands = self.task, self._commands
         form, velocities = task.config.action_form, task.bodies.reference_velocities
         clipped = form.read(commands, velocities)
         if self.safety is not None:
@@ -120,13 +138,13 @@ class Worlds:
             commands = form.write(self.safety.inputs, velocities)
             clipped = form.read(commands, velocities)
         task.step(commands, clipped)
-        if self._autoreset is AutoresetMode.NEXT_STEP:
-            self._restart_ended()
-        np.logical_or(frame.terminated, frame.truncated, out=self._ended)
-        if self._autoreset is AutoresetMode.SAME_STEP and self._ended.any():
-            frame = Frame._make(array.copy() for array in frame)
-            self._restart_ended()
-        return frame, self._frame
+
+    def _draw_ahead(self, timed_out: Bools) -> None:
+        """Draw the missions of the worlds that this step is sure to reset."""
+        if self._autoreset is not AutoresetMode.DISABLED:
+            due = self._ended if self._autoreset is AutoresetMode.NEXT_STEP else timed_out
+            for world in due.nonzero()[0].tolist():
+                self._drawn[world] = self.task.factory.draw(self._generators[world])
 
     def _restart_ended(self) -> None:
         self.reset(dict.fromkeys(self._ended.nonzero()[0].tolist()))
@@ -155,6 +173,7 @@ class Worlds:
 
     def set_state(self, states: list[State]) -> Frame:
         """Put a checked state in each world."""
+        self._drawn.clear()
         for world, state in enumerate(states):
             self._generators[world] = load_world(self.task, self.safety, world, state)
         np.logical_or(self._frame.terminated, self._frame.truncated, out=self._ended)

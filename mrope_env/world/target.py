@@ -1,6 +1,6 @@
 """What the drones follow in each world: a target on its path, or goals that stay put."""
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,18 +11,26 @@ from mrope_env.world.mission import Mission
 from mrope_env.world.spline import point_at
 
 
+class Course(NamedTuple):
+    """The path of each of W worlds' targets, and how far along it they are."""
+
+    knots: Floats  # (W, P, 2) (m)
+    counts: Ints  # (W,) of knots in use
+    rates: Floats  # (W,) knots per step
+    steps: Ints  # (W,)
+
+
 @kernel
-def _look_ahead(
-    knots: Floats, counts: Ints, rates: Floats, steps: Ints, first: int, paths: Floats
-) -> None:
-    """Write stages ``first`` onwards of ``paths`` (W, 1, L, 2); the earlier ones move up by one."""
-    for world in range(len(paths)):
-        path = paths[world, 0]
+def look_ahead(worlds: tuple[int, int], course: Course, steps: int, paths: Floats) -> None:
+    """Move a range of targets on by one step, or by none to write all of ``paths`` (W, 1, L, 2)."""
+    for world in range(worlds[0], worlds[1]):
+        course.steps[world] += steps
+        path, knots = paths[world, 0], course.knots[world, : course.counts[world]]
+        first = (len(path) - 1) * steps
         for k in range(first):
             put(path, k, at(path, k + 1))
         for k in range(first, len(path)):
-            progress = (steps[world] + k) * rates[world]
-            put(path, k, point_at(knots[world, : counts[world]], progress))
+            put(path, k, point_at(knots, (course.steps[world] + k) * course.rates[world]))
 
 
 class Target(Protocol):
@@ -72,34 +80,25 @@ class PathTarget:
     def __init__(self, n_worlds: int, length: int, dt: float) -> None:
         self.paths = np.zeros((n_worlds, 1, length, 2))
         self._dt = dt
-        self._knots = np.zeros((n_worlds, 2, 2))
-        self._counts = np.full(n_worlds, 2)
-        self._rates = np.zeros(n_worlds)  # knots per step
-        self._steps = np.zeros(n_worlds, dtype=np.int64)
+        counts, steps = np.full(n_worlds, 2), np.zeros(n_worlds, dtype=np.int64)
+        self.course = Course(np.zeros((n_worlds, 2, 2)), counts, np.zeros(n_worlds), steps)
 
     def reset(self, world: int, mission: Mission) -> None:
         """Put a world's target at the start of the mission's path."""
-        count, spare = len(mission.knots), len(mission.knots) - self._knots.shape[1]
-        if spare > 0:
-            self._knots = np.pad(self._knots, ((0, 0), (0, spare), (0, 0)))
-        self._knots[world, :count], self._counts[world], self._steps[world] = (
-            mission.knots,
-            count,
-            0,
-        )
+        course, count = self.course, len(mission.knots)
+        if (spare := count - course.knots.shape[1]) > 0:
+            knots = np.pad(course.knots, ((0, 0), (0, spare), (0, 0)))
+            self.course = course = course._replace(knots=knots)
+        course.knots[world, :count] = mission.knots
+        course.counts[world], course.steps[world] = count, 0
         travel = mission.target_speed * self._dt
-        self._rates[world] = travel * (count - 1) / mission.length if mission.length else 0.0
-        w = slice(world, world + 1)
-        _look_ahead(
-            self._knots[w], self._counts[w], self._rates[w], self._steps[w], 0, self.paths[w]
-        )
+        course.rates[world] = travel * (count - 1) / mission.length if mission.length else 0.0
+        look_ahead((world, world + 1), course, 0, self.paths)
 
     def advance(self, around: Surroundings) -> None:
         """Move every target on by one step."""
-        self._steps += 1
-        newest = self.paths.shape[2] - 1
-        _look_ahead(self._knots, self._counts, self._rates, self._steps, newest, self.paths)
+        look_ahead((0, len(self.paths)), self.course, 1, self.paths)
 
     def memory(self) -> dict[str, Any]:
         """Return what changes in an episode."""
-        return {"paths": self.paths, "steps": self._steps}
+        return {"paths": self.paths, "steps": self.course.steps}

@@ -10,7 +10,7 @@ from gymnasium.vector import AutoresetMode
 
 import mrope_env
 from mrope_env import InputError
-from tests.helpers import make
+from tests.helpers import make, same
 
 VARIED = {"disturbance": 0.3, "position_noise": 0.002, "randomize": {"target_speed": (0.2, 0.9)}}
 
@@ -116,3 +116,26 @@ def test_a_dead_pybullet_worker_is_an_error_not_a_hang():
     with pytest.raises(RuntimeError, match="worker died"):
         env.reset(seed=0)
     env.close()
+
+
+@pytest.mark.parametrize(
+    ("mode", "settings"),
+    [
+        ("guard", {"disturbance": 0.3, "autoreset_mode": "same_step", "lidar_rays": 3}),
+        ("avoid", {"scenario_fn": lambda rng: {"n_trees": int(rng.integers(40))}}),
+        ("guard", {"action": "velocity", "randomize": {"target_speed": (0.5, 1.0)}}),
+    ],
+)
+def test_the_fused_step_of_a_large_batch_changes_nothing(mode, settings, monkeypatch):
+    def results(workers):
+        env = mrope_env.vector_env(67, mode, workers=workers, max_cycles=9, **settings)
+        kinds.append(type(env._batch._workers[0].worlds).__name__)
+        actions = np.random.default_rng(0).uniform(-1.2, 1.2, (25, 67, 5, 2)).cumsum(axis=0) / 2
+        actions[3, :9] = np.nan
+        return [env.reset(seed=0), *map(env.step, actions)]
+
+    kinds = []
+    alone, threaded = results(1), results(3)
+    monkeypatch.setattr("mrope_env.vector.batch.can_fuse", lambda *_: False)
+    assert same(alone, threaded) and same(alone, results(2))
+    assert kinds == ["FusedWorlds", "FusedWorlds", "Worlds"]
