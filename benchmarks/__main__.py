@@ -16,6 +16,7 @@ CAMPAIGNS = (
     "margins",
     "lab",
     "missions",
+    "teams",
     "consensus",
     "streaming",
     "swarm",

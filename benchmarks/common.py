@@ -5,7 +5,7 @@ import json
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,23 @@ def timed(function: Callable[..., Any], *arguments: Any) -> float:
     start = time.perf_counter()
     function(*arguments)
     return time.perf_counter() - start
+
+
+def clock(function: Callable[[Any], Any], arguments: Iterable[Any]) -> Iterator[float]:
+    """Yield how long each call takes (s). Making its argument is not counted."""
+    return (timed(function, argument) for argument in arguments)
+
+
+def in_turns(cases: dict[Any, tuple[Iterator[float], int]], rounds: int) -> dict[Any, list[float]]:
+    """Take so many times from each case in each round, so that a noisy machine treats all alike.
+
+    A case's first, which may compile, is left out.
+    """
+    times: dict[Any, list[float]] = {name: [] for name, (first, _) in cases.items() if next(first)}
+    for _ in range(rounds):
+        for name, (clocked, count) in cases.items():
+            times[name] += itertools.islice(clocked, count)
+    return times
 
 
 def spread(seconds: Sequence[float]) -> tuple[float, float]:

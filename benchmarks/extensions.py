@@ -1,13 +1,12 @@
 """What a user's reward, a lidar and TorchRL cost a batch of 256 worlds, resets included."""
 
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 import torch
 
 import mrope_env
-from benchmarks.common import held_actions, micro, print_table, spread
+from benchmarks.common import clock, held_actions, in_turns, micro, print_table, spread
 from mrope_env.agents.torchrl import TorchRLEnv
 
 WORLDS, BLOCK = 256, 20
@@ -37,13 +36,6 @@ def _torchrl(mode: str) -> Stepper:
     return step
 
 
-def _times(step: Stepper, actions: Iterator[np.ndarray]) -> Iterator[float]:
-    for action in actions:
-        start = time.perf_counter()
-        step(action)
-        yield time.perf_counter() - start
-
-
 def main() -> None:
     """Time the cases in turns, so that a noisy machine treats all alike."""
     torch.set_num_threads(1)
@@ -53,13 +45,10 @@ def main() -> None:
         if mode == "guard":
             cases["numpy reward"] = _native(mode, reward_fn=_reward)
             cases["32-ray lidar"] = _native(mode, lidar_rays=32)
-        clocks = {name: _times(step, held_actions(WORLDS)) for name, step in cases.items()}
-        times: dict[str, list[float]] = {name: [] for name in cases}
-        for _ in range(steps // BLOCK):
-            for name, clock in clocks.items():
-                times[name] += [next(clock) for _ in range(BLOCK)]
-        means = {name: np.mean(found[BLOCK:]) for name, found in times.items()}
+        clocks = {name: (clock(step, held_actions(WORLDS)), BLOCK) for name, step in cases.items()}
+        times = in_turns(clocks, steps // BLOCK)
+        means = {name: np.mean(found) for name, found in times.items()}
         for name, mean in means.items():
-            figures = *map(micro, spread(times[name][BLOCK:])), f"{WORLDS / mean:,.0f}"
+            figures = *map(micro, spread(times[name])), f"{WORLDS / mean:,.0f}"
             rows.append((f"`{mode}`, {name}", *figures, f"{means['native'] / mean:.0%}"))
     print_table(("batch step", "median", "p99", "world-steps/s", "of native"), rows)

@@ -37,10 +37,11 @@ for line in sys.stdin:
 """
 
 
-def _unpack(folder: Path) -> Path:
+def unpack(folder: Path) -> Path:
     """Lay the release out as it is installed, and return the folder to import it from."""
     root = Path(__file__).parent.parent
-    for part, into in (("mrope_env", ""), *((name, "mrope_env") for name in ("filters", "agents"))):
+    for part in ("mrope_env", "filters", "agents", "hardware"):
+        into = "" if part == "mrope_env" else "mrope_env"
         archive = subprocess.check_output(["git", "archive", RELEASE, part], cwd=root)
         subprocess.run(["tar", "-x", "-C", folder / into], input=archive, check=True)
     return folder
@@ -52,7 +53,7 @@ def main() -> None:
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         both = [
             subprocess.Popen([sys.executable, "-P", "-c", _SCRIPT], env=os.environ | path, **pipes)
-            for path in ({"PYTHONPATH": str(_unpack(Path(folder)))}, {})
+            for path in ({"PYTHONPATH": str(unpack(Path(folder)))}, {})
         ]
         rows = []
         for shape in SHAPES:

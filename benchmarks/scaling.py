@@ -1,55 +1,98 @@
-"""Filter time per drone against trees and drones, and memory over many resets."""
+"""Time and memory for each drone as the team or the forest grows, and what a reset costs."""
+
+import itertools
+import math
+import tracemalloc
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import psutil
 
 import mrope_env
-from benchmarks.common import micro, print_table, spread, timed
-from mrope_env.agents.loading import load_policy
-from mrope_env.filters import SafetyFilterWrapper
+from benchmarks.common import clock, in_turns, micro, print_table, spread, timed
+from mrope_env.agents import AggregativeTracker
+from mrope_env.filters import SafetyFilter, SafetyFilterWrapper
+
+Times = Iterator[float]
 
 
-def _filter_times(mode: str, policy_name: str, steps: int, **settings: object) -> list[float]:
-    env = SafetyFilterWrapper(mrope_env.parallel_env(target_speed=0.4, **settings), mode)
-    policy, safety, times = load_policy(policy_name, env), env.unwrapped.safety, []
+def _array_filter(mode: str, drones: int) -> Times:
+    """Fly to random goals nearby, with one drone in each square metre and a tree in every four."""
+    rng, side = np.random.default_rng(0), math.isqrt(drones)
+    home = np.array([divmod(k, side) for k in range(drones)], dtype=float)
+    trees = [[x + 0.5, y + 0.5, 0.15] for x in range(0, side, 2) for y in range(0, side, 2)]
+    p, v, safety = home.copy(), 0 * home, SafetyFilter(mode=mode)
+    safety.reset(p, v, trees)
+    for step in itertools.count():
+        if step % 20 == 0:
+            goals = home + rng.uniform(-1.0, 1.0, home.shape)
+        results: list = []
+        wishes = np.clip(3.0 * (goals - p - v), -1.5, 1.5)
+        yield timed(lambda *state: results.append(safety.step(*state)), p, v, wishes) / drones  # noqa: B023
+        u = results[0].accelerations
+        p, v = p + 0.1 * v + 0.005 * u, v + 0.1 * u
+
+
+def _whole_step(drones: int, trees: int) -> Times:
+    """Time the tracker and the step. A large team starts in the forest, as a small one soon is."""
+    path = [[-4.0, 0.0], [8.0, 0.0]]
+    settings = {"n_drones": drones, "n_trees": trees, "target_path": path, "max_cycles": 500}
+    env = SafetyFilterWrapper(mrope_env.parallel_env(**settings))
+    policy = AggregativeTracker(env)
     env.reset(seed=0)
-    while len(times) < steps:
-        if not env.agents:
-            env.reset()
-        actions = policy()
-        wishes = env.config.max_acceleration * np.array([[*actions.values()]], dtype=float)
-        if mode != "guard":  # the tracker has fitted the newest ellipse: make the step do so again
-            safety.compressor.corridor.targets[:, :, -1] = np.nan
-        times.append(timed(safety.step, env.scene(), wishes) / env.config.n_drones)
-        env.step(actions)
-    return times[1:]
+    return (seconds / drones for seconds in clock(lambda _: env.step(policy()), range(500)))
+
+
+def _kilobytes(build: Callable[[], Times]) -> float:
+    """Return the most memory that building a case and taking two steps holds."""
+    tracemalloc.start()
+    list(itertools.islice(build(), 2))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e3
+
+
+def _compare(title: str, builders: dict[int, Callable[[], Times]], steps: int) -> list[tuple]:
+    times = in_turns({size: (build(), steps) for size, build in builders.items()}, 20)
+    base, rows = spread(next(iter(times.values()))), []
+    for size, found in times.items():
+        ratios = " / ".join(f"{ratio:.2f}" for ratio in np.divide(spread(found), base))
+        memory = f"{_kilobytes(builders[size]):,.0f} kB"
+        rows.append((title, f"{size:,}", *map(micro, spread(found)), ratios, memory))
+    return rows
+
+
+def _resets(resets: int, **settings: object) -> tuple:
+    env, sizes = SafetyFilterWrapper(mrope_env.parallel_env(**settings)), []
+    policy = AggregativeTracker(env)
+    env.reset(seed=0)
+    step = np.median(list(clock(lambda _: env.step(policy()), range(100))))
+    for _ in range(2):
+        times = list(clock(lambda _: env.reset(), range(resets)))
+        sizes.append(psutil.Process().memory_info().rss / 1e6)
+    name, growth = ", ".join(map(str, settings.values())), f"{sizes[1] - sizes[0]:+.1f} MB"
+    return (
+        name,
+        *map(micro, spread(times)),
+        f"{np.mean(times) / step:.1f}",
+        f"{growth} / {resets:,}",
+    )
 
 
 def main() -> None:
-    """Time the filter alone, half under the tracker and half under the random policy."""
+    """Time the sizes of one kind in turns."""
     rows = []
-    for mode in ("certified", "guard"):
-        base = None
-        for trees, drones in ((16, 5), (10_000, 5), (16, 256)):
-            sizes = {"n_trees": trees, "n_drones": drones}
-            times = spread(
-                [
-                    t
-                    for name in ("tracker", "random")
-                    for t in _filter_times(mode, name, 1000, **sizes)
-                ]
-            )
-            base = base or times
-            ratios = " / ".join(f"{ratio:.2f}" for ratio in np.divide(times, base))
-            rows.append((f"`{mode}`", f"{trees:,}", drones, *map(micro, times), ratios))
-    print_table(("mode", "trees", "drones", "median", "p99", "ratio (median / p99)"), rows)
-    for physics, resets in (("point_mass", 10_000), ("pybullet", 1_000)):
-        env, sizes = SafetyFilterWrapper(mrope_env.parallel_env(physics=physics)), []
-        for count in (50, resets):
-            seconds = timed(
-                lambda env=env, count=count: [None for _ in range(count) if env.reset()]
-            )
-            sizes.append(psutil.Process().memory_info().rss / 1e6)
-        growth, each = sizes[1] - sizes[0], micro(seconds / resets)
-        print(f"{physics}: {growth:+.1f} MB over {resets:,} resets of {each}.")
-    print()
+    for mode in ("guard", "avoid"):
+        sizes = {n: lambda n=n, mode=mode: _array_filter(mode, n) for n in (64, 256, 1024, 4096)}
+        rows += _compare(f"`SafetyFilter`, `{mode}`: drones", sizes, 15)
+    teams = {n: lambda n=n: _whole_step(n, 900) for n in (64, 256, 1024)}
+    rows += _compare("tracker and `env.step`, `certified`: drones", teams, 15)
+    forests = {m: lambda m=m: _whole_step(5, m) for m in (100, 10_000)}
+    rows += _compare("the same with 5 drones: trees", forests, 20)
+    print_table(("time per drone", "size", "median", "p99", "ratios", "memory in all"), rows)
+    rows = [
+        _resets(5000, physics="point_mass"),
+        _resets(1000, physics="pybullet"),
+        _resets(300, physics="pybullet", preset="winding"),
+    ]
+    print_table(("a reset", "median", "p99", "mean, in steps", "memory / resets"), rows)

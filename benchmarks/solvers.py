@@ -1,16 +1,22 @@
 """One predictive problem on one thread: the fast solver, Clarabel and QOCO."""
 
+import os
+import re
+import subprocess
+import sys
+
 import clarabel
 import cvxpy as cp
 import numpy as np
 import qoco
+from llvmlite import binding
 from scipy import sparse
 
 from benchmarks.common import micro, print_table, spread, timed
-from benchmarks.recorded import MISSIONS, Recorded, record, solve_together
+from benchmarks.recorded import MISSIONS, Recorded, record, seat, solve_seated
 from mrope_env.filters.core.lanes import WIDTH
 from mrope_env.filters.psf.cvxpy_models import PsfModel
-from mrope_env.filters.psf.workspace import empty_workspace
+from mrope_env.filters.psf.workspace import Workspace, empty_workspace
 
 COUNT = 1200
 
@@ -51,7 +57,12 @@ def _general_solvers(recorded: Recorded, model: PsfModel) -> tuple[float, float]
     return first_time, result.solve_time_sec
 
 
-def main() -> None:
+def _fast(pack: list[Recorded], work: Workspace) -> float:
+    seat(pack, work)
+    return timed(solve_seated, pack, work)
+
+
+def _table() -> None:
     """Time the recorded ``certified`` problems: half from tracking, and half hostile."""
     problems = record("certified", COUNT)
     work = empty_workspace(problems[0].weights)
@@ -61,16 +72,27 @@ def main() -> None:
     )
     # A pack holds problems of one mission, as a step's does.
     ordered = [r for first in range(len(MISSIONS)) for r in problems[first :: len(MISSIONS)]]
-    solve_together(ordered[:1], work)
+    _fast(ordered[:1], work)
     rows = [
         (name, *map(micro, spread(t)), "", "")
         for name, t in (("Clarabel", clarabel_times), ("QOCO", qoco_times))
     ]
     for label, size in (("a full pack of 8", WIDTH), ("a team of 5", 5), ("a lone problem", 1)):
         packs = [ordered[first : first + size] for first in range(0, COUNT, size)]
-        ours = spread([timed(solve_together, pack, work) / size for pack in packs])
+        ours = spread([_fast(pack, work) / size for pack in packs])
         ratios = (np.divide(spread(times), ours) for times in (clarabel_times, qoco_times))
         rows.append(
             (f"fast, {label}", *map(micro, ours), *(f"{a:.0f} / {b:.0f}" for a, b in ratios))
         )
     print_table(("time per problem", "median", "p99", "x Clarabel (median / p99)", "x QOCO"), rows)
+
+
+def main() -> None:
+    """Time with this processor's widest vectors, and again with AVX2 if those are AVX-512."""
+    _table()
+    features = binding.get_host_cpu_features()
+    if features.get("avx512f"):
+        print("Compiled for AVX2 alone:\n", flush=True)
+        narrower = re.sub(r"\+(avx512|avx10|evex512|amx)", r"-\1", features.flatten())
+        command = [sys.executable, "-c", f"import {__name__} as here; here._table()"]
+        subprocess.run(command, check=True, env=os.environ | {"NUMBA_CPU_FEATURES": narrower})

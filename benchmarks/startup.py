@@ -5,11 +5,13 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.common import print_table
+from benchmarks.release import RELEASE, unpack
 
 _SCRIPT = """
 import sys
@@ -23,23 +25,39 @@ print(next(line for line in open("/proc/self/status") if "VmHWM" in line).split(
 """
 
 
-def _first_step(cache: str, forest: object = "", physics: str = "point_mass") -> tuple[str, str]:
+def _first_step(forest: object = "", physics: str = "point_mass") -> tuple[str, str]:
     start, command = time.perf_counter(), [sys.executable, "-c", _SCRIPT, str(forest), physics]
-    kilobytes = subprocess.check_output(command, env=os.environ | {"NUMBA_CACHE_DIR": cache})
+    kilobytes = subprocess.check_output(command)
     return f"{time.perf_counter() - start:.1f} s", f"{int(kilobytes) / 1e3:.0f} MB"
+
+
+def _first_flight(package: Path | None) -> float:
+    """Return how long (s) ``mrope run`` takes to fly one step, with nothing compiled yet."""
+    command = [sys.executable, "-P", "-m", "mrope_env", "run", "--max-cycles", "1", "--no-picture"]
+    with tempfile.TemporaryDirectory() as folder:
+        variables = os.environ | {"NUMBA_CACHE_DIR": folder, "PYTHONPATH": str(package or "")}
+        start = time.perf_counter()
+        subprocess.run(command, cwd=folder, env=variables, check=True, capture_output=True)
+        return time.perf_counter() - start
+
+
+def _compare_compiles() -> None:
+    """Compile the release and the present code at the same time, on a core each."""
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(2) as pool:
+        then, now = pool.map(_first_flight, (unpack(Path(folder)), None))
+    print(f"First `mrope run`: {now:.1f} s, and {then:.1f} s at {RELEASE}: {now / then:.2f} x.\n")
 
 
 def main() -> None:
     """Start fresh processes. A stand is a stem map file with 0.1 random trees per square metre."""
+    _compare_compiles()
     with tempfile.TemporaryDirectory() as folder:
-        rows = [
-            (label, *_first_step(folder)) for label in ("first ever, compiling", "later starts")
-        ]
-        _first_step(folder, physics="pybullet")
-        rows.append(("later starts, PyBullet", *_first_step(folder, physics="pybullet")))
+        _first_step(), _first_step(physics="pybullet")
+        rows = [("later starts", *_first_step())]
+        rows.append(("later starts, PyBullet", *_first_step(physics="pybullet")))
         for count in (10_000, 30_000, 100_000):
             rng, path = np.random.default_rng(0), Path(folder, "stand.csv")
             stems = rng.uniform((0, 0, 10), (*[np.sqrt(10 * count)] * 2, 60), (count, 3))
             np.savetxt(path, stems, "%.2f", ",", header="x,y,dbh_cm", comments="")
-            rows.append((f"{count:,} trees", *_first_step(folder, path)))
+            rows.append((f"{count:,} trees", *_first_step(path)))
     print_table(("start", "time", "peak memory"), rows)

@@ -3,28 +3,26 @@
 import contextlib
 import io
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 import mrope_env
-from benchmarks.common import micro, print_table, spread, timed
+from benchmarks.common import in_turns, micro, print_table, spread, timed
 from benchmarks.recorded import MISSIONS
 from mrope_env.agents.loading import load_policy
 from mrope_env.filters import SafetyFilterWrapper
 from mrope_env.physics.quiet_import import import_quietly
 
 
-def step_times(env: Any, policy_name: str, steps: int, with_policy: bool = False) -> list[float]:
-    """Time the steps of one mission, leaving out the first, which may build a model."""
-    policy, times = load_policy(policy_name, env), []
+def step_times(env: Any, policy_name: str, with_policy: bool = False) -> Iterator[float]:
+    """Yield the time of each step of one mission."""
+    policy = load_policy(policy_name, env)
     env.reset(seed=0)
     policy.reset()
-    while env.agents and len(times) <= steps:
-        times.append(
-            timed(lambda: env.step(policy())) if with_policy else timed(env.step, policy())
-        )
-    return times[1:]
+    while env.agents:
+        yield timed(lambda: env.step(policy())) if with_policy else timed(env.step, policy())
 
 
 def _stock_aviary_times(steps: int) -> list[float]:
@@ -62,9 +60,11 @@ def main() -> None:
     """Time ``env.step`` over tracking and hostile missions."""
     times: dict[str, list[float]] = {"clarabel": [], "fast": []}
     for policy, speed in MISSIONS:
-        for solver, found in times.items():
-            env = SafetyFilterWrapper(mrope_env.parallel_env(target_speed=speed), solver=solver)
-            found += step_times(env, policy, 100)
+        bare = {solver: mrope_env.parallel_env(target_speed=speed) for solver in times}
+        envs = {solver: SafetyFilterWrapper(env, solver=solver) for solver, env in bare.items()}
+        cases = {solver: (step_times(env, policy), 25) for solver, env in envs.items()}
+        for solver, found in in_turns(cases, 4).items():
+            times[solver] += found
     _compare(
         '`certified`, `solver="clarabel"`',
         times["clarabel"],
@@ -72,7 +72,7 @@ def main() -> None:
         times["fast"],
     )
     env = SafetyFilterWrapper(mrope_env.parallel_env(physics="pybullet"))
-    ours = step_times(env, "tracker", 400, with_policy=True)
+    ours = list(step_times(env, "tracker", with_policy=True))[1:]
     _compare(
         "stock `CtrlAviary` and `DSLPIDControl`",
         _stock_aviary_times(200),

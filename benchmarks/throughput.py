@@ -2,68 +2,62 @@
 
 import contextlib
 import io
+from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
+import torch
 
 import mrope_env
-from benchmarks.common import micro, print_table, spread, timed
+from benchmarks.common import clock, held_actions, in_turns, micro, print_table, spread
+from mrope_env.agents import SavedPolicy
 
-WORLDS, DRONES = 256, 5
+WORLDS, DRONES, ROUNDS = 256, 5, 22
+POLICY = Path(__file__).parent.parent / "tests" / "fixtures" / "v1" / "policy.zip"
+STEPS = {"guard": 100, "avoid": 100, "certified": 20}  # in a round; episodes last about 390
 
 
-def _actions(worlds: int) -> np.ndarray:
-    return np.random.default_rng(0).uniform(-1, 1, (64, worlds, DRONES, 2)).astype(np.float32)
-
-
-def _vmas_times(threads: int) -> list[float]:
+def _vmas(threads: int) -> Iterator[float]:
     with contextlib.redirect_stderr(io.StringIO()):
-        import torch
         import vmas
-    torch.set_num_threads(threads)
     env = vmas.make_env("navigation", num_envs=WORLDS, n_agents=DRONES, device="cpu", seed=0)
-    actions = [list(torch.from_numpy(step).unbind(1)) for step in _actions(WORLDS)]
-    return [timed(env.step, actions[k // 5 % 64]) for k in range(310)][10:]
+
+    def actions() -> Iterator[list[torch.Tensor]]:
+        for step in held_actions(WORLDS):
+            torch.set_num_threads(threads)
+            yield list(torch.from_numpy(step).unbind(1))
+
+    return clock(env.step, actions())
 
 
-def _our_times(mode: str, worlds: int, steps: int) -> list[list[float]]:
-    """Time one and two threads in turns, so that a noisy machine treats both alike."""
-    envs, actions = (
-        [mrope_env.vector_env(worlds, mode, workers=n) for n in (1, 2)],
-        _actions(worlds),
-    )
-    times: list[list[float]] = [[], []]
-    for env in envs:
-        env.reset(seed=0)
-        env.step(actions[0])
-    for block in range(0, steps, 50):
-        for env, found in zip(envs, times, strict=True):
-            found += [timed(env.step, actions[k // 5 % 64]) for k in range(block, block + 50)]
-    return times
+def _trained_actions(steps: int) -> list[np.ndarray]:
+    """Fly a trained policy once. A batch repeats itself, so its actions can be played again."""
+    env, policy, found = mrope_env.vector_env(WORLDS), SavedPolicy(POLICY), []
+    observations = env.reset(seed=0)[0]
+    for _ in range(steps):
+        actions = policy(dict(enumerate(observations.reshape(WORLDS * DRONES, -1))))
+        found.append(np.reshape(list(actions.values()), (WORLDS, DRONES, 2)))
+        observations = env.step(found[-1])[0]
+    return found
 
 
 def main() -> None:
-    """Fly held random actions, for long enough that every world is reset."""
-    baseline = min((_vmas_times(threads) for threads in (1, 2)), key=np.mean)
-    reference = WORLDS / np.mean(baseline)
-    rows = [
-        (
-            "VMAS, better of 1 and 2 threads",
-            *map(micro, spread(baseline)),
-            f"{reference:,.0f}",
-            "",
-            "",
-        )
-    ]
-    for mode, worlds, steps in (
-        ("guard", WORLDS, 4000),
-        ("certified", WORLDS, 500),
-        ("guard", 2048, 900),
-    ):
-        both = _our_times(mode, worlds, steps)
-        for threads, times in enumerate(both, start=1):
-            rate = worlds / np.mean(times)
-            label = f"`{mode}`, {worlds} worlds, {threads} thread{'s' * (threads - 1)}"
-            gain = f"{np.mean(both[0]) / np.mean(times):.2f}" if threads > 1 else ""
-            ratio = f"{rate / reference:.2f}" if worlds == WORLDS else ""
-            rows.append((label, *map(micro, spread(times)), f"{rate:,.0f}", ratio, gain))
-    print_table(("batch step", "median", "p99", "world-steps/s", "x VMAS", "x one thread"), rows)
+    """Time every case in turns, for long enough that every world is reset."""
+    torch.set_num_threads(1)
+    trained = _trained_actions(ROUNDS * STEPS["certified"] + 1)
+    cases = {("VMAS", "held random", threads): (_vmas(threads), 6) for threads in (1, 2)}
+    for mode, kind in (*((mode, "held random") for mode in STEPS), ("certified", "trained")):
+        for threads in (1, 2):
+            env = mrope_env.vector_env(WORLDS, mode, workers=threads)
+            env.reset(seed=0)
+            actions = trained if kind == "trained" else held_actions(WORLDS)
+            cases[f"`{mode}`", kind, threads] = clock(env.step, actions), STEPS[mode]
+    times = in_turns(cases, ROUNDS)
+    means = {case: np.mean(found) for case, found in times.items()}
+    vmas, rows = min(means["VMAS", "held random", threads] for threads in (1, 2)), []
+    for case, mean in means.items():
+        gain = f"{means[*case[:2], 1] / mean:.2f}" if case[2] > 1 else ""
+        figures = *map(micro, spread(times[case])), f"{WORLDS / mean:,.0f}", f"{vmas / mean:.2f}"
+        rows.append((*case, *figures, gain))
+    titles = ("batch step", "actions", "threads", "median", "p99", "world-steps/s")
+    print_table((*titles, "x VMAS", "x one thread"), rows)

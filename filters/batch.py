@@ -25,6 +25,7 @@ from mrope_env.filters.steering.regroup import Regrouping
 from mrope_env.filters.steering.unblock import unblock
 
 _CLIPPED = int(FilterStatus.CLIPPED_ACTION)
+_BROKEN = int(FilterStatus.INVARIANT_BROKEN)
 _INVALID = int(FilterStatus.INVALID_ACTION)
 _TRACKING_MARGIN = int(FilterStatus.TRACKING_MARGIN)
 
@@ -140,6 +141,7 @@ class BatchFilter:
         self.intervention = np.zeros(shape)
         self.drones = np.arange(n_drones)
         self.margin = settings.tracking_margin + 1e-9 if self.guarded else math.inf
+        self._widened = settings.widened
         reach = np.full(n_worlds, limits.sensing_range)
         self.space = make_space(empty_grid(n_worlds, 0), np.zeros(shape), reach, len(limits.squash))
         self._recovering, self._parting = np.zeros(n_worlds, dtype=bool), False
@@ -203,11 +205,11 @@ class BatchFilter:
         if not self.guarded:
             return
         limits = self.limits
-        if spare := self.settings.widened:
+        if spare := self._widened:
             gaps = limits.drone_gap - 2.0 * spare, limits.obstacle_gap - spare
             limits = limits._replace(drone_gap=gaps[0], obstacle_gap=gaps[1])
         guard(self.team(*scene[:2]), self.space, limits, (world, world + 1))
-        unsafe = np.flatnonzero(self.status[world] & FilterStatus.INVARIANT_BROKEN.value)
+        unsafe = (self.status[world] & _BROKEN).nonzero()[0]
         self.inputs[world] = self.status[world] = 0
         if unsafe.size:
             excess = float(self.space.excess[world].max())
@@ -241,7 +243,7 @@ class BatchFilter:
         self._recovering[world] = self._parting = self.guarded
 
     def _still_broken(self) -> Bools:
-        broken = self.status & FilterStatus.INVARIANT_BROKEN.value != 0
+        broken = self.status & _BROKEN != 0
         return broken & self._recovering[:, None]
 
     def team(self, positions: Floats, velocities: Floats) -> Team:

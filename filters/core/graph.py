@@ -8,7 +8,7 @@ from mrope_env.filters.core.jit import Floats, Ints
 
 
 class Graph(NamedTuple):
-    """Each of N nodes' links, in rising order, with room for K. A batch adds a leading axis."""
+    """Each of N nodes' links, with room for K. A batch adds a leading axis."""
 
     others: Ints  # (N, K) the node at the other end
     weights: Floats  # (N, K) a_ij: positive, or 0 in the room that is left
@@ -20,20 +20,11 @@ class Graph(NamedTuple):
         return matrix
 
 
-def from_links(count: int, i: Ints, j: Ints, weights: Floats) -> Graph:
-    """Return the graph with a link from each i to its j, sorted by i and then by j."""
-    degrees = np.bincount(i, minlength=count)
-    slots = np.arange(len(i)) - np.repeat(degrees.cumsum() - degrees, degrees)
-    shape = (count, degrees.max())
-    graph = Graph(np.zeros(shape, dtype=np.int64), np.zeros(shape))
-    graph.others[i, slots], graph.weights[i, slots] = j, weights
-    return graph
-
-
 def from_dense(matrix: Floats) -> Graph:
     """Return the graph of the positive entries off the diagonal of a matrix (N, N)."""
-    i, j = np.nonzero((matrix > 0.0) & ~np.eye(len(matrix), dtype=bool))
-    return from_links(len(matrix), i, j, matrix[i, j])
+    linked = (matrix > 0.0) & ~np.eye(len(matrix), dtype=bool)
+    others = np.argsort(~linked, axis=1, kind="stable")[:, : linked.sum(axis=1).max()].copy()
+    return Graph(others, np.take_along_axis(matrix * linked, others, axis=1))
 
 
 def no_links(*shape: int) -> Graph:

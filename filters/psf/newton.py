@@ -147,13 +147,15 @@ def aim(target: Lanes, weights: Weights, dt: float, work: Workspace) -> None:
 
 
 @inner
-def _correct_box(rows: Floats, k: int, row: int, dx: Vec, steepest: Lanes) -> Lanes:
-    steepest = correct_row(rows, k, row + 1, dx[1], correct_row(rows, k, row, dx[0], steepest))
-    return correct_row(rows, k, row + 3, -dx[1], correct_row(rows, k, row + 2, -dx[0], steepest))
+def _correct_box(rows: Floats, k: int, row: int, dx: Vec, target: Lanes, steepest: Lanes) -> Lanes:
+    steepest = correct_row(rows, k, row, dx[0], target, steepest)
+    steepest = correct_row(rows, k, row + 1, dx[1], target, steepest)
+    steepest = correct_row(rows, k, row + 2, -dx[0], target, steepest)
+    return correct_row(rows, k, row + 3, -dx[1], target, steepest)
 
 
 @inner
-def correct(weights: Weights, dt: float, work: Workspace) -> Lanes:
+def correct(target: Lanes, weights: Weights, dt: float, work: Workspace) -> Lanes:
     """Sweep forwards: write the step. Returns one over the longest that keeps s and z positive."""
     pack, rows, count, steepest = work.pack, work.rows, work.pack.offsets.shape[1], spread(0.0)
     dp = dv = (steepest, steepest)
@@ -163,9 +165,9 @@ def correct(weights: Weights, dt: float, work: Workspace) -> Lanes:
         set_vec(work.step, k, U, du)
         set_vec(work.step, k, V, dv)
         set_vec(work.step, k, P, dp)
-        steepest = _correct_box(rows, k, ON_INPUT, du, steepest)
-        steepest = _correct_box(rows, k, ON_VELOCITY, dv, steepest)
+        steepest = _correct_box(rows, k, ON_INPUT, du, target, steepest)
+        steepest = _correct_box(rows, k, ON_VELOCITY, dv, target, steepest)
         for index in range(count * (1 + weights.hard)):
             dg = dot(normal_of(pack, k, index - count * (index >= count)), dp)
-            steepest = correct_row(rows, k, ON_POSITION + index, dg, steepest)
+            steepest = correct_row(rows, k, ON_POSITION + index, dg, target, steepest)
     return steepest

@@ -98,8 +98,9 @@ def _mehrotra_step(gap: Lanes, least: float, weights: Weights, dt: float, work: 
     length = 1.0 / max(steepest, 1.0)
     shrink = clip(1.0 - length + length * length * cross / gap, 0.0, 1.0)
     n_rows = len(work.rows) * work.rows.shape[1] // COLUMNS
-    aim(max(shrink * shrink * shrink * gap, least) / n_rows, weights, dt, work)
-    return _TO_BOUNDARY / max(correct(weights, dt, work), _TO_BOUNDARY)
+    target = max(shrink * shrink * shrink * gap, least) / n_rows
+    aim(target, weights, dt, work)
+    return _TO_BOUNDARY / max(correct(target, weights, dt, work), _TO_BOUNDARY)
 
 
 @inner

@@ -25,12 +25,7 @@ from mrope_env.vector.workers import InlineWorker, ProcessWorker, ThreadWorker
 from mrope_env.vector.worlds import FilterChoice, Frame
 
 MAX_DRONES_IN_BATCH = 1_000_000
-_DRONES_PER_SHARE = {
-    True: 80,
-    False: 1500,
-}  # to be worth a hand-over, with heavy kernels and without
-_DRONES_PER_FUSED_THREAD = 300
-_SHARES_PER_THREAD = 4
+_PER_THREAD = {"heavy": 80, "fused": 300, "light": 1500}  # drones that are worth a hand-over
 
 
 def usable_cores() -> int:
@@ -56,7 +51,7 @@ def as_actions(actions: Any, shape: tuple[int, ...]) -> Floats:
 
 def _join(frames: list[Frame]) -> Frame:
     if len(frames) == 1:
-        return Frame(*(array.copy() for array in frames[0]))
+        return frames[0]
     return Frame(*map(np.concatenate, zip(*frames, strict=True)))
 
 
@@ -87,8 +82,8 @@ class Batch:
         in_processes = config.physics == "pybullet"
         plans = choice is not None and MODES[choice.mode].predictive
         fused = can_fuse(config, count, choice)
-        per_share = _DRONES_PER_SHARE[plans or config.physics == "crazyflie"]
-        per_share = _DRONES_PER_FUSED_THREAD if fused else per_share
+        heavy = plans or config.physics == "crazyflie" or config.target_knowledge == "estimated"
+        per_share = _PER_THREAD["heavy" if heavy else "fused" if fused else "light"]
         worthwhile = count if in_processes else max(count * config.n_drones // per_share, 1)
         workers = min(usable_cores(), worthwhile) if workers is None else workers
         shares = workers = min(check_count("workers", workers, 1024), count)
@@ -99,12 +94,15 @@ class Batch:
         elif fused:
             shares, kind = 1, partial(InlineWorker, kind=partial(FusedWorlds, workers))
         elif workers > 1:
-            # With more shares than threads, a core that runs slow does not hold up the step.
-            shares = min(max(workers, worthwhile), _SHARES_PER_THREAD * workers, count)
-            kind = partial(ThreadWorker, ThreadPoolExecutor(workers))
+            kind = partial(ThreadWorker, ThreadPoolExecutor(workers - 1))
         edges = [count * k // shares for k in range(shares + 1)]
         self._shares = [slice(*ends) for ends in itertools.pairwise(edges)]
-        self._workers = [kind(config, s.stop - s.start, choice, autoreset) for s in self._shares]
+        # The caller's thread takes the first share itself, which it does while the others work.
+        kinds = [InlineWorker if shares > 1 and not in_processes else kind, *[kind] * (shares - 1)]
+        self._workers = [
+            made(config, share.stop - share.start, choice, autoreset)
+            for made, share in zip(kinds, self._shares, strict=True)
+        ]
         self._started = False
         self._waiting = False
         self._in_processes = in_processes
@@ -151,7 +149,7 @@ class Batch:
             raise ResetNeeded("No episode is running. Call reset() first.")
 
     def step(self, actions: Any) -> tuple[Frame, Frame]:
-        """Fly ``actions`` (W, N, 2). Returns fresh copies of what ``Worlds.step`` does."""
+        """Fly ``actions`` (W, N, 2). Returns what ``Worlds.step`` does."""
         self._require_reset()
         actions = as_actions(actions, (*self.shape, 2))
         answers = self._call("step", [actions[share] for share in self._shares], moves=True)

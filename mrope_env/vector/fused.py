@@ -1,9 +1,10 @@
 """A large batch's step as one kernel, which several threads run at once.
 
 Where a step is a dozen short kernels, threads spend it waiting for the GIL between them. Here each
-thread enters one kernel, and takes worlds from a shared counter until none is left. Meanwhile the
-caller's thread first draws the missions that the step will need. The kernel calls the stages that
-``BatchFilter.step`` and ``Task.step`` do, in their order, so the results are the same to the bit.
+thread enters one kernel. It steps its own part of the worlds, which so stays in its core's cache,
+and then helps with the others'. The caller's thread first draws the missions that the step will
+need. The kernel calls the stages that ``BatchFilter.step`` and ``Task.step`` do, in their order, so
+the results are the same to the bit.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.vector import AutoresetMode
+from numpy.typing import NDArray
 
 from mrope_env.config import Config
 from mrope_env.filters.actions import ActionForm, read_actions, write_actions
@@ -18,7 +20,7 @@ from mrope_env.filters.batch import admit, measure_change
 from mrope_env.filters.core.grid import ObstacleGrid
 from mrope_env.filters.core.jit import Bools, Floats, Ints, fetch_and_add, inner, kernel
 from mrope_env.filters.guard.guard import guard
-from mrope_env.filters.guard.rows import Space, make_space
+from mrope_env.filters.guard.rows import Space
 from mrope_env.filters.modes import MODES
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import FilterStatus, Team
@@ -32,7 +34,7 @@ from mrope_env.world.target import Course, look_ahead
 
 _WORTHWHILE = 320  # drones, below which the time to compile this kernel would not be won back
 _PORTION = 20  # drones that a thread takes at a time
-_TAKEN, _DONE = 0, 8  # entries of the counters, a cache line apart
+_APART = 16  # entries between what two threads write: processors fetch cache lines in pairs
 _SPINS = 20_000  # reads of the counter, about as long as a thread takes to finish its portion
 _CLIPPED = int(FilterStatus.CLIPPED_ACTION)
 
@@ -75,6 +77,7 @@ class _Flight(NamedTuple):
     last_steps: Floats
     rules: Rules
     outcome: Outcome
+    handed_out: NDArray[np.float32]  # (W, N, SIZE) a copy of the observations, or no worlds
 
 
 @inner
@@ -112,10 +115,15 @@ def _advance(
     judge(
         worlds, f.bodies, f.grid, f.paths, f.paths, f.steps, f.last_steps, f.rules, work, f.outcome
     )
+    for w in range(first, min(last, len(f.handed_out))):  # while they are in this core's cache
+        for drone in range(f.handed_out.shape[1]):
+            for k in range(f.handed_out.shape[2]):
+                f.handed_out[w, drone, k] = f.outcome.observations[w, drone, k]
 
 
 @kernel
 def _work(
+    thread: int,
     counters: Ints,
     safety: _Filter,
     flight: _Flight,
@@ -123,23 +131,37 @@ def _work(
     course: Course | None,
     space: Space,
     scratch: Scratch,
-    spins: int,
 ) -> bool:
-    """Step portions of worlds until all are taken. Says whether, after a wait, all are done."""
-    n_worlds, n_drones = flight.faulty.shape
+    """Step portions of worlds until all are taken. Thread 0 then says whether all are done.
+
+    ``counters`` (T + 1, _APART) has how many worlds of each part are taken, and how many are done.
+    """
+    (n_worlds, n_drones), parts = flight.faulty.shape, len(counters) - 1
     size = max(_PORTION // n_drones, 1)
-    for _ in range(n_worlds):
-        first = fetch_and_add(counters, _TAKEN, size)
-        if first >= n_worlds:
-            break
-        last = min(first + size, n_worlds)
-        _filter(first, last, safety, flight.bodies.positions, space, detours)
-        _advance(first, last, safety.commands, flight, course, scratch)
-        fetch_and_add(counters, _DONE, last - first)
-    for _ in range(spins):  # noqa: SIM110 (numba compiles no generator)
-        if fetch_and_add(counters, _DONE, 0) == n_worlds:
+    for turn in range(parts):
+        part = (thread + turn) % parts
+        start, end = part * n_worlds // parts, (part + 1) * n_worlds // parts
+        for _ in range(n_worlds):
+            first = start + fetch_and_add(counters[part], 0, size)
+            if first >= end:
+                break
+            last = min(first + size, end)
+            _filter(first, last, safety, flight.bodies.positions, space, detours)
+            _advance(first, last, safety.commands, flight, course, scratch)
+            fetch_and_add(counters[parts], 0, last - first)
+    for _ in range(_SPINS * (thread == 0)):
+        if fetch_and_add(counters[parts], 0, 0) == n_worlds:
             return True
     return False
+
+
+def _padded(scratch: Any) -> Any:
+    """Return a copy of a tuple of arrays, none of which shares a cache line with anything else."""
+    if isinstance(scratch, tuple):
+        return type(scratch)(*map(_padded, scratch))
+    if not isinstance(scratch, np.ndarray):
+        return scratch
+    return np.pad(scratch.ravel(), _APART)[_APART:-_APART].reshape(scratch.shape)
 
 
 class FusedWorlds(Worlds):
@@ -163,13 +185,14 @@ class FusedWorlds(Worlds):
         """Return each thread's own scratch, which is made anew when the obstacles outgrow it."""
         if self._grids[0] is not space.grid or self._grids[1] is not grid:
             count, self._grids = self.task.config.n_drones, (space.grid, grid)
+            own = space.rows, space.sensed, space.cells
             self._own = [
-                (make_space(space.grid, space.excess, space.reach, 2), empty_scratch(count, grid))
+                (Space(*space[:3], *map(_padded, own)), _padded(empty_scratch(count, grid)))
                 for _ in range(self._threads)
             ]
         return self._own
 
-    def _arguments(self) -> tuple[Any, ...]:
+    def _arguments(self, seen: NDArray[np.float32]) -> tuple[Any, ...]:
         task: Any = self.task
         safety: Any = self.safety
         backend, form = task.backend, task.config.action_form
@@ -185,23 +208,26 @@ class FusedWorlds(Worlds):
         )
         return (
             _Filter(*results, safety.limits, safety.margin, form, self._commands, self._clipped),
-            _Flight(*moved, *judged),
+            _Flight(*moved, *judged, seen),
             safety.detours if MODES[safety.mode].unblocks else None,
             getattr(task.target, "course", None),
         )
 
-    def _fly(self) -> None:
-        task, counters = self.task, np.zeros(2 * _DONE, dtype=np.int64)
+    def _fly(self) -> NDArray[np.float32] | None:
+        task, counters = self.task, np.zeros((self._threads + 1, _APART), dtype=np.int64)
         task.steps += 1
-        shared = counters, *self._arguments()
+        final = task.config.observation_fn is None and not task.config.lidar_rays
+        seen = np.empty_like(task.built_in.observations[: None if final else 0])
+        shared = counters, *self._arguments(seen)
         mine, *others = self._scratches(self.safety.space, task.grid)  # type: ignore[union-attr]
-        helpers = [self._pool.submit(_work, *shared, *own, 0) for own in others]
+        helpers = [self._pool.submit(_work, k + 1, *shared, *own) for k, own in enumerate(others)]
         try:
             self._draw_ahead(task.steps >= task.last_steps)
-        finally:  # a helper that starts late finds the counter used up, and touches nothing
-            for helper in () if _work(*shared, *mine, _SPINS) else helpers:
+        finally:  # a helper that starts late finds the counters used up, and touches nothing
+            for helper in () if _work(0, *shared, *mine) else helpers:
                 helper.result()
         task.conclude()
+        return seen if final else None
 
     def close(self) -> None:
         """Release the threads too."""

@@ -17,6 +17,11 @@ def status_names() -> NDArray[np.object_]:
     return np.array([describe(flags) for flags in range(2 * max(FilterStatus))], dtype=object)
 
 
+def _total(each: NDArray) -> NDArray:
+    """Sum (W, N) over the drones, which for so short an axis is faster than ``sum``."""
+    return np.einsum("wn->w", each)
+
+
 def drone_infos(frame: Frame, config: Config, filtered: bool) -> dict[str, NDArray]:
     """Return the infos that each drone has, as arrays whose first axes are (worlds, drones)."""
     numeric = config.infos == "numeric"
@@ -39,7 +44,7 @@ def drone_infos(frame: Frame, config: Config, filtered: bool) -> dict[str, NDArr
 def team_infos(frame: Frame, config: Config, filtered: bool) -> dict[str, NDArray]:
     """Return arrays whose first axis is the world. The second, where there is one, is the drone."""
     infos = {
-        "cost": frame.costs @ np.ones(frame.costs.shape[1]),
+        "cost": _total(frame.costs),
         "tracking_error": frame.tracking_errors,
         "drone_rewards": frame.rewards,
         "drone_costs": frame.costs,
@@ -53,10 +58,10 @@ def ending_infos(frame: Frame, config: Config) -> dict[str, NDArray]:
     success = frame.succeeding & (frame.terminated | frame.truncated)
     return {
         "is_success": success.astype(float) if config.infos == "numeric" else success,
-        "episode_cost": frame.costs.sum(axis=1),
+        "episode_cost": _total(frame.costs),
     }
 
 
 def team_rewards(frame: Frame) -> NDArray[np.float64]:
     """Return each world's mean reward."""
-    return frame.rewards.sum(axis=1) / frame.rewards.shape[1]
+    return _total(frame.rewards) / frame.rewards.shape[1]

@@ -85,7 +85,7 @@ class TeamEnv(Tunable, gymnasium.Env):
     def _info(self, frame: Frame) -> dict[str, Any]:
         infos = team_infos(frame, self.config, self._worlds.safety is not None)
         infos |= {} if self._running else ending_infos(frame, self.config)
-        info = {key: row.item() if row.ndim == 1 else row[0].copy() for key, row in infos.items()}
+        info = {key: row.item() if row.ndim == 1 else row[0] for key, row in infos.items()}
         if "filter_status" in info and self.config.infos != "numeric":
             info["filter_status"] = tuple(info["filter_status"])
         return info

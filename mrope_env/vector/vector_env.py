@@ -79,7 +79,8 @@ class SwarmVectorEnv(Tunable, VectorEnv):
 
     def _infos(self, frame: Frame, present: NDArray[np.bool_]) -> dict[str, Any]:
         infos: dict[str, Any] = team_infos(frame, self.config, self._filtered)
-        infos.update({f"_{key}": present.copy() for key in infos})
+        masks = present[None].repeat(len(infos), axis=0)
+        infos.update(zip([f"_{key}" for key in infos], masks, strict=True))
         ended = frame.terminated | frame.truncated
         if self.config.infos != "numeric" and ended.any():
             for key, values in ending_infos(frame, self.config).items():

@@ -58,9 +58,15 @@ class Frame(NamedTuple):
     inputs: Floats  # (W, N, 2)
     intervention: Floats  # (W, N)
     status: Ints  # (W, N)
+    # These have no drones unless the infos need them.
     walker_clearances: Floats  # (W, N)
     positions: Floats  # (W, N, 2) as measured
     reference_velocities: Floats  # (W, N, 2)
+
+    def copy(self, observations: NDArray[np.float32] | None = None) -> "Frame":
+        """Return a copy, with observations that are one already if they are given."""
+        seen = self.observations.copy() if observations is None else observations
+        return Frame(seen, *map(np.ndarray.copy, self[1:]))
 
 
 class Worlds:
@@ -79,18 +85,26 @@ class Worlds:
         self._viewers: dict[int, Viewer] = {}
         self._commands = np.zeros((*shape, 2))
         shared = {k: v for k, v in task.outcome._asdict().items() if k in Frame._fields}
+        bodies, drones = task.bodies, config.n_drones
+        shared["walker_clearances"] = shared["walker_clearances"][:, : drones * config.n_walkers]
         self._frame = Frame(
             **shared,
             faulty=task.faulty,
             inputs=task.inputs,
-            positions=task.bodies.positions,
-            reference_velocities=task.bodies.reference_velocities,
+            positions=bodies.positions[:, : drones * config.proximity_graph],
+            reference_velocities=bodies.reference_velocities[
+                :, : drones * config.action_form.velocity
+            ],
             intervention=self.safety.intervention if self.safety else np.zeros(shape),
             status=self.safety.status if self.safety else np.zeros(shape, dtype=np.int64),
         )
 
     def reset(self, seeds: Mapping[int, int | np.random.Generator | None]) -> Frame:
         """Reset the worlds named. A seed of None continues a world's sequence of episodes."""
+        self._restart(seeds)
+        return self._frame.copy()
+
+    def _restart(self, seeds: Mapping[int, int | np.random.Generator | None]) -> None:
         for world, seed in seeds.items():
             if seed is not None:  # one that a failed step left behind is of another sequence
                 self._drawn.pop(world, None)
@@ -105,28 +119,28 @@ class Worlds:
             if self.safety is not None:
                 self.safety.reset(world, mission.obstacles, self.task.scene, mission.links)
             self._ended[world] = False
-        return self._frame
 
     def step(self, actions: Floats) -> tuple[Frame, Frame]:
         """Fly ``actions`` (W, N, 2).
 
         Returns:
             The step's frame, and the frame that the next step starts from. They differ only after
-            a same-step reset. The next call overwrites both.
+            a same-step reset.
         """
-        frame = self._frame
         np.copyto(self._commands, actions)
-        self._fly()
-        if self._autoreset is AutoresetMode.NEXT_STEP:
-            self._restart_ended()
-        np.logical_or(frame.terminated, frame.truncated, out=self._ended)
-        if self._autoreset is AutoresetMode.SAME_STEP and self._ended.any():
-            frame = Frame._make(array.copy() for array in frame)
-            self._restart_ended()
-        return frame, self._frame
+        frame, ended, seen = self._frame, self._ended, self._fly()
+        if self._autoreset is AutoresetMode.NEXT_STEP and (due := ended.nonzero()[0].tolist()):
+            self._restart(dict.fromkeys(due))
+            if seen is not None:
+                seen[due] = frame.observations[due]
+        np.logical_or(frame.terminated, frame.truncated, out=ended)
+        stepped = frame.copy(seen)
+        if self._autoreset is AutoresetMode.SAME_STEP and ended.any():
+            return stepped, self.reset(dict.fromkeys(ended.nonzero()[0].tolist()))
+        return stepped, stepped
 
-    def _fly(self) -> None:
-        """Filter and fly the actions in ``_commands``."""
+    def _fly(self) -> NDArray[np.float32] | None:
+        """Filter and fly the actions in ``_commands``. It may return a copy of the observations."""
         task, commands = self.task, self._commands
         form, velocities = task.config.action_form, task.bodies.reference_velocities
         clipped = form.read(commands, velocities)
@@ -138,6 +152,7 @@ class Worlds:
             commands = form.write(self.safety.inputs, velocities)
             clipped = form.read(commands, velocities)
         task.step(commands, clipped)
+        return None
 
     def _draw_ahead(self, timed_out: Bools) -> None:
         """Draw the missions of the worlds that this step is sure to reset."""
@@ -145,9 +160,6 @@ class Worlds:
             due = self._ended if self._autoreset is AutoresetMode.NEXT_STEP else timed_out
             for world in due.nonzero()[0].tolist():
                 self._drawn[world] = self.task.factory.draw(self._generators[world])
-
-    def _restart_ended(self) -> None:
-        self.reset(dict.fromkeys(self._ended.nonzero()[0].tolist()))
 
     def snapshot(self, world: int) -> Snapshot:
         """Return a copy of one world's state."""
@@ -177,7 +189,7 @@ class Worlds:
         for world, state in enumerate(states):
             self._generators[world] = load_world(self.task, self.safety, world, state)
         np.logical_or(self._frame.terminated, self._frame.truncated, out=self._ended)
-        return self._frame
+        return self._frame.copy()
 
     def generator(self, world: int) -> np.random.Generator:
         """Return what draws a world's missions."""

@@ -77,7 +77,7 @@ class MissionFactory:
 
     def __init__(self, config: Config) -> None:
         self._config, self._limits = config, config.limits()
-        self._polygons = config.polygon_corners()
+        self._polygons, self._widened = config.polygon_corners(), config.widened
         self._grid = plant(empty_grid(1, 0), 0, np.zeros((0, 3)), self._polygons)
         self._stand = self._knots = None
         self._scenario = config.scenario_fn and import_callable("scenario_fn", config.scenario_fn)
@@ -169,7 +169,7 @@ class MissionFactory:
         """Return a new mission."""
         if self._scenario:
             return self._scripted(self._scenario(rng)).draw(rng)
-        before = rng.bit_generator.state if self._config.widened else None
+        before = rng.bit_generator.state if self._widened else None
         try:
             return self._draw(rng)
         except NoRoomError as error:

@@ -6,9 +6,9 @@ from functools import cache
 import numpy as np
 
 from mrope_env.filters.core.errors import InputError
-from mrope_env.filters.core.graph import Graph, from_links
+from mrope_env.filters.core.graph import Graph
 from mrope_env.filters.core.grid import ObstacleGrid
-from mrope_env.filters.core.jit import Floats, allocating
+from mrope_env.filters.core.jit import Floats, Ints, allocating, inner
 from mrope_env.filters.core.polygons import passing_distance
 from mrope_env.filters.core.vectors import Vec, along, apply, at, put
 from mrope_env.filters.settings import Limits
@@ -83,6 +83,46 @@ def random_starts(
     )
 
 
+@inner
+def _link(others: Ints, degrees: Ints, i: int, j: int) -> None:
+    """Join two different drones, unless they already are."""
+    new = i != j
+    for link in range(degrees[i]):
+        new &= others[i, link] != j
+    if new:
+        others[i, degrees[i]], others[j, degrees[j]] = j, i
+        degrees[i], degrees[j] = degrees[i] + 1, degrees[j] + 1
+
+
+@allocating
+def _metropolis(order: Ints, picks: Floats, pairs: Ints, room: int) -> tuple[Ints, Floats]:
+    """Link each drone to one before it in ``order``, add more links, and weigh them all.
+
+    Args:
+        order: (N,) a permutation.
+        picks: (N,) uniform in [0, 1), which choose the spanning tree.
+        pairs: (E,) the further links, each as k N + m for two places in the order.
+        room: At least as many links as any drone gets.
+    """
+    n = len(order)
+    others, degrees = np.zeros((n, room), np.int64), np.zeros(n, np.int64)
+    for k in range(1, n):
+        _link(others, degrees, order[k], order[int(picks[k] * k)])
+    for pair in pairs:
+        _link(others, degrees, order[pair // n], order[pair % n])
+    weights = np.zeros((n, room))
+    for i in range(n):
+        for link in range(degrees[i]):
+            weights[i, link] = 1.0 / (1.0 + max(degrees[i], degrees[others[i, link]]))
+    return others, weights
+
+
+@cache
+def _below_diagonal(count: int) -> Floats:
+    """Return 0 below the diagonal of (N, N), and 1 elsewhere, which no chance is over."""
+    return 1.0 - np.tri(count, k=-1)
+
+
 def _skip(rng: np.random.Generator, draws: int) -> None:
     """Leave a generator where that many uniform draws would."""
     before = rng.bit_generator.state
@@ -96,20 +136,14 @@ def random_graph(rng: np.random.Generator, n_drones: int, probability: float) ->
     Past 32 drones, each has as many of those links, on average, as it has in a team of 32. The
     generator still moves on by one draw for each pair, so that a seed keeps its later missions.
     """
-    order, count = rng.permutation(n_drones), np.arange(n_drones)
+    order = rng.permutation(n_drones)
     if n_drones <= _DENSE:
         draws = rng.random((n_drones, n_drones))
-        picks, (k, m) = (
-            draws.diagonal(),
-            np.nonzero((draws < probability) & (count[:, None] > count)),
-        )
-    else:
-        own = np.random.default_rng(rng.bit_generator.random_raw())
-        _skip(rng, n_drones**2 - 1)
-        pairs = own.binomial(n_drones * (_DENSE - 1) // 2, probability)
-        picks, (k, m) = own.random(n_drones), own.integers(n_drones, size=(2, pairs))
-    i = order[np.concatenate([count[1:], k])]
-    j = order[np.concatenate([(picks * count)[1:].astype(np.int64), m])]
-    i, j = np.divmod(np.unique([(i * n_drones + j)[i != j], (j * n_drones + i)[i != j]]), n_drones)
-    degrees = np.bincount(i, minlength=n_drones)
-    return from_links(n_drones, i, j, 1.0 / (1.0 + np.maximum(degrees[i], degrees[j])))
+        pairs = np.flatnonzero(draws + _below_diagonal(n_drones) < probability)
+        return Graph(*_metropolis(order, draws.diagonal().copy(), pairs, n_drones - 1))
+    own = np.random.default_rng(rng.bit_generator.random_raw())
+    _skip(rng, n_drones**2 - 1)
+    picks = own.random(n_drones)
+    pairs = own.integers(n_drones**2, size=own.binomial(n_drones * (_DENSE - 1) // 2, probability))
+    ends = np.concatenate([*np.divmod(pairs, n_drones), (picks * np.arange(n_drones)).astype(int)])
+    return Graph(*_metropolis(order, picks, pairs, int(np.bincount(ends).max()) + 1))

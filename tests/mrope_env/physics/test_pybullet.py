@@ -147,3 +147,39 @@ def test_a_pickled_env_is_an_independent_copy(physics):
     copy = pickle.loads(pickle.dumps(env))
     env.close()
     assert data_equivalence(list(episode(copy, RandomPolicy(copy), seed=5)), expected, exact=True)
+
+
+def test_a_reset_moves_the_bodies_that_there_are_and_leaves_no_others(monkeypatch):
+    env = make("guard", physics="pybullet", n_trees=9)
+    env.reset(seed=0)
+    client, made, create = (
+        env.unwrapped.task.backend._worlds[0].aviary.CLIENT,
+        [],
+        bullet.createMultiBody,
+    )
+    monkeypatch.setattr(
+        bullet, "createMultiBody", lambda *a, **k: made.append(a) or create(*a, **k)
+    )
+    monkeypatch.setattr(bullet, "loadURDF", None)
+    for count, new in ((9, 0), (4, 0), (6, 2)):
+        env.n_trees = count
+        env.reset()
+        bodies = [bullet.getBodyUniqueId(k, client) for k in range(bullet.getNumBodies(client))]
+        places = np.array([bullet.getBasePositionAndOrientation(b, client)[0] for b in bodies])
+        trees = places[np.isclose(places[:, 2], 0.75), :2] + env.unwrapped.mission().knots[0]
+        assert len(made) == new and len(bodies) == count + 7
+        expected = env.unwrapped.snapshot().trees[:, :2]
+        np.testing.assert_allclose(np.sort(trees, axis=0), np.sort(expected, axis=0), atol=1e-9)
+
+
+def test_a_world_that_has_made_many_bodies_starts_afresh_and_flies_the_same(monkeypatch):
+    def flight():
+        env.reset(seed=1)
+        return env.step(hold(env, (1, 0)))[0]["drone_0"], backend._worlds[0].aviary.scenery
+
+    env = make("guard", physics="pybullet")
+    backend = env.unwrapped.task.backend
+    first, scenery = flight()
+    monkeypatch.setattr("mrope_env.physics.scenery._MOST_BODIES", -1000)
+    second, renewed = flight()
+    assert renewed is not scenery and (first == second).all()
