@@ -37,7 +37,7 @@ def test_a_search_lists_few_however_the_team_is_spread(shape):
 @pytest.mark.parametrize(("mode", "axes"), [("guard", 2), ("guard", 3), ("avoid", 2)])
 def test_a_drone_in_a_large_team_gets_the_answer_that_its_neighbours_alone_give(mode, axes):
     rng, side = np.random.default_rng(0), (15, 6)[axes - 2]
-    p = 1.1 * np.array([*np.ndindex((side,) * axes)]) + rng.uniform(-0.1, 0.1, (side**axes, axes))
+    p = 0.95 * np.array([*np.ndindex((side,) * axes)]) + rng.uniform(-0.1, 0.1, (side**axes, axes))
     v, wishes = rng.uniform(-0.3, 0.3, p.shape), rng.uniform(-9, 9, p.shape)
     limits = {"mode": mode, "max_speed": 0.4, "max_acceleration": 3.0, "drone_radius": 0.3}
 
