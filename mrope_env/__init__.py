@@ -12,6 +12,7 @@ from mrope_env.filters.core.errors import InputError, MissingExtraError
 from mrope_env.presets import TASKS
 from mrope_env.task.views import WorldState
 
+__version__ = "0.2.0"
 __all__ = [
     "Config",
     "InputError",

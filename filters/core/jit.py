@@ -20,13 +20,15 @@ from numba.core import event
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from mrope_env.filters.core.compiler import jit_enabled, keep_on_disk
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE = "mrope_env."
-_IMPORT = re.compile(r"^from (mrope_env\.[\w.]+) import (\w*)", re.MULTILINE)
+_IMPORT = re.compile(r"^from (mrope_env\.[\w.]+) import (\([^)]*|.*)", re.MULTILINE)
 _log = logging.getLogger(__name__)
 
 
@@ -35,18 +37,23 @@ def _source_digest(module_name: str) -> str:
     """Hash a module's source with that of every module of ours that it imports from."""
     source = Path(str(sys.modules[module_name].__file__)).read_bytes()
     digest = hashlib.sha256(source)
-    for origin, name in _IMPORT.findall(source.decode()):
-        from_package = hasattr(sys.modules[origin], "__path__")
-        digest.update(_source_digest(f"{origin}.{name}" if from_package else origin).encode())
+    for origin, names in _IMPORT.findall(source.decode()):
+        inside = [f"{origin}.{name}" for name in re.findall(r"\w+", names)]
+        for module in [name for name in inside if name in sys.modules] or [origin]:
+            digest.update(_source_digest(module).encode())
     return digest.hexdigest()[:10]
 
 
-def _compile(function: Function, **options: bool | str) -> Function:
+def _compile(function: Function, cache: bool = False, **options: bool | str) -> Function:
     # numba drops a cached kernel only when the kernel's own file changes, so after an upgrade it
     # could run a stale callee. Cache files are named after __qualname__: put the callees in it.
     function.__qualname__ += f"_{_source_digest(function.__module__)}"
     compiler = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
-    dispatcher = compiler(function)
+    with jit_enabled():
+        dispatcher = compiler(function)
+    dispatcher.compile = jit_enabled()(dispatcher.compile)
+    if cache:
+        keep_on_disk(dispatcher)
     # numba would compile a callee again for each constant that it is called with.
     template_for = dispatcher.get_call_template
     dispatcher.get_call_template = lambda types, named: template_for(

@@ -93,6 +93,8 @@ class Settings(BaseModel):
             return message if place in message else f"{place}: {message}"
         if problem["type"] == "missing":
             return f"{place} is missing. Add it."
+        if problem["input"] is None:
+            return f"{place} is empty. Give it a value, indent its entries under it, or remove it."
         field = cls.model_fields.get(place)
         signs = {"gt": ">", "ge": ">=", "lt": "<", "le": "<="}
         bounds = [
