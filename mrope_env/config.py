@@ -11,6 +11,7 @@ from pydantic import BaseModel, Field, field_serializer, field_validator, model_
 from mrope_env.config_tables import Randomization, RewardWeights, TrackerSettings
 from mrope_env.config_world import FILE_SETTINGS, WorldSettings
 from mrope_env.files.documents import read_document, resolve
+from mrope_env.files.options import is_source
 from mrope_env.files.text import PathLike
 from mrope_env.filters.actions import ActionForm
 from mrope_env.filters.core.errors import InputError, KeywordError
@@ -19,7 +20,7 @@ from mrope_env.filters.modes import AUTO, MODES
 from mrope_env.physics.deviation import Conditions, deviation_terms
 from mrope_env.presets import PRESETS
 
-SCENARIO_VERSION = 2  # adds optional keys to version 1, which so needs no migration
+SCENARIO_VERSION = 3  # each only adds optional keys, so that none needs a migration
 FUNCTIONS = ("reward_fn", "observation_fn", "scenario_fn")
 LONGEST_FLYABLE_DT = 0.5  # (s)
 
@@ -230,7 +231,11 @@ def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]
     merged = dict(base)
     for key, value in changes.items():
         old = merged.get(key)
-        if isinstance(value, Mapping) and isinstance(old, Mapping | BaseModel):
+        if key in FILE_SETTINGS and is_source(old) and is_source(value):
+            first, second = (s if isinstance(s, Mapping) else {"file": s} for s in (old, value))
+            if not ("file" in first and "file" in second):  # another file has other options
+                value = merge(first, second)
+        elif isinstance(value, Mapping) and isinstance(old, Mapping | BaseModel):
             value = merge(dict(old), value)
         merged[key] = value
     return merged

@@ -1,14 +1,17 @@
 """The part of a scenario that lays out a mission: the team, the forest, the target and walkers."""
 
 import math
-import os
+import warnings
 from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from mrope_env.config_tables import Range
-from mrope_env.files.survey import MAX_RADIUS, read_stem_map, read_waypoints
+from mrope_env.files.mixtures import MAX_EXTENT
+from mrope_env.files.options import is_source
+from mrope_env.files.sizes import MAX_RADIUS
+from mrope_env.files.survey import read_stem_map, read_waypoints
 from mrope_env.filters.arguments import as_trees
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Floats
@@ -20,7 +23,7 @@ FILE_SETTINGS = ("forest", "target_path", "start_positions", "goals")  # those t
 MAX_DRONES = 1024
 MAX_TREES = 1_000_000
 MAX_CORNERS = 10_000  # of all polygons together, which each drone scans at each step
-MAX_EXTENT = 10_000.0  # (m) of a stand or a path
+_FAR = 1000.0  # (m) between a stand and a path that were meant for each other
 MAX_COORDINATE = 1e8  # (m) beyond this, float64 is too coarse for the guard
 
 Points = tuple[tuple[float, float], ...]
@@ -52,7 +55,7 @@ class WorldSettings(FilterSettings):
     """Chance of each link in the communication graph, on top of a tree; lower past 32 drones."""
 
     forest: tuple[tuple[float, float, float], ...] | None = Field(None, repr=False)
-    """A stem map file, or rows of [x, y, radius] (m). By default a forest is generated."""
+    """A stem map file or its options, or rows of [x, y, radius] (m). By default generated."""
     polygons: tuple[Points, ...] = Field((), repr=False)
     """Walls and furniture: convex polygons, each as rows of [x, y] (m)."""
     stand: Literal["grid", "random", "clumped", "natural"] = "grid"
@@ -100,8 +103,7 @@ class WorldSettings(FilterSettings):
     def _read_forest(cls, value: Any) -> Any:
         if value is None:
             return None
-        is_file = isinstance(value, str | os.PathLike)
-        trees = read_stem_map(value) if is_file else as_trees("forest", value)
+        trees = read_stem_map(value) if is_source(value) else as_trees("forest", value)
         _check_extent("forest", trees[:, :2])
         if len(trees) and trees[:, 2].max() > MAX_RADIUS:
             raise InputError(f"forest has a radius over {MAX_RADIUS:g} m. Give radii in metres.")
@@ -112,8 +114,10 @@ class WorldSettings(FilterSettings):
     def _read_points(cls, value: Any, info: ValidationInfo) -> Any:
         if value is None:
             return None
-        what, is_file = str(info.field_name), isinstance(value, str | os.PathLike)
-        points = read_waypoints(value) if is_file else as_rows(what, value, ("x", "y"))
+        what = str(info.field_name)
+        points = (
+            read_waypoints(value, what) if is_source(value) else as_rows(what, value, ("x", "y"))
+        )
         if not len(points):
             raise InputError(f"{what} is empty. Give at least one row of x and y.")
         _check_extent(what, points)
@@ -166,6 +170,25 @@ class WorldSettings(FilterSettings):
         sites = max(self.n_trees, self.tree_sites)
         if self.forest is None and (math.sqrt(sites) - 1) * self.tree_pitch > MAX_EXTENT:
             raise InputError(f"The forest would span over {MAX_EXTENT:,.0f} m. Lower tree_pitch.")
+        return self
+
+    @model_validator(mode="after")
+    def _check_same_map(self) -> Self:
+        if (
+            self.forest
+            and self.target_path
+            and math.dist(self.forest[0][:2], self.target_path[0]) > _FAR
+        ):
+            trees, path = np.array(self.forest)[:, :2], np.array(self.target_path)
+            gap = max(
+                *(path.min(axis=0) - trees.max(axis=0)), *(trees.min(axis=0) - path.max(axis=0))
+            )
+            if gap > _FAR:
+                warnings.warn(
+                    f"target_path is {gap / 1e3:,.0f} km from the forest, and meets none of its "
+                    "trees. Give both on one map: see crs and to_crs.",
+                    stacklevel=2,
+                )
         return self
 
     @model_validator(mode="after")

@@ -1,4 +1,5 @@
 import json
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ from mrope_env.filters import SafetyFilterWrapper
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
+SAVED = FIXTURES / "as_saved"  # made up, in the shapes that other programs and people save
 TASKS = ["winding", "evasive", "crowd", "navigate"]
 PHYSICS = ["point_mass", "pybullet"]
 LAB = {  # a wall with a door of 1.2 m, and a table
@@ -74,3 +76,18 @@ def glide(safety, p, v, policy, steps, **arguments):
         result = safety.step(p, v, policy(p, v), **arguments)
         p, v = p + dt * v + dt**2 / 2 * result.accelerations, v + dt * result.accelerations
         yield p, v, result
+
+
+def printed_flags(message):
+    """Return the flags that a refusal ends in, as a shell would split them."""
+    last = message.strip().splitlines()[-1]
+    return shlex.split(last[last.index("--set ") :])
+
+
+def invoke(*arguments):
+    """Run a command in this process, and return its result. Our errors are raised."""
+    from typer.testing import CliRunner
+
+    from mrope_env.cli import app
+
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)

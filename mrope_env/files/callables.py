@@ -4,18 +4,16 @@ import importlib
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.validation import nearest_name
 
 
-def import_callable(what: str, name: str | Callable[..., Any]) -> Callable[..., Any]:
-    """Return a callable, given itself or its name. Importing its module runs code."""
-    if callable(name):
-        return name
-    module_name, _, attribute = name.rpartition(":")
-    folder = Path.cwd()
+def import_module_of(what: str, name: str) -> ModuleType:
+    """Return the module of a callable's name. Importing it runs code."""
+    module_name, folder = name.rpartition(":")[0], Path.cwd()
     if module_name.endswith(".py"):
         folder, module_name = Path(module_name).resolve().parent, Path(module_name).stem
     if not module_name or module_name.startswith("."):
@@ -23,15 +21,22 @@ def import_callable(what: str, name: str | Callable[..., Any]) -> Callable[..., 
     if str(folder) not in sys.path:
         sys.path.append(str(folder))
     try:
-        module = importlib.import_module(module_name)
+        return importlib.import_module(module_name)
     except ModuleNotFoundError as error:
         raise InputError(
             f"Cannot import {what} '{name}': {error}. Run from its folder, or install it."
         ) from None
+
+
+def import_callable(what: str, name: str | Callable[..., Any]) -> Callable[..., Any]:
+    """Return a callable, given itself or its name."""
+    if callable(name):
+        return name
+    module, attribute = import_module_of(what, name), name.rpartition(":")[2]
     found = getattr(module, attribute, None)
     if not callable(found):
         known = [key for key, value in vars(module).items() if callable(value)]
         raise InputError(
-            f"'{module_name}' has no callable '{attribute}'. {nearest_name(attribute, known)}"
+            f"'{module.__name__}' has no callable '{attribute}'. {nearest_name(attribute, known)}"
         )
     return found

@@ -1,57 +1,54 @@
 """Reading TOML and YAML files of settings."""
 
 import json
+import re
 import tomllib
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from mrope_env.files.text import PathLike, check_version, read_text
+from mrope_env.files.yaml_text import parse_yaml
 from mrope_env.filters.core.errors import InputError
 
 MAX_MEGABYTES = 20
+_FENCE = re.compile(r"^(```|~~~)\w* *$", re.MULTILINE)  # left over from a web page or a chat
+_ODD_SPACE = re.compile(r"^[-\w. \t]*(?:[:=] *)?([\xa0\u2000-\u200b\u202f\u3000])", re.MULTILINE)
 
 
-class _Loader(yaml.SafeLoader):
-    """Refuses a repeated key, of which PyYAML would silently keep the last."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, Any]:
-        seen = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in seen:
-                    problem = f"the key '{key.value}' is given twice"
-                    raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
-                seen.add(key.value)
-        return super().construct_mapping(node, deep)
-
-
-def _parse_yaml(text: str) -> Any:
-    documents = [found for found in yaml.load_all(text, _Loader) if found is not None]
-    if len(documents) > 1:
-        raise ValueError("it holds several documents")
-    return documents[0] if documents else {}
+def _tidy(text: str, path: PathLike) -> str:
+    """Drop a Markdown fence, and refuse a space beside a key that only looks like one."""
+    odd = None if text.isascii() else _ODD_SPACE.search(text)
+    if odd:
+        line = text.count("\n", 0, odd.end()) + 1
+        raise InputError(
+            f"'{path}', line {line}: there is a no-break or other special space "
+            f"(U+{ord(odd[1]):04X}), as pasted text often has. Type a plain space instead."
+        )
+    return _FENCE.sub("", text)
 
 
 def read_document(path: PathLike, what: str) -> dict[str, Any]:
     """Return the keys and values of a TOML, YAML or JSON file."""
     parsers: dict[str, Callable[[str], Any]] = {
         ".toml": tomllib.loads,
-        ".yaml": _parse_yaml,
-        ".yml": _parse_yaml,
+        ".yaml": parse_yaml,
+        ".yml": parse_yaml,
         ".json": json.loads,
     }
     parser = parsers.get(Path(path).suffix.lower())
     if parser is None:
         raise InputError(f"The {what} '{path}' must be a .toml or a .yaml file.")
-    text = read_text(path, what, MAX_MEGABYTES)
+    text = _tidy(read_text(path, what, MAX_MEGABYTES), path)
     try:
         document = parser(text)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         raise InputError(f"'{path}', line {line}: {error.problem}. Mend the YAML.") from None
+    except InputError as error:
+        raise InputError(f"'{path}': {error}") from None
     except (ValueError, RecursionError, yaml.YAMLError) as error:
         raise InputError(f"Cannot read the {what} '{path}': {error}. Mend its syntax.") from None
     if not document:
@@ -68,6 +65,9 @@ def resolve(document: dict[str, Any], path: PathLike, newest: int, files: Iterab
     check_version(document, newest, path)
     document.pop("version", None)
     for key in files:
-        if isinstance(document.get(key), str):
-            named = Path(document[key].replace("\\", "/")).expanduser()
-            document[key] = Path(path).expanduser().parent / named
+        holder, name = (
+            (document[key], "file") if isinstance(document.get(key), dict) else (document, key)
+        )
+        if isinstance(holder.get(name), str):
+            named = Path(holder[name].replace("\\", "/")).expanduser()
+            holder[name] = Path(path).expanduser().parent / named

@@ -31,6 +31,8 @@ def plain(value: Any) -> Any:
     """Return a value as strict JSON allows it: lists for arrays, null for NaN and infinity."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
+    if isinstance(value, Path):
+        return str(value)
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -63,7 +65,14 @@ class FlightLogWriter:
         self._write({"kind": kind, **record})
 
     def _write(self, record: Record) -> None:
-        self._file.write(json.dumps(plain(record), separators=(",", ":")).encode() + b"\n")
+        line = json.dumps(plain(record), separators=(",", ":")).encode() + b"\n"
+        try:
+            while line:  # a full disk first takes part of a line, and fails only on the rest
+                line = line[self._file.write(line) :]
+        except OSError as error:
+            raise OSError(
+                error.errno, f"{error.strerror}, so this log is cut short", str(self.path)
+            ) from None
 
     def __enter__(self) -> Self:
         return self

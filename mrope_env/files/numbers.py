@@ -1,9 +1,14 @@
 """Numbers as spreadsheets write them, with either decimal mark and any thousands separator."""
 
+import contextlib
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from mrope_env.filters.core.jit import Floats
 
 _NOISE = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": None, "\ufeff": None})
 _SPACED = re.compile(r"[+-]?\d{1,3}([ '\u2019]\d{3})+([.,]\d*)?")
@@ -12,6 +17,7 @@ _GROUPED = {
     for mark, other in (".,", ",.")
 }
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_BLANKS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", ".", "?"}
 _OTHER = {".": ",", ",": "."}
 
 
@@ -48,3 +54,22 @@ def decimal_mark_of(cells: Iterable[str]) -> str | None:
             if len(marks) == 1:
                 return marks[0]
     return None
+
+
+def is_blank(cell: str) -> bool:
+    """Say whether a cell is empty, or holds one of the usual marks of a missing value."""
+    return cell.strip().lower() in _BLANKS
+
+
+def equal(first: str, second: str) -> bool:
+    """Say whether two cells are the same whole number, as 3 and 3.0 are."""
+    return re.sub(r"(?<=\d)\.0+$", "", first) == re.sub(r"(?<=\d)\.0+$", "", second)
+
+
+def parse_all(cells: Sequence[str], decimal_mark: str) -> Floats:
+    """Read cells, with NaN for each that is no finite number under this decimal mark."""
+    if decimal_mark == "." and not re.search(r"[^-+.0-9eE]", "".join(cells)):
+        with contextlib.suppress(ValueError):
+            values = np.array(cells, dtype=np.float64)
+            return np.where(np.isfinite(values), values, np.nan)
+    return np.array([parse(tidy(cell), decimal_mark) for cell in cells], dtype=np.float64)

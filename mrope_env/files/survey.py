@@ -1,79 +1,177 @@
-"""Stem maps and waypoints."""
+"""Stem maps and waypoints, from a path or from a dict of ``TableOptions``.
+
+What a file leaves open is never guessed. The reader tries the likeliest answer to each question, to
+find the next, and then refuses the file once, with the options that would load it.
+"""
+
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mrope_env.files.table import DEGREES_REMEDY, Column, Table
-from mrope_env.files.text import PathLike
+from mrope_env.files import mixtures, numbers
+from mrope_env.files.formats import read_sheet
+from mrope_env.files.options import SIZE_KINDS, OpenQuestionError, TableOptions, remedy
+from mrope_env.files.positions import Placing, choose_placing, in_metres
+from mrope_env.files.sheet import Sheet
+from mrope_env.files.sizes import choose_sizes, radii_of
+from mrope_env.files.table import Table
+from mrope_env.files.titles import (
+    Column,
+    column_of,
+    likely_sizes,
+    polar_columns,
+    position_columns,
+    size_columns,
+)
 from mrope_env.filters.core.errors import InputError
-from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.jit import Bools, Floats
 
-MAX_RADIUS = 10.0  # (m) more than any tree's, so a larger value has the wrong unit
-_RADIUS_PER_SIZE = {
-    "radius": 1.0,
-    "r": 1.0,
-    "dbh": 0.5,
-    "diameter": 0.5,
-    "diam": 0.5,
-    "dia": 0.5,
-    "diameteratbreastheight": 0.5,
-    "girth": 0.5 / np.pi,
-    "circumference": 0.5 / np.pi,
-}
+FOREST = "forest"
 
 
-def _refuse_degrees(points: Floats, table: Table) -> None:
-    """Degrees under the titles x and y show as points that all lie within centimetres."""
-    spread = np.ptp(points, axis=0).max()
-    unitless = table.x.unit is None and table.y.unit is None
-    if unitless and 0.0 < spread < 0.05 and np.abs(points).max() <= 360.0:
-        raise InputError(
-            f"All points of '{table.path}' lie within {spread:.2g} of each other, so x and y look "
-            f"like degrees. {DEGREES_REMEDY} If they are metres, name them x_m and y_m."
+class Survey(NamedTuple):
+    """Rows of x and y (m), and of a stand also the radius (m), with how they were read."""
+
+    rows: Floats
+    form: str
+    notes: list[str]
+
+
+def _names_positions(cells: Sequence[str], options: TableOptions) -> bool:
+    """Say whether a row is the header: it has the title of x that was given, or the usual ones."""
+    if 2 * sum(map(numbers.is_number, cells[:100])) > len(cells[:100]):
+        return False
+    given = str(options.x or options.azimuth or "").lower()
+    if given and not given.isdecimal() and given in (cell.strip().lower() for cell in cells):
+        return True
+    columns = [column_of(index, title) for index, title in enumerate(cells[:1000])]
+    return bool(position_columns(columns)[0] or polar_columns(columns)[0])
+
+
+def _open_sheet(options: TableOptions, setting: str) -> Sheet:
+    """Return the cells of the file for a setting."""
+    what = "stem map" if setting == FOREST else "waypoint file"
+    return read_sheet(options, what, lambda row: _names_positions(row, options), setting != FOREST)
+
+
+def _placed(table: Table, placing: Placing, values: Floats, options: TableOptions) -> Bools:
+    """Return which rows have a position. The others are skipped only if the options say so."""
+    lacking = np.isnan(values[:, :2])
+    if lacking.any() and options.missing != "skip":
+        row, axis = np.argwhere(lacking)[0]
+        problem = f"{lacking.any(axis=1).sum():,} of {len(values):,} rows have no position"
+        problem += f" ({table.describe(row, placing[axis])})"
+        if options.missing is None:
+            raise OpenQuestionError(f"{problem}. They can be skipped.", missing="skip")
+        warnings.warn(f"'{table.path}': {problem}, and were skipped.", stacklevel=2)
+    return ~lacking.any(axis=1)
+
+
+def _refuse_mixed_marks(table: Table, columns: Sequence[Column], values: Floats) -> None:
+    """A number with the wrong decimal mark is not missing, and must not be skipped."""
+    for row, k in np.argwhere(np.isnan(values)).tolist():
+        if numbers.is_number(table.rows[row][1][columns[k].index]):
+            raise InputError(f"'{table.path}', {table.describe(row, columns[k])}. Mend it.")
+
+
+def _interpret(sheet: Sheet, options: TableOptions, setting: str) -> Survey:
+    table, is_stand = Table(sheet, options), setting == FOREST
+    for name, wanted in options.where.items():
+        table.select(name, wanted)
+    placing = choose_placing(table, options)
+    meaning = "the azimuth and the distance" if placing.polar else "x and y"
+    table.notes.append(f"'{placing.first.title}' and '{placing.second.title}' are {meaning}.")
+    sizes = choose_sizes(table, options, placing[:2]) if is_stand else []
+    columns = [*placing[:2], *(column for _, column in sizes)]
+    values = table.values(columns)
+    _refuse_mixed_marks(table, columns, values)
+    table.keep(placed := _placed(table, placing, values, options), "with no position")
+    values, radii = values[placed], np.zeros((placed.sum(), 0))
+    if is_stand:
+        radii = radii_of(table, sizes, values, options)[:, None]
+        table.keep(sized := ~np.isnan(radii[:, 0]), "with no size")
+        values, radii = values[sized], radii[sized]
+    elif setting == "target_path":
+        mixtures.check_one_route(table, options)
+    rows = np.hstack([in_metres(table, placing, values[:, :2], radii, options), radii])
+    if is_stand:
+        mixtures.check_one_plot(table, rows[:, :2], placing.polar, options)
+    if options.crop is not None:
+        inside = ((options.crop[::2] <= rows[:, :2]) & (rows[:, :2] <= options.crop[1::2])).all(1)
+        (x, y), (x_max, y_max) = rows[:, :2].min(axis=0), rows[:, :2].max(axis=0)
+        table.keep(
+            inside, f"outside the crop; all span [{x:.0f}, {x_max:.0f}, {y:.0f}, {y_max:.0f}]"
         )
-
-
-def _size_columns(table: Table) -> list[Column]:
-    found = table.find(_RADIUS_PER_SIZE)
-    if not found:
-        titles = ", ".join(f"'{column.title}'" for column in table.columns)
-        raise InputError(
-            f"'{table.path}' has no radius, diameter or dbh column among {titles}. "
-            "Add one with its unit, such as diameter_cm."
-        )
-    with_unit = [column for column in found if column.unit]
-    if not with_unit:
-        title = found[0].title
-        raise InputError(
-            f"The column '{title}' of '{table.path}' has no unit. Put it in the header, "
-            f"as in '{title}_cm' or '{title} (m)'."
-        )
-    return with_unit
-
-
-def read_stem_map(path: PathLike) -> Floats:
-    """Return a row of x, y and radius (m) for every row of the file, duplicates included."""
-    table = Table(path, "stem map")
-    sizes = _size_columns(table)
-    values = table.lengths([table.x, table.y, *sizes])
-    _refuse_degrees(values[:, :2], table)
-    radii = values[:, 2:] * [_RADIUS_PER_SIZE[column.name] for column in sizes]
-    if np.ptp(radii, axis=1).max() > 0.01:
-        titles = " and ".join(f"'{column.title}'" for column in sizes)
-        raise InputError(f"'{path}' has {titles}, which disagree. Keep the one for the trunk.")
-    radius = radii.max(axis=1)
-    wrong = np.flatnonzero((radius < 0.0) | (radius > MAX_RADIUS))
-    if wrong.size:
-        raise InputError(
-            f"'{path}', line {table.rows[wrong[0]][0]}: '{sizes[0].title}' gives a radius of "
-            f"{radius[wrong[0]]:g} m, outside 0 to {MAX_RADIUS:g} m. Check the value and its unit."
-        )
+        rows = rows[inside]
+    mixtures.check_extent(table, rows[:, :2], options)
     # Rounding to a nanometre makes 15 cm and 0.15 m the very same number.
-    return np.column_stack([values[:, :2], radius]).round(9)
+    return Survey(rows.round(9) + 0.0, sheet.form, table.notes)
 
 
-def read_waypoints(path: PathLike) -> Floats:
+def _for_points(options: TableOptions, setting: str) -> TableOptions:
+    """Points have no sizes, so their ``unit`` is that of the positions."""
+    if options.stand_in or any(getattr(options, kind) is not None for kind in SIZE_KINDS):
+        raise InputError(f"{setting} has no sizes. Leave out diameter, radius, girth or missing.")
+    return _with(options, {"position_unit": options.position_unit or options.unit})
+
+
+def _with(options: TableOptions, answer: dict[str, Any]) -> TableOptions:
+    return TableOptions(
+        **dict(options) | answer | {"where": options.where | answer.get("where", {})}
+    )
+
+
+def read_survey(source: Any, setting: str) -> Survey:
+    """Read the file of a setting, such as ``forest`` or ``target_path``."""
+    given = TableOptions.of(source)
+    options = given if setting == FOREST else _for_points(given, setting)
+    sheet, problems = None, []
+    answers: dict[str, Any] = {}
+    while True:
+        try:
+            with warnings.catch_warnings(record=True, action="always") as notices:
+                sheet = sheet or _open_sheet(options, setting)
+                survey = _interpret(sheet, options, setting)
+            break
+        except OpenQuestionError as question:
+            problems.append(f"\n- {question}")
+            before, options = options, _with(options, question.answer)
+            if options == before:
+                raise InputError(f"'{given.file}': {question}") from None
+            where = answers.get("where", {}) | question.answer.get("where", {})
+            answers |= question.answer | ({"where": where} if where else {})
+        except InputError as error:
+            raise InputError(f"{error}{' Besides:' * bool(problems)}{''.join(problems)}") from None
+    if problems:
+        own = given.model_dump(exclude_defaults=True, exclude={"file"})
+        raise InputError(
+            f"'{given.file}' leaves something open.{''.join(problems)}"
+            + remedy(setting, given.file, own, answers)
+        )
+    for message in dict.fromkeys(str(notice.message) for notice in notices or ()):
+        warnings.warn(message, stacklevel=2)
+    return survey
+
+
+def setting_for(file: Any) -> str:
+    """Return what a table is likely for: ``forest`` if it has sizes or is of trees, else a path."""
+    try:
+        header = _open_sheet(TableOptions.of(file), "target_path").header or []
+    except OpenQuestionError:
+        return FOREST
+    columns = [column_of(index, title) for index, title in enumerate(header)]
+    of_trees = re.search(r"tree|species|stem", " ".join(header), re.IGNORECASE)
+    return FOREST if size_columns(columns) or likely_sizes(columns) or of_trees else "target_path"
+
+
+def read_stem_map(source: Any) -> Floats:
+    """Return a row of x, y and radius (m) for every tree of the file, duplicates included."""
+    return read_survey(source, FOREST).rows
+
+
+def read_waypoints(source: Any, setting: str = "target_path") -> Floats:
     """Return rows of x and y (m), in the file's order."""
-    table = Table(path, "waypoint file")
-    points = table.lengths([table.x, table.y])
-    _refuse_degrees(points, table)
-    return points.round(9)
+    return read_survey(source, setting).rows

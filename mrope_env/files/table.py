@@ -1,200 +1,247 @@
-"""Finding the table in a delimited text file, and reading its columns of lengths."""
+"""A sheet's cells put under their titles, and read as numbers."""
 
-import csv
-import io
 import itertools
 import re
-import unicodedata
 import warnings
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
 from mrope_env.files import numbers
-from mrope_env.files.text import PathLike, read_text
+from mrope_env.files.options import EVERY, OpenQuestionError, TableOptions
+from mrope_env.files.sheet import Row, Sheet
+from mrope_env.files.titles import METRES_PER_UNIT, Column, column_of, words_of
 from mrope_env.filters.core.errors import InputError
-from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.jit import Bools, Floats
+from mrope_env.filters.core.validation import nearest_name
 
-MAX_MEGABYTES = 200
-X_NAMES = ("x", "easting", "east", "gx", "utmx", "utme", "xcoord", "posx")
-Y_NAMES = ("y", "northing", "north", "gy", "utmy", "utmn", "ycoord", "posy")
-METRES_PER_UNIT = {
-    name: metres
-    for metres, names in (
-        (1.0, "m metre metres meter meters"),
-        (0.1, "dm"),
-        (0.01, "cm centimetre centimetres centimeter centimeters"),
-        (0.001, "mm millimetre millimetres millimeter millimeters"),
-        (1000.0, "km"),
-        (0.0254, "in inch inches"),
-        (0.3048, "ft foot feet"),
-        (0.9144, "yd yard yards"),
-    )
-    for name in names.split()
-}
-_FILLER = {"coord", "coordinate", "coordinates", "pos", "position", "utm", "tree", "stem", "trunk"}
-_DEGREES = {"lat", "latitude", "lon", "long", "lng", "longitude", "deg", "degrees"}
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum|mean|average|count):?", re.IGNORECASE)
-_DELIMITERS = ",;\t| "
-_HEADER_SEARCH = 200  # lines
-DEGREES_REMEDY = "Project latitude and longitude to metres (UTM, say), in columns x and y."
+_SAMPLE = 2000  # rows that tell what a column holds
 
 
-@dataclass(frozen=True)
-class Column:
-    """A header cell, such as ``DBH (cm)``, taken apart."""
-
-    index: int
-    title: str
-    name: str
-    unit: str | None
+def _is_units_row(cells: Sequence[str]) -> bool:
+    words = [word for cell in cells for word in words_of(cell)]
+    has_unit = not words or any(word in METRES_PER_UNIT for word in words)
+    return has_unit and not any(character.isdigit() for character in "".join(cells))
 
 
-def _words(title: str) -> list[str]:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]*\b)", " ", unicodedata.normalize("NFKC", title))
-    return re.findall(r"[^\W_]+", spaced.lower())
+def _is_comment(cells: Sequence[str]) -> bool:
+    """Say whether a row is a comment or a Markdown fence. "#12" may be a tree's label."""
+    first = cells[0].lstrip()
+    if not first.startswith(("#", "%", "//", "```", "~~~")):
+        return False
+    return first in ("#", "%", "//") or sum(map(numbers.is_number, cells[1:])) < 2
 
 
-def _column(index: int, title: str) -> Column:
-    words = [word for word in _words(title) if word not in _FILLER]
-    unit = words.pop() if len(words) > 1 and words[-1] in METRES_PER_UNIT else None
-    if unit and len(words) > 1 and words[-1] == "in":  # "diameter in cm"
-        words.pop()
-    return Column(index, title.strip(), "".join(words), unit)
-
-
-def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Yield each row that is not empty, with its line number."""
-    lines = io.StringIO(text)
-    source = (line.strip() for line in lines) if delimiter == " " else lines
-    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
-    for row in reader:
-        if delimiter == " ":  # "DBH (cm)" is one title
-            row = re.sub(r"\0(?=[(\[])", " ", "\0".join(row)).split("\0")
-        if any(cell.strip() for cell in row):
-            yield reader.line_num, row
+def _same(cell: str, wanted: str) -> bool:
+    """Say whether a cell has a value: as text, or as the same number with other decimals."""
+    return cell == wanted or ("." in cell + wanted and numbers.equal(cell, wanted))
 
 
 class Table:
-    """The rows under the first line that names x and y, or all rows of two bare numbers."""
+    """The rows of a sheet that hold data, each with one cell for each column.
 
-    def __init__(self, path: PathLike, what: str) -> None:
-        self.path = path
-        # Every code page agrees on digits and English titles, and nothing else is acted on.
-        text = read_text(path, what, MAX_MEGABYTES, "cp1252")
-        try:
-            self.delimiter, header_line, header = self._find_header(text, what)
-            body = [row for row in _rows(text, self.delimiter) if row[0] > header_line]
-        except csv.Error as error:
-            raise InputError(
-                f"'{path}' is not a readable table ({error}). Save it as CSV."
-            ) from None
-        if body and self._is_units_row(body[0][1]):
-            units = itertools.zip_longest(header, body.pop(0)[1], fillvalue="")
-            header = [
-                f"{title} {unit}" if _words(unit) and not _column(0, title).unit else title
-                for title, unit in units
-            ]
-        self.columns = [_column(index, title) for index, title in enumerate(header)]
-        self.x, self.y = self._only(X_NAMES), self._only(Y_NAMES)
-        self.rows = [(line, row) for line, row in body if not self._is_remark(row, header)]
+    Attributes:
+        titled: Whether the file has a header. Without one, the titles are the columns' numbers.
+        notes: What was done to the rows, for people.
+    """
+
+    def __init__(self, sheet: Sheet, options: TableOptions) -> None:
+        self.sheet, self.path, self.titled = sheet, options.file, sheet.header is not None
+        self.notes: list[str] = []
+        self.rows = [
+            row for row in sheet.rows if not _is_comment(row[1]) and row[1] != sheet.header
+        ]
+        header = self._with_units(sheet.header or [])
+        self.rows = [row for row in self.rows if not self._is_total(row[1])]
         if not self.rows:
-            raise InputError(f"'{path}' has a header and no rows. Add one row for each point.")
-        self._check_shape(text)
+            raise InputError(f"'{self.path}' has a header and no rows. Add one for each point.")
+        width = Counter(len(cells) for _, cells in self.rows).most_common(1)[0][0]
+        header = self._over(header, width, options) or [str(k + 1) for k in range(width)]
+        self.columns = [column_of(index, title) for index, title in enumerate(header)]
+        self._even_out(options.ragged)
 
-    def _find_header(self, text: str, what: str) -> tuple[str, int, list[str]]:
-        head = "\n".join(text.split("\n", _HEADER_SEARCH)[:_HEADER_SEARCH])
-        for delimiter in _DELIMITERS:
-            for line, row in _rows(head, delimiter):
-                names = {_column(0, title).name for title in row}
-                if names.intersection(X_NAMES) and names.intersection(Y_NAMES):
-                    return delimiter, line, row
-        if _DEGREES.intersection(_words(head)):
-            raise InputError(f"'{self.path}' gives positions in degrees. {DEGREES_REMEDY}")
-        for delimiter in ";\t, ":
-            _, first = next(_rows(head, delimiter), (0, []))
-            if len(first) == 2 and all(map(numbers.is_number, first)):
-                return delimiter, 0, ["x", "y"]
-        raise InputError(
-            f"The {what} '{self.path}' has no header that names the columns x and y. Add one, "
-            "with any unit other than metres in the title, as in x_cm."
+    def _with_units(self, header: list[str]) -> list[str]:
+        if not (header and self.rows and _is_units_row(self.rows[0][1])):
+            return header
+        units = itertools.zip_longest(header, self.rows.pop(0)[1], fillvalue="")
+        return [
+            f"{title} {unit}" if words_of(unit) and not column_of(0, title).unit else title
+            for title, unit in units
+        ]
+
+    def _is_total(self, cells: list[str]) -> bool:
+        label = cells[0].strip() or next(filter(None, map(str.strip, cells)), "")
+        if not _TOTAL.fullmatch(label):
+            return False
+        warnings.warn(
+            f"'{self.path}': the row '{label}' is a summary, and was skipped.", stacklevel=2
+        )
+        return True
+
+    def _over(self, header: list[str], width: int, options: TableOptions) -> list[str]:
+        """Return the titles in line with rows that mostly have ``width`` cells."""
+        if len(header) > width and header[0].strip() in ("#", "%", "//"):
+            header = header[1:]  # the mark of a comment, and not a column of numbers
+        if not header or len(header) == width or options.ragged in ("end", "skip"):
+            return header
+        if options.ragged == "start":
+            return [""] * (width - len(header)) + header[max(len(header) - width, 0) :]
+        names = {cells[0] for _, cells in self.rows}
+        filled = any(cells[-1].strip() for _, cells in self.rows if len(cells) == width)
+        if width == len(header) + 1 and filled and len(names) == len(self.rows):
+            if self.sheet.quoted_names:
+                self.notes.append("The first column holds row names, as R writes them.")
+                return ["", *header]
+            if self.sheet.delimiter != "," or names == set(
+                map(str, range(1, max(len(names), 2) + 1))
+            ):
+                raise OpenQuestionError(
+                    f"Rows have {width} values under {len(header)} titles. The first looks like a "
+                    "row name, as R writes it; if the last has no title, give ragged=end.",
+                    ragged="start",
+                )
+        if self.sheet.delimiter == " " and len(header) > width:
+            if str(options.x).isdecimal():
+                return []
+            raise InputError(
+                f"'{self.path}' has {width} values under {len(header)} titles. If a title has a "
+                "space in it, quote it, or give x, y and any size as column numbers."
+            )
+        return header
+
+    def _even_out(self, ragged: str | None) -> None:
+        """Pad or cut the rows whose odd cells can only be at the end, and let no other shift."""
+        width = len(self.columns)
+        if all(len(cells) == width for _, cells in self.rows):
+            return
+        numeric = [self.is_numeric(column) for column in self.columns]
+
+        def is_sure(cells: list[str]) -> bool:
+            if len(cells) >= width:
+                return not "".join(cells[width:]).strip(" ,;")
+            fits = (
+                numbers.is_blank(cell) or numbers.is_number(cell)
+                for cell, number in zip(cells, numeric, strict=False)
+                if number
+            )
+            return not any(numeric[len(cells) :]) and all(fits)
+
+        odd = [row for row in self.rows if len(row[1]) != width and not is_sure(row[1])]
+        if odd and ragged != "end":
+            self._skip_odd(odd, ragged)
+        self.rows = [(line, (cells + [""] * width)[:width]) for line, cells in self.rows]
+
+    def _skip_odd(self, odd: list[Row], ragged: str | None) -> None:
+        (line, cells), width = odd[0], len(self.columns)
+        problem = f"line {line}: {len(cells)} values under {width} titles."
+        if len(odd) == len(self.rows) or (
+            self.sheet.delimiter == "," and len(cells) > width and ragged != "skip"
+        ):
+            raise InputError(
+                f"'{self.path}', {problem} If the numbers have decimal commas, separate the "
+                "columns with semicolons. If the odd values are each row's last, give ragged=end."
+            )
+        if ragged != "skip":
+            raise OpenQuestionError(
+                f"On {problem} {len(odd):,} of {len(self.rows):,} rows may have shifted so, and "
+                "can be skipped; if the odd values are the last of each row, give ragged=end.",
+                ragged="skip",
+            )
+        lines = {line for line, _ in odd}
+        self.keep(np.array([line not in lines for line, _ in self.rows]), "of another width")
+
+    def keep(self, wanted: Bools, others: str) -> None:
+        """Keep only some rows. ``others`` says what the rest are."""
+        if not wanted.any():
+            raise InputError(f"'{self.path}' has only rows {others}.")
+        if not wanted.all():
+            self.notes.append(f"Left out {(~wanted).sum():,} of {len(wanted):,} rows, {others}.")
+            self.rows = list(itertools.compress(self.rows, wanted))
+
+    def select(self, name: str, values: Sequence[str]) -> None:
+        """Keep the rows that have one of some values in a column."""
+        cells = self.cells(self.column(name))
+        known = dict.fromkeys(cells)
+        chosen = {
+            cell for cell in known for value in values if value == EVERY or _same(cell, value)
+        }
+        for value in values:
+            if value != EVERY and not any(_same(cell, value) for cell in chosen):
+                raise InputError(
+                    f"No row of '{self.path}' has {name} = '{value}'. "
+                    f"{nearest_name(value, list(known)[:30])}"
+                )
+        self.keep(np.array([cell in chosen for cell in cells]), f"with another {name}")
+
+    def column(self, name: str | int) -> Column:
+        """Return a column by its title, or by its number from 1."""
+        text = str(name).strip()
+        for same in (
+            lambda c: c.title == text and isinstance(name, str),
+            lambda c: str(c.index + 1) == text,
+            lambda c: words_of(c.title) == words_of(text),
+            lambda c: c.name == "".join(words_of(text)),
+        ):
+            if len(found := list(filter(same, self.columns))) == 1:
+                return found[0]
+            if found:
+                raise InputError(f"'{self.path}' has {len(found)} columns '{name}'. Give a number.")
+        titles = ", ".join(f"'{column.title}'" for column in self.columns[:60])
+        raise InputError(f"'{self.path}' has no column '{name}'. It has {titles}.")
+
+    def name_of(self, column: Column) -> str | int:
+        """Return what names a column in an option."""
+        unique = [other.title for other in self.columns].count(column.title) == 1
+        plain = column.title.isprintable() and "=" not in column.title
+        return (
+            column.title if self.titled and column.title and unique and plain else column.index + 1
         )
 
-    @staticmethod
-    def _is_units_row(row: list[str]) -> bool:
-        words = [word for cell in row for word in _words(cell)]
-        has_unit = not words or any(word in METRES_PER_UNIT for word in words)
-        return has_unit and not any(character.isdigit() for character in "".join(row))
+    def cells(self, column: Column) -> list[str]:
+        """Return a column's cells."""
+        return [cells[column.index].strip() for _, cells in self.rows]
 
-    def _is_remark(self, row: list[str], header: list[str]) -> bool:
-        """Say whether a row is a total, the header again, or a comment. "#12" may be a label."""
-        label = next(cell for cell in row if cell.strip())
-        if _TOTAL.fullmatch(label.strip()):
-            warnings.warn(
-                f"'{self.path}': the row '{label}' is a summary, and was skipped.", stacklevel=2
-            )
-            return True
-        if row[0].lstrip().startswith("#"):
-            return not (len(row) > self.y.index and numbers.is_number(row[self.y.index]))
-        return row == header
+    def is_numeric(self, column: Column) -> bool:
+        """Say whether a column mostly holds numbers."""
+        rows = self.rows[:: len(self.rows) // _SAMPLE + 1]
+        cells = [row[column.index] for _, row in rows if len(row) > column.index]
+        cells = [cell for cell in cells if not numbers.is_blank(cell)]
+        return 2 * sum(map(numbers.is_number, cells)) > len(cells)
 
-    def _check_shape(self, text: str) -> None:
-        """Refuse rows that have shifted, or that an unclosed quote has swallowed."""
-        width = len(self.columns)
-        for line, row in self.rows:
-            if len(row) > width and any(cell.strip() for cell in row[width:]):
-                raise InputError(
-                    f"'{self.path}', line {line}: {len(row)} values under {width} titles. If the "
-                    "numbers have decimal commas, separate the columns with semicolons."
-                )
-            swallowed = [part for cell in row if "\n" in cell for part in cell.split("\n")[1:]]
-            if any(part.count(self.delimiter) >= width - 1 for part in swallowed):
-                raise InputError(
-                    f"'{self.path}', before line {line}: a quotation mark is not closed, and "
-                    "hides the rows after it. Close or remove it."
-                )
+    def values(self, columns: Sequence[Column]) -> Floats:
+        """Return the columns' numbers (rows, columns), with NaN for a cell that holds none."""
+        cells = [self.cells(column) for column in columns]
+        if not any("," in "".join(texts) for texts in cells):
+            return np.column_stack([numbers.parse_all(texts, ".") for texts in cells])
+        tidy = [list(map(numbers.tidy, texts)) for texts in cells]
+        own = list(map(numbers.decimal_mark_of, tidy))
+        shared = next(filter(None, own), None)
+        return np.column_stack(
+            [
+                numbers.parse_all(texts, mark or shared or self._assume(column, texts))
+                for column, texts, mark in zip(columns, tidy, own, strict=True)
+            ]
+        )
 
-    def find(self, names: Collection[str]) -> list[Column]:
-        """Return the columns that have one of the names."""
-        return [column for column in self.columns if column.name in names]
-
-    def _only(self, names: tuple[str, ...]) -> Column:
-        found = self.find(names[:1]) or self.find(names)
-        if len(found) != 1:
-            titles = " and ".join(f"'{column.title}'" for column in found) or "no column"
-            raise InputError(f"'{self.path}' has {titles} for {names[0]}. Give it exactly one.")
-        return found[0]
-
-    def lengths(self, columns: list[Column]) -> Floats:
-        """Return the columns' values in metres, one row for each of the table's."""
-        cells = [
-            [numbers.tidy(row[c.index]) if c.index < len(row) else "" for _, row in self.rows]
-            for c in columns
-        ]
-        shared_mark = numbers.decimal_mark_of(itertools.chain(*cells))
-        result = np.empty((len(self.rows), len(columns)))
-        for k, (column, texts) in enumerate(zip(columns, cells, strict=True)):
-            mark = numbers.decimal_mark_of(texts) or shared_mark or self._assume_mark(column, texts)
-            values = [numbers.parse(text, mark) for text in texts]
-            if None in values:
-                row = values.index(None)
-                found = f"'{texts[row][:40]}' is not a number" if texts[row] else "it is empty"
-                raise InputError(
-                    f"'{self.path}', line {self.rows[row][0]}, column '{column.title}': {found}. "
-                    "Write a plain number, with the decimal mark of the rest, or remove the row."
-                )
-            result[:, k] = np.array(values) * METRES_PER_UNIT[column.unit or "m"]
-        return result
-
-    def _assume_mark(self, column: Column, texts: list[str]) -> str:
+    def _assume(self, column: Column, texts: list[str]) -> str:
         """Choose the decimal mark when every number reads both ways, as 1,234 does."""
         with_comma = next((text for text in texts if "," in text and numbers.is_number(text)), None)
         if with_comma is None:
             return "."
-        if self.delimiter == ";":
+        if self.sheet.delimiter == ";":
             return ","
         raise InputError(
             f"'{self.path}', column '{column.title}': the comma in '{with_comma}' may mark "
             "decimals or thousands. Save the file with decimal points and no separators."
         )
+
+    def describe(self, row: int, column: Column) -> str:
+        """Say where a cell that holds no number is, and what it holds."""
+        line, cells = self.rows[row]
+        text = cells[column.index].strip()[:40]
+        found = f"'{text}' is not a number" if text else "it is empty"
+        if numbers.is_number(text):
+            found = f"'{text}' has another decimal mark than the rest"
+        return f"line {line}, column '{column.title}': {found}"

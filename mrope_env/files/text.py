@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import filelock
+
 from mrope_env.filters.core.errors import InputError
 
 PathLike = str | os.PathLike[str]
@@ -31,11 +33,8 @@ def _encoding_of(data: bytes) -> str:
     return "utf-16-be" if head[0::2].count(0) > len(head) // 4 else "utf-8"
 
 
-def read_text(path: PathLike, what: str, max_megabytes: int, code_page: str = "utf-8") -> str:
-    """Return a file's text, with Unix line ends, from UTF-8, UTF-16 or UTF-32.
-
-    Anything else is read in ``code_page``, with U+FFFD for each byte that it does not explain.
-    """
+def read_bytes(path: PathLike, what: str, max_megabytes: int) -> bytes:
+    """Return a file's content. One that is too large is refused unread."""
     limit = max_megabytes * 1_000_000
     try:
         with Path(path).expanduser().open("rb") as file:
@@ -44,16 +43,31 @@ def read_text(path: PathLike, what: str, max_megabytes: int, code_page: str = "u
     except OSError as error:
         raise InputError(f"Cannot read the {what} '{path}': {error.strerror}.") from None
     if max(size, len(data)) > limit:
-        raise InputError(f"'{path}' is over the {max_megabytes} MB limit for a {what}. Crop it.")
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(f"'{path}' is a workbook or an archive. Save the {what} as plain text.")
+        raise InputError(f"'{path}' is over the {max_megabytes} MB limit for a {what}. Split it.")
+    return data
+
+
+def decode(data: bytes, code_page: str = "utf-8") -> str:
+    """Return text with Unix line ends, from UTF-8, UTF-16 or UTF-32.
+
+    Anything else is read in ``code_page``, with U+FFFD for each byte that it does not explain.
+    """
     encoding = _encoding_of(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
         text = data.decode(code_page if encoding == "utf-8" else encoding, errors="replace")
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text.lstrip("\ufeff").rstrip("\x1a\0")
+
+
+def read_text(path: PathLike, what: str, max_megabytes: int) -> str:
+    """Return the text of a file that can only be text."""
+    data = read_bytes(path, what, max_megabytes)
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise InputError(f"'{path}' is a workbook or an archive. Save the {what} as plain text.")
+    return decode(data)
 
 
 def check_version(record: Mapping[str, Any], newest: int, source: PathLike) -> int:
@@ -89,6 +103,20 @@ def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8 text atomically."""
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8", newline="")
+
+
+@contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Keep other runs out of a folder. The system lifts the claim however this process ends."""
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        claim = filelock.FileLock(folder / ".lock").acquire(blocking=False)
+    except filelock.Timeout:
+        raise InputError(
+            f"Another run is writing to '{folder}'. Wait for it, or choose another --out."
+        ) from None
+    with claim:
+        yield
 
 
 def new_folder(parent: PathLike, name: str) -> Path:

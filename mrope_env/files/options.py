@@ -1,0 +1,119 @@
+"""How a table is to be read, and the question that a reader asks when a file does not say."""
+
+import json
+import os
+import re
+import shlex
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from mrope_env.files.titles import METRES_PER_UNIT
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.validation import Settings, check_choice
+
+Name = str | int | None  # a column's title, or its number from 1
+SIZE_KINDS = ("diameter", "radius", "girth")
+EVERY = "*"
+_SIZE = re.compile(r"(\d+\.?\d*|\.\d+) *([a-z]*)")
+
+
+class TableOptions(Settings):
+    """A file of trees or points, and how to read it. docs/files.md explains each key."""
+
+    file: Path
+    x: Name = None
+    y: Name = None
+    azimuth: Name = None
+    distance: Name = None
+    diameter: Name = None
+    radius: Name = None
+    girth: Name = None
+    unit: str | None = None
+    position_unit: str | None = None
+    angle_unit: Literal["deg", "gon", "rad"] | None = None
+    missing: str | None = None
+    where: dict[str, tuple[str, ...]] = Field(default_factory=dict)
+    crs: str | None = None
+    to_crs: str | None = None
+    crop: tuple[float, float, float, float] | None = None
+    sheet: Name = None
+    ragged: Literal["start", "end", "skip"] | None = None
+
+    @classmethod
+    def of(cls, source: Any) -> Self:
+        """Return the options for a path, or for a dict of them."""
+        return cls(**source) if isinstance(source, Mapping) else cls(file=source)
+
+    @field_validator("unit", "position_unit")
+    @classmethod
+    def _check_unit(cls, unit: str | None) -> str | None:
+        if unit is not None:
+            check_choice("unit", unit.lower(), METRES_PER_UNIT)
+        return unit and unit.lower()
+
+    @field_validator("missing", "crs", "to_crs", mode="before")
+    @classmethod
+    def _as_text(cls, value: Any) -> str | None:
+        return None if value is None else str(value).strip()
+
+    @field_validator("where", mode="before")
+    @classmethod
+    def _list_values(cls, where: Any) -> Any:
+        if not isinstance(where, Mapping):
+            raise InputError(f"where takes a column and its value, as where.site=A; got {where!r}.")
+        lists = {key: v if isinstance(v, list | tuple) else [v] for key, v in where.items()}
+        return {str(key): tuple(map(str, values)) for key, values in lists.items()}
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        given = {name for name, value in self if value is not None}
+        for pair in ({"x", "y"}, {"azimuth", "distance"}):
+            if len(given & pair) == 1:
+                raise InputError(f"Give both {' and '.join(sorted(pair))}, or neither.")
+        for rivals in (SIZE_KINDS, ("x", "azimuth"), ("crs", "position_unit"), ("crs", "azimuth")):
+            if len(both := [name for name in rivals if name in given]) > 1:
+                raise InputError(f"{' and '.join(both)} exclude each other. Give one.")
+        if self.missing not in (None, "skip") and self.stand_in is None:
+            raise InputError(f"missing is 'skip', or a size such as '30cm'; got {self.missing!r}.")
+        if self.crop and not (self.crop[0] < self.crop[1] and self.crop[2] < self.crop[3]):
+            raise InputError(f"crop must be [x_min, x_max, y_min, y_max], got {list(self.crop)}.")
+        return self
+
+    @property
+    def stand_in(self) -> tuple[float, str | None] | None:
+        """The size for rows that have none, and its unit if it was given one."""
+        match = _SIZE.fullmatch((self.missing or "").lower())
+        if match is None or (match[2] and match[2] not in METRES_PER_UNIT):
+            return None
+        return float(match[1]), match[2] or None
+
+
+class OpenQuestionError(InputError):
+    """Something that a file leaves open, with the options that most likely settle it."""
+
+    def __init__(self, message: str, **answer: Any) -> None:
+        super().__init__(message)
+        self.answer = answer
+
+
+def is_source(value: Any) -> bool:
+    """Say whether a setting's value names a file, rather than holding rows."""
+    return isinstance(value, str | os.PathLike | Mapping)
+
+
+def remedy(setting: str, file: Path, given: Mapping[str, Any], answer: Mapping[str, Any]) -> str:
+    """Spell out all options for Python or a scenario, and then the new ones as flags."""
+    flat = {key: value for key, value in answer.items() if key != "where"}
+    flat |= {f"where.{key}": value for key, value in answer.get("where", {}).items()}
+    flags = []
+    for key, value in flat.items():
+        is_bare = isinstance(value, str) and not value.startswith(("[", "{", '"', "'"))
+        text = value if is_bare else json.dumps(value, ensure_ascii=False, separators=(",", ":"))
+        flags += ["--set", f"{setting}.{key}={text}"]
+    where = {**given.get("where", {}), **answer.get("where", {})}
+    options = {"file": str(file), **given, **answer} | ({"where": where} if where else {})
+    whole = json.dumps(options, ensure_ascii=False)
+    return f"\nIf that is right, pass {setting}={whole}, or add:\n  {shlex.join(flags)}"
