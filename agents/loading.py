@@ -66,6 +66,13 @@ def _check_fit(path: Path, env: ParallelEnv) -> None:
         )
 
 
+def saved_model(name: str) -> Path | None:
+    """Return the file of the saved model that a policy's name stands for, if it stands for one."""
+    path = Path(name) / "policy.zip" if Path(name).is_dir() else Path(name)
+    is_model = name.replace("_", "-") not in BUILT_IN and (path.is_file() or name.endswith(".zip"))
+    return path if is_model else None
+
+
 def load_policy(name: str, env: ParallelEnv) -> Policy:
     """Return the policy for a built-in name, a saved model, or ``module:callable``.
 
@@ -76,8 +83,7 @@ def load_policy(name: str, env: ParallelEnv) -> Policy:
     """
     if name.replace("_", "-") in BUILT_IN:
         return BUILT_IN[name.replace("_", "-")](env)
-    saved = Path(name) / "policy.zip" if Path(name).is_dir() else Path(name)
-    if saved.is_file() or name.endswith(".zip"):
+    if saved := saved_model(name):
         _check_fit(saved, env)
         return SavedPolicy(saved)
     if ":" not in name:

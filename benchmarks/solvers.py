@@ -53,8 +53,7 @@ def _general_solvers(recorded: Recorded, model: PsfModel) -> tuple[float, float]
         verbose=0,
     )
     result = second.solve()
-    assert result.status.startswith("QOCO_SOLVED"), result.status
-    return first_time, result.solve_time_sec
+    return first_time, result.solve_time_sec if result.status.startswith("QOCO_SOLVED") else np.nan
 
 
 def _fast(pack: list[Recorded], work: Workspace) -> float:
@@ -70,6 +69,8 @@ def _table() -> None:
     clarabel_times, qoco_times = np.transpose(
         [_general_solvers(r, models[r.n_planes]) for r in problems]
     )
+    print(f"QOCO fails on {np.isnan(qoco_times).sum()} of {len(problems):,}, left out below.\n")
+    qoco_times = qoco_times[~np.isnan(qoco_times)]
     # A pack holds problems of one mission, as a step's does.
     ordered = [r for first in range(len(MISSIONS)) for r in problems[first :: len(MISSIONS)]]
     _fast(ordered[:1], work)

@@ -24,7 +24,9 @@ def _fit_together(config: Config, fleet: Fleet, emulate: bool) -> tuple[Config, 
     if "n_drones" not in config.model_fields_set:
         config = make_config(config, n_drones=len(fleet.drones))
     if config.n_drones > len(fleet.drones):
-        raise InputError(f"n_drones = {config.n_drones}, and the fleet has {len(fleet.drones)}.")
+        raise InputError(
+            f"n_drones = {config.n_drones}, and the fleet has {len(fleet.drones)}. Lower it."
+        )
     fleet = fleet.model_copy(update={"drones": fleet.drones[: config.n_drones]})
     check_radios(fleet)
     target = fleet.target

@@ -1,5 +1,6 @@
 """The description of a lab: its drones, how they are tracked, and the target."""
 
+import itertools
 import os
 import re
 import warnings
@@ -11,13 +12,15 @@ from pydantic import Field, field_validator, model_validator
 from mrope_env.files.documents import read_document, resolve
 from mrope_env.files.text import PathLike
 from mrope_env.filters.core.errors import InputError
-from mrope_env.filters.core.validation import Settings
-from mrope_env.hardware.crazyswarm import is_crazyswarm, read_crazyswarm
+from mrope_env.filters.core.validation import Settings, check_choice
+from mrope_env.hardware.crazyswarm import CAPTURE_KINDS, is_crazyswarm, read_crazyswarm
 from mrope_env.physics.crazyflie.link import ticks_per_period
 
 VERSION = 1
 RADIO_BUDGET = 500  # packets per second, each way
-_URI = re.compile(r"radio://(\w+)/(\d+)/(250K|1M|2M)(/[0-9A-Fa-f]{1,10})?(\?.*)?|udp://[\w.-]+:\d+")
+_URI = re.compile(
+    r"radio://(\w+|\*)/(\d+)/(250K|1M|2M)(/[0-9A-Fa-f]{1,10})?(\?.*)?|udp://[\w.-]+:\d+"
+)
 
 
 class Drone(Settings):
@@ -49,10 +52,16 @@ class Drone(Settings):
 class Capture(Settings):
     """The motion capture system."""
 
-    kind: Literal["vicon", "optitrack", "qualisys", "vrpn", "mock", "emulated"]
+    kind: str
     hostname: str
     options: dict[str, str] = Field(default_factory=dict)
     """More options for ``motioncapture.connect``."""
+
+    @field_validator("kind")
+    @classmethod
+    def _check_kind(cls, kind: str) -> str:
+        check_choice("kind of capture system", kind, CAPTURE_KINDS)
+        return kind
 
 
 class Target(Settings):
@@ -105,6 +114,22 @@ class Fleet(Settings):
     connect_timeout: float = Field(20.0, gt=0.0, le=300.0)
     """How long a link, motion capture or rosbridge may stay silent while connecting (s)."""
 
+    @field_validator("drones")
+    @classmethod
+    def _choose_radios(cls, drones: tuple[Drone, ...]) -> tuple[Drone, ...]:
+        """Give radio://* the radio that is on its channel, or else the first free one."""
+        radios = {d.uri.split("/")[3]: d.radio for d in drones if d.radio not in (None, "*")}
+        free = (str(number) for number in itertools.count() if str(number) not in radios.values())
+        chosen = []
+        for drone in drones:
+            if drone.radio == "*" and (channel := drone.uri.split("/")[3]):
+                radios[channel] = radios.get(channel) or next(free)
+                drone = drone.model_copy(
+                    update={"uri": drone.uri.replace("*", str(radios[channel]), 1)}
+                )
+            chosen.append(drone)
+        return tuple(chosen)
+
     @model_validator(mode="after")
     def _check_consistent(self) -> Self:
         bodies = [drone.name for drone in self.drones] + [*self.obstacles, self.target.body]
@@ -145,6 +170,11 @@ def check_radios(fleet: Fleet) -> None:
                 f"over its budget of about {RADIO_BUDGET}. Add a radio, or lower setpoint_rate.",
                 stacklevel=3,
             )
+
+
+def is_fleet(document: dict[str, Any]) -> bool:
+    """Say whether a document is a fleet file of any kind."""
+    return "drones" in document or is_crazyswarm(document)
 
 
 def read_fleet(path: PathLike) -> Fleet:

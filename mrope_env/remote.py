@@ -106,8 +106,10 @@ class Remote:
             [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            start_new_session=True,
+            start_new_session=True,  # which Windows ignores, and has this for:
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
+        self._owner = os.getpid()
         self.close = weakref.finalize(self, _shut_down, self.process, patience, os.getpid())
         self._answers: SimpleQueue[tuple[int, Any]] = SimpleQueue()
         self._numbers, self._awaited = itertools.count(), 0
@@ -117,6 +119,11 @@ class Remote:
         self._write((sys.path, order))
 
     def _write(self, message: Any) -> None:
+        if os.getpid() != self._owner:
+            raise RemoteError(
+                f"{self.name} belongs to the process that this one was forked from. Build the "
+                "environment after the fork."
+            )
         with self._writing, contextlib.suppress(OSError, ValueError):  # receive reports the loss
             self.process.stdin.write(pickle.dumps(message))
             self.process.stdin.flush()

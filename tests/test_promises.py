@@ -16,12 +16,13 @@ import mrope_env
 from mrope_env.agents import SavedPolicy
 from mrope_env.cli import app
 from mrope_env.experiments.flight import fly_mission
+from mrope_env.experiments.store import read_plan
 from mrope_env.files.flight_log import read_flight_log
 from mrope_env.hardware.fleet import read_fleet
 from mrope_env.swarm.network import read_network
-from tests.helpers import FIXTURES, make, mrope_json
+from tests.helpers import FIXTURES, make, mrope, mrope_json
 
-V1, V2 = FIXTURES / "v1", FIXTURES / "v2"
+V1, V2, V3 = (FIXTURES / f"v{number}" for number in (1, 2, 3))
 MODULES = [
     "mrope_env",
     "mrope_env.filters",
@@ -91,6 +92,13 @@ def test_version_2_adds_polygons_to_scenarios_and_flight_logs():
     assert corners.tolist() == triangle
 
 
+def test_version_3_adds_options_to_a_scenarios_files():
+    assert mrope_env.parallel_env(V3 / "scenario.toml").config.forest == (
+        (2.5, 1.0, 0.155),
+        (9.5, 2.0, 0.22),
+    )
+
+
 def test_a_version_1_fleet_and_network_open():
     fleet = read_fleet(V1 / "fleet.toml")
     assert fleet.drones[0].parameters == {"ctrlMel.mass": 0.032}
@@ -114,6 +122,22 @@ def test_a_version_1_campaign_opens_without_being_flown_again(tmp_path):
     (tmp_path / "old" / "results.csv").unlink()
     assert mrope_json("campaign", "--resume", "old", cwd=tmp_path)["trials"] == 2
     assert (tmp_path / "old/results.csv").read_text() == (V1 / "campaign/results.csv").read_text()
+
+
+def test_a_version_1_campaign_is_extended_as_version_2(tmp_path):
+    shutil.copytree(V1 / "campaign", tmp_path / "old")
+    result = mrope("campaign", "--resume", "old", "--trials", 3, cwd=tmp_path)
+    assert result.returncode == 0 and "begun with release 0.1.0" in result.stderr
+    assert read_plan(tmp_path / "old").files == {}
+    rows = (tmp_path / "old/results.csv").read_text().splitlines()
+    assert set(rows) > set((V1 / "campaign/results.csv").read_text().splitlines())
+
+
+def test_a_version_2_campaign_opens_without_the_files_that_it_named(tmp_path):
+    shutil.copytree(V2 / "campaign", tmp_path / "old")
+    assert list(read_plan(tmp_path / "old").files) == ["stand.csv"]
+    assert mrope_json("campaign", "--resume", "old", cwd=tmp_path)["trials"] == 1
+    assert (tmp_path / "old/results.csv").read_text() == (V2 / "campaign/results.csv").read_text()
 
 
 def test_a_version_1_policy_still_flies_well():

@@ -1,13 +1,16 @@
 """The ``mrope`` command."""
 
+import io
 import logging
 import signal
 import sys
 import warnings
+from typing import Annotated
 
 import typer
 
-from mrope_env.cli import campaign, evaluate, fly, replay, run, scenario, swarm, train
+from mrope_env import __version__
+from mrope_env.cli import campaign, evaluate, fly, inspect, replay, run, scenario, swarm, train
 from mrope_env.cli.output import NoticeHandler, say
 from mrope_env.filters.core.errors import InputError, MissingExtraError
 from mrope_env.hardware import HardwareError
@@ -29,12 +32,33 @@ for command in (
     swarm.swarm,
     fly.fly,
     scenario.scenario,
+    inspect.inspect,
 ):
     app.command()(command)
 
 
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"mrope {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    pass
+
+
 def main() -> None:
     """Run a command. A user's mistake ends in one short message and exit status 2."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a console may lack the letters of a path
+        sys.stdout.reconfigure(errors="backslashreplace")
     logger = logging.getLogger("mrope_env")
     logger.setLevel(logging.INFO)
     logger.addHandler(NoticeHandler())
@@ -48,6 +72,9 @@ def main() -> None:
         if isinstance(error.__cause__, ImportError):
             say(f"The import failed with: {error.__cause__}")
         raise SystemExit(2) from None
+    except MemoryError:
+        say("Error: out of memory. Use fewer worlds, drones or trees.")
+        raise SystemExit(1) from None
     except (HardwareError, RemoteError) as error:
         say(f"Error: {error}")
         raise SystemExit(1) from None

@@ -3,25 +3,15 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from mrope_env.cli import options
 from mrope_env.cli.output import make_table, output_folder, print_result, progress_bar, say
-from mrope_env.experiments import runners
-from mrope_env.experiments.campaign import (
-    Cell,
-    Plan,
-    Study,
-    axis,
-    check_size,
-    cross,
-    open_folder,
-    read_plan,
-    read_results,
-    save_trial,
-)
+from mrope_env.experiments import runners, sources, store
+from mrope_env.experiments.campaign import Cell, Plan, Study, axis, check_size, cross
 from mrope_env.experiments.paper import paper_plan
 from mrope_env.experiments.trial import base_settings
+from mrope_env.files.text import claimed
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.validation import check_choice
 from mrope_env.vector.batch import usable_cores
@@ -31,21 +21,42 @@ _VARY_HELP = "Values of a setting, or of policy, mode, solver or compression. Ma
 
 def _parse_axis(text: str) -> list[Cell]:
     key, values = options.split_assignment(text, "--vary")
-    parsed = options.parse_value(f"[{values}]")
+    parsed = options.parse_value(key, f"[{values}]")
     if not isinstance(parsed, list):
-        parsed = [options.parse_value(value.strip()) for value in values.split(",")]
+        parsed = [options.parse_value(key, value.strip()) for value in values.split(",")]
     if not parsed:
         raise InputError(f"--vary {key} has no values. Give some, as in {key}=1,2.")
     return axis(key, parsed)
 
 
+def _sweep(
+    vary: list[str],
+    scenario: Path | None,
+    overrides: dict[str, Any],
+    trials: int,
+    timed: bool,
+    seed: int,
+) -> Plan:
+    axes = list(map(_parse_axis, vary))
+    keys = [key for cells in axes for key in cells[0].factors]
+    if len(set(keys)) < len(keys):
+        raise InputError("--vary names a setting twice. Give all its values in one list.")
+    for key in overrides.keys() & keys:
+        if not isinstance(overrides[key], dict):
+            say(f"Warning: --vary {key} replaces the {key} that is also given.")
+    check_size(axes)
+    base = base_settings(scenario, overrides, [key.partition(".")[0] for key in keys])
+    return Plan("sweep", base, [Study("sweep", cross(*axes), trials, timed)], seed)
+
+
 def _finish(folder: Path, plan: Plan, workers: int, ray_address: str | None, quiet: bool) -> Any:
     """Fly the trials that have no result yet, and return all results."""
-    results = read_results(folder, plan)
+    results, total = store.read_results(folder, plan), plan.size
     waiting = [trial for trial in plan.trials() if trial.name not in results]
-    total = len(results) + len(waiting)
     if not waiting:
         return results
+    plan = sources.with_sources(plan, bool(results))
+    store.save_plan(folder, plan)
     say(f"{len(waiting)} of {total} trials to fly. If stopped, go on with --resume '{folder}'.")
     if ray_address is None:
         flights = runners.on_local_cores(plan.base, waiting, workers)
@@ -53,7 +64,8 @@ def _finish(folder: Path, plan: Plan, workers: int, ray_address: str | None, qui
         flights = runners.on_ray(plan.base, waiting, workers, ray_address)
     with progress_bar("Flying", quiet) as bar:
         for trial, result in flights:
-            save_trial(folder, trial, result)
+            sources.check_unchanged(plan)
+            store.save_trial(folder, trial, result)
             results[trial.name] = result
             bar(len(results), total)
     return results
@@ -82,6 +94,7 @@ def _publish(folder: Path, plan: Plan, results: Any, as_json: bool) -> None:
 
 
 def campaign(
+    context: Context,
     name: Annotated[str, Argument(help="sweep, or paper for the paper's experiments.")] = "sweep",
     vary: Annotated[list[str] | None, Option(metavar="KEY=A,B,...", help=_VARY_HELP)] = None,
     trials: Annotated[
@@ -116,16 +129,27 @@ def campaign(
             "The paper's campaign, or a resumed one, has its own settings. Drop yours."
         )
     if resume is not None:
-        plan = read_plan(resume)
+        options.say_unused(
+            context, "with --resume", "name", "baseline_trials", "quick", "seed", "out"
+        )
+        plan = store.read_plan(resume)
+        plan = plan.with_trials(trials) if trials else plan
     elif name == "paper":
         plan = paper_plan(quick, trials, baseline_trials, seed)
     else:
-        axes, count = [_parse_axis(text) for text in vary or ()], trials or (2 if quick else 50)
-        check_size(axes, count)
-        study = Study("sweep", cross(*axes), count, timed)
-        plan = Plan("sweep", base_settings(scenario, overrides), [study], seed)
-    plan.check()
+        options.say_unused(context, "on this sweep", "baseline_trials", *["quick"] * bool(trials))
+        plan = _sweep(vary or [], scenario, overrides, trials or (2 if quick else 50), timed, seed)
+    if ray_address not in (None, "local"):
+        options.say_unused(context, "on a cluster, which has its own cores", "workers")
+    is_open = resume is None or not store.is_finished(resume, plan)
+    if is_open:  # a finished campaign opens without the files that it named
+        sources.check_unchanged(plan)
+        with progress_bar("Checking", as_json or plan.size < 1000) as bar:
+            plan.check(bar)
     folder = resume or output_folder(out, "campaign")
-    open_folder(folder, plan)
-    results = _finish(folder, plan, workers or usable_cores(), ray_address, as_json)
-    _publish(folder, plan, results, as_json)
+    with claimed(folder):
+        plan = store.continued(folder, plan)
+        if is_open:
+            sources.check_unchanged(plan)
+        results = _finish(folder, plan, workers or usable_cores(), ray_address, as_json)
+        _publish(folder, plan, results, as_json)

@@ -13,12 +13,13 @@ import typer
 from pettingzoo import ParallelEnv
 from rich.live import Live
 from rich.table import Table
-from typer import Option
+from typer import Context, Option
 
 from mrope_env import hardware
 from mrope_env.agents.loading import load_policy
 from mrope_env.agents.policy import Policy
 from mrope_env.cli import options
+from mrope_env.cli.arena import rehearsal_scenario
 from mrope_env.cli.keyboard import listening
 from mrope_env.cli.output import errors, make_table, output_folder, print_result, progress_bar, say
 from mrope_env.experiments.flight import (
@@ -150,6 +151,7 @@ def _fly_all(
 
 
 def fly(
+    context: Context,
     fleet: options.Fleet = None,
     scenario: options.Scenario = None,
     emulate: Annotated[
@@ -193,24 +195,25 @@ def fly(
         faults=[_parse_fault(text) for text in faults or ()],
         allow_unfiltered=allow_unfiltered,
     )
-    swarm = build(
-        scenario or (hardware.PAPER_ARENA if emulate else None),
-        fleet=fleet,
-        **options.overrides_from(
-            changes,
-            forest=forest,
-            target_path=target_path,
-            n_drones=n_drones,
-            target_speed=target_speed,
-            max_cycles=max_cycles,
-        ),
+    overrides = options.overrides_from(
+        changes,
+        forest=forest,
+        target_path=target_path,
+        n_drones=n_drones,
+        target_speed=target_speed,
+        max_cycles=max_cycles,
     )
+    arena: Any = scenario
+    if emulate and not scenario:  # a calibration flies one drone, in a room of its own
+        arena = rehearsal_scenario(fleet, overrides, check=not calibrating)
+    swarm = build(arena, fleet=fleet, **overrides)
     if calibrating:
         config, lab = calibration_env(swarm, placed=bool(fleet or os.environ.get(FLEET_VARIABLE)))
         _calibrate(build(config, fleet=lab), seed, as_json)
         return
     with closing(with_filter(swarm, mode)) as env:
         if check:
+            options.say_unused(context, "with --check", "episodes", "policy", "out")
             _connect(swarm, seed, as_json)
             voltages = swarm.check(seed).voltages.round(2).tolist()
             names = [drone.name for drone in swarm.fleet.drones]

@@ -1,28 +1,41 @@
 """The options that several commands share."""
 
+import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated, Any
 
 import yaml
-from typer import Option
+from typer import Context, Option
 
+from mrope_env.cli.output import say
 from mrope_env.config import Config, make_config, merge
+from mrope_env.config_world import FILE_SETTINGS
 from mrope_env.experiments.campaign import nest
+from mrope_env.files.yaml_text import parse_yaml
 from mrope_env.filters.core.errors import InputError
 from mrope_env.presets import PRESETS
+
+_OF_GENERATED_FORESTS = {
+    name for name in Config.model_fields if re.search(r"tree|^stand(_|$)", name)
+}
 
 Scenario = Annotated[Path | None, Option(help="A TOML or YAML scenario; see 'mrope scenario'.")]
 Preset = Annotated[str | None, Option(help=f"One of: {', '.join(PRESETS)}.")]
 Physics = Annotated[str | None, Option(help="point_mass (the default), pybullet or crazyflie.")]
-Forest = Annotated[Path | None, Option(help="A stem map: a CSV with x, y and, say, diameter_cm.")]
-TargetPath = Annotated[Path | None, Option(help="The target's waypoints: a CSV with x and y.")]
+Forest = Annotated[Path | None, Option(help="A stem map; try it with 'mrope inspect'.")]
+TargetPath = Annotated[Path | None, Option(help="The target's waypoints, as a table or a GPX.")]
 Fleet = Annotated[Path | None, Option(help="A fleet file, or a crazyflies.yaml.")]
 Drones = Annotated[int | None, Option(help="Size of the team.")]
 TargetSpeed = Annotated[float | None, Option(help="Speed of the target (m/s).")]
 MaxCycles = Annotated[int | None, Option(help="Step limit of an episode.")]
 Changes = Annotated[
     list[str] | None,
-    Option("--set", metavar="KEY=VALUE", help="Any other setting, such as tracker.kp=6."),
+    Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Any other setting, such as tracker.kp=6 or forest.unit=cm.",
+    ),
 ]
 POLICY_HELP = (
     "tracker, random, ram-drone, ram-tree, a saved model, or module:callable. "
@@ -49,21 +62,46 @@ def split_assignment(text: str, flag: str) -> tuple[str, str]:
     return key.strip(), value
 
 
-def parse_value(text: str) -> Any:
-    """Read a number, a list such as ``[9, 4]``, or else plain text."""
+def parse_value(key: str, text: str) -> Any:
+    """Read a number, a list such as ``[9, 4]``, or else text. Names stay just as they are typed."""
+    first, dot, _ = key.partition(".")
+    is_name = first == "policy" or (first in FILE_SETTINGS and bool(dot))
+    is_name |= first in FILE_SETTINGS and not re.search(
+        r"[\[{]|^(null|~|)$", text.removeprefix("[")
+    )
+    is_name &= not text.startswith("{")
+    if is_name and not text.startswith(("[", '"', "'")):
+        return text
     try:
-        return yaml.safe_load(text)
-    except yaml.YAMLError:
+        return parse_yaml(text, typed=not is_name)
+    except InputError:
+        raise
+    except (ValueError, yaml.YAMLError):
         return text
 
 
 def overrides_from(changes: list[str] | None, **flags: Any) -> dict[str, Any]:
     """Collect the ``--set`` options, and the flags that were given."""
     overrides = {key: value for key, value in flags.items() if value is not None}
+    given = dict(overrides)
     for change in changes or ():
         key, text = split_assignment(change, "--set")
-        overrides = merge(overrides, nest(key, parse_value(text)))
+        value = parse_value(key, text)
+        if given.setdefault(key, value) != value and not isinstance(value, dict):
+            say(f"Warning: {key} is given twice, and --set {change} counts.")
+        overrides = merge(overrides, nest(key, value))
+    for key in overrides.keys() & _OF_GENERATED_FORESTS if overrides.get("forest") else ():
+        say(f"Warning: {key} has no effect on a forest that is given.")
     return overrides
+
+
+def say_unused(context: Context, when: str, *names: str, but: Collection[str] = ()) -> None:
+    """Warn about each of these parameters, or of all ``but`` some, that was given to no effect."""
+    for parameter in context.command.params:
+        name = str(parameter.name)
+        source = context.get_parameter_source(name)
+        if source and source.name == "COMMANDLINE" and (name not in but if but else name in names):
+            say(f"Warning: {parameter.opts[0]} has no effect {when}.")
 
 
 def config_from(scenario: Path | None, changes: list[str] | None, **flags: Any) -> Config:

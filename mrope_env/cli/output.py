@@ -58,7 +58,7 @@ def shown(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
-        return f"{value:.3f}"
+        return f"{value:.2g}" if 0.0 < abs(value) < 0.01 else f"{value:.3f}"
     if isinstance(value, dict):
         return ", ".join(f"{key} {shown(item)}" for key, item in value.items()) or "-"
     if isinstance(value, list):

@@ -5,11 +5,12 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Context, Option
 
 from mrope_env import hardware
 from mrope_env.agents.loading import load_policy
 from mrope_env.cli import options
+from mrope_env.cli.arena import rehearsal_scenario
 from mrope_env.cli.output import output_folder, print_result, progress_bar, say
 from mrope_env.experiments.flight import fly_mission, with_truth
 from mrope_env.factories import parallel_env
@@ -36,6 +37,7 @@ def _serve_node(network: Path | None, number: int) -> None:
 
 
 def swarm(
+    context: Context,
     scenario: options.Scenario = None,
     physics: options.Physics = None,
     emulate: Annotated[bool, Option("--emulate", help="Fly the emulated hardware.")] = False,
@@ -63,8 +65,11 @@ def swarm(
     from mrope_env.swarm.world import NodeSwarm, OnBoardTracker
 
     if node is not None:
+        options.say_unused(context, "on a node, which the world sets up", but=("node", "network"))
         _serve_node(network, node)
         return
+    if not (loss or delay):
+        options.say_unused(context, "without --loss or --delay", "links")
     faults = LinkFaults(loss=loss, delay=delay, links=links)
     overrides = options.overrides_from(
         changes,
@@ -76,7 +81,8 @@ def swarm(
     )
     bare: Any
     if emulate or fleet is not None:
-        scenario = scenario or (hardware.PAPER_ARENA if emulate else None)
+        options.say_unused(context, "on hardware", "physics")
+        scenario = scenario or (rehearsal_scenario(fleet, overrides) if emulate else None)
         bare = hardware.parallel_env(scenario, fleet=fleet, emulate=emulate, **overrides)
     else:
         bare = parallel_env(scenario, **overrides)
@@ -93,5 +99,8 @@ def swarm(
                     env.nodes[drone].process.kill()
 
             report = fly_mission(env, pilot, seed, log, {"policy": policy, "mode": mode}, on_step)
+        for drone, step in kills:
+            if not 0 < step <= report.steps or drone not in env.nodes:
+                say(f"Warning: --kill {drone}@{step} had no effect in these {report.steps} steps.")
         result = with_truth(asdict(report), bare) | env.traffic() | {"log": str(path)}
     print_result(result, as_json)

@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Option
+from typer import Context, Option
 
 from mrope_env.cli import options
 from mrope_env.cli.output import output_folder, print_result, progress_bar, say
+from mrope_env.files.text import claimed
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.validation import check_choice
 from mrope_env.vector.worlds import choose_filter
@@ -35,6 +36,7 @@ def _caught_signals() -> Iterator[list[int]]:
 
 
 def train(
+    context: Context,
     scenario: options.Scenario = None,
     preset: options.Preset = None,
     physics: options.Physics = None,
@@ -54,7 +56,9 @@ def train(
         float, Option(min=0.0, help="Taken from the reward for each unit of intervention.")
     ] = 0.05,
     randomize: Annotated[bool, Option(help="Vary the forest, target speed and gusts.")] = True,
-    seed: options.Seed = 0,
+    seed: Annotated[
+        int, Option(min=0, max=2**32 - 1, help="Fixes the missions and the network.")
+    ] = 0,
     out: options.Out = None,
     resume: Annotated[
         Path | None, Option(help="A run's folder. It goes on with its own settings, up to --steps.")
@@ -66,17 +70,25 @@ def train(
         scenario, changes, preset=preset, physics=physics, forest=forest, n_drones=n_drones
     )
     choice = choose_filter(config, mode, "fast", "shared")
+    if resume is not None:
+        options.say_unused(context, "with --resume", but=("resume", "steps", "workers", "as_json"))
+        if not resume.exists():
+            raise InputError(f"There is no '{resume}' to resume. Give the folder of a run.")
+        checkpoint = resume / "policy.zip" if resume.is_dir() else resume
     from mrope_env.agents import training
     from mrope_env.rendering.learning_curve import save_learning_curve
 
     if resume is not None:
-        checkpoint = resume / "policy.zip" if resume.is_dir() else resume
+        context.with_resource(claimed(checkpoint.parent))
         run = training.resumed(checkpoint)
         run.total_steps = steps or run.total_steps
+        if steps and steps < run.steps:
+            say(f"Warning: it has {run.steps:,} steps already, so --steps adds none.")
     else:
         algorithm = algorithm.lower()
         check_choice("algorithm", algorithm, training.DEFAULT_STEPS)
         checkpoint = output_folder(out, "train") / "policy.zip"
+        context.with_resource(claimed(checkpoint.parent))
         if checkpoint.exists():
             raise InputError(
                 f"'{checkpoint}' exists. Go on with --resume, or choose another --out."
@@ -90,7 +102,6 @@ def train(
             intervention_penalty=intervention_penalty,
             config=(training.randomized(config) if randomize else config).model_dump(),
         )
-    checkpoint.parent.mkdir(parents=True, exist_ok=True)
     with _caught_signals() as caught, progress_bar("Training", as_json) as bar:
 
         def go_on(run: training.Run) -> bool:

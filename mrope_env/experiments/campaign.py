@@ -1,27 +1,22 @@
-"""A campaign's plan, and its folder: ``campaign.json``, and a file in ``trials`` for each trial."""
+"""A campaign's plan: its studies, their cells, and the trials of each."""
 
 import itertools
-import json
 import math
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
-from pydantic import TypeAdapter, ValidationError
-
+from mrope_env import __version__
 from mrope_env.agents.loading import load_policy
 from mrope_env.config import merge
 from mrope_env.experiments.trial import split_settings
-from mrope_env.files.flight_log import Record, plain
-from mrope_env.files.text import check_version, read_text, write_text
+from mrope_env.files.flight_log import Record
 from mrope_env.filters.core.errors import InputError
 from mrope_env.parallel import SwarmEnv
 from mrope_env.vector.worlds import choose_filter
 
-VERSION = 1
 MAX_TRIALS = 1_000_000
+MAX_CELLS = 10_000
 
 
 @dataclass(frozen=True)
@@ -42,6 +37,10 @@ class Study:
     trials: int
     timed: bool = False
     caption: str = ""
+
+    def count(self, cell: Cell) -> int:
+        """Return how many trials a cell has."""
+        return self.trials if cell.most_trials == MAX_TRIALS else min(self.trials, cell.most_trials)
 
 
 class Trial(NamedTuple):
@@ -70,6 +69,8 @@ def cross(*axes: Sequence[Cell]) -> list[Cell]:
 def nest(key: str, value: Any) -> Record:
     """Turn ``tracker.kp`` and 6 into ``{"tracker": {"kp": 6}}``."""
     first, dot, rest = key.partition(".")
+    if first == "where" and dot:  # a column's title may have dots
+        return {first: {rest: value}}
     return {first: nest(rest, value) if dot else value}
 
 
@@ -78,10 +79,10 @@ def axis(key: str, values: Sequence[Any]) -> list[Cell]:
     return [Cell({key: value}, nest(key, value)) for value in values]
 
 
-def check_size(axes: Sequence[Sequence[Cell]], trials: int) -> None:
+def check_size(axes: Sequence[Sequence[Cell]]) -> None:
     """Refuse a sweep that is too large, before its cells are made."""
-    if (total := trials * math.prod(map(len, axes))) > MAX_TRIALS:
-        raise InputError(f"That is {total:,} trials; the limit is {MAX_TRIALS:,}. Split the sweep.")
+    if (cells := math.prod(map(len, axes))) > MAX_CELLS:
+        raise InputError(f"That is {cells:,} cells; the limit is {MAX_CELLS:,}. Split the sweep.")
 
 
 @dataclass(frozen=True)
@@ -93,86 +94,50 @@ class Plan:
         base: The settings that all cells share, with the contents of any files that they named.
         studies: The sweeps.
         first_seed: Trial k of each cell has this seed plus k.
+        files: The SHA-256 of each file that is named and not held, once a trial is to be flown.
+        release: The version of this package that began it.
     """
 
     name: str
     base: Record
     studies: list[Study]
     first_seed: int = 0
+    files: dict[str, str | None] | None = None
+    release: str = __version__
+
+    def __post_init__(self) -> None:
+        if self.size > MAX_TRIALS:
+            raise InputError(
+                f"That is {self.size:,} trials; the limit is {MAX_TRIALS:,}. Split it."
+            )
+
+    @property
+    def size(self) -> int:
+        """How many trials there are."""
+        return sum(study.count(cell) for study in self.studies for cell in study.cells)
+
+    def with_trials(self, trials: int) -> Self:
+        """Return this plan with another number of trials. The paper's timings keep theirs."""
+        kept = [self.name == "paper" and study.timed for study in self.studies]
+        studies = zip(self.studies, kept, strict=True)
+        return replace(
+            self, studies=[s if keep else replace(s, trials=trials) for s, keep in studies]
+        )
 
     def trials(self) -> Iterator[Trial]:
         """Yield the trials, in the order of the results."""
         for study in self.studies:
             for number, cell in enumerate(study.cells):
-                count = min(study.trials, cell.most_trials)
-                for seed in range(self.first_seed, self.first_seed + count):
+                for seed in range(self.first_seed, self.first_seed + study.count(cell)):
                     yield Trial(f"{study.name}-{number}-{seed}", study, cell, seed)
 
-    def check(self) -> None:
+    def check(self, on_progress: Callable[[int, int], None]) -> None:
         """Refuse a cell that cannot be flown, before any is."""
-        policies = set()
-        for cell in (cell for study in self.studies for cell in study.cells):
+        policies, cells = set(), [cell for study in self.studies for cell in study.cells]
+        for done, cell in enumerate(cells, start=1):
+            on_progress(done, len(cells))
             config, flight = split_settings(self.base, cell.settings)
             choose_filter(config, flight["mode"], flight["solver"], flight["compression"])
             if flight["policy"] not in policies:
                 policies.add(flight["policy"])
                 load_policy(flight["policy"], SwarmEnv(config))
-
-
-class _DamagedError(InputError):
-    """A file that is not a JSON object."""
-
-
-def _read_record(path: Path) -> Record:
-    try:
-        record = json.loads(read_text(path, "campaign file", 200))
-        check_version(record, VERSION, path)
-    except (json.JSONDecodeError, AttributeError):
-        raise _DamagedError(f"'{path}' is damaged.") from None
-    return record
-
-
-def _as_stored(plan: Plan) -> Record:
-    return plain({"format": "mrope-campaign", "version": VERSION, **asdict(plan)})
-
-
-def read_plan(folder: Path) -> Plan:
-    """Return the plan of a campaign's folder."""
-    record = _read_record(folder / "campaign.json")
-    try:
-        return TypeAdapter(Plan).validate_python(record)
-    except ValidationError:
-        raise InputError(f"'{folder}' does not hold a campaign's plan.") from None
-
-
-def open_folder(folder: Path, plan: Plan) -> None:
-    """Start a campaign's folder, or make sure that it holds this plan, up to the trial counts."""
-
-    def essence(plan: Plan) -> Any:
-        stored = _as_stored(plan)
-        cells = [(s["name"], c["settings"]) for s in stored["studies"] for c in s["cells"]]
-        return stored["base"], plan.first_seed, cells
-
-    if (folder / "campaign.json").exists() and essence(read_plan(folder)) != essence(plan):
-        raise InputError(
-            f"'{folder}' holds another campaign. Finish it with --resume, or change --out."
-        )
-    write_text(folder / "campaign.json", json.dumps(_as_stored(plan)))
-
-
-def save_trial(folder: Path, trial: Trial, result: Mapping[str, Any]) -> None:
-    """Keep a trial's result."""
-    write_text(folder / "trials" / f"{trial.name}.json", json.dumps({"version": VERSION, **result}))
-
-
-def read_results(folder: Path, plan: Plan) -> dict[str, Record]:
-    """Return the results so far, by trial name. A damaged one draws a warning, and is left out."""
-    results = {}
-    for trial in plan.trials():
-        path = folder / "trials" / f"{trial.name}.json"
-        if path.exists():
-            try:
-                results[trial.name] = _read_record(path)
-            except _DamagedError as error:
-                warnings.warn(f"{error} Its trial is flown again.", stacklevel=2)
-    return results

@@ -11,9 +11,10 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from mrope_env.experiments.campaign import VERSION, Plan, Study
+from mrope_env.experiments.campaign import Plan, Study
 from mrope_env.experiments.results import summarize_study
 from mrope_env.experiments.statistics import success_rate, with_interval
+from mrope_env.experiments.store import RESULTS_VERSION
 from mrope_env.files.flight_log import Record
 from mrope_env.files.text import write_text
 from mrope_env.rendering.sweeps import draw_sweep
@@ -48,7 +49,7 @@ def _figure(value: float, form: str) -> str:
 def summary_table(study: Study, summaries: Sequence[Record]) -> tuple[list[str], list[list[Any]]]:
     """Return the titles and rows of a study's table."""
     titles = [*study.cells[0].factors, "trials"]
-    rows = [[*summary["factors"].values(), summary["episodes"]] for summary in summaries]
+    rows = [[*map(str, summary["factors"].values()), summary["episodes"]] for summary in summaries]
     columns = {
         "success": lambda s: success_rate(s),
         "collisions": lambda s: s["collisions"],
@@ -73,14 +74,14 @@ def write_report(
     shared = {key: value for key, value in plan.base.items() if len(str(value)) < 200}
     parts = [
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',
-        f'<meta name="mrope-format-version" content="{VERSION}">',
+        f'<meta name="mrope-format-version" content="{RESULTS_VERSION}">',
         f"<title>MRoPE campaign</title><style>{_STYLE}</style></head><body>",
         f"<h1>MRoPE campaign: {html.escape(plan.name)}</h1>",
         f"<p>{len(results)} trials, with seeds from {plan.first_seed}. Brackets and bars are 95% "
         "confidence intervals: Wilson's for rates, and Student's for means. A trial that crashed "
         "counts as a failure. <i>Left behind</i> counts the trials that end with a drone over "
-        "1.5 m from the target, which the centroid can hide. Times are medians for one computer: "
-        "one drone's, or the centralized filter's.</p>",
+        "1 m outside the formation, which the centroid can hide. Times are medians for one "
+        "computer: one drone's, or the centralized filter's.</p>",
         f"<p>Shared settings: {html.escape(str(shared))}</p>" if shared else "",
     ]
     for study in plan.studies:

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from mrope_env.experiments.campaign import VERSION, Plan, Study
+from mrope_env.experiments.campaign import Plan, Study
 from mrope_env.experiments.statistics import summarize
+from mrope_env.experiments.store import RESULTS_VERSION
 from mrope_env.files.flight_log import Record
 from mrope_env.files.text import write_text
 
@@ -42,7 +43,7 @@ def write_tables(folder: Path, plan: Plan, results: Mapping[str, Record]) -> Non
     rows, timings = [], []
     for trial in plan.trials():
         result = results[trial.name]
-        label = {"format_version": VERSION, "study": trial.study.name}
+        label = {"format_version": RESULTS_VERSION, "study": trial.study.name}
         label |= factors | trial.cell.factors | {"seed": trial.seed}
         row = label | {key: result.get(key) for key in _FIGURES}
         row["success"] = bool(row["success"])

@@ -15,10 +15,24 @@ from mrope_env.experiments.campaign import Trial
 from mrope_env.experiments.trial import TrialWorker, fly_trial
 from mrope_env.files.flight_log import Record
 from mrope_env.filters.core.errors import InputError, MissingExtraError
-from mrope_env.remote import Remote
+from mrope_env.remote import Remote, RemoteError
 
 _DIED = {"error": "The trial's process died."}
+_START_TIMEOUT = 300.0  # (s)
 _IN_FLIGHT = 2000  # Ray tasks at a time
+
+
+def _start_worker(base: Record) -> Remote:
+    """A worker that cannot start is the machine's failure, and must not count as a trial's."""
+    try:
+        worker = Remote("It", TrialWorker, base, os.getpid(), patience=0.2)
+        worker.call("started", timeout=_START_TIMEOUT)
+    except (OSError, RuntimeError) as error:
+        raise RemoteError(
+            f"A worker cannot start. {error} Lower --workers, or raise the limits on open files, "
+            "processes and memory. Then go on with --resume."
+        ) from None
+    return worker
 
 
 def on_local_cores(
@@ -26,25 +40,30 @@ def on_local_cores(
 ) -> Iterator[tuple[Trial, Record]]:
     """Fly each trial in a child process. One that dies is recorded and replaced."""
     waiting, stopped = iter(trials), threading.Event()
-    finished: SimpleQueue[tuple[Trial, Record]] = SimpleQueue()
+    finished: SimpleQueue[tuple[Trial, Record] | Exception] = SimpleQueue()
 
     def work() -> None:
         worker = None
-        for trial in waiting:
-            if stopped.is_set():
-                break
-            worker = worker or Remote("A worker", TrialWorker, base, patience=0.2)
-            worker.send("fly", trial.cell.settings, trial.seed, trial.study.timed)
-            result = worker.receive()
-            if isinstance(result, Exception):
-                result, worker = _DIED, None
-            finished.put((trial, result))
+        try:
+            for trial in waiting:
+                if stopped.is_set():
+                    break
+                worker = worker or _start_worker(base)
+                worker.send("fly", trial.cell.settings, trial.seed, trial.study.timed)
+                result = worker.receive()
+                if isinstance(result, Exception):
+                    result, worker = _DIED, None
+                finished.put((trial, result))
+        except Exception as error:  # the caller raises it
+            finished.put(error)
 
-    for _ in range(min(workers, len(trials))):
-        threading.Thread(target=work, daemon=True).start()
     try:
+        for _ in range(min(workers, len(trials))):
+            threading.Thread(target=work, daemon=True).start()
         for _ in trials:
-            yield finished.get()
+            if isinstance(outcome := finished.get(), Exception):
+                raise outcome
+            yield outcome
     finally:
         stopped.set()
 
@@ -71,7 +90,7 @@ def _ray_session(address: str, workers: int) -> Iterator[Any]:
             # Even with usage statistics off, a Ray head asks cloud metadata addresses where it
             # runs, unless its home holds a cluster description. So it gets a home that does.
             Path(home, "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
-            variables |= {"HOME": home, "PYTHONUSERBASE": site.getuserbase()}
+            variables |= {"HOME": home, "USERPROFILE": home, "PYTHONUSERBASE": site.getuserbase()}
             variables["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # on any system: use 127.0.0.1
             options = {"num_cpus": workers, "num_gpus": 0, "include_dashboard": False}
         with _environment(**variables):
@@ -87,6 +106,20 @@ def _ray_session(address: str, workers: int) -> Iterator[Any]:
             yield ray
         finally:
             ray.shutdown()
+
+
+def _after_failure(error: Exception, kinds: Any) -> Record:
+    """Return the record of a trial that killed its process, or raise the cluster's fault."""
+    if isinstance(error, kinds.WorkerCrashedError):
+        return _DIED
+    if isinstance(error, kinds.OutOfMemoryError):
+        return {"error": "The trial's process ran out of memory."}
+    if isinstance(error, kinds.RayTaskError | kinds.RuntimeEnvSetupError):
+        raise InputError(f"Ray cannot run a trial. Is mrope-env on every node? {error}") from None
+    raise RemoteError(
+        f"Ray lost a node or its data ({type(error).__name__}). The finished trials are kept: go "
+        "on with --resume."
+    ) from None
 
 
 def on_ray(
@@ -106,10 +139,6 @@ def on_ray(
             (done,), _ = ray.wait(list(running))
             try:
                 result = ray.get(done)
-            except ray.exceptions.WorkerCrashedError:
-                result = _DIED
             except ray.exceptions.RayError as error:
-                raise InputError(
-                    f"Ray cannot run a trial. Is mrope-env on every node? {error}"
-                ) from None
+                result = _after_failure(error, ray.exceptions)
             yield running.pop(done), result

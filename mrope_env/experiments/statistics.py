@@ -56,6 +56,7 @@ def summarize(reports: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
 def with_interval(summary: Mapping[str, Any], key: str, form: str) -> str:
     """Format a figure as ``value [low, high]``."""
     low, high = summary[f"{key}_ci"]
+    form = ".2g" if 0.0 < abs(summary[key]) < 0.01 and form.endswith("3f") else form
     interval = "" if math.isnan(low) else f" [{low:{form}}, {high:{form}}]"
     return f"{summary[key]:{form}}{interval}"
 

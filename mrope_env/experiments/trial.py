@@ -1,9 +1,11 @@
 """One trial of a campaign: a mission that any process can fly from plain data."""
 
 import os
+import sys
 import threading
 import time
 import warnings
+from collections.abc import Collection
 from contextlib import closing
 from dataclasses import asdict
 from typing import Any
@@ -15,6 +17,8 @@ from mrope_env.config import Config, merge, preset_values, read_scenario
 from mrope_env.config_world import FILE_SETTINGS
 from mrope_env.experiments.flight import fly_mission, with_filter
 from mrope_env.files.flight_log import Record, plain
+from mrope_env.files.options import is_source
+from mrope_env.files.survey import read_survey
 from mrope_env.files.text import PathLike
 from mrope_env.filters.modes import AUTO
 from mrope_env.parallel import SwarmEnv
@@ -27,14 +31,22 @@ FLIGHT_DEFAULTS = {
 }
 
 
-def base_settings(scenario: PathLike | None, overrides: Record) -> Record:
-    """Return the settings that were given, as plain data with any files read in."""
+# Windows counts a thread's time in ticks of 15.6 ms, which is far longer than a step.
+_clock = time.perf_counter if sys.platform == "win32" else time.thread_time
+
+
+def base_settings(
+    scenario: PathLike | None, overrides: Record, varied: Collection[str] = ()
+) -> Record:
+    """Return the settings that were given, as plain data. Files are read in, unless ``varied``."""
     flight = {key: value for key, value in overrides.items() if key in FLIGHT_DEFAULTS}
     given = {key: value for key, value in overrides.items() if key not in flight}
     if scenario is not None:  # as in make_config, a preset from the command line beats the file
         given = merge(merge(read_scenario(scenario), preset_values(given)), given)
-    config = Config(**given)
-    return plain(given | config.model_dump(include=set(given) & set(FILE_SETTINGS))) | flight
+    for name in set(given) & set(FILE_SETTINGS) - set(varied):
+        if is_source(source := given[name]):
+            given[name] = read_survey(source, name).rows
+    return plain(given) | flight
 
 
 def split_settings(base: Record, settings: Record) -> tuple[Config, dict[str, str]]:
@@ -50,16 +62,16 @@ def _time_steps(safety: Any) -> list[tuple[float, float]]:
     step, corridor, fitting = safety.step, safety.corridor, [0.0]
 
     def timed_corridor(*arguments: Any) -> Any:  # the tracker asks for it before the step does
-        start = time.thread_time()
+        start = _clock()
         result = corridor(*arguments)
-        fitting[0] += time.thread_time() - start
+        fitting[0] += _clock() - start
         return result
 
     def timed_step(*arguments: Any) -> None:
         solving, before = getattr(safety.planner, "solver_seconds", np.nan), fitting[0]
-        start = time.thread_time()
+        start = _clock()
         step(*arguments)
-        spent = time.thread_time() - start + before
+        spent = _clock() - start + before
         times.append((spent, getattr(safety.planner, "solver_seconds", np.nan) - solving))
         fitting[0] = 0.0
 
@@ -94,16 +106,26 @@ def fly_trial(base: Record, settings: Record, seed: int, timed: bool) -> Record:
 class TrialWorker:
     """What a campaign's child process runs."""
 
-    def __init__(self, base: Record) -> None:
+    def __init__(self, base: Record, parent: int) -> None:
         self._base = base
-        threading.Thread(target=self._end_with, args=(os.getppid(),), daemon=True).start()
+        threading.Thread(target=self._end_with, args=(parent,), daemon=True).start()
 
     @staticmethod
     def _end_with(parent: int) -> None:
         """Do not finish a long trial for a campaign that has been killed."""
-        while os.getppid() == parent:
-            time.sleep(0.5)
+        if sys.platform == "win32":  # where an orphan keeps its parent's number
+            import _winapi
+
+            _winapi.WaitForSingleObject(
+                _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, parent), _winapi.INFINITE
+            )
+        else:
+            while os.getppid() == parent:
+                time.sleep(0.5)
         os._exit(1)
+
+    def started(self) -> None:
+        """Answer, once the process is up."""
 
     def fly(self, settings: Record, seed: int, timed: bool) -> Record:
         """Fly one trial."""

@@ -15,11 +15,28 @@ _OUTCOMES = {
     "max_target_distance": "farthest drone (m)",
 }
 _TIMES = {"filter_ms": "filter time (ms)", "solver_ms": "Clarabel alone (ms)"}
+_MARKERS = "osD^v<>"
+_MOST_IN_LEGEND = 28
 
 
-def _text(value: Any) -> str:
-    """Return a short label that matplotlib does not take for mathematics."""
-    return str(value)[-40:].replace("$", r"\$")
+def _labels(values: Sequence[Any]) -> dict[str, str]:
+    """Return a short label for each value's text: no two alike, and none taken for mathematics."""
+    texts = list(dict.fromkeys(map(str, values)))
+    short = [text if len(text) <= 40 else f"{text[:18]}...{text[-19:]}" for text in texts]
+    if len(set(short)) < len(texts):
+        short = [f"{number}: {text}" for number, text in enumerate(short, start=1)]
+    return {text: label.replace("$", r"\$") for text, label in zip(texts, short, strict=True)}
+
+
+def _style(number: int, count: int, joined: bool) -> dict[str, Any]:
+    """Give each series its own dashes, and a hollow marker inside the last, so that all show."""
+    return {
+        "marker": _MARKERS[number % len(_MARKERS)],
+        "markersize": 5.0 + min(3.0, 9.0 / count) * (count - 1 - number),
+        "markerfacecolor": "none",
+        "capsize": 3,
+        "linestyle": ("-", "--", ":", "-.")[number % 4] if joined else "none",
+    }
 
 
 def _is_numeric(summaries: Sequence[Record], factor: str) -> bool:
@@ -31,31 +48,37 @@ def draw_sweep(summaries: Sequence[Record], timed: bool) -> Figure:
     factors = list(summaries[0]["factors"])
     numeric = [factor for factor in factors if _is_numeric(summaries, factor)]
     across = (numeric or factors or [""])[-1]
-    series: dict[str, list[Record]] = {}
+    labels = {key: _labels([summary["factors"][key] for summary in summaries]) for key in factors}
+    series: dict[tuple[str, ...], list[Record]] = {}
     for summary in summaries:
-        others = [_text(value) for key, value in summary["factors"].items() if key != across]
-        series.setdefault(", ".join(others), []).append(summary)
+        others = (
+            labels[key][str(value)] for key, value in summary["factors"].items() if key != across
+        )
+        series.setdefault(tuple(others), []).append(summary)
     figure, panels = new_figure(10.8, 3.2), _TIMES if timed else _OUTCOMES
     for axes, (key, label) in zip(
         figure.subplots(1, len(panels), sharey=timed), panels.items(), strict=True
     ):
         lines = []
-        for points in series.values():
+        for number, points in enumerate(series.values()):
             x = [point["factors"].get(across, "all") for point in points]
             y = np.array([point[key] for point in points], dtype=float)
             ends = np.array(
                 [point.get(f"{key}_ci", (np.nan, np.nan)) for point in points], dtype=float
             )
-            style = {"marker": "o", "capsize": 3, "linestyle": "-" if numeric else "none"}
-            lines.append(
-                axes.errorbar(x if numeric else list(map(_text, x)), y, np.abs(ends.T - y), **style)
-            )
+            x = x if numeric or not factors else [labels[across][str(value)] for value in x]
+            style = _style(number, len(series), bool(numeric))
+            lines.append(axes.errorbar(x, y, np.abs(ends.T - y), **style))
         drawn = timed and any(np.isfinite(summary["filter_ms"]) for summary in summaries)
-        axes.set(xlabel=_text(across), ylabel=label, yscale="log" if drawn else "linear")
+        axes.set(
+            xlabel=_labels([across])[across], ylabel=label, yscale="log" if drawn else "linear"
+        )
         axes.margins(x=0.05 if numeric else 0.4)
         if not timed:
             axes.set_ylim(0.0, 1.05 if key == "success_rate" else 1.1 * axes.get_ylim()[1])
         axes.grid(alpha=0.3)
-    if len(series) > 1:
-        figure.legend(lines, list(series), loc="outside upper center", ncols=4, frameon=False)
+    if 1 < len(series) <= _MOST_IN_LEGEND:
+        figure.legend(
+            lines, list(map(", ".join, series)), loc="outside upper center", ncols=4, frameon=False
+        )
     return figure

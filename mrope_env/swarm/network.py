@@ -3,6 +3,7 @@
 import contextlib
 import json
 import socket
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -84,6 +85,18 @@ def open_session(network: Network, listen: list[str], connect: list[str]) -> Any
         raise InputError(f"Zenoh cannot open {listen}: {error}") from None
 
 
+def _close_at_exit(session: Any) -> None:
+    """Python waits for a subscriber's thread before it runs atexit, so watch the main thread."""
+
+    def watch() -> None:
+        while threading.main_thread().is_alive() and not session.is_closed():
+            threading.main_thread().join(1.0)
+        if not session.is_closed():
+            session.close()
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 class Radio:
     """One process's session. It hands each arrival's key and bytes to ``on_arrival``."""
 
@@ -98,6 +111,7 @@ class Radio:
             f"mrope/*/{_name(me)}",
             lambda sample: on_arrival(str(sample.key_expr), sample.payload.to_bytes()),
         )
+        _close_at_exit(self._session)
 
     def _publisher(self, receiver: int) -> Any:
         if receiver not in self._publishers:

@@ -3,7 +3,6 @@
 import itertools
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -21,10 +20,11 @@ from mrope_env.filters.modes import MODES
 from mrope_env.task.task import make_backend
 from mrope_env.task.views import Snapshot
 from mrope_env.vector.fused import FusedWorlds, can_fuse
+from mrope_env.vector.threads import Threads
 from mrope_env.vector.workers import InlineWorker, ProcessWorker, ThreadWorker
 from mrope_env.vector.worlds import FilterChoice, Frame
 
-MAX_DRONES_IN_BATCH = 1_000_000
+MAX_WORLDS, MAX_DRONES_IN_BATCH, MAX_TREES_IN_BATCH = 32_768, 262_144, 20_000_000  # about 2 GB
 _PER_THREAD = {"heavy": 80, "fused": 300, "light": 1500}  # drones that are worth a hand-over
 
 
@@ -76,7 +76,11 @@ class Batch:
         workers: int | None,
     ) -> None:
         _refuse_window(config)
-        count = check_count("num_envs", count, MAX_DRONES_IN_BATCH // config.n_drones)
+        fitting = (
+            MAX_DRONES_IN_BATCH // config.n_drones,
+            MAX_TREES_IN_BATCH // max(config.tree_count, 1),
+        )
+        count = check_count("For this team and forest, num_envs", count, min(MAX_WORLDS, *fitting))
         self.shape = (count, config.n_drones)
         self._config, self._options = config, (count, choice, autoreset, workers)
         in_processes = config.physics == "pybullet"
@@ -94,7 +98,7 @@ class Batch:
         elif fused:
             shares, kind = 1, partial(InlineWorker, kind=partial(FusedWorlds, workers))
         elif workers > 1:
-            kind = partial(ThreadWorker, ThreadPoolExecutor(workers - 1))
+            kind = partial(ThreadWorker, Threads(workers - 1))
         edges = [count * k // shares for k in range(shares + 1)]
         self._shares = [slice(*ends) for ends in itertools.pairwise(edges)]
         # The caller's thread takes the first share itself, which it does while the others work.

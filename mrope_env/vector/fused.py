@@ -7,7 +7,6 @@ need. The kernel calls the stages that ``BatchFilter.step`` and ``Task.step`` do
 the results are the same to the bit.
 """
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +28,7 @@ from mrope_env.filters.steering.unblock import unblock
 from mrope_env.physics.backend import Bodies, admit_inputs
 from mrope_env.physics.point_mass import fly
 from mrope_env.task.outcome import Outcome, Rules, Scratch, empty_scratch, judge
+from mrope_env.vector.threads import Threads
 from mrope_env.vector.worlds import FilterChoice, Worlds
 from mrope_env.world.target import Course, look_ahead
 
@@ -176,7 +176,7 @@ class FusedWorlds(Worlds):
         autoreset: AutoresetMode,
     ) -> None:
         super().__init__(config, count, choice, autoreset)
-        self._threads, self._pool = threads, ThreadPoolExecutor(max(threads - 1, 1))
+        self._threads, self._pool = threads, Threads(threads - 1)
         self._clipped = np.zeros_like(self.task.faulty)
         self._own: list[tuple[Space, Scratch]] = []
         self._grids: tuple[Any, Any] = None, None

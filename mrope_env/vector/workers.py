@@ -5,10 +5,10 @@ work at the same time. The kernels release the GIL; PyBullet does not, so it nee
 """
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from mrope_env.remote import Remote
+from mrope_env.vector.threads import Threads
 from mrope_env.vector.worlds import Worlds
 
 Call = tuple[str, tuple[Any, ...]]
@@ -44,7 +44,7 @@ class InlineWorker:
 class ThreadWorker(InlineWorker):
     """Works in whichever thread of a pool is free next."""
 
-    def __init__(self, pool: ThreadPoolExecutor, *arguments: Any) -> None:
+    def __init__(self, pool: Threads, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._pool = pool
 

@@ -1,5 +1,7 @@
 """A share of a batch: the task and the filter for some worlds, with their seeds and resets."""
 
+import logging
+import time
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -21,6 +23,8 @@ from mrope_env.task.views import Snapshot
 from mrope_env.world.mission import Mission
 
 NO_FILTER = "none"
+_PATIENCE = 10.0  # (s) between two notices of a long reset
+_log = logging.getLogger(__name__)
 
 
 class FilterChoice(NamedTuple):
@@ -105,7 +109,11 @@ class Worlds:
         return self._frame.copy()
 
     def _restart(self, seeds: Mapping[int, int | np.random.Generator | None]) -> None:
-        for world, seed in seeds.items():
+        said = time.monotonic()
+        for done, (world, seed) in enumerate(seeds.items()):
+            if done > 100 and time.monotonic() > said + _PATIENCE:
+                said = time.monotonic()
+                _log.warning("Resetting a large batch: %d of %d worlds.", done, len(seeds))
             if seed is not None:  # one that a failed step left behind is of another sequence
                 self._drawn.pop(world, None)
             if isinstance(seed, np.random.Generator):

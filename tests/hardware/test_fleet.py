@@ -10,7 +10,7 @@ from mrope_env import Config, InputError, hardware
 from mrope_env.hardware.capture import PoseStream
 from mrope_env.hardware.fleet import Capture, read_fleet
 from mrope_env.hardware.setpoints import Setpoints
-from tests.helpers import ROOT
+from tests.helpers import ROOT, SAVED, invoke, mrope_json, printed_flags
 
 LAB = ROOT / "examples" / "lab"
 YAML = (LAB / "crazyflies.yaml").read_text()
@@ -119,3 +119,43 @@ def test_poses_from_the_real_motioncapture_package():
     stream.close()
     pose = stream.poses["cf1"]
     assert (*pose.position, pose.yaw, pose.tilt) == pytest.approx((1, 2, 0.5, 1.5708, 0), abs=1e-3)
+
+
+def test_crazyswarm_1_and_any_radio(tmp_path):
+    (drone,) = read_fleet(SAVED / "fleet_crazyswarm1/crazyflies.yaml").drones
+    assert (drone.name, drone.uri) == ("cf7", "radio://0/60/2M/E7E7E7E707")
+    assert drone.initial_position == (-3, 0, 0)
+    two = "crazyflies:\n- {id: 27, channel: 90, initialPosition: [0, 0, 0]}\n"
+    two += "- {id: 3, channel: 80, initialPosition: [1, 0, 0]}"
+    uris = [drone.uri for drone in fleet_from(two, tmp_path).drones]
+    assert uris == ["radio://1/90/2M/E7E7E7E71B", "radio://0/80/2M/E7E7E7E703"]
+    mixed = YAML.replace("//0/80", "//*/60", 2).replace("//0/80", "//*/80", 1)
+    assert [drone.radio for drone in fleet_from(mixed, tmp_path).drones] == ["1", "1", "0", "0"]
+
+
+def test_a_forks_keys_and_an_unknown_capture_system_only_warn(tmp_path):
+    (tmp_path / "motion_capture.yaml").write_text("node: {ros__parameters: {type: homemade}}")
+    with pytest.warns(UserWarning) as notices:
+        fleet = fleet_from(YAML.replace("  cf3:\n", "  cf3:\n    led: red\n"), tmp_path)
+    assert len(fleet.drones) == 4 and fleet.capture is None
+    assert ["led" in str(notices[0].message), "homemade" in str(notices[1].message)] == [True] * 2
+
+
+@pytest.mark.realtime
+@pytest.mark.parametrize(
+    ("name", "count", "refusal"),
+    [
+        ("one_drone", 1, None),
+        ("any_radio", 4, None),
+        ("crazyswarm1", 1, None),
+        ("near_default_pillar", 4, r"pillar at \(-0.6, -0.75\).*--scenario"),
+    ],
+)
+def test_other_labs_fleets_are_ready_to_rehearse(name, count, refusal, tmp_path):
+    command = ["fly", "--emulate", "--check", "--fleet", SAVED / f"fleet_{name}/crazyflies.yaml"]
+    if refusal:
+        with pytest.raises(InputError, match=refusal) as refused:
+            invoke(*command)
+        command += printed_flags(str(refused.value))
+    result = mrope_json(*command, cwd=tmp_path)
+    assert result["ready"] and len(result["voltages"]) == count

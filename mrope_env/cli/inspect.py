@@ -1,0 +1,108 @@
+"""``mrope inspect``."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Argument, Option
+
+from mrope_env.cli import options
+from mrope_env.cli.output import output_folder, print_result
+from mrope_env.config import make_config, merge
+from mrope_env.config_world import FILE_SETTINGS
+from mrope_env.files.documents import read_document
+from mrope_env.files.survey import FOREST, read_survey, setting_for
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.validation import check_choice
+from mrope_env.hardware.fleet import is_fleet, read_fleet
+from mrope_env.world.mission import MissionFactory
+
+_KINDS = {FOREST: "stem map", "target_path": "route", "start_positions": "starts", "goals": "goals"}
+
+Found = tuple[dict[str, Any], dict[str, Floats]]  # what to print, and what to draw
+
+
+def _span(points: Floats) -> dict[str, Any]:
+    low, high = points[:, :2].min(axis=0), points[:, :2].max(axis=0)
+    return {"x_range": [low[0], high[0]], "y_range": [low[1], high[1]], "extent": high - low}
+
+
+def _stand(trees: Floats) -> dict[str, Any]:
+    if not len(trees):
+        return {"trees": 0}
+    sizes = np.percentile(2.0 * trees[:, 2], [0, 50, 100])
+    return {
+        "trees": len(trees),
+        "distinct_places": len(np.unique(trees[:, 0] + 1j * trees[:, 1])),
+        **_span(trees),
+        "diameters": dict(zip(("least", "median", "greatest"), sizes.tolist(), strict=True)),
+    }
+
+
+def _table(file: Path, setting: str | None, overrides: dict[str, Any]) -> Found:
+    named = set(overrides) | ({setting} if setting else set())
+    if len(named) > 1 or not named <= set(FILE_SETTINGS):
+        raise InputError("A table takes only its own options, such as --set forest.unit=cm.")
+    setting = next(iter(named), None) or setting_for(file)
+    rows, form, notes = read_survey(merge({setting: file}, overrides)[setting], setting)
+    result = {"kind": _KINDS[setting], "format": form, "read_as": " ".join(notes)}
+    if setting == FOREST:
+        return result | _stand(rows), {"trees": rows}
+    result |= {"points": len(rows), **_span(rows)}
+    if setting != "target_path":
+        return result, {"points": rows}
+    return result | {"length": np.hypot(*np.diff(rows, axis=0).T).sum()}, {"path": rows}
+
+
+def _fleet(file: Path) -> Found:
+    fleet = read_fleet(file)
+    result = {
+        "kind": "fleet",
+        "drones": len(fleet.drones),
+        "positioning": fleet.positioning,
+        "capture": fleet.capture and f"{fleet.capture.kind} at {fleet.capture.hostname}",
+        "uris": {drone.name: drone.uri for drone in fleet.drones},
+    }
+    places = np.array([drone.initial_position[:2] for drone in fleet.drones])
+    return result | _span(places), {"points": places}
+
+
+def _scenario(file: Path, overrides: dict[str, Any]) -> Found:
+    mission = MissionFactory(make_config(file, **overrides)).draw(np.random.default_rng(0))
+    result = {"kind": "scenario, with seed 0", "drones": len(mission.starts)}
+    drawn = {"trees": mission.trees, "path": mission.knots, "points": mission.starts}
+    return result | _stand(mission.trees) | {"length": mission.length}, drawn
+
+
+def inspect(
+    file: Annotated[Path, Argument(help="A stem map, a route, a scenario or a fleet file.")],
+    setting: Annotated[
+        str | None, Option("--as", help=f"What a table is for: {', '.join(FILE_SETTINGS)}.")
+    ] = None,
+    changes: options.Changes = None,
+    picture: Annotated[
+        Path | None, Option(help="Where to draw it. By default in a new folder in runs/.")
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Say how a file is read, with its counts, extent and sizes in metres, and draw it."""
+    from mrope_env.rendering.replay import save_figure
+    from mrope_env.rendering.site_plan import draw_site
+
+    overrides = options.overrides_from(changes)
+    if setting is not None:
+        check_choice("use of a table:", setting, FILE_SETTINGS)
+    if file.suffix.lower() in (".jsonl", ".zip") and setting is None:
+        raise InputError("For a flight log use mrope replay, and for a policy mrope evaluate.")
+    if setting or file.suffix.lower() not in (".toml", ".yaml", ".yml"):
+        result, drawn = _table(file, setting, overrides)
+    elif not is_fleet(read_document(file, "file")):
+        result, drawn = _scenario(file, overrides)
+    elif overrides:
+        raise InputError("--set changes a scenario or how a table is read, and this is a fleet.")
+    else:
+        result, drawn = _fleet(file)
+    picture = picture or output_folder(None, "inspect") / "plan.png"
+    save_figure(draw_site(file.name, **drawn), picture)
+    print_result(result | {"picture": str(picture)}, as_json)
