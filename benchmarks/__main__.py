@@ -23,6 +23,7 @@ CAMPAIGNS = (
     "training",
     "baselines",
     "mappo",
+    "limits",
 )
 
 names = sys.argv[1:] or TIMINGS

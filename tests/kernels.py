@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 
+import mrope_env
 from mrope_env.agents import AggregativeTracker
 from mrope_env.filters import SafetyFilter, SafetyFilterWrapper
 from tests.helpers import LAB, episode, make
@@ -19,6 +20,10 @@ def environments():
 
 
 def arrays():
+    for mode in ("guard", "avoid"):
+        batch = mrope_env.vector_env(256, mode)
+        batch.reset(seed=0)
+        batch.step(batch.action_space.sample())
     for axes in (2, 3):
         safety, p = SafetyFilter(mode="avoid"), np.zeros((2, axes))
         safety.reset(p, p, recover=True)

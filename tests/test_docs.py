@@ -3,6 +3,7 @@
 A block marked ``hardware`` needs real drones, and is left out. One with ``title=name`` is saved
 under that name for the page's later blocks. ``make`` is only asked what it would do, since these
 tests are what ``make test`` runs; the ``mrope`` command of ``make demo`` is then run for real.
+``pip`` is left to tests/test_packaging.py.
 """
 
 import os
@@ -13,12 +14,13 @@ from pathlib import Path
 
 import pytest
 
-from tests.helpers import ROOT
+from tests.helpers import ROOT, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)(?: (\S+))?\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 MAKE = (
     f'make() {{ command make -C "{ROOT}" -n "$@" > plan; grep -o "mrope run.*" plan | bash -e; }}\n'
+    'pip() { test "$*" = "install ."; }\n'
 )
 
 
@@ -56,3 +58,13 @@ def test_code_blocks_run(page, tmp_path):
 def test_links_lead_somewhere(page):
     for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
         assert (page.parent / link).exists(), link
+
+
+def test_the_readmes_first_example_needs_no_extra():
+    extras = (
+        "pybullet gym_pybullet_drones torch stable_baselines3 cflib zenoh ray imageio mpe2 shapely"
+    )
+    absent = f"import sys; sys.modules.update(dict.fromkeys({extras.split()}))\n"
+    install, example = (code for _, _, code in BLOCK.findall(PAGES[0].read_text())[:2])
+    result = python("-c", absent + example)
+    assert install.startswith("pip install .") and result.returncode == 0, result.stderr

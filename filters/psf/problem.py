@@ -85,7 +85,7 @@ def empty_pack(weights: Weights) -> Pack:
     """Allocate for the weights' horizon and number of neighbours."""
     horizon, n_rows = weights.max_slack.shape
     ahead = (lane_array(horizon + 1, columns) for columns in (3, 2, 2))
-    givens = Givens(lane_array(2, 2), *ahead, lane_array(n_rows - 1, 4))
+    givens = Givens._make([lane_array(2, 2), *ahead, lane_array(n_rows - 1, 4)])
     return Pack(givens, *(lane_array(horizon, columns) for columns in (3, 1, 2 * n_rows, n_rows)))
 
 

@@ -4,7 +4,7 @@ from contextlib import closing
 from dataclasses import asdict
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Context, Option
 
 from mrope_env.agents.loading import load_policy
 from mrope_env.cli import options
@@ -16,6 +16,7 @@ _TITLES = ("policy", "success", "collisions", "return", "mean error (m)", "inter
 
 
 def evaluate(
+    context: Context,
     policies: Annotated[
         list[str] | None, Option("--policy", help=f"Once for each policy: {options.POLICY_HELP}")
     ] = None,
@@ -50,6 +51,7 @@ def evaluate(
     results: list[dict[str, Any]] = []
     with closing(with_filter(SwarmEnv(config), mode, compression=compression)) as env:
         pilots, mode = [load_policy(name, env) for name in names], mode_of(env)
+        options.say_unplanned(context, mode)
         with progress_bar("Flying", as_json) as bar:
             for name, pilot in zip(names, pilots, strict=True):
                 reports = []

@@ -46,7 +46,7 @@ def _table(file: Path, setting: str | None, overrides: dict[str, Any]) -> Found:
         raise InputError("A table takes only its own options, such as --set forest.unit=cm.")
     setting = next(iter(named), None) or setting_for(file)
     rows, form, notes = read_survey(merge({setting: file}, overrides)[setting], setting)
-    result = {"kind": _KINDS[setting], "format": form, "read_as": " ".join(notes)}
+    result: dict[str, Any] = {"kind": _KINDS[setting], "format": form, "read_as": " ".join(notes)}
     if setting == FOREST:
         return result | _stand(rows), {"trees": rows}
     result |= {"points": len(rows), **_span(rows)}

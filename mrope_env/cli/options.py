@@ -14,8 +14,10 @@ from mrope_env.config_world import FILE_SETTINGS
 from mrope_env.experiments.campaign import nest
 from mrope_env.files.yaml_text import parse_yaml
 from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.modes import MODES
 from mrope_env.presets import PRESETS
 
+_NO_FILE = ("null", "~", "")
 _OF_GENERATED_FORESTS = {
     name for name in Config.model_fields if re.search(r"tree|^stand(_|$)", name)
 }
@@ -62,22 +64,27 @@ def split_assignment(text: str, flag: str) -> tuple[str, str]:
     return key.strip(), value
 
 
+def _takes_names(key: str, text: str) -> bool:
+    """Say whether a value is a name or a list of names, such as of a folder called 010."""
+    first, dot, _ = key.partition(".")
+    has_rows = not dot and re.search(r"[\[{]", text[1:])
+    return (first == "policy" or first in FILE_SETTINGS) and not (has_rows or text.startswith("{"))
+
+
 def parse_value(key: str, text: str) -> Any:
     """Read a number, a list such as ``[9, 4]``, or else text. Names stay just as they are typed."""
-    first, dot, _ = key.partition(".")
-    is_name = first == "policy" or (first in FILE_SETTINGS and bool(dot))
-    is_name |= first in FILE_SETTINGS and not re.search(
-        r"[\[{]|^(null|~|)$", text.removeprefix("[")
-    )
-    is_name &= not text.startswith("{")
-    if is_name and not text.startswith(("[", '"', "'")):
-        return text
+    names = _takes_names(key, text)
     try:
-        return parse_yaml(text, typed=not is_name)
+        value = text if names and text[:1] not in ("[", '"', "'") else parse_yaml(text, not names)
     except InputError:
         raise
     except (ValueError, yaml.YAMLError):
         return text
+    if key not in FILE_SETTINGS:
+        return value
+    if isinstance(value, list):
+        return [None if item in _NO_FILE else item for item in value]
+    return None if value in _NO_FILE else value
 
 
 def overrides_from(changes: list[str] | None, **flags: Any) -> dict[str, Any]:
@@ -102,6 +109,12 @@ def say_unused(context: Context, when: str, *names: str, but: Collection[str] = 
         source = context.get_parameter_source(name)
         if source and source.name == "COMMANDLINE" and (name not in but if but else name in names):
             say(f"Warning: {parameter.opts[0]} has no effect {when}.")
+
+
+def say_unplanned(context: Context, mode: str) -> None:
+    """Warn about the flags of the predictive part, in a mode that has none."""
+    if not (mode in MODES and MODES[mode].predictive):
+        say_unused(context, f"in mode '{mode}'", "solver", "compression")
 
 
 def config_from(scenario: Path | None, changes: list[str] | None, **flags: Any) -> Config:

@@ -5,7 +5,7 @@ from contextlib import closing
 from dataclasses import asdict
 from typing import Annotated
 
-from typer import Option
+from typer import Context, Option
 
 from mrope_env.agents.loading import load_policy
 from mrope_env.cli import options
@@ -16,6 +16,7 @@ from mrope_env.parallel import SwarmEnv
 
 
 def run(
+    context: Context,
     scenario: options.Scenario = None,
     preset: options.Preset = None,
     physics: options.Physics = None,
@@ -55,7 +56,7 @@ def run(
         pilot = load_policy(policy, env)
         env.reset(seed=seed)  # an impossible mission is refused before anything is written
         folder = output_folder(out, "run")
-        mode = mode_of(env)
+        options.say_unplanned(context, mode := mode_of(env))
         labels = {"policy": policy, "mode": mode, "solver": solver, "compression": compression}
         with (
             FlightLogWriter(folder / "flight.jsonl") as log,

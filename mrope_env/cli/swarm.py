@@ -82,8 +82,8 @@ def swarm(
     bare: Any
     if emulate or fleet is not None:
         options.say_unused(context, "on hardware", "physics")
-        scenario = scenario or (rehearsal_scenario(fleet, overrides) if emulate else None)
-        bare = hardware.parallel_env(scenario, fleet=fleet, emulate=emulate, **overrides)
+        arena = scenario or (rehearsal_scenario(fleet, overrides) if emulate else None)
+        bare = hardware.parallel_env(arena, fleet=fleet, emulate=emulate, **overrides)
     else:
         bare = parallel_env(scenario, **overrides)
     kills = [_parse_kill(text, bare.config.n_drones) for text in kill or ()]

@@ -39,7 +39,7 @@ class Study:
     caption: str = ""
 
     def count(self, cell: Cell) -> int:
-        """Return how many trials a cell has."""
+        """Return how many trials a cell has. The default cap must not hide too large a number."""
         return self.trials if cell.most_trials == MAX_TRIALS else min(self.trials, cell.most_trials)
 
 

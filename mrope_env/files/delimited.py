@@ -72,7 +72,8 @@ def read_delimited(path: PathLike, text: str, is_header: IsHeader) -> Sheet | No
         rows = [row for row in _rows(text, delimiter) if row[0] > header_line]
     except csv.Error as error:
         raise InputError(f"'{path}' is not a readable table ({error}). Save it as CSV.") from None
-    quoted = text.count('\n"') >= len(rows)
+    cells = sum(len(cells) for _, cells in rows)
+    quoted = text.count('\n"') >= len(rows) and text.count('"') - 2 * len(header or ()) < 2 * cells
     sheet = Sheet(f"text, with {_DELIMITERS[delimiter]}", header, rows, delimiter, quoted)
     if rows and '"' in text:
         _refuse_open_quote(path, sheet)

@@ -48,7 +48,8 @@ def check_one_route(table: Table, options: TableOptions) -> None:
     """Refuse the routes of several bodies, which would be joined into one."""
     named = [column for column in table.columns if TRACKS.fullmatch(column.name)]
     for groups in _groupings(table, options, named):
-        raise _ask(table, groups, "routes")
+        if "" not in groups[1] and np.median(np.bincount(groups[2])) >= 2:  # else they are labels
+            raise _ask(table, groups, "routes")
 
 
 def check_one_plot(table: Table, points: Floats, polar: bool, options: TableOptions) -> None:

@@ -102,7 +102,8 @@ def choose_placing(table: Table, options: TableOptions) -> Placing:
 def _from_polar(table: Table, placing: Placing, values: Floats, options: TableOptions) -> Floats:
     """Azimuths run clockwise from north, which is +y."""
     (angles, distances), name = values.T, placing.first.name.replace("grad", "gon")
-    unit = options.angle_unit or next((unit for unit in _TURNS if unit in name), None)
+    named = next((unit for unit in _TURNS if unit in name), None)
+    unit: str | None = options.angle_unit or named
     if unit is None and (angles.max() > 360.0 or (len(angles) > 4 and abs(angles).max() < 6.3)):
         likely = "gon" if angles.max() > 360.0 else "rad"
         message = f"Azimuths reach {angles.max():g}, so they are likely in {likely}."
@@ -134,7 +135,7 @@ def _refuse_degrees(table: Table, placing: Placing, points: Floats, radii: Float
         return
     for order in (slice(None), slice(None, None, -1)):
         if _could_be_degrees(points[:, order]):
-            x, y = placing[:2][order]
+            x, y = list(placing[:2])[order]
             answer: dict[str, Any] = {"x": table.name_of(x), "y": table.name_of(y)}
             raise OpenQuestionError(
                 f"All points lie within {spread:.2g} of each other, so they look like degrees, "

@@ -24,7 +24,7 @@ class Sheet:
         header: The titles, or None if the file has none.
         rows: Those that are not empty.
         delimiter: What parts the cells in the file, if it is delimited text.
-        quoted_names: Whether each row starts with a quoted cell, as R writes its row names.
+        quoted_names: Whether rows start with a quote, and not all cells do, as R writes them.
         placed: Whether the format itself makes the first two columns x and y.
         crs: Their coordinate system, if the format gives one.
     """

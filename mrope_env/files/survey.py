@@ -63,11 +63,11 @@ def _placed(table: Table, placing: Placing, values: Floats, options: TableOption
     if lacking.any() and options.missing != "skip":
         row, axis = np.argwhere(lacking)[0]
         problem = f"{lacking.any(axis=1).sum():,} of {len(values):,} rows have no position"
-        problem += f" ({table.describe(row, placing[axis])})"
+        problem += f" ({table.describe(row, placing[:2][int(axis)])})"
         if options.missing is None:
             raise OpenQuestionError(f"{problem}. They can be skipped.", missing="skip")
         warnings.warn(f"'{table.path}': {problem}, and were skipped.", stacklevel=2)
-    return ~lacking.any(axis=1)
+    return ~(lacking[:, 0] | lacking[:, 1])
 
 
 def _refuse_mixed_marks(table: Table, columns: Sequence[Column], values: Floats) -> None:
@@ -100,7 +100,9 @@ def _interpret(sheet: Sheet, options: TableOptions, setting: str) -> Survey:
     if is_stand:
         mixtures.check_one_plot(table, rows[:, :2], placing.polar, options)
     if options.crop is not None:
-        inside = ((options.crop[::2] <= rows[:, :2]) & (rows[:, :2] <= options.crop[1::2])).all(1)
+        inside = np.asarray(
+            (rows[:, :2].clip(options.crop[::2], options.crop[1::2]) == rows[:, :2]).all(1)
+        )
         (x, y), (x_max, y_max) = rows[:, :2].min(axis=0), rows[:, :2].max(axis=0)
         table.keep(
             inside, f"outside the crop; all span [{x:.0f}, {x_max:.0f}, {y:.0f}, {y_max:.0f}]"

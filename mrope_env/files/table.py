@@ -91,12 +91,11 @@ class Table:
         names = {cells[0] for _, cells in self.rows}
         filled = any(cells[-1].strip() for _, cells in self.rows if len(cells) == width)
         if width == len(header) + 1 and filled and len(names) == len(self.rows):
-            if self.sheet.quoted_names:
+            if self.sheet.quoted_names and all(map(str.isdecimal, names)):
                 self.notes.append("The first column holds row names, as R writes them.")
                 return ["", *header]
-            if self.sheet.delimiter != "," or names == set(
-                map(str, range(1, max(len(names), 2) + 1))
-            ):
+            counted = names == set(map(str, range(1, max(len(names), 2) + 1)))
+            if self.sheet.delimiter != "," or self.sheet.quoted_names or counted:
                 raise OpenQuestionError(
                     f"Rows have {width} values under {len(header)} titles. The first looks like a "
                     "row name, as R writes it; if the last has no title, give ragged=end.",

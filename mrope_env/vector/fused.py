@@ -218,7 +218,7 @@ class FusedWorlds(Worlds):
         task.steps += 1
         final = task.config.observation_fn is None and not task.config.lidar_rays
         seen = np.empty_like(task.built_in.observations[: None if final else 0])
-        shared = counters, *self._arguments(seen)
+        shared: Any = counters, *self._arguments(seen)
         mine, *others = self._scratches(self.safety.space, task.grid)  # type: ignore[union-attr]
         helpers = [self._pool.submit(_work, k + 1, *shared, *own) for k, own in enumerate(others)]
         try:

@@ -70,7 +70,7 @@ class Frame(NamedTuple):
     def copy(self, observations: NDArray[np.float32] | None = None) -> "Frame":
         """Return a copy, with observations that are one already if they are given."""
         seen = self.observations.copy() if observations is None else observations
-        return Frame(seen, *map(np.ndarray.copy, self[1:]))
+        return Frame._make([seen, *map(np.ndarray.copy, self[1:])])
 
 
 class Worlds:

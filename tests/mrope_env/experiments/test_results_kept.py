@@ -77,9 +77,8 @@ def test_a_folder_has_one_writer(command, tmp_path):
 def test_a_killed_runs_claim_is_lifted(tmp_path):
     code = "import os, pathlib; from mrope_env.files.text import claimed\n"
     python("-c", code + "with claimed(pathlib.Path('out')): os._exit(0)")
-    assert (tmp_path / "out").is_dir()
-    with claimed(tmp_path / "out"):
-        pass
+    assert (tmp_path / "out/.lock").exists()
+    assert invoke("campaign", *BRIEF, "--trials", 1).exit_code == 0
 
 
 def test_a_worker_that_cannot_start_ends_the_campaign(tmp_path):
@@ -121,7 +120,7 @@ def test_long_names_and_equal_series_stay_apart():
     ("text", "values"),
     [
         ("policy=2026-12-20,010,1.10,no", ["2026-12-20", "010", "1.10", "no"]),
-        ("forest=2026-12-20,1e3", ["2026-12-20", "1e3"]),
+        ("forest=2026-12-20,1e3,null", ["2026-12-20", "1e3", None]),
         ("arena=[9,4],[12,6]", [[9, 4], [12, 6]]),
         ("policy=a:b,c.py:d", ["a:b", "c.py:d"]),
     ],
@@ -141,3 +140,15 @@ def test_a_console_may_lack_the_letters_of_a_path(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONIOENCODING", "cp1252")
     result = mrope("run", "--max-cycles", 1, "--no-picture", "--out", "łąka", cwd=tmp_path)
     assert result.returncode == 0 and (tmp_path / "łąka/flight.jsonl").exists()
+
+
+@pytest.mark.parametrize(
+    ("flags", "warning"),
+    [
+        (["--mode", "guard", "--solver", "clarabel"], "--solver has no effect in mode 'guard'"),
+        (["--n-drones", 3, "--set", "n_drones=2"], "n_drones is given twice"),
+        (["--forest", SAVED / "stand.xlsx", "--set", "n_trees=4"], "n_trees has no effect"),
+    ],
+)
+def test_a_flag_that_has_no_effect_says_so(flags, warning):
+    assert warning in invoke("run", "--max-cycles", 1, "--no-picture", *flags).stderr

@@ -191,6 +191,18 @@ def test_each_plot_of_azimuths_has_its_own_centre(tmp_path):
     assert read_as_told(written(tmp_path, text), "2 plots").tolist() == [[0, 2, 0.15], [3, 0, 0.15]]
 
 
+def test_a_quoted_table_with_an_untitled_last_column_is_not_shifted(tmp_path):
+    path = written(tmp_path, '"x","y","dbh_cm"\n"3","2","30","9"\n"5","1","20","8"\n')
+    with pytest.raises(InputError, match="ragged=end"):
+        read(path)
+    assert read(path, ["--set", "forest.ragged=end"]).tolist() == [[3, 2, 0.15], [5, 1, 0.1]]
+
+
+def test_a_few_named_waypoints_are_one_route(tmp_path):
+    text = "name,x,y\nstart,0,0\n" + "".join(f",{k},0\n" for k in range(1, 9))
+    assert len(read(written(tmp_path, text, "route.csv"))) == 9
+
+
 def test_gon_are_not_taken_for_degrees(tmp_path):
     path = written(tmp_path, "azimuth,distance,dbh_cm\n100,2,30\n400,3,30\n")
     assert read_as_told(path, "likely in gon").tolist() == [[2, 0, 0.15], [0, 3, 0.15]]
