@@ -29,7 +29,7 @@ def deviations(config: Config, inputs: Floats, gusts: Floats | None = None) -> F
     bodies, offsets = backend.bodies, []
     t = np.linspace(0.0, config.dt, bodies.trace.shape[2])[1:, None]
     for step, u in enumerate(inputs):
-        backend._noise.gusts[:] = 0.0 if gusts is None else gusts[step]
+        backend.noise.gusts[:] = 0.0 if gusts is None else gusts[step]
         p, v = bodies.reference_positions[0, 0].copy(), bodies.reference_velocities[0, 0].copy()
         backend.step(u[None, None].copy())
         offsets.append(bodies.trace[0, 0, 1:] - (p + t * v + t * t / 2 * u))

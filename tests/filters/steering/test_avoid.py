@@ -125,10 +125,10 @@ def test_neither_a_limit_nor_a_wall_turns_a_wish():
 
 
 @pytest.mark.parametrize("boxes", [0, 8])
-def test_a_case_of_the_gcbf_benchmark(boxes):
-    outcome = trips.fly(trips.gcbf(64, 4, 512, boxes, seed=0))
-    assert outcome.arrived >= 63 / 64
-    assert outcome.room >= 0.002 - 1e-7
+def test_cases_of_the_gcbf_benchmark(boxes):
+    outcomes = [trips.fly(trips.gcbf(64, 4, 512, boxes, seed)) for seed in range(10)]
+    assert np.mean([outcome.arrived for outcome in outcomes]) >= 0.99
+    assert min(outcome.room for outcome in outcomes) >= 0.002 - 1e-7
 
 
 def test_a_batch_equals_its_worlds_and_a_reset_forgets_detours():

@@ -115,7 +115,7 @@ def test_a_missing_extra_gives_the_install_command(module, call, extra, tmp_path
     result = python(
         "-c", f"import sys, mrope_env; sys.modules['{module}'] = None; {call}", cwd=tmp_path
     )
-    assert f'pip install ".[{extra}]"' in result.stderr
+    assert f"the '{extra}' extra. Run: pip install \"{module.replace('_', '-')}>=" in result.stderr
 
 
 def connected():
