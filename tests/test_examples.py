@@ -23,7 +23,7 @@ def test_example(script, tmp_path):
     result = python(script, *arguments, cwd=tmp_path)
     assert result.returncode == 0, result.stderr
     assert expected in result.stdout
-    if script.name == "benchmarl_mappo.py":
+    if script.name in ("benchmarl_mappo.py", "skrl_ppo.py"):
         returns = re.findall(r"return (\S+), (\d+) collisions", result.stdout)
         (before, _), (after, collisions) = returns
         assert float(after) > float(before) + 20 and collisions == "0"

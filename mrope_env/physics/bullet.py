@@ -64,7 +64,7 @@ class Bullet(Backend):
 
     def __init__(self, config: Config, n_worlds: int) -> None:
         super().__init__(config, n_worlds, control_updates(config.dt))
-        self._noise = Noise(config, n_worlds)
+        self.noise = Noise(config, n_worlds)
         self._worlds: dict[int, _World] = {}
         self._reference = np.zeros((config.n_drones, 3, 3))
         self._reference[:, 0, 2] = config.altitude
@@ -77,11 +77,11 @@ class Bullet(Backend):
         else:
             self._worlds[world] = _World(self.config, mission)
         self._worlds[world].load_near_trees()
-        self._noise.reset(world, mission, self.bodies)
+        self.noise.reset(world, mission, self.bodies)
 
     def step(self, inputs: Floats) -> None:
         """Fly the inputs for one control period."""
-        bodies, gusts = self.bodies, self._noise.blow()
+        bodies, gusts = self.bodies, self.noise.blow()
         for index, world in self._worlds.items():
             self._reference[:, 0, :2] = bodies.reference_positions[index] - world.origin
             self._reference[:, 1, :2] = bodies.reference_velocities[index]
@@ -93,7 +93,7 @@ class Bullet(Backend):
             bodies.velocities[index] = world.aviary.twists[:, :2]
             bodies.altitudes[index] = world.aviary.poses[:, 2]
         self.advance_reference(inputs)
-        self._noise.measure(bodies)
+        self.noise.measure(bodies)
 
     def camera(self, world: int, target: Floats, size: int, walkers: Floats) -> NDArray[np.uint8]:
         """Return a 3D picture of a world around the target."""

@@ -224,7 +224,7 @@ class FusedWorlds(Worlds):
         try:
             self._draw_ahead(task.steps >= task.last_steps)
         finally:  # a helper that starts late finds the counters used up, and touches nothing
-            for helper in () if _work(0, *shared, *mine) else helpers:
+            for helper in () if _work(0, *shared + mine) else helpers:
                 helper.result()
         task.conclude()
         return seen if final else None

@@ -79,7 +79,7 @@ class Crazyflie(Backend):
     def __init__(self, config: Config, n_worlds: int) -> None:
         ticks, shape = ticks_per_period(config.dt), (n_worlds, config.n_drones)
         super().__init__(config, n_worlds, ticks)
-        self._noise = Noise(config, n_worlds)
+        self.noise = Noise(config, n_worlds)
         self._build = make_build(AIRFRAMES[config.airframe])
         self._clock = make_timing(config.dt / ticks, 0.0)
         self._swarms = Swarms(
@@ -101,15 +101,15 @@ class Crazyflie(Backend):
         states[1:] = states[0]
         states[:, [POSITION, ESTIMATE, SETPOINT], :2] = mission.starts[:, None]
         self.bodies.altitudes[world] = states[:, POSITION, 2]
-        self._noise.reset(world, mission, self.bodies)
+        self.noise.reset(world, mission, self.bodies)
 
     def step(self, inputs: Floats) -> None:
         """Fly the inputs for one control period."""
-        gusts, altitude = self._noise.blow(), self.config.altitude
+        gusts, altitude = self.noise.blow(), self.config.altitude
         _fly(inputs, gusts, altitude, self._build, self._clock, self._swarms, self.bodies)
         self.advance_reference(inputs)
-        self._noise.measure(self.bodies)
+        self.noise.measure(self.bodies)
 
     def memory(self) -> dict[str, Any]:
         """Return what changes in an episode."""
-        return {**self.bodies._asdict(), **self._swarms._asdict(), "noise": self._noise}
+        return {**self.bodies._asdict(), **self._swarms._asdict(), "noise": self.noise}
