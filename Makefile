@@ -25,7 +25,7 @@ kernels: $(VENV)/.dev
 
 test: lint typecheck kernels
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not realtime"
-	$(BIN)/python -m pytest -n 4 --dist worksteal -m realtime
+	$(BIN)/python -m pytest -n 3 --dist worksteal -m realtime
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
