@@ -5,7 +5,7 @@ import re
 from mrope_env.files.delimited import read_delimited
 from mrope_env.files.geography import read_geojson, read_gpx
 from mrope_env.files.options import TableOptions
-from mrope_env.files.sheet import IsHeader, Sheet
+from mrope_env.files.sheet import IsHeader, Sheet, check_size
 from mrope_env.files.text import decode, read_bytes
 from mrope_env.files.workbook import read_workbook
 from mrope_env.filters.core.errors import InputError
@@ -54,6 +54,8 @@ def read_sheet(options: TableOptions, what: str, is_header: IsHeader, wants_line
     for name, _, start in _UNREAD:
         if re.match(start, data[:2000]):
             raise _refusal(options, by_suffix if by_suffix and "archive" in name else name)
+    if len(data) > MAX_MARKUP_MEGABYTES * 1e6:  # so it is a table: count before decoding
+        check_size(path, data.count(b"\n"))
     # Every code page agrees on digits and English titles, and nothing else is acted on.
     text = decode(data, "cp1252")
     is_json, is_xml = (
