@@ -17,6 +17,7 @@ from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.validation import check_choice
 from mrope_env.hardware.fleet import is_fleet, read_fleet
 from mrope_env.world.mission import MissionFactory
+from mrope_env.world.spline import length_of
 
 _KINDS = {FOREST: "stem map", "target_path": "route", "start_positions": "starts", "goals": "goals"}
 
@@ -52,7 +53,7 @@ def _table(file: Path, setting: str | None, overrides: dict[str, Any]) -> Found:
     result |= {"points": len(rows), **_span(rows)}
     if setting != "target_path":
         return result, {"points": rows}
-    return result | {"length": np.hypot(*np.diff(rows, axis=0).T).sum()}, {"path": rows}
+    return result | {"length": length_of(rows)}, {"path": rows}
 
 
 def _fleet(file: Path) -> Found:

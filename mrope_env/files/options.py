@@ -104,6 +104,12 @@ def is_source(value: Any) -> bool:
     return isinstance(value, str | os.PathLike | Mapping)
 
 
+def joined(options: Mapping[str, Any], answer: Mapping[str, Any]) -> dict[str, Any]:
+    """Return options with an answer added. Its ``where`` adds to theirs."""
+    where = {**options.get("where", {}), **answer.get("where", {})}
+    return {**options, **answer} | ({"where": where} if where else {})
+
+
 def remedy(setting: str, file: Path, given: Mapping[str, Any], answer: Mapping[str, Any]) -> str:
     """Spell out all options for Python or a scenario, and then the new ones as flags."""
     flat = {key: value for key, value in answer.items() if key != "where"}
@@ -113,7 +119,5 @@ def remedy(setting: str, file: Path, given: Mapping[str, Any], answer: Mapping[s
         is_bare = isinstance(value, str) and not value.startswith(("[", "{", '"', "'"))
         text = value if is_bare else json.dumps(value, ensure_ascii=False, separators=(",", ":"))
         flags += ["--set", f"{setting}.{key}={text}"]
-    where = {**given.get("where", {}), **answer.get("where", {})}
-    options = {"file": str(file), **given, **answer} | ({"where": where} if where else {})
-    whole = json.dumps(options, ensure_ascii=False)
+    whole = json.dumps({"file": str(file), **joined(given, answer)}, ensure_ascii=False)
     return f"\nIf that is right, pass {setting}={whole}, or add:\n  {shlex.join(flags)}"

@@ -62,11 +62,15 @@ def _by_values(table: Table) -> Placing:
     raise _ask(table, problem, (numeric[int(counts)], numeric[counts + 1]))
 
 
-def _polar(table: Table) -> Placing | None:
-    bearings, ranges = polar_columns(table.columns)
+def _ask_polar(table: Table, problem: str, bearings: list[Column], distance: Column) -> Exception:
+    """Offer the bearing that has the most distinct values."""
+    bearing = max(bearings, key=lambda column: len(set(table.cells(column))))
+    return _ask(table, problem, (bearing, distance), ("azimuth", "distance"))
+
+
+def _polar(table: Table, bearings: list[Column], ranges: list[Column]) -> Placing | None:
     if len(bearings) * len(ranges) > 1:
-        pair = max(bearings, key=lambda column: len(set(table.cells(column)))), ranges[0]
-        raise _ask(table, "Several columns could place a row.", pair, ("azimuth", "distance"))
+        raise _ask_polar(table, "Several columns could place a row.", bearings, ranges[0])
     return Placing(bearings[0], ranges[0], True) if bearings else None
 
 
@@ -89,10 +93,9 @@ def choose_placing(table: Table, options: TableOptions) -> Placing:
     if xs and bearings:  # x and y may be those of each plot's centre
         places = set(zip(table.cells(xs[0]), table.cells(ys[0]), strict=True))
         if 2 * len(places) <= len(table.rows):
-            pair = max(bearings, key=lambda column: len(set(table.cells(column)))), ranges[0]
             problem = f"'{xs[0].title}' and '{ys[0].title}' give most rows no place of their own."
-            raise _ask(table, problem, pair, ("azimuth", "distance"))
-    if found := Placing(xs[0], ys[0]) if xs else _polar(table):
+            raise _ask_polar(table, problem, bearings, ranges[0])
+    if found := Placing(xs[0], ys[0]) if xs else _polar(table, bearings, ranges):
         return found
     if twins := [pair for pair in twin_columns(table.columns) if all(map(table.is_numeric, pair))]:
         raise _ask(table, "No usual titles name the positions.", twins[0])

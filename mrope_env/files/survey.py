@@ -13,7 +13,7 @@ import numpy as np
 
 from mrope_env.files import mixtures, numbers
 from mrope_env.files.formats import read_sheet
-from mrope_env.files.options import SIZE_KINDS, OpenQuestionError, TableOptions, remedy
+from mrope_env.files.options import SIZE_KINDS, OpenQuestionError, TableOptions, joined, remedy
 from mrope_env.files.positions import Placing, choose_placing, in_metres
 from mrope_env.files.sheet import Sheet
 from mrope_env.files.sizes import choose_sizes, radii_of
@@ -121,9 +121,7 @@ def _for_points(options: TableOptions, setting: str) -> TableOptions:
 
 
 def _with(options: TableOptions, answer: dict[str, Any]) -> TableOptions:
-    return TableOptions(
-        **dict(options) | answer | {"where": options.where | answer.get("where", {})}
-    )
+    return TableOptions(**joined(dict(options), answer))
 
 
 def read_survey(source: Any, setting: str) -> Survey:
@@ -143,8 +141,7 @@ def read_survey(source: Any, setting: str) -> Survey:
             before, options = options, _with(options, question.answer)
             if options == before:
                 raise InputError(f"'{given.file}': {question}") from None
-            where = answers.get("where", {}) | question.answer.get("where", {})
-            answers |= question.answer | ({"where": where} if where else {})
+            answers = joined(answers, question.answer)
         except InputError as error:
             raise InputError(f"{error}{' Besides:' * bool(problems)}{''.join(problems)}") from None
     if problems:
