@@ -81,5 +81,5 @@ class RamTreePolicy(_Ram):
     """Each drone flies at the nearest tree or polygon."""
 
     def _points(self, positions: Floats) -> Floats:
-        trees, polygons = self._env.all_obstacles()
+        trees, polygons, _ = self._env.all_obstacles()
         return np.vstack([trees[:, :2], *(corners.mean(axis=0) for corners in polygons)])

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 Floats = np.ndarray
 
 
-def _least_along(offsets: Floats) -> Floats:
+def least_along(offsets: Floats) -> Floats:
     """Return the distance from the origin to each polyline (..., K, D)."""
     start, span = offsets[..., :-1, :], np.diff(offsets, axis=-2)
     share = -(start * span).sum(-1) / np.maximum((span * span).sum(-1), 1e-300)
@@ -25,7 +25,7 @@ def room_between(trace: Floats, radii: Floats | float, downwash: float = 1.0) ->
     """Return the least room between two rims along (N, K, D), with heights over the downwash."""
     radii, trace = np.broadcast_to(radii, len(trace)), trace / [1, 1, downwash][: trace.shape[2]]
     first, second = np.triu_indices(len(trace), 1) if len(trace) <= 32 else _near(trace, radii)
-    room = _least_along(trace[first] - trace[second]) - radii[first] - radii[second]
+    room = least_along(trace[first] - trace[second]) - radii[first] - radii[second]
     return float(room.min(initial=np.inf))
 
 
@@ -45,7 +45,7 @@ def room_to_obstacles(
 ) -> float:
     """Return the least room from a rim to a column, or to a box (x_min, x_max, y_min, ...)."""
     trees, flat = np.reshape(trees, (-1, 3)), trace[..., :2]
-    to_bark = _least_along(flat[:, None] - trees[None, :, None, :2]) - trees[:, 2]
+    to_bark = least_along(flat[:, None] - trees[None, :, None, :2]) - trees[:, 2]
     distances = [to_bark.min(axis=1, initial=np.inf)]
     if len(polygons):
         shapes = np.array([shapely.Polygon(corners) for corners in polygons])

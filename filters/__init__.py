@@ -6,9 +6,10 @@ from mrope_env.filters.adapter import Adapter
 from mrope_env.filters.adapter_checker import check_adapter
 from mrope_env.filters.core import errors, jit, lanes, vectors
 from mrope_env.filters.core.errors import UnsafeStartError
+from mrope_env.filters.front import FilterResult
 from mrope_env.filters.guard import projection
 from mrope_env.filters.guarded_reference import GuardedReference, ReferenceResult
-from mrope_env.filters.safety_filter import FilterResult, SafetyFilter
+from mrope_env.filters.safety_filter import SafetyFilter
 from mrope_env.filters.settings import FilterSettings
 from mrope_env.filters.status import FilterStatus
 from mrope_env.filters.wrapper import SafetyFilterWrapper

@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 
 from mrope_env.filters.actions import check_agents
+from mrope_env.filters.arguments import as_radii
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.validation import as_floats
+from mrope_env.filters.front import OMITTED
 from mrope_env.filters.guarded_reference import GuardedReference
 from mrope_env.filters.settings import FilterSettings
 from mrope_env.filters.status import describe
-
-_AWAY = 1e5  # (m) between the places where agents wait that are not in the episode
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,10 +33,10 @@ class Adapter:
         settings: ``dt``, the agents' size, and limits that their actions can reach with some to
             spare.
         delay: How long an agent takes to follow an action: its lag plus any dead time (s).
-        radius: ``(env, agent) -> radius``, if the agents differ.
-        trees: ``(env) -> rows`` of x, y and radius: the round obstacles. Read at each step.
-        polygons: ``(env) -> list`` of convex polygons. Read at each step.
-        movers: ``(env) -> rows`` of x, y, vx, vy and radius: what moves, and is not an agent.
+        radius: ``(env, agent) -> radius``, if the agents differ. Read at each step.
+        trees: ``(env) -> rows``: the round obstacles, as for ``SafetyFilter``. Read at each step.
+        polygons: ``(env) -> list`` of outlines and lines, in the same way.
+        movers: ``(env) -> rows``: what moves and is not an agent, in the same way.
         target_path: ``(env) -> rows`` of x and y, which only ``certified`` needs.
     """
 
@@ -74,20 +74,16 @@ def read_wish(adapter: Adapter, action: Any, velocity: Floats) -> Floats:
     return wish
 
 
-class AdaptedFilter:
-    """Filters an environment's actions through its adapter.
-
-    Each possible agent has a seat in one ``GuardedReference``. One that has left the episode, or
-    has yet to join it, waits out of everyone's range.
-    """
+class AdaptedFilter(GuardedReference):
+    """Filters an environment's actions through its adapter. Each possible agent has its own row."""
 
     def __init__(self, env: ParallelEnv, adapter: Adapter, **options: str) -> None:
         if not isinstance(adapter, Adapter):
             raise InputError(f"adapter must be a mrope_env.filters.Adapter, got {adapter!r}.")
-        self._env, self._adapter = env, adapter
-        self._guarded = GuardedReference(adapter.settings, delay=adapter.delay, **options)
-        if self._guarded.mode == "certified" and adapter.target_path is None:
+        super().__init__(adapter.settings, delay=adapter.delay, **options)
+        if self.mode == "certified" and adapter.target_path is None:
             raise InputError("'certified' needs the adapter's target_path. Or use mode='avoid'.")
+        self._env, self._adapter = env, adapter
         self._reports: dict[Any, dict[str, Any]] = {}
 
     def _read(self, name: str, absent: Any = None) -> Any:
@@ -95,47 +91,57 @@ class AdaptedFilter:
         return absent if function is None else function(self._env)
 
     def _measure(self) -> tuple[Floats, Floats, list[int]]:
-        """Return the positions and velocities (N, D) of all seats, and the seats that are taken."""
-        states, taken = read_states(self._env, self._adapter), []
+        """Return the positions and velocities (N, D) of all rows, and the rows that are in use."""
+        states, rows = read_states(self._env, self._adapter), []
         for agent in self._env.agents:
-            if agent not in self._seats:
+            if agent not in self._rows:
                 raise InputError(f"{agent!r} is not among env.possible_agents. List it there.")
-            taken.append(self._seats[agent])
-        p, v = np.zeros((2, len(self._seats), states.shape[2]))
-        p[:, 0] = _AWAY * (1 + np.arange(len(p)))
-        p[taken], v[taken] = states
-        return p, v, taken
+            rows.append(self._rows[agent])
+        self._check_precision("adapter.state", self._adapter.state(self._env, self._env.agents[0]))
+        p, v = np.zeros((2, len(self._rows), states.shape[2]))
+        p[rows], v[rows] = states
+        return p, v, rows
 
-    def reset(self) -> None:
+    def _radii(self, rows: list[int]) -> Floats:
+        """Return the radii (N,). Only an agent that is in the episode is asked for its own."""
+        radii, ask = [self.settings.drone_radius] * len(self._rows), self._adapter.radius
+        for row, agent in zip(rows, self._env.agents, strict=True) if ask else ():
+            radii[row] = ask(self._env, agent)  # type: ignore[misc]
+        return as_radii("What adapter.radius returns", radii, len(radii))
+
+    def start(self) -> None:
         """Start from the environment's own start, and move out of it if it is unsafe."""
-        env, radius = self._env, self._adapter.radius
-        self._seats = {a: k for k, a in enumerate(getattr(env, "possible_agents", env.agents))}
-        p, v, self._taken = self._measure()
-        radii = None if radius is None else [radius(env, agent) for agent in self._seats]
-        obstacles = {"trees": self._read("trees", []), "polygons": self._read("polygons")}
-        self._guarded.reset(p, v, **obstacles, radii=radii, recover=True)
+        env = self._env
+        self._rows = {a: k for k, a in enumerate(getattr(env, "possible_agents", env.agents))}
+        p, v, rows = self._measure()
+        trees, polygons = self._read("trees", []), self._read("polygons")
+        polygons = [] if polygons is None else polygons  # so that the last episode's are not kept
+        self.reset(p, v, trees, polygons=polygons, radii=self._radii(rows), recover=True)
         self._reports = {}
 
     def filter(self, actions: Mapping[Any, Any]) -> dict[Any, Any]:
         """Return the safe action of each agent."""
-        adapter, agents, guarded = self._adapter, list(self._env.agents), self._guarded
-        check_agents(actions, agents, allowed=self._seats)
-        p, v, taken = self._measure()
-        wishes, seats = np.zeros_like(p), np.arange(len(p))[None]
-        wishes[taken] = [read_wish(adapter, actions[a], v[self._seats[a]]) for a in agents]
-        present = np.isin(seats, taken)
-        guarded._seat(present & ~np.isin(seats, self._taken), ~present, p[None], v[None])
-        self._taken = taken
-        if adapter.trees is not None or adapter.polygons is not None:
-            guarded.set_obstacles(self._read("trees", []), self._read("polygons"))
-        result = guarded.step(p, v, wishes, self._read("target_path"), movers=self._read("movers"))
+        adapter, agents, state = self._adapter, list(self._env.agents), self._running("step")
+        check_agents(actions, agents, allowed=self._rows)
+        p, v, rows = self._measure()
+        wishes, radii = np.zeros_like(p), self._radii(rows)
+        wishes[rows] = [read_wish(adapter, actions[a], v[self._rows[a]]) for a in agents]
+        present = np.isin(np.arange(len(p)), rows)
+        if not np.isfinite([p, v])[:, present > state.present].all():
+            raise InputError("adapter.state gives a NaN for an agent that joins. Give its state.")
+        state.check_radius(radii.max())
+        self.set_obstacles(self._read("trees", OMITTED), self._read("polygons"))
+        state.set_radii(0, radii)
+        state.set_present(present, p[None], v[None])
+        result = self.step(p, v, wishes, self._read("target_path"), movers=self._read("movers"))
         self._reports = {
             agent: {
                 "applied_action": adapter.to_action(result.accelerations[k], v[k], actions[agent]),
                 "intervention": float(result.intervention[k]),
                 "filter_status": describe(int(result.status[k])),
+                "filter_cause": str(result.cause[k]),
             }
-            for agent, k in zip(agents, taken, strict=True)
+            for agent, k in zip(agents, rows, strict=True)
         }
         return {agent: report["applied_action"] for agent, report in self._reports.items()}
 

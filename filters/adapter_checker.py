@@ -142,7 +142,7 @@ def check_adapter(env: ParallelEnv, adapter: Adapter) -> None:
                 f"{agent}'s actions are {space}, and a safe acceleration needs continuous ones. "
                 "Build the environment with those."
             )
-    adapted.reset()
+    adapted.start()
     adapted.filter({agent: env.action_space(agent).sample() for agent in env.agents})
     axes = read_states(env, adapter).shape[2]
     problem = _round_trip_problem(env, adapter, axes)

@@ -1,30 +1,29 @@
 """Checking the arrays and settings that users hand to the filter."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mrope_env.filters.core.errors import InputError
-from mrope_env.filters.core.jit import Floats
-from mrope_env.filters.core.validation import as_floats, as_list, as_rows
+from mrope_env.filters.core.jit import Bools, Floats
+from mrope_env.filters.core.validation import as_floats, as_list, unrolled
+from mrope_env.filters.obstacles import as_movers
 from mrope_env.filters.settings import FilterSettings
 
 Checked = TypeVar("Checked")
 
 
-def _with_radii(what: str, value: ArrayLike, columns: tuple[str, ...]) -> Floats:
-    rows = as_rows(what, value, (*columns, "radius"))
-    negative = np.flatnonzero(rows[:, -1] < 0)
-    if negative.size:
-        raise InputError(f"Row {negative[0]} of {what} has a negative radius. Give 0 or more.")
-    return rows
-
-
-def as_trees(what: str, value: ArrayLike) -> Floats:
-    """Return checked rows of x, y and radius."""
-    return _with_radii(what, value, ("x", "y"))
+def rounding_error(value: Any) -> float:
+    """Return how far rounding may have moved the numbers in a value, if it is coarser than float64."""
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        return max(map(rounding_error, value), default=0.0)
+    if not hasattr(value, "dtype") or (array := np.asarray(value)).dtype not in ("f2", "f4"):
+        return 0.0
+    return 0.5 * float(np.spacing(np.abs(array[np.isfinite(array)]).max(initial=0.0)))
 
 
 def as_graph(graph: ArrayLike, n_drones: int) -> Floats:
@@ -44,7 +43,7 @@ def as_worlds(worlds: ArrayLike | None, n_worlds: int) -> list[int]:
     """Return the numbers of some worlds of a batch, from numbers or a mask. None means all."""
     if worlds is None:
         return list(range(n_worlds))
-    chosen = np.atleast_1d(np.asarray(worlds))
+    chosen = np.atleast_1d(np.asarray(unrolled(worlds)))
     if chosen.dtype == bool and chosen.shape == (n_worlds,):
         return np.flatnonzero(chosen).tolist()
     whole = chosen.ndim == 1 and (chosen.dtype.kind in "iu" or not chosen.size)
@@ -58,6 +57,8 @@ def as_worlds(worlds: ArrayLike | None, n_worlds: int) -> list[int]:
 
 def _depth(value: Any) -> int:
     """Return how deeply numbers are nested. An empty list counts as a list of numbers."""
+    if isinstance(value, Mapping):  # a polygon with heights
+        return 2
     if hasattr(value, "ndim") and getattr(value, "dtype", None) != np.object_:
         return int(value.ndim)
     if isinstance(value, str) or not np.iterable(value):
@@ -65,7 +66,7 @@ def _depth(value: Any) -> int:
     deepest = 0
     for entry in value:
         deepest = max(deepest, _depth(entry))
-        if deepest != 1 or np.size(entry):  # only an empty entry leaves the depth open
+        if deepest != 1 or len(entry):  # only an empty entry leaves the depth open
             break
     return deepest + 1
 
@@ -82,12 +83,13 @@ def for_each_world(
 
     Args:
         what: The argument's name.
-        value: One for all, or one for each world of the batch, or one for each of ``worlds``.
+        value: One for all, or one for each of ``worlds``, or else one for each world of the batch.
         depth: How deeply numbers are nested in one world's value.
         check: Checks one world's value.
         worlds: The worlds.
         n_worlds: The size of the batch.
     """
+    value = unrolled(value)
     entries = as_list(what, value, "a list or an array")
     if depth > 1 and all(_depth(entry) == 1 and not len(entry) for entry in entries):
         value = []  # none, in however many worlds
@@ -95,7 +97,7 @@ def for_each_world(
         return [check(what, value)] * len(worlds)
     if len(entries) not in (n_worlds, len(worlds)):
         raise InputError(f"{what} has {len(entries)} sets of rows for {len(worlds)} worlds.")
-    picks = worlds if len(entries) == n_worlds else range(len(worlds))
+    picks = range(len(worlds)) if len(entries) == len(worlds) else worlds
     return [check(f"{what}[{k}]", entries[k]) for k in picks]
 
 
@@ -109,25 +111,31 @@ def as_radii(what: str, value: ArrayLike, n_drones: int) -> Floats:
     return radii
 
 
-def as_movers(value: Any, n_worlds: int) -> Floats:
-    """Return rows (W, K, 5) of x, y, vx, vy and radius. A missing one has a radius of -inf."""
-    each = for_each_world(
-        "movers",
-        value,
-        2,
-        lambda what, rows: _with_radii(what, rows, ("x", "y", "vx", "vy")),
-        range(n_worlds),
-        n_worlds,
-    )
-    movers = np.zeros((n_worlds, max(map(len, each)), 5))
+def as_padded_movers(value: Any, n_worlds: int) -> Floats:
+    """Return rows (W, K, 6) of x, y, vx, vy, radius and top. A missing one has a radius of -inf."""
+    each = for_each_world("movers", value, 2, as_movers, range(n_worlds), n_worlds)
+    movers = np.zeros((n_worlds, max(map(len, each)), 6))
     movers[..., 4] = -np.inf
     for padded, rows in zip(movers, each, strict=True):
         padded[: len(rows)] = rows
     return movers
 
 
-def as_target_paths(value: ArrayLike, n_worlds: int, horizon: int) -> Floats:
+def as_stale(value: Any, shape: tuple[int, ...]) -> Bools:
+    """Return a truth value (W, N) for each drone of a team or a batch whose positions have a shape."""
+    marks = as_floats("stale", unrolled(value))
+    if marks.shape != shape[:-1]:
+        raise InputError(f"stale must have shape {shape[:-1]}, one per drone.")
+    return marks.reshape(-1, shape[-2]) != 0.0
+
+
+def as_target_paths(value: ArrayLike | None, mode: str, n_worlds: int, horizon: int) -> Floats:
     """Return the target's paths (W, 1, T + 1, 2), each held at its last point."""
+    if value is None:
+        raise InputError(
+            f"Mode '{mode}' keeps the team around a target: pass target_path, "
+            "or use mode='avoid', which needs none."
+        )
     path = np.atleast_2d(as_floats("target_path", value))
     fits = path.shape[:-2] in ((), (n_worlds,)) and path.shape[-1] == 2 and path.size > 0
     if not fits or not np.isfinite(path).all():
@@ -148,14 +156,25 @@ def as_batch(what: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
     return array if len(shape) == 3 else array[None]
 
 
+def as_state(what: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    """Do as ``as_batch`` in mid-episode, and say how to go on with a team of another size."""
+    try:
+        return as_batch(what, value, shape)
+    except InputError as error:
+        raise InputError(
+            f"{error} If drones have joined or left, call reset(positions, velocities, "
+            "recover=True), which keeps the obstacles."
+        ) from None
+
+
 def as_start(what: str, value: ArrayLike, shape: tuple[int, ...], worlds: list[int]) -> Floats:
-    """Return a start (W, N, D) in which only some worlds count, from those alone or from all."""
-    array, whole = as_floats(what, value), np.zeros((1, *shape)[-3:])
-    only_those = len(worlds) < len(whole) and array.shape == whole[worlds].shape
-    whole[worlds] = array if only_those else as_batch(what, array, shape)[worlds]
-    if not np.isfinite(whole).all():
+    """Return the start (K, N, D) of some worlds, from a row for each, or else from the whole batch."""
+    array = as_floats(what, value)
+    if array.shape != (len(worlds), *shape[-2:]):
+        array = as_batch(what, array, shape)[worlds]
+    if not np.isfinite(array).all():
         raise InputError(f"{what} holds a NaN or an infinity. Start from a known state.")
-    return whole
+    return array
 
 
 def team_shape(positions: ArrayLike) -> tuple[int, ...]:

@@ -5,29 +5,29 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from mrope_env.filters.core.cause import CODE, Cause
 from mrope_env.filters.core.errors import UnsafeStartError
 from mrope_env.filters.core.graph import Graph
-from mrope_env.filters.core.grid import Obstacles, empty_grid, plant
-from mrope_env.filters.core.jit import Bools, Floats, Ints, inner, kernel
-from mrope_env.filters.core.vectors import Vec, largest, lift, norm, point, put, sub, within
+from mrope_env.filters.core.grid import Obstacles, plant
+from mrope_env.filters.core.jit import Bools, Floats, Ints
+from mrope_env.filters.admit import admit, measure_change
 from mrope_env.filters.ellipse.consensus import ConsensusCompression
 from mrope_env.filters.ellipse.corridor import Corridor, SharedCompression, ellipse_rules
-from mrope_env.filters.guard.guard import brake_flagged, guard
-from mrope_env.filters.guard.rows import make_space
+from mrope_env.filters.explain import explain_plan
+from mrope_env.filters.guard.guard import brake_flagged, guard, least_rooms
+from mrope_env.filters.guard.rows import ROUNDING, empty_space, scratch_for
 from mrope_env.filters.modes import MODES, check_options
 from mrope_env.filters.psf.planner import FastPlanner
 from mrope_env.filters.settings import FilterSettings, Limits
 from mrope_env.filters.status import FilterStatus, Team
-from mrope_env.filters.steering.detour import no_detours
-from mrope_env.filters.steering.evade import evade
+from mrope_env.filters.steering.detour import FREE, RESTING, no_detours
+from mrope_env.filters.steering.evade import evade, sight_of
+from mrope_env.filters.steering.give_way import give_way, no_requests
 from mrope_env.filters.steering.make_room import make_room
 from mrope_env.filters.steering.regroup import Regrouping
 from mrope_env.filters.steering.unblock import unblock
 
-_CLIPPED = int(FilterStatus.CLIPPED_ACTION)
 _BROKEN = int(FilterStatus.INVARIANT_BROKEN)
-_INVALID = int(FilterStatus.INVALID_ACTION)
-_TRACKING_MARGIN = int(FilterStatus.TRACKING_MARGIN)
 
 
 class Scene(NamedTuple):
@@ -64,48 +64,6 @@ def _make_planner(
     return FastPlanner(settings, limits, shape, hard=mode == "paper")
 
 
-@inner
-def _usable(wish: Vec, limit: float) -> tuple[Vec, int]:
-    """Return a wish within the limit, or zero for one that is not finite, and its flag."""
-    if not (math.isfinite(wish[0]) and math.isfinite(wish[1]) and math.isfinite(wish[-1])):
-        return lift((0.0, 0.0), wish), _INVALID
-    return within(wish, limit), _CLIPPED if largest(wish) > limit * (1.0 + 1e-6) else 0
-
-
-@kernel
-def admit(
-    team: Team,
-    measured: Floats,
-    wishes: Floats,
-    limits: Limits,
-    margin: float,
-    worlds: tuple[int, int],
-) -> None:
-    """Copy the wishes (W, N, D) to the team's inputs, made usable, and start each drone's flags.
-
-    A whole team is flagged if one body is further than ``margin`` (m) from its reference.
-    """
-    limit, like = limits.max_acceleration, limits.squash
-    for world in range(worlds[0], worlds[1]):
-        bodies, references, team_flag = measured[world], team.positions[world], 0
-        for drone in range(len(bodies)):
-            if not norm(sub(point(bodies, drone, like), point(references, drone, like))) <= margin:
-                team_flag = _TRACKING_MARGIN
-        for drone in range(len(bodies)):
-            wish, flag = _usable(point(wishes[world], drone, like), limit)
-            put(team.inputs[world], drone, wish)
-            team.status[world, drone] = flag | team_flag
-
-
-@kernel
-def measure_change(wishes: Floats, inputs: Floats, limit: float, like: Vec, out: Floats) -> None:
-    """Write |input - usable wish| / limit to ``out`` (W, N)."""
-    for world in range(len(wishes)):
-        for drone in range(wishes.shape[1]):
-            wish, _ = _usable(point(wishes[world], drone, like), limit)
-            out[world, drone] = norm(sub(point(inputs[world], drone, like), wish)) / limit
-
-
 class BatchFilter:
     """Filters the inputs of N drones in each of W worlds, in as many dimensions as the limits have.
 
@@ -119,6 +77,8 @@ class BatchFilter:
         margin: How far a body may be from its reference (m).
         space: The obstacles, and scratch.
         detours: What each drone remembers of its way round them.
+        sight: How movers are seen.
+        explains: Whether ``cause`` covers the planner too, which takes a pass of its own.
     """
 
     def __init__(
@@ -142,8 +102,9 @@ class BatchFilter:
         self.drones = np.arange(n_drones)
         self.margin = settings.tracking_margin + 1e-9 if self.guarded else math.inf
         self._widened = settings.widened
-        reach = np.full(n_worlds, limits.sensing_range)
-        self.space = make_space(empty_grid(n_worlds, 0), np.zeros(shape), reach, len(limits.squash))
+        self.space, self.sight = empty_space(shape, limits), sight_of(settings, limits)
+        self.explains = False
+        self._no_flags = np.zeros(shape, dtype=np.int64)
         self._recovering, self._parting = np.zeros(n_worlds, dtype=bool), False
         self._regrouping = Regrouping(limits, shape)
         rules = ellipse_rules(settings, limits, n_drones, self.guarded)
@@ -151,6 +112,7 @@ class BatchFilter:
             self._stages.predictive and rules.least_radius > 0
         )
         self.detours = no_detours(n_worlds, n_drones if self._unblocks else 0)
+        self._requests = no_requests(n_worlds, n_drones if settings.give_way else 0)
 
         self.planner = _make_planner(settings, limits, shape, mode, solver)
         fitter: Any = SharedCompression
@@ -168,8 +130,11 @@ class BatchFilter:
         space = self.space
         grid = plant(space.grid, world, *obstacles)
         if grid is not space.grid:
-            self.space = make_space(grid, space.excess, space.reach, len(self.limits.squash))
+            self.space = space._replace(grid=grid, **scratch_for(grid, *self.inputs.shape[1:]))
         self.compressor.forget(world)
+        if self._unblocks:  # a goal that could not be reached may be free now
+            phases = self.detours["phase"][world]
+            phases[phases == RESTING] = FREE
 
     def set_radii(self, world: int, radii: Floats) -> None:
         """Give one world's drones their own radii (N,). A derived range grows to suit them."""
@@ -192,12 +157,32 @@ class BatchFilter:
             self.compressor.connect(world, graph)
         self.set_obstacles(world, obstacles)
         self._regrouping.forget(world)
-        self.detours.notes[world] = 0
+        self.forget(world)
         self._recovering[world] = False
         self.inputs[world] = self.intervention[world] = self.status[world] = 0
+        self.space.causes[world] = 0.0
+
+    def forget(self, drones: Any) -> None:
+        """Drop what some drones of (W, N) remember, because they start again somewhere else."""
+        self.space.ground[drones] = -np.inf
+        for notes in (self.detours, self._requests):
+            if notes.size:
+                notes[drones] = 0
+
+    def rooms(self, world: int, positions: Floats, velocities: Floats) -> Floats:
+        """Return the least room (N,) that each drone of a world has over its gaps (m).
+
+        That is along its way to a stop, from a state (W, N, D). The invariant asks for 0 or more.
+        """
+        rooms = np.full(self.status.shape[1], np.inf)
+        least_rooms(self.team(positions, velocities), self.space, self.limits, world, rooms)
+        return rooms
+
 
     def check_start(self, world: int, scene: Scene) -> None:
         """Check a world's start. Bodies start on their reference, so a widened margin is let off.
+
+        In three dimensions a drone may stand on the floor, or on top of an obstacle.
 
         Raises:
             UnsafeStartError: If the mode has a guard and the start breaks its invariant.
@@ -205,12 +190,15 @@ class BatchFilter:
         if not self.guarded:
             return
         limits = self.limits
+        if len(limits.squash) == 3:
+            low = self.rooms(world, *scene[:2]) < -ROUNDING
+            self.space.ground[world, low] = scene.reference_positions[world, low, 2]
         if spare := self._widened:
             gaps = limits.drone_gap - 2.0 * spare, limits.obstacle_gap - spare
             limits = limits._replace(drone_gap=gaps[0], obstacle_gap=gaps[1])
         guard(self.team(*scene[:2]), self.space, limits, (world, world + 1))
         unsafe = (self.status[world] & _BROKEN).nonzero()[0]
-        self.inputs[world] = self.status[world] = 0
+        self.inputs[world] = self.status[world] = self.space.causes[world] = 0
         if unsafe.size:
             excess = float(self.space.excess[world].max())
             where = f" in world {world}" if len(self.status) > 1 else ""
@@ -235,8 +223,13 @@ class BatchFilter:
             "status": self.status,
             "intervention": self.intervention,
             "regrouping": self._regrouping,
-            **self.detours._asdict(),
+            "detours": self.detours,
+            "requests": self._requests,
         }
+
+    def cause(self, worlds: int | slice) -> Cause:
+        """Return why the last step changed each wish, in one world or in some."""
+        return Cause(self.space.causes[worlds, :, CODE].astype(np.int64))
 
     def recover(self, world: int) -> None:
         """Have drones make room for any that stand too close to something, until none does."""
@@ -261,7 +254,12 @@ class BatchFilter:
         self._regrouping.steer(team, scene.target_paths, corridor, self.space.grid)
 
     def step(
-        self, scene: Scene, wishes: Floats, flags: Ints | None = None, movers: Floats | None = None
+        self,
+        scene: Scene,
+        wishes: Floats,
+        flags: Ints | None = None,
+        movers: Floats | None = None,
+        steer: bool = True,
     ) -> None:
         """Filter the wishes.
 
@@ -269,27 +267,19 @@ class BatchFilter:
             scene: The state.
             wishes: (W, N, D) accelerations (m/s^2).
             flags: (W, N) the caller's own, to add.
-            movers: (W, K, 5) x, y, vx, vy and radius, which is -inf where there is none.
+            movers: (W, K, 5 or 6) x, y, vx, vy, radius and top. A radius of -inf marks no mover.
+            steer: False leaves out the steering, so that a wish goes straight to the guard.
         """
         limits, space, worlds = self.limits, self.space, (0, len(wishes))
         limit, like = limits.max_acceleration, limits.squash
         team = self.team(*scene[:2] if self.guarded else scene[2:4])
         broken = self._still_broken() if self._parting else None
-        admit(team, scene.positions, wishes, limits, self.margin, worlds)
-        if flags is not None:
-            self.status |= flags
+        flags = self._no_flags if flags is None else flags
+        admit(team, scene.positions, wishes, flags, space.causes, limits, self.margin, worlds)
         if self.planner is not None:
-            corridor = self.corridor(scene)
-            if self.guarded:
-                self.regroup(scene, corridor, self.inputs, self.status)
-            self.planner.plan(team, corridor)
-        if self._unblocks:
-            only = 0 if self._stages.unblocks else FilterStatus.OVERFLOWING.value
-            unblock(team, space, limits, self.detours, worlds, only)
-        if broken is not None and broken.any():
-            make_room(team, space, limits, broken)
-        if movers is not None and self._stages.evades:
-            evade(team, space, limits, movers)
+            self._plan(self.planner, team, scene)
+        if steer:
+            self._steer(team, scene, wishes, broken, movers)
         if self.guarded:
             guard(team, space, limits, worlds)
         else:
@@ -298,3 +288,28 @@ class BatchFilter:
         if broken is not None:
             self._recovering &= self._still_broken().any(axis=1)
             self._parting = bool(self._recovering.any())
+
+    def _plan(self, planner: Planner, team: Team, scene: Scene) -> None:
+        corridor, before = self.corridor(scene), self.inputs.copy() if self.explains else None
+        if self.guarded:
+            self.regroup(scene, corridor, self.inputs, self.status)
+        planner.plan(team, corridor)
+        if before is not None:
+            explain_plan(team, before, self.space, self.limits)
+
+    def _steer(
+        self, team: Team, scene: Scene, wishes: Floats, broken: Bools | None, movers: Floats | None
+    ) -> None:
+        limits, space, worlds = self.limits, self.space, (0, len(wishes))
+        if self._stages.unblocks:
+            unblock(team, wishes, space, limits, self.detours, worlds, 0)
+        elif self._unblocks:
+            only = FilterStatus.OVERFLOWING.value
+            unblock(team, self.inputs, space, limits, self.detours, worlds, only)
+        if self._requests.size:
+            give_way(team, wishes, space, limits, self.detours, self._requests)
+        if broken is not None and broken.any():
+            make_room(team, space, limits, broken)
+        if movers is not None and self._stages.evades:
+            paths = scene.target_paths if self._stages.predictive else np.zeros((worlds[1], 1, 0, 2))
+            evade(team, space, limits, self.sight, movers, paths)

@@ -1,80 +1,89 @@
-"""Noticing states that do not follow the filter's own answers, which voids its guarantee."""
+"""Bodies that are their own reference, as ``SafetyFilter``'s are: noticing when they are not."""
 
-import math
 import warnings
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from mrope_env.filters.core.errors import InputError
-from mrope_env.filters.core.jit import Floats, kernel
+from mrope_env.filters.core.jit import Floats, Ints, kernel
+from mrope_env.filters.front import StepArguments
 from mrope_env.filters.settings import FilterSettings
+from mrope_env.filters.state import FilterState
 
 _HARMLESS = 0.05  # of safety_margin: the guard makes up for so small a slip in the next step
-_FLOAT32 = 3e-7  # the relative error of a few roundings in single precision
 
 
 @kernel
-def _slips(p: Floats, v: Floats, expected: Floats) -> tuple[float, float]:
-    """Return how far p and v (W, N, D) are from ``expected`` (2, W, N, D), beyond rounding.
-
-    That is infinite for a state that is not finite. What is expected to be NaN is left out.
-    """
-    worst = (0.0, 0.0)
-    for part, state in enumerate((p, v)):
-        most = 0.0
-        for i in np.ndindex(state.shape):
-            slip = abs(state[i] - expected[part][i]) - _FLOAT32 * abs(state[i])
-            most = math.inf if not math.isfinite(state[i]) else slip if slip > most else most
-        worst = (worst[1], most)
-    return worst
-
-
-@kernel
-def _predict(p: Floats, v: Floats, u: Floats, dt: float, expected: Floats) -> None:
-    """Write p + dt v + (dt^2 / 2) u and v + dt u, each (W, N, D), to ``expected``."""
-    for i in np.ndindex(p.shape):
-        expected[0][i], expected[1][i] = p[i] + dt * (v[i] + 0.5 * dt * u[i]), v[i] + dt * u[i]
+def _adopt_if_near(given: tuple[Floats, Floats], expected: tuple[Floats, Floats], slack: tuple[float, float]) -> bool:
+    """Copy positions and velocities (W, N, D) over the expected ones, if all are within the slack."""
+    near = True
+    for part in range(2):
+        for new, old in zip(given[part].flat, expected[part].flat):  # noqa: B905
+            near &= abs(new - old) <= slack[part]
+    for part in range(2 * near):
+        for i, new in enumerate(given[part].flat):
+            expected[part].flat[i] = new
+    return near
 
 
 class DriftWatch:
-    """Compares each state with the one that the last answer leads to.
+    """Takes each given state as the reference, after comparing it with where the last answer leads.
 
     Attributes:
         on: Whether a slip draws a warning. The first one turns this off.
     """
 
     def __init__(self, settings: FilterSettings, on: bool) -> None:
-        self.on = on
-        self._dt, self._tau = settings.dt, settings.backup_time(settings.max_speed)
-        self._harmless = _HARMLESS * settings.safety_margin
-        self._expected = np.zeros((2, 0, 0, 0))
+        self.on, self._watching = on, on
+        harmless, tau = _HARMLESS * settings.safety_margin, settings.backup_time(settings.max_speed)
+        self._slack = harmless, harmless / tau  # (m) and (m/s)
+        self._jump = max(settings.tracking_margin, settings.safety_margin)  # (m)
 
-    def forget(self, worlds: Any, shape: tuple[int, ...]) -> None:
-        """Expect nothing of some worlds, in a batch of shape (W, N, D)."""
-        if self._expected.shape[1:] != shape:
-            self._expected = np.zeros((2, *shape))
-        self._expected[:, worlds] = np.nan
+    def adopt(self, state: FilterState, given: StepArguments, rounding: Callable[[], float]) -> Ints | None:
+        """Make the fresh states the reference, and return the flags (W, N), if there are any.
 
-    def expect(self, positions: Floats, velocities: Floats, inputs: Floats) -> None:
-        """Note a step's state and answer."""
-        _predict(positions, velocities, inputs, self._dt, self._expected)
+        Args:
+            state: Its reference is where the last answers lead.
+            given: The step's arguments.
+            rounding: Returns how far their type may have rounded the positions (m).
+        """
+        (p, v), marked = given[:2], given.stale
+        expected = state.reference.positions, state.reference.velocities
+        if marked is None and _adopt_if_near((p, v), expected, self._slack):
+            state.remember(p, v)
+            return None
+        marked = np.zeros(p.shape[:2], dtype=bool) if marked is None else marked
+        for name, values in (("positions", p), ("velocities", v)):
+            if not np.isfinite(values[~marked]).all():
+                raise InputError(
+                    f"{name} holds a NaN or an infinity. Mark each drone that lacks a fresh state "
+                    "with `stale`, and the filter will predict it."
+                )
+        error = rounding()
+        if error > self._slack[0]:  # keep what the answers tell, within what the rounding leaves open
+            p = np.clip(expected[0], p - error, p + error)
+        off_course, off_speed = (np.abs(a - b).max(axis=2) for a, b in zip((p, v), expected, strict=True))
+        slipped = self._watching & ~((off_course <= self._slack[0]) & (off_speed <= self._slack[1]))
+        trusted = state.follows_on
+        # A whole team in its last state, with no mark, is a caller who asks about that state again.
+        others_moved = ~state.repeats(*given[:2]).all(axis=1, keepdims=True)
+        frozen = marked.any(axis=1, keepdims=True) | (others_moved & v.any(axis=2)) | ~trusted
+        far = self._watching & (off_course > self._jump)
+        verdict = state.judge(*given[:2], marked, slipped & frozen, far)
+        fresh = ~verdict.stale
+        state.move(verdict.jumped, p, v)
+        state.place(fresh, p[fresh], v[fresh])
+        if self.on and (news := slipped & fresh & trusted).any():
+            self._warn(off_course[news].max(), off_speed[news].max())
+        return state.flags_for(verdict)
 
-    def check(self, positions: Floats, velocities: Floats) -> None:
-        """Refuse a state that is not finite, and warn of one that has slipped."""
-        off_course, off_speed = _slips(positions, velocities, self._expected)
-        if off_course + off_speed == math.inf:
-            raise InputError(
-                f"{'positions' if off_course == math.inf else 'velocities'} holds a NaN or an "
-                "infinity. Pass the last known state, and mark the drones that lack a fresh one "
-                "with `stale`."
-            )
-        if self.on and max(off_course, self._tau * off_speed) > self._harmless:
-            self.on = False
-            warnings.warn(
-                f"This state is {off_course:.2g} m and {off_speed:.2g} m/s from where the filter's "
-                "last accelerations lead a double integrator, so the guarantee does not hold. For "
-                "bodies with lag, delay, drag or noise, use mrope_env.filters.GuardedReference. "
-                "After moving drones yourself, call reset.",
-                stacklevel=3,
-            )
+    def _warn(self, off_course: float, off_speed: float) -> None:
+        self.on = False
+        warnings.warn(
+            f"This state is {off_course:.2g} m and {off_speed:.2g} m/s from where the filter's "
+            "last accelerations lead a double integrator, so the guarantee does not hold. For "
+            "bodies with lag, delay, drag or noise, use mrope_env.filters.GuardedReference. "
+            "After moving drones yourself, call reset with recover=True.",
+            stacklevel=4,
+        )

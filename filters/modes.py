@@ -35,6 +35,8 @@ def check_options(settings: FilterSettings, mode: str, solver: str, compression:
     check_choice("filter mode", mode, MODES)
     check_choice("solver", solver, SOLVERS)
     check_choice("compression", compression, COMPRESSIONS)
+    if settings.give_way:
+        require(mode, "unblocks", "give_way")
     to_stop = math.ceil(settings.max_speed / (settings.max_acceleration * settings.dt) - 1e-9)
     if MODES[mode].predictive and settings.horizon <= to_stop:
         raise InputError(

@@ -6,7 +6,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.jit import Floats, kernel
+
+
+@kernel
+def _advance(periods: Floats, inputs: Floats, dt: float) -> None:
+    """Age the periods (K, 3, M), and make the newest p + dt v + (dt^2 / 2) u, v + dt u and u."""
+    for age in range(len(periods) - 1, 0, -1):
+        for part in range(3):
+            for i in range(len(inputs)):
+                periods[age, part, i] = periods[age - 1, part, i]
+    for i, u in enumerate(inputs):
+        periods[0, 0, i] += dt * (periods[0, 1, i] + 0.5 * dt * u)
+        periods[0, 1, i] += dt * u
+        periods[0, 2, i] = u
 
 
 class Reference:
@@ -39,11 +52,7 @@ class Reference:
 
     def advance(self, inputs: Floats) -> None:
         """Fly ``inputs`` (W, N, D) for one period."""
-        self._periods[1:] = self._periods[:-1]
-        p, v, u = self._periods[0]
-        p += self._dt * (v + 0.5 * self._dt * inputs)
-        v += self._dt * inputs
-        u[:] = inputs
+        _advance(self._periods.reshape(len(self._periods), 3, -1), inputs.reshape(-1), self._dt)
 
     def before_end(self, seconds: ArrayLike) -> tuple[Floats, Floats, Floats]:
         """Return p, v and u, each (..., W, N, D), at times (...) before the last period's end."""

@@ -57,6 +57,14 @@ class FilterSettings(Settings):
     """Height of the ceiling (m)."""
     downwash: float = Field(1.0, ge=1.0, le=10.0)
     """How many times further apart drones keep above each other than side by side."""
+    give_way: bool = False
+    """In avoid mode, a drone steps aside for a teammate that it blocks, and then returns."""
+    mover_range: float | None = Field(None, gt=0.0, le=1000.0)
+    """How far a drone sees movers (m). By default 6, or more if it needs that to step aside."""
+    mover_delay: float = Field(0.0, ge=0.0, le=2.0)
+    """How old a sighting of a mover is when the filter gets it (s)."""
+    mover_noise: float = Field(0.0, ge=0.0, le=2.0)
+    """Standard deviation of a mover's sighted velocity, on each axis (m/s)."""
     horizon: int = Field(35, ge=2, le=500)
     """Steps that the predictive filter looks ahead."""
     rho_input: float = Field(20.0, ge=1e-3, le=1e4)

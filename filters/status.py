@@ -18,7 +18,7 @@ class FilterStatus(enum.IntFlag):
     INVALID_ACTION = 4
     """The action held a NaN or an infinity. The drone brakes."""
     STALE_STATE = 8
-    """The caller had no fresh state from a neighbour in range. The drone brakes."""
+    """A fresh state of the drone, or of a neighbour, is lacking. The drone brakes."""
     TRACKING_MARGIN = 16
     """A body is further from its reference than ``tracking_margin``. The team brakes."""
     INFEASIBLE = 32
@@ -28,7 +28,7 @@ class FilterStatus(enum.IntFlag):
     NARROW_GAP = 128
     """Somewhere along the horizon, the ellipse is narrower than a drone."""
     INVARIANT_BROKEN = 256
-    """The drone is too close or too fast for the guarantee. The guard moves it back out."""
+    """The drone is too close or too fast for the guarantee. It brakes, and moves back out."""
     LATE_ACTION = 512
     """On hardware, the action missed its period. It was checked again before it was flown."""
     EVADING = 1024
@@ -37,6 +37,8 @@ class FilterStatus(enum.IntFlag):
     """No way that the drone tried misses every mover. It takes the one that comes least near."""
     OVERFLOWING = 4096
     """The ellipse cannot hold a large team. It is widened over trunks, which drones steer round."""
+    JUMPED = 8192
+    """The drone is far from where its last state leads. Its reference starts again from there."""
 
 
 BRAKING = int(  # the flags under which a drone flies its backup input

@@ -66,6 +66,7 @@ class SafetyFilterWrapper(BaseParallelWrapper):
     - ``intervention``: how far the acceleration was changed, over ``max_acceleration``.
     - ``filter_status``: ``"ok"``, or the names of ``FilterStatus`` flags joined by ``+``. Under
       ``infos="numeric"`` it is the flags themselves.
+    - ``filter_cause``, with an adapter: what changed the action, such as ``"guard: drone 2"``.
 
     Wrappers that change or repeat actions belong outside this one. Around a MRoPE environment, one
     found inside is an error.
@@ -167,7 +168,7 @@ class SafetyFilterWrapper(BaseParallelWrapper):
         self._ready = False
         observations, infos = self.env.reset(seed=seed, options=options)
         if self._adapter is not None:
-            self._adapted.reset()
+            self._adapted.start()
             self._ready = True
             return observations, infos
         self._obstacles = self._base.all_obstacles()

@@ -158,7 +158,7 @@ class FlightControl:
         if self.phase is Phase.TAKING_OFF:  # straight up: the start may lack the widened margin
             guarded = False
         elif self.phase is Phase.GATHERING:
-            wishes = reference.towards(self._goals, self._obstacles())
+            wishes = reference.towards(self._goals)
         elif self.phase is Phase.FLYING and self.action is None:
             flags |= FilterStatus.STALE_STATE  # the backup input
         elif self.phase is Phase.FLYING and self.action is not None:
@@ -168,7 +168,8 @@ class FlightControl:
         elif self.phase in _ENDING:
             flags = 0  # stopping at the limit is quicker than the backup input
         if self.phase in AIRBORNE:
-            reference.commit(wishes, int(flags), self._obstacles(), guarded, self._lost)
+            steer = self.phase is Phase.GATHERING
+            reference.commit(wishes, int(flags), self._obstacles(), guarded, self._lost, steer)
         self.action, self._braking = None, 0
         self.period += 1
         self._drive_robot(driving)

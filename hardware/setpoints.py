@@ -5,12 +5,11 @@ from collections.abc import Collection
 import numpy as np
 
 from mrope_env.config import Config
-from mrope_env.filters.batch import BatchFilter, Scene
+from mrope_env.filters.batch import BatchFilter
 from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.jit import Floats
-from mrope_env.filters.guard.guard import brake_flagged
-from mrope_env.filters.reference import Reference
 from mrope_env.filters.settings import Limits
+from mrope_env.filters.state import FilterState
 from mrope_env.filters.status import FilterStatus
 
 _CLIMB_SPEED = 0.6  # (m/s) on average
@@ -28,33 +27,29 @@ class Setpoints:
     """
 
     def __init__(self, config: Config, limits: Limits) -> None:
-        shape = (1, config.n_drones)
-        self._reference = Reference((*shape, 2), limits.dt, memory=limits.dt)
-        state = self.positions, self.velocities = (
-            self._reference.positions,
-            self._reference.velocities,
-        )
-        self._scene = Scene(*state, *state, np.zeros((1, 1, 1, 2)))
-        self._guard = BatchFilter(config, limits, shape, "guard")
-        self._steering = BatchFilter(config, limits, shape, "avoid")
-        self.inputs, self.flags = self._guard.inputs[0], self._guard.status[0]
+        self._state = state = FilterState(BatchFilter(config, limits, (1, config.n_drones), "avoid"))
+        self.positions, self.velocities = state.reference.positions, state.reference.velocities
+        self.inputs, self.flags = state.batch.inputs[0], state.batch.status[0]
         self._limits, self._polygons = limits, config.polygon_corners()
         self._heights = np.zeros((2, config.n_drones))  # from and to
         self._climb = (0.0, 1.0)  # start and duration (s)
-        nothing = np.zeros((0, 3))
-        self.commit(
-            self.towards(self.inputs, nothing), 0, nothing, True, ()
-        )  # compile on the ground
+        for lost in ((), (), {0}):  # compile every stage on the ground, with drones in a trunk
+            self.commit(self.inputs.copy(), 0, np.array([[0.0, 0.0, 1.0]]), True, lost, steer=True)
 
     def start(self, positions: Floats, obstacles: Floats) -> None:
         """Rest at ``positions`` (N, 3), or raise ``UnsafeStartError``."""
-        self._reference.place(0, positions[:, :2], 0.0)
-        self._heights[:] = positions[:, 2]
-        for safety in (self._guard, self._steering):
-            safety.reset(0, Obstacles(obstacles, self._polygons), self._scene)
+        self._heights[:], level = positions[:, 2], positions[None, :, :2]
+        self._state.set_lost(())
+        self._state.start([0], level, 0.0 * level, [Obstacles(obstacles, self._polygons)], False)
 
     def commit(
-        self, wishes: Floats, flags: int, obstacles: Floats, guarded: bool, lost: Collection[int]
+        self,
+        wishes: Floats,
+        flags: int,
+        obstacles: Floats,
+        guarded: bool,
+        lost: Collection[int],
+        steer: bool = False,
     ) -> None:
         """Begin a period.
 
@@ -64,30 +59,23 @@ class Setpoints:
             obstacles: (M, 3) x, y and radius (m).
             guarded: Whether the guard checks the wishes.
             lost: Drones that are among the obstacles themselves. Their references just brake.
+            steer: Whether the drones steer round what is in their way, as in ``avoid``.
         """
-        guard = self._guard
-        status = np.full(guard.status.shape, flags)
+        state, status = self._state, np.full((1, len(wishes)), flags)
         status[0, list(lost)] |= FilterStatus.STALE_STATE.value
-        guard.inputs[0], guard.status[:] = wishes, status
-        brake_flagged(self.velocities, self._limits, guard.inputs, guard.status)
-        if guarded:
-            guard.drones = np.array(
-                [d for d in range(len(wishes)) if d not in lost], dtype=np.int64
-            )
-            guard.set_obstacles(0, Obstacles(obstacles, self._polygons))
-            guard.step(self._scene, guard.inputs.copy(), status)
-        self._reference.advance(guard.inputs)
+        if not guarded:
+            state.step_unguarded(wishes, status)
+            return
+        state.set_lost(lost)
+        state.set_obstacles(0, Obstacles(obstacles, self._polygons))
+        state.step(np.array([wishes], dtype=np.float64), status, steer=steer)
 
-    def towards(self, goals: Floats, obstacles: Floats) -> Floats:
-        """Return inputs (N, 2) that lead to ``goals``, past the others and ``obstacles``."""
-        wanted = 1.5 * (goals - self.positions)
-        speeds = np.linalg.norm(wanted, axis=2, keepdims=True)
+    def towards(self, goals: Floats) -> Floats:
+        """Return inputs (N, 2) that lead straight to ``goals``."""
+        wanted = 1.5 * (goals - self.positions[0])
+        speeds = np.linalg.norm(wanted, axis=1, keepdims=True)
         wanted *= _TRAVEL_SPEED / np.maximum(speeds, _TRAVEL_SPEED)
-        self._steering.set_obstacles(0, Obstacles(obstacles, self._polygons))
-        self._steering.step(
-            self._scene, min(3.0, 1.0 / self._limits.dt) * (wanted - self.velocities)
-        )
-        return self._steering.inputs[0]
+        return min(3.0, 1.0 / self._limits.dt) * (wanted - self.velocities[0])
 
     def stopping(self) -> Floats:
         """Return inputs (N, 2) that stop the drones as soon as the limits allow."""
@@ -115,6 +103,6 @@ class Setpoints:
     def sample(self, now: float, left: float) -> Floats:
         """Return the setpoints (N, 3, 3), with ``left`` s of the period to go."""
         state = np.empty((len(self.inputs), 3, 3))
-        state[:, :, :2] = np.stack(self._reference.before_end(left), axis=2)[0]
+        state[:, :, :2] = np.stack(self._state.reference.before_end(left), axis=2)[0]
         state[:, :, 2] = np.transpose(self._vertical(now))
         return state

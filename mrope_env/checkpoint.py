@@ -21,7 +21,7 @@ from mrope_env.tuning import TUNABLE
 from mrope_env.world.mission import Mission
 
 FORMAT = "mrope-state"
-VERSION = 1
+VERSION = 2
 # The settings that a state does not depend on.
 _FREE = {"preset", "render_mode", "render_view", "action", "infos", "proximity_graph"}
 _FREE |= {
@@ -107,7 +107,8 @@ def load_world(
     restore(task, world, state["task"])
     if safety is not None:
         safety.restart(world, mission.obstacles, mission.links, task.scene)
-        restore(safety, world, state["filter"])
+        # Version 1 kept a detour in another form. A drone that was on one plans it again.
+        restore(safety, world, capture(safety, world) | state["filter"])
     generator = np.random.default_rng(0)
     generator.bit_generator.state = state["generator"]
     return generator

@@ -12,11 +12,10 @@ from mrope_env.files.mixtures import MAX_EXTENT
 from mrope_env.files.options import is_source
 from mrope_env.files.sizes import MAX_RADIUS
 from mrope_env.files.survey import read_stem_map, read_waypoints
-from mrope_env.filters.arguments import as_trees
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Floats
-from mrope_env.filters.core.polygons import as_polygons
-from mrope_env.filters.core.validation import as_rows
+from mrope_env.filters.core.outlines import as_outlines, convex_pieces
+from mrope_env.filters.core.validation import as_discs, as_rows
 from mrope_env.filters.settings import FilterSettings
 
 FILE_SETTINGS = ("forest", "target_path", "start_positions", "goals")  # those that may name a file
@@ -57,7 +56,7 @@ class WorldSettings(FilterSettings):
     forest: tuple[tuple[float, float, float], ...] | None = Field(None, repr=False)
     """A stem map file or its options, or rows of [x, y, radius] (m). By default generated."""
     polygons: tuple[Points, ...] = Field((), repr=False)
-    """Walls and furniture: convex polygons, each as rows of [x, y] (m)."""
+    """Walls and furniture: outlines or lines, each as rows of [x, y] (m)."""
     stand: Literal["grid", "random", "clumped", "natural"] = "grid"
     """How a forest is generated: grid, random, clumped, or natural for either of the last two."""
     stand_size: tuple[float, float] = (12.0, 12.0)
@@ -103,7 +102,7 @@ class WorldSettings(FilterSettings):
     def _read_forest(cls, value: Any) -> Any:
         if value is None:
             return None
-        trees = read_stem_map(value) if is_source(value) else as_trees("forest", value)
+        trees = read_stem_map(value) if is_source(value) else as_discs("forest", value)
         _check_extent("forest", trees[:, :2])
         if len(trees) and trees[:, 2].max() > MAX_RADIUS:
             raise InputError(f"forest has a radius over {MAX_RADIUS:g} m. Give radii in metres.")
@@ -126,7 +125,7 @@ class WorldSettings(FilterSettings):
     @field_validator("polygons", mode="before")
     @classmethod
     def _read_polygons(cls, value: Any) -> Any:
-        polygons = as_polygons("polygons", () if value is None else value)
+        polygons = as_outlines("polygons", () if value is None else value)
         corners = np.concatenate([np.zeros((0, 2)), *polygons])
         if len(corners) > MAX_CORNERS:
             raise InputError(
@@ -134,11 +133,14 @@ class WorldSettings(FilterSettings):
                 "Simplify them, and give round obstacles as forest."
             )
         _check_extent("polygons", corners)
+        for k, outline in enumerate(polygons):
+            convex_pieces(f"polygons[{k}]", outline)  # refuses one that crosses itself
         return [polygon.tolist() for polygon in polygons]
 
     def polygon_corners(self) -> tuple[Floats, ...]:
-        """Return each polygon's corners (K, 2), anticlockwise."""
-        return tuple(map(np.array, self.polygons))
+        """Return the corners (K, 2) of the polygons' convex pieces, anticlockwise."""
+        outlines = map(np.array, self.polygons)
+        return tuple(piece for outline in outlines for piece in convex_pieces("polygons", outline))
 
     @property
     def tree_count(self) -> int:

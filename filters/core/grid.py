@@ -9,7 +9,11 @@ import numpy as np
 from mrope_env.filters.core.cells import Cells, count_around
 from mrope_env.filters.core.jit import Floats, Ints, inner, kernel
 from mrope_env.filters.core.polygons import (
+    BOTTOM,
+    NUMBER,
+    TOP,
     Polygons,
+    column_tags,
     corners_of,
     disc_for,
     is_near,
@@ -18,18 +22,22 @@ from mrope_env.filters.core.polygons import (
 )
 from mrope_env.filters.core.vectors import Vec, at, clip, dot, put, sub
 
+SLOT = 3  # a column that a search's result may have, for each tree's row in the grid
+
 
 class Obstacles(NamedTuple):
     """The still obstacles of one world."""
 
-    trees: Floats  # (M, 3) x, y, radius (m)
+    trees: Floats  # (M, 3) x, y, radius (m), or (M, 5) with the bottom and the top too
     polygons: tuple[Floats, ...] = ()  # each (K, 2), convex and anticlockwise (m)
+    tags: Floats | None = None  # (P, 3) of the polygons. By default they are whole columns.
 
 
 class ObstacleGrid(NamedTuple):
     """The obstacles of W worlds: polygons, and trees sorted into G x G cells, row by row."""
 
     trees: Floats  # (W, M, 3) x, y, radius (m), in cell order
+    tags: Floats  # (W, M, 3) in the same order
     cell_start: Ints  # (W, G G + 1) index of each cell's first tree, then the number of trees
     corner: Floats  # (W, 2) lower corner of the grid (m)
     density: Floats  # (W, 2) cells per metre
@@ -43,6 +51,7 @@ def empty_grid(n_worlds: int, capacity: int) -> ObstacleGrid:
     side = max(1, math.isqrt(capacity))
     return ObstacleGrid(
         trees=np.zeros((n_worlds, capacity, 3)),
+        tags=np.zeros((n_worlds, capacity, 3)),
         cell_start=np.zeros((n_worlds, side * side + 1), dtype=np.int64),
         corner=np.zeros((n_worlds, 2)),
         density=np.ones((n_worlds, 2)),
@@ -53,16 +62,22 @@ def empty_grid(n_worlds: int, capacity: int) -> ObstacleGrid:
 
 
 def plant(
-    grid: ObstacleGrid, world: int, trees: Floats, polygons: Sequence[Floats] = ()
+    grid: ObstacleGrid,
+    world: int,
+    trees: Floats,
+    polygons: Sequence[Floats] = (),
+    tags: Floats | None = None,
 ) -> ObstacleGrid:
-    """Replace one world's trees (M, 3) and polygons. Returns the grid: a new one if it grew."""
+    """Replace one world's ``Obstacles``. Returns the grid, which is a new one if it grew."""
     if len(trees) > grid.trees.shape[1]:
         old, grid = grid, empty_grid(len(grid.trees), len(trees))._replace(polygons=grid.polygons)
         for other in np.flatnonzero(old.cell_start[:, -1]).tolist():
-            sort_into_cells(grid, other, old.trees[other, : old.cell_start[other, -1]])
+            tagged = np.hstack([old.trees[other], old.tags[other]])
+            sort_into_cells(grid, other, tagged[: old.cell_start[other, -1]])
     sort_into_cells(grid, world, trees)
     if polygons or grid.polygons.discs.size:
-        table = store(grid.polygons, world, polygons)
+        tags = column_tags(len(polygons)) if tags is None else tags
+        table = store(grid.polygons, world, polygons, tags)
         return grid if table is grid.polygons else grid._replace(polygons=table)
     return grid
 
@@ -92,7 +107,10 @@ def _cell_of(grid: ObstacleGrid, world: int, point: Vec) -> int:
 
 @kernel
 def sort_into_cells(grid: ObstacleGrid, world: int, trees: Floats) -> None:
-    """Fit the grid to the trees (M, 3), and fill it by a counting sort."""
+    """Fit the grid to the trees, and fill it by a counting sort.
+
+    A row of ``trees`` has x, y and the radius, and may go on with the first entries of a tag.
+    """
     count, start = len(trees), grid.cell_start[world]
     for axis in range(2):
         low, high = math.inf, -math.inf
@@ -111,13 +129,17 @@ def sort_into_cells(grid: ObstacleGrid, world: int, trees: Floats) -> None:
     for m in range(count - 1, -1, -1):
         cell = _cell_of(grid, world, at(trees, m))
         start[cell] -= 1
+        tag = grid.tags[world, start[cell]]
+        tag[BOTTOM], tag[TOP], tag[NUMBER] = -math.inf, math.inf, m
         for column in range(3):
             grid.trees[world, start[cell], column] = trees[m, column]
+        for column in range(3, trees.shape[1]):
+            tag[column - 3] = trees[m, column]
 
 
 @kernel
 def trees_near(grid: ObstacleGrid, world: int, point: Vec, reach: float, found: Floats) -> int:
-    """Copy the trees whose bark is within ``reach`` (m) to ``found`` (M, 3), and count them."""
+    """Copy the trees whose bark is within ``reach`` (m) to ``found`` (M, 3 or 4); count them."""
     trees, span = grid.trees[world], reach + grid.widest[world]
     left, right = _cell(grid, world, 0, point[0] - span), _cell(grid, world, 0, point[0] + span)
     low, high = _cell(grid, world, 1, point[1] - span), _cell(grid, world, 1, point[1] + span)
@@ -128,6 +150,8 @@ def trees_near(grid: ObstacleGrid, world: int, point: Vec, reach: float, found: 
             offset = sub(at(trees, m), point)
             put(found, count, at(trees, m))
             found[count, 2] = trees[m, 2]
+            if found.shape[1] > SLOT:
+                found[count, SLOT] = m
             count += dot(offset, offset) <= (reach + trees[m, 2]) ** 2
     return count
 

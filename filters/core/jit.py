@@ -99,7 +99,9 @@ class _CompileNotice(event.Listener):
     said = False
 
     def on_start(self, started: event.Event) -> None:
-        if not self.said and started.data["dispatcher"].__module__.startswith(_PACKAGE):
+        # Every library's compiling is reported here, and a jitclass's methods have no module.
+        module = getattr(started.data.get("dispatcher"), "__module__", None) or ""
+        if not self.said and module.startswith(_PACKAGE):
             self.said = True
             on_terminal = sys.stderr is not None and sys.stderr.isatty()
             _log.log(

@@ -1,56 +1,24 @@
-"""Convex polygons of the plane: checking them, storing them, and distances to them.
+"""Convex polygons of the plane: storing them, and distances to them.
 
-A polygon is its corners (K, 2), anticlockwise, in metres.
+A polygon is its corners (K, 2), anticlockwise, in metres. Two corners make a line, and one a point.
 """
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Floats, Ints, inner, kernel, slicing
-from mrope_env.filters.core.validation import as_list, as_rows
 from mrope_env.filters.core.vectors import Vec, at, dot, nearest_on_segment, norm, scale, sub, unit
 
-_STRAIGHT = 1e-6  # (rad) a corner that turns the wrong way by less than this is rounding
+# The columns of an obstacle's tag: its heights (m), and its place in the list that the user gave.
+BOTTOM, TOP, NUMBER = 0, 1, 2
 
 
-def _as_polygon(what: str, value: Any) -> Floats:
-    given = as_rows(what, value, ("x", "y"))
-    rows = np.flatnonzero((given != np.roll(given, 1, axis=0)).any(axis=1))  # a ring may close
-    corners = given[rows]
-    sides = (np.roll(corners, -1, axis=0) - corners) @ [1.0, 1.0j]
-    turns = np.angle(sides / np.roll(sides, 1))
-    if len(corners) < 3 or np.abs(np.sin(turns)).max() < _STRAIGHT:
-        raise InputError(
-            f"{what} has no area. Give at least 3 corners that are not in line: "
-            "a thin wall is a narrow rectangle."
-        )
-    sense = 1.0 if turns.sum() > 0.0 else -1.0
-    if abs(abs(turns.sum()) - 2.0 * math.pi) > 0.1:
-        raise InputError(f"{what} crosses itself. List its corners in order around it.")
-    if (sense * turns).min() < -_STRAIGHT:
-        x, y = corners[(sense * turns).argmin()]
-        raise InputError(
-            f"{what} is concave at ({x:g}, {y:g}). Split it into convex pieces, which may overlap."
-        )
-    return np.ascontiguousarray(corners[:: int(sense)])
-
-
-def as_polygons(what: str, value: Any) -> tuple[Floats, ...]:
-    """Return checked polygons, from a list of them whose corners go round either way."""
-    polygons = as_list(what, value, "a list of polygons, each as rows of x and y")
-    if polygons and np.shape(np.array(polygons[0], dtype=object)) == (2,) and _is_flat(polygons[0]):
-        raise InputError(
-            f"{what} must be a list of polygons, each as rows of x and y. Put one in a list too."
-        )
-    return tuple(_as_polygon(f"{what}[{k}]", polygon) for k, polygon in enumerate(polygons))
-
-
-def _is_flat(row: Any) -> bool:
-    return all(np.isscalar(entry) for entry in row)
+def column_tags(count: int) -> Floats:
+    """Return the tags (count, 3) of obstacles that have no bottom and no top."""
+    return np.column_stack([np.tile([-np.inf, np.inf], (count, 1)), np.arange(count)])
 
 
 class Polygons(NamedTuple):
@@ -59,15 +27,16 @@ class Polygons(NamedTuple):
     corners: Floats  # (W, C, 2) one polygon after another (m)
     starts: Ints  # (W, P + 1) the row of each polygon's first corner
     discs: Floats  # (W, P, 3) a disc around each: x, y, radius (m), or -inf where there is none
+    tags: Floats  # (W, P, 3)
 
 
 def no_polygons(n_worlds: int) -> Polygons:
     """Make worlds without polygons."""
     starts = np.zeros((n_worlds, 1), dtype=np.int64)
-    return Polygons(np.zeros((n_worlds, 0, 2)), starts, np.zeros((n_worlds, 0, 3)))
+    return Polygons(np.zeros((n_worlds, 0, 2)), starts, *np.zeros((2, n_worlds, 0, 3)))
 
 
-def store(table: Polygons, world: int, polygons: Sequence[Floats]) -> Polygons:
+def store(table: Polygons, world: int, polygons: Sequence[Floats], tags: Floats) -> Polygons:
     """Replace one world's polygons. Returns the table, which is a new one if it had to grow."""
     ends = np.cumsum([0, *map(len, polygons)])
     more_corners = max(ends[-1] - table.corners.shape[1], 0)
@@ -77,8 +46,10 @@ def store(table: Polygons, world: int, polygons: Sequence[Floats]) -> Polygons:
             np.pad(table.corners, ((0, 0), (0, more_corners), (0, 0))),
             np.pad(table.starts, ((0, 0), (0, more))),
             np.pad(table.discs, ((0, 0), (0, more), (0, 0)), constant_values=-np.inf),
+            np.pad(table.tags, ((0, 0), (0, more), (0, 0))),
         )
     table.starts[world, : len(ends)], table.discs[world] = ends, -np.inf
+    table.tags[world, : len(tags)] = tags
     for k, corners in enumerate(polygons):
         centre = corners.mean(axis=0)
         table.corners[world, ends[k] : ends[k + 1]] = corners
@@ -106,7 +77,8 @@ def outward(corners: Floats, point: Vec) -> tuple[Vec, float]:
         if dot(normal, after) > beyond:
             face, beyond = normal, dot(normal, after)
         before = after
-    return (unit(nearest), norm(nearest)) if beyond > 0.0 else (face, beyond)
+    outside = beyond > 0.0 or (len(corners) < 3 and norm(nearest) > 0.0)  # as past a line's end
+    return (unit(nearest), norm(nearest)) if outside else (face, beyond)
 
 
 @inner
@@ -145,7 +117,8 @@ def parting(corners: Floats, a: Vec, b: Vec) -> tuple[Vec, float]:
 @inner
 def is_near(table: Polygons, world: int, k: int, point: Vec, reach: float) -> bool:
     """Say whether a world has a polygon k, within ``reach`` (m) of a point."""
-    if not norm(sub(point, at(table.discs[world], k))) <= reach + table.discs[world, k, 2]:
+    offset, furthest = sub(point, at(table.discs[world], k)), reach + table.discs[world, k, 2]
+    if not dot(offset, offset) <= furthest * abs(furthest):
         return False
     return outward(corners_of(table, world, k), point)[1] <= reach
 

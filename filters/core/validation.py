@@ -34,6 +34,15 @@ def as_floats(what: str, value: Any) -> Floats:
         ) from error
 
 
+def unrolled(value: Any) -> Any:
+    """Return a value with each iterator in it read into a list, so that it can be read twice."""
+    if isinstance(value, int | float | str | bytes) or hasattr(value, "__array__"):
+        return value
+    if isinstance(value, Mapping):
+        return {key: unrolled(entry) for key, entry in value.items()}
+    return [unrolled(entry) for entry in value] if np.iterable(value) else value
+
+
 def as_list(what: str, value: Any, form: str) -> list[Any]:
     """Return the entries of a sequence or an array. ``form`` says what it should have been."""
     if isinstance(value, str | Mapping) or not np.iterable(value):
@@ -51,6 +60,15 @@ def as_rows(what: str, value: Any, columns: tuple[str, ...]) -> Floats:
     broken = np.flatnonzero(~np.isfinite(rows).all(axis=1))
     if broken.size:
         raise InputError(f"Row {broken[0]} of {what} is {rows[broken[0]]}. Give finite numbers.")
+    return rows
+
+
+def as_discs(what: str, value: Any, columns: tuple[str, ...] = ("x", "y")) -> Floats:
+    """Return finite rows with the named columns, and then a radius."""
+    rows = as_rows(what, value, (*columns, "radius"))
+    negative = np.flatnonzero(rows[:, -1] < 0)
+    if negative.size:
+        raise InputError(f"Row {negative[0]} of {what} has a negative radius. Give 0 or more.")
     return rows
 
 

@@ -3,52 +3,108 @@
 import math
 from typing import NamedTuple
 
-from mrope_env.filters.core.grid import ObstacleGrid, trees_near
-from mrope_env.filters.core.jit import Floats, inner
+from mrope_env.filters.core.grid import SLOT, ObstacleGrid, trees_near
+from mrope_env.filters.core.jit import Floats, inner, kernel
 from mrope_env.filters.core.polygons import (
+    BOTTOM,
+    TOP,
     Polygons,
     corners_of,
     is_near,
     outward,
-    passing_distance,
+    parting,
 )
 from mrope_env.filters.core.vectors import Vec, at, dot, nearest_on_segment, norm, sub, unit
 
+Band = tuple[float, float]  # the lowest and the highest of some heights (m)
+ALL_HEIGHTS = (-math.inf, math.inf)
+
 
 class View(NamedTuple):
-    """The obstacles of one world that are within reach of an eye."""
+    """The obstacles of one world that are within reach of an eye, as seen from above."""
 
     eye: Vec
     reach: float  # (m)
-    trees: Floats  # (M, 3) those in reach
+    trees: Floats  # (M, 3 or 4) those in reach
     polygons: Polygons  # of every world, in reach or not
     world: int
+    band: Band  # only obstacles that reach into it count
+
+
+@inner
+def reaches_into(tag: Floats, band: Band) -> bool:
+    """Say whether the obstacle with this tag (3,) has a part within a band of heights."""
+    return tag[BOTTOM] < band[1] and tag[TOP] > band[0]
+
+
+@inner
+def band_around(p: Vec, gap: float) -> Band:
+    """Return the heights at which an obstacle stops a level flight from p. In the plane, all do.
+
+    A drone that is a whole gap above a top may skim it, so the band is a little narrower than that.
+    """
+    if len(p) == 2:
+        return ALL_HEIGHTS
+    return p[-1] - 0.98 * gap, p[-1] + 0.98 * gap
 
 
 @inner
 def look(grid: ObstacleGrid, world: int, eye: Vec, reach: float, scratch: Floats) -> View:
     """Return a view, whose trees are held in ``scratch``."""
     trees = scratch[: trees_near(grid, world, eye, reach, scratch)]
-    return View(eye, reach, trees, grid.polygons, world)
+    return View(eye, reach, trees, grid.polygons, world, ALL_HEIGHTS)
+
+
+@inner
+def look_within(
+    grid: ObstacleGrid, world: int, eye: Vec, reach: float, band: Band, scratch: Floats
+) -> View:
+    """Return a view of the obstacles in a band of heights. ``scratch`` is (M + 1, 4)."""
+    count = 0
+    for m in range(trees_near(grid, world, eye, reach, scratch)):
+        for column in range(SLOT + 1):
+            scratch[count, column] = scratch[m, column]
+        count += reaches_into(grid.tags[world, int(scratch[m, SLOT])], band)
+    return View(eye, reach, scratch[:count], grid.polygons, world, band)
 
 
 @inner
 def senses(view: View, k: int) -> bool:
-    """Say whether polygon k is in reach."""
-    return is_near(view.polygons, view.world, k, view.eye, view.reach)
+    """Say whether polygon k is in the view."""
+    near = is_near(view.polygons, view.world, k, view.eye, view.reach)
+    return near and reaches_into(view.polygons.tags[view.world, k], view.band)
+
+
+@inner
+def passes_disc(discs: Floats, m: int, a: Vec, b: Vec, gap: float) -> bool:
+    """Say whether the line from a to b keeps ``gap`` (m) from disc m of ``discs`` (M, >= 3)."""
+    miss, wanted = nearest_on_segment(sub(a, at(discs, m)), sub(b, at(discs, m))), discs[m, 2] + gap
+    return dot(miss, miss) >= wanted * abs(wanted)
+
+
+@inner
+def passes_polygon(view: View, k: int, a: Vec, b: Vec, gap: float) -> bool:
+    """Say whether the line from a to b keeps ``gap`` (m) from polygon k, if that is in the view."""
+    if passes_disc(view.polygons.discs[view.world], k, a, b, gap) or not senses(view, k):
+        return True
+    return parting(corners_of(view.polygons, view.world, k), a, b)[1] > gap
+
+
+@kernel
+def is_clear_between(view: View, a: Vec, b: Vec, gap: float) -> bool:
+    """Say whether the line from a to b keeps ``gap`` (m) from every obstacle."""
+    clear = True
+    for m in range(len(view.trees)):
+        clear = clear and passes_disc(view.trees, m, a, b, gap)
+    for k in range(view.polygons.discs.shape[1]):
+        clear = clear and passes_polygon(view, k, a, b, gap)
+    return clear
 
 
 @inner
 def is_clear(view: View, goal: Vec, gap: float) -> bool:
     """Say whether the line from the eye to a goal keeps ``gap`` (m) from every obstacle."""
-    eye, trees = view.eye, view.trees
-    for m in range(len(trees)):
-        miss = nearest_on_segment(sub(eye, at(trees, m)), sub(goal, at(trees, m)))
-        if dot(miss, miss) < (trees[m, 2] + gap) ** 2:
-            return False
-    if not view.polygons.discs.shape[1]:
-        return True
-    return passing_distance(view.polygons, view.world, eye, goal, view.reach) > gap
+    return is_clear_between(view, view.eye, goal, gap)
 
 
 @inner

@@ -1,13 +1,16 @@
 """The guard: the input nearest the wish that meets the rows of ``rows.py``."""
 
+import math
+
+from mrope_env.filters.core.cause import Stage, blame
 from mrope_env.filters.core.jit import Floats, Ints, inner, kernel
-from mrope_env.filters.core.vectors import Vec, add, largest, point, put, scale, sub, within
-from mrope_env.filters.guard.projection import project
-from mrope_env.filters.guard.rows import Space, enter_world, write_rows
+from mrope_env.filters.core.vectors import Vec, add, largest, norm, point, put, scale, sub, within
+from mrope_env.filters.guard.braking import full_braking, row_that_loses_room
+from mrope_env.filters.guard.projection import BOUND, project, shortfall_of
+from mrope_env.filters.guard.rows import ROOM, ROUNDING, Space, enter_world, thing_of, write_rows
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import BRAKING, FilterStatus, Team
 
-ROUNDING = 1e-6  # a gap (m) or speed limit (m/s) missed by less than this is not reported
 _BROKEN = int(FilterStatus.INVARIANT_BROKEN)
 _NOT_CONVERGED = int(FilterStatus.NOT_CONVERGED)
 
@@ -32,11 +35,32 @@ def nearest_safe(wish: Vec, rows: Floats, count: int) -> tuple[Vec, bool]:
     return scale(0.0, wish), False
 
 
+@inner
+def _binding_row(wish: Vec, d: Vec, rows: Floats, count: int) -> int:
+    """Return the row that the wish misses by most, among those that leave its projection no slack."""
+    binding, most = 0, -math.inf
+    for i in range(count):
+        missed = shortfall_of(rows, i, wish, 1.0)
+        if missed > most and shortfall_of(rows, i, d, 1.0) > -ROUNDING:
+            binding, most = i, missed
+    return binding
+
+
+@inner
+def _brake_hard(v: Vec, rows: Floats, count: int, limits: Limits) -> Vec:
+    """Return the d nearest to braking at the limit that meets the rows whose invariant holds."""
+    for i in range(count):
+        if rows[i, ROOM] < -ROUNDING:
+            rows[i, BOUND] = -math.inf
+    return nearest_safe(add(full_braking(v, limits), scale(1.0 / limits.tau, v)), rows, count)[0]
+
+
 @kernel
 def guard(team: Team, space: Space, limits: Limits, worlds: tuple[int, int]) -> None:
     """Replace each input in a range of worlds by the nearest safe one, and add to the flags.
 
-    A drone with a braking flag wishes for d = 0.
+    A drone with a braking flag wishes for d = 0, and one that the caller has flagged as broken
+    wishes to brake at the limit.
     """
     for world in range(worlds[0], worlds[1]):
         enter_world(world, team, space, limits)
@@ -46,12 +70,29 @@ def guard(team: Team, space: Space, limits: Limits, worlds: tuple[int, int]) -> 
             _, _, rows = write_rows(world, drone, team, space, limits)
             backup = scale(-1.0 / limits.tau, v)
             wish = backup if status[drone] & BRAKING else point(inputs, drone, v)
-            d, solved = nearest_safe(sub(wish, backup), space.rows, rows.used)
-            put(inputs, drone, within(add(backup, d), limits.max_acceleration))
+            wish = sub(full_braking(v, limits) if status[drone] & _BROKEN else wish, backup)
+            d, solved = nearest_safe(wish, space.rows, rows.used)
+            culprit = _binding_row(wish, d, space.rows, rows.used) if d != wish else 0
             if min(rows.room, limits.max_speed - largest(v)) < -ROUNDING:
                 status[drone] |= _BROKEN
+                u = within(add(backup, d), limits.max_acceleration)
+                losing = row_that_loses_room(u, (world, drone), rows.used, team, space, limits)
+                if losing >= 0:
+                    d, culprit = _brake_hard(v, space.rows, rows.used, limits), losing
+            put(inputs, drone, within(add(backup, d), limits.max_acceleration))
+            if d != wish:
+                what = thing_of(space, world, culprit)
+                blame(space.causes[world, drone], Stage.GUARD, what, norm(sub(d, wish)))
             if not solved:
                 status[drone] |= _NOT_CONVERGED
+
+
+@kernel
+def least_rooms(team: Team, space: Space, limits: Limits, world: int, rooms: Floats) -> None:
+    """Write the least room (m) that each drone's segment has over any gap to ``rooms`` (N,)."""
+    enter_world(world, team, space, limits)
+    for drone in team.drones:
+        rooms[drone] = write_rows(world, drone, team, space, limits)[2].room
 
 
 @kernel

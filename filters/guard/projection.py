@@ -15,7 +15,7 @@ _PARALLEL = 1e-13  # the sine of an angle between normals that is only rounding
 
 
 @inner
-def _shortfall(rows: Floats, i: int, d: Vec, effort: float) -> float:
+def shortfall_of(rows: Floats, i: int, d: Vec, effort: float) -> float:
     """Return b - w . d for row i. A positive b, which shuts out the origin, is scaled by effort."""
     bound = rows[i, BOUND]
     return (bound * effort if bound > 0.0 else bound) - dot(point(rows, i, d), d)
@@ -27,7 +27,7 @@ def _on_line(foot: Vec, tangent: Vec, rows: Floats, count: int, effort: float) -
     low, high = -math.inf, math.inf
     for j in range(count):
         slope = dot(point(rows, j, foot), tangent)
-        shortfall = _shortfall(rows, j, foot, effort) - 0.5 * TOLERANCE
+        shortfall = shortfall_of(rows, j, foot, effort) - 0.5 * TOLERANCE
         if slope > _PARALLEL:
             low = max(low, shortfall / slope)
         elif slope < -_PARALLEL:
@@ -39,15 +39,15 @@ def _on_line(foot: Vec, tangent: Vec, rows: Floats, count: int, effort: float) -
 def _on_boundary(wish: Vec, rows: Floats, i: int, effort: float) -> Vec:
     """Return the point nearest the wish, on row i's boundary, that meets the rows before it."""
     normal = point(rows, i, wish)
-    d = foot = along(wish, _shortfall(rows, i, wish, effort), normal)
+    d = foot = along(wish, shortfall_of(rows, i, wish, effort), normal)
     if len(wish) == 2:
         return _on_line(foot, (-normal[1], normal[0]), rows, i, effort)
     for j in range(i):
         edge = cross(normal, point(rows, j, wish))
         sine = norm(edge)
-        if _shortfall(rows, j, d, effort) > 0.5 * TOLERANCE and sine > _PARALLEL:
+        if shortfall_of(rows, j, d, effort) > 0.5 * TOLERANCE and sine > _PARALLEL:
             tangent = scale(1.0 / sine, edge)
-            across = (_shortfall(rows, j, foot, effort) - 0.25 * TOLERANCE) / sine
+            across = (shortfall_of(rows, j, foot, effort) - 0.25 * TOLERANCE) / sine
             d = _on_line(along(foot, across, cross(tangent, normal)), tangent, rows, j, effort)
     return d
 
@@ -57,7 +57,7 @@ def meets(d: Vec, rows: Floats, first: int, last: int, effort: float) -> bool:
     """Say whether d meets a range of rows. A NaN meets none."""
     met = True
     for i in range(first, last):
-        met &= _shortfall(rows, i, d, effort) <= TOLERANCE
+        met &= shortfall_of(rows, i, d, effort) <= TOLERANCE
     return met
 
 
@@ -67,12 +67,12 @@ def project(wish: Vec, rows: Floats, count: int, effort: float) -> tuple[Vec, bo
 
     Args:
         wish: The point to project.
-        rows: (R, 4) unit normal w, padded to three entries, and bound b of each half-space.
+        rows: (R, >= 4) unit normal w, padded to three entries, and bound b of each half-space.
         count: How many rows are in use.
         effort: Factor in [0, 1] on the positive bounds. At 0 the origin meets every row.
     """
     d = wish
     for i in range(count):
-        if _shortfall(rows, i, d, effort) > 0.5 * TOLERANCE:
+        if shortfall_of(rows, i, d, effort) > 0.5 * TOLERANCE:
             d = _on_boundary(wish, rows, i, effort)
     return d, meets(d, rows, 0, count, effort)

@@ -5,26 +5,43 @@ far (m) along w the segment's start is past the whole shape. That second number 
 shape's support, so the half-space is clear of the shape even if rounding has turned w.
 """
 
-from mrope_env.filters.core.jit import Floats, inner
-from mrope_env.filters.core.polygons import beyond_support, parting
+import math
+from typing import NamedTuple
+
+from mrope_env.filters.core.jit import Floats, inner, kernel
+from mrope_env.filters.core.polygons import beyond_support, outward, parting
 from mrope_env.filters.core.vectors import (
     Vec,
     add,
+    along,
+    clip,
     dot,
     lift,
     nearest_on_segment,
     norm,
     rightward,
     scale,
+    sub,
+    unit,
 )
+
+_HALVINGS = 44  # of a segment, which places its nearest point to 1e-13 of its length
+_GOLDEN_ANGLE = math.pi * (3.0 - math.sqrt(5.0))
+
+
+@kernel
+def _spoke(number: int) -> Vec:
+    """Return a point on the unit circle. No two numbers share one."""
+    return math.cos(_GOLDEN_ANGLE * number), math.sin(_GOLDEN_ANGLE * number)
 
 
 @inner
-def past_point(p: Vec, travel: Vec, side: float) -> tuple[Vec, float]:
+def past_point(p: Vec, travel: Vec, pair: tuple[int, int]) -> tuple[Vec, float]:
     """Part the origin from the segment from p to p + travel.
 
-    A segment through the origin has no such w. The drone then steps aside, or, at rest, along
-    ``side`` (+1 or -1) times x. Either way another drone finds the opposite vector.
+    A segment through the origin has no such w. The drone then steps aside. At rest it takes w from
+    the numbers of the ``pair``, itself and the other, such that any heap of drones on one point can
+    spread out in a ring. Either way the other drone finds the opposite vector.
     """
     nearest = nearest_on_segment(p, add(p, travel))
     if norm(nearest) > 1e-9:
@@ -32,14 +49,14 @@ def past_point(p: Vec, travel: Vec, side: float) -> tuple[Vec, float]:
     elif norm(travel) > 0.0:
         w = scale(-1.0 / norm(travel), rightward(travel))
     else:
-        w = lift((side, 0.0), p)
+        w = lift(unit(sub(_spoke(pair[0]), _spoke(pair[1]))), p)
     return w, dot(w, p)
 
 
 @inner
 def past_tree(tree: Floats, p: Vec, travel: Vec) -> tuple[Vec, float]:
     """Part an upright column on the disc ``tree`` (3,) from the segment."""
-    w, distance = past_point((p[0] - tree[0], p[1] - tree[1]), travel[:2], 1.0)
+    w, distance = past_point((p[0] - tree[0], p[1] - tree[1]), travel[:2], (0, 1))
     return lift(w, p), distance - tree[2]
 
 
@@ -48,3 +65,71 @@ def past_polygon(corners: Floats, p: Vec, travel: Vec) -> tuple[Vec, float]:
     """Part an upright column on the convex polygon ``corners`` (K, 2) from the segment."""
     w, _ = parting(corners, p[:2], add(p, travel)[:2])
     return lift(w, p), beyond_support(corners, p[:2], w)
+
+
+class Prism(NamedTuple):
+    """All points within ``radius`` of a convex polygon, as seen from above, between two heights."""
+
+    corners: Floats  # (K, >= 2) starts with x and y. A tree has one corner.
+    radius: float  # (m)
+    bottom: float  # (m) may be -inf
+    top: float  # (m) may be inf
+
+
+@inner
+def _offset(prism: Prism, x: Vec) -> Vec:
+    """Return x less the prism's point that is nearest to it."""
+    w, distance = outward(prism.corners, x[:2])
+    side = max(distance - prism.radius, 0.0)
+    return side * w[0], side * w[1], x[2] - clip(x[2], prism.bottom, prism.top)
+
+
+@kernel
+def out_of_prism(prism: Prism, x: Vec) -> tuple[Vec, float]:
+    """Return the unit vector out of a prism at x, and the distance (m), which is negative inside.
+
+    In the plane, the heights do not count.
+    """
+    w, distance = outward(prism.corners, x[:2])
+    if len(x) == 2:
+        return w, distance - prism.radius
+    side, above, below = distance - prism.radius, x[2] - prism.top, prism.bottom - x[2]
+    if side > 0.0 and max(above, below) > 0.0:  # nearest to an edge
+        offset = _offset(prism, x)
+        return unit(offset), norm(offset)
+    if side >= max(above, below):
+        return lift(w, x), side
+    return (0.0, 0.0, 1.0 if above > below else -1.0), max(above, below)
+
+
+@inner
+def _nearest_offset(prism: Prism, p: Vec, travel: Vec) -> Vec:
+    """Return the shortest offset from the prism to the segment, by bisection.
+
+    The squared distance is convex along the segment, and its slope is 2 offset . travel.
+    """
+    offset = _offset(prism, p)
+    if dot(offset, travel) >= 0.0:
+        return offset
+    offset = _offset(prism, add(p, travel))
+    low, high = 0.0, 1.0
+    for _ in range(_HALVINGS if dot(offset, travel) > 0.0 else 0):
+        middle = 0.5 * (low + high)
+        offset = _offset(prism, along(p, middle, travel))
+        low, high = (middle, high) if dot(offset, travel) < 0.0 else (low, middle)
+    return offset
+
+
+@kernel
+def past_prism(prism: Prism, p: Vec, travel: Vec) -> tuple[Vec, float]:
+    """Part a prism from the segment, in three dimensions.
+
+    Its support is that of its outline along the level part of w, plus w_z times its top or bottom.
+    If the segment meets the prism, w is the way out at p.
+    """
+    offset = _nearest_offset(prism, p, travel)
+    w = unit(offset) if norm(offset) > 1e-9 else out_of_prism(prism, p)[0]
+    past = beyond_support(prism.corners, p[:2], w[:2]) - prism.radius * norm(w[:2])
+    if w[2] != 0.0:
+        past += w[2] * (p[2] - (prism.top if w[2] > 0.0 else prism.bottom))
+    return w, past

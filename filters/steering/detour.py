@@ -1,9 +1,12 @@
 """Leading a drone round what stands between it and where its wish points.
 
-Sliding along an obstacle gets past a trunk, but not along a wall to its door, nor out of a pocket
-between trunks, where the way first leads back. So a drone that an obstacle bars traces a way past
-on both sides. It remembers the shorter and flies it, for as long as its policy still wants to go
-on. One that has got nowhere for a while counts its teammates among the obstacles too.
+Sliding along an obstacle gets past a trunk, but not along a wall to its door, nor out of a pocket,
+where the way first leads back. So a drone that an obstacle bars sends a scout ahead, and flies after
+it for as long as its policy still wants to go on. In space it goes over or under the obstacle
+instead, if that is shorter. One that has got nowhere for a while counts its teammates as obstacles.
+
+While a drone flies sideways, its wish is partly a wish to brake, and says little about its goal. So
+on a long detour it stops now and then to take a bearing. If the goal cannot be reached, it rests.
 """
 
 import math
@@ -12,152 +15,384 @@ from typing import NamedTuple
 import numpy as np
 
 from mrope_env.filters.core.cells import count_around
-from mrope_env.filters.core.jit import Floats, inner
-from mrope_env.filters.core.vectors import Vec, at, dot, norm, point, put, scale, sub, times, unit
-from mrope_env.filters.core.view import View, is_clear, look
+from mrope_env.filters.core.jit import inner, kernel
+from mrope_env.filters.core.vectors import (
+    Vec,
+    along,
+    at,
+    dot,
+    lift,
+    norm,
+    point,
+    put,
+    rightward,
+    scale,
+    sub,
+    times,
+    unit,
+)
+from mrope_env.filters.core.view import View, band_around, is_clear, look_within
+from mrope_env.filters.guard.braking import full_braking
 from mrope_env.filters.guard.rows import Space
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import Team
-from mrope_env.filters.steering.intent import drive, intended_velocity
-from mrope_env.filters.steering.outline import STRIDE, trace
+from mrope_env.filters.steering.bearings import Bearings, take_bearing
+from mrope_env.filters.steering.climb import (
+    Climber,
+    Route,
+    extra_length,
+    over_or_under,
+    round_the_edge,
+)
+from mrope_env.filters.steering.intent import drive, intended_velocity, sought_velocity
+from mrope_env.filters.steering.scout import (
+    PAST,
+    RETURNING,
+    SHUT_OUT,
+    STRIDE,
+    WALKING,
+    Scout,
+    read,
+    send,
+    start_afresh,
+    walk,
+    write,
+)
 
-_POINTS = 64  # of a trace, which is then 5 m long with the default gap
+_STRIDES = 64  # that a scout takes at most in one go, which is 5 m with the default gap
 _IN_EARNEST = 0.2  # share of the input limit. A gentler wish may be for a goal just inside the gap.
 _INSISTING = 0.6  # the same for teammates, whose goals are often nearer each other than the gap
 _ALIGNED = 0.9  # least cosine between wish and intent. In a turn, the intent tells of no goal.
 _PATIENCE = 2.0  # times as long as a leg should take, after which the detour is given up
 _STUCK = 4.0  # backup times without moving two gaps. A crowd that is still flowing takes fewer.
+_FORGETTING = 4.0  # backup times of free flight, after which the goal may well be another
+_STILL = 0.05  # share of the speed limit
+_LAPS = 1.5  # round its goal, after which a drone rests
+
+FREE, FOLLOWING, STOPPING, CLIMBING, RESTING = range(5)
 
 Detour = np.dtype(
     [
-        ("aim", np.int64),  # the point of the trace that the drone heads for
-        ("count", np.int64),  # of points, or 0 when it is on no detour
-        ("intent", np.float64, 2),  # the velocity that it intended at the start (m/s)
-        ("seconds", np.float64),  # how long it may still take to get there
-        ("left", np.bool_),  # whether the last detour turned left
+        ("phase", np.int64),
+        ("blocker", np.int64),  # the thing that the detour leads round
+        ("scout", Scout),
+        ("bearings", Bearings),
+        ("aim", np.float64, 3),  # the point that the drone heads for (m)
+        ("after", np.float64, 3),  # in a climb, the point that it heads for next (m)
+        ("way", np.float64, 3),  # in a climb, the direction that it intended at the start
+        ("speed", np.float64),  # that it intended at the start (m/s)
+        ("seconds", np.float64),  # how long it may still take to reach its aim
+        ("stops", np.int64),  # how many bearings it has stopped for on this detour
+        ("doubt", np.float64),  # for how long since the last its wish has not led to the goal (s)
         ("crowded", np.bool_),  # whether teammates count as obstacles
         ("place", np.float64, 2),  # where it last was when it had got somewhere (m)
         ("waited", np.float64),  # for how long it has been blocked since then (s)
+        ("calm", np.float64),  # for how long nothing has blocked it (s)
+        ("wish", np.float64, 3),  # an earlier wish, to tell when the policy changes its mind
+        ("wound", np.float64),  # by how much the wish has turned while it was blocked (rad)
     ],
     align=True,
 )
 
 
-class Detours(NamedTuple):
-    """What each of N drones in W worlds remembers."""
-
-    notes: np.ndarray  # (W, N) of ``Detour``; all zero at the start
-    points: Floats  # (W, N, L, 2) the traces (m)
+def no_detours(n_worlds: int, n_drones: int) -> np.ndarray:
+    """Allocate the notes (W, N) of drones that have taken no detour. They are all zero."""
+    return np.zeros((n_worlds, n_drones), dtype=Detour)
 
 
-def no_detours(n_worlds: int, n_drones: int) -> Detours:
-    """Allocate for drones that have taken no detour."""
-    shape = (n_worlds, n_drones)
-    return Detours(np.zeros(shape, dtype=Detour), np.zeros((*shape, _POINTS, 2)))
+class Flight(NamedTuple):
+    """One drone at one step."""
+
+    world: int
+    drone: int
+    p: Vec  # (m)
+    v: Vec  # (m/s)
+    wish: Vec  # (m/s^2) as the policy gave it, since clipping each axis would turn it
+    gap: float  # from its centre to any surface (m)
+    barred: bool  # whether the wish misses one of the guard's rows for an obstacle
+    skimming: bool  # whether the row that it misses most is for a top or a bottom
+    crowded: bool  # whether it misses one for a teammate
 
 
 @inner
-def _stored(pair: Floats) -> Vec:
-    return pair[0], pair[1]
+def _recall(field: np.ndarray, like: Vec) -> Vec:
+    if len(like) == 2:
+        return field[0], field[1]
+    return field[0], field[1], field[2]
 
 
 @inner
-def _with_teammates(view: View, drone: int, team: Team, space: Space, limits: Limits) -> View:
-    """Add a disc for each teammate in range that is level enough to be in the way."""
-    positions, count, m = team.positions[view.world], len(view.trees), limits.squash
-    for slot in range(count_around(space.cells, point(positions, drone, m))):
+def _keep(field: np.ndarray, value: Vec) -> None:
+    field[0], field[1], field[2] = value[0], value[1], value[-1] if len(value) == 3 else 0.0
+
+
+@inner
+def _surroundings(f: Flight, crowded: bool, team: Team, space: Space, limits: Limits) -> View:
+    """Return the obstacles at a drone's height, and if ``crowded`` its teammates there as discs."""
+    band, reach, m = band_around(f.p, f.gap), space.reach[f.world], limits.squash
+    view = look_within(space.grid, f.world, f.p[:2], reach, band, space.sensed)
+    positions, count = team.positions[f.world], len(view.trees)
+    for slot in range(count_around(space.cells, f.p) if crowded else 0):
         other = space.cells.found[slot]
-        offset = sub(point(positions, other, m), point(positions, drone, m))
+        offset = sub(point(positions, other, m), f.p)
         level = len(m) == 2 or abs(times(m, offset)[-1]) < limits.drone_gap
-        if other != drone and level and norm(offset) <= view.reach:
+        if other != f.drone and level and norm(offset) <= reach:
             put(space.sensed, count, at(positions, other))
-            radius = limits.drone_gap - limits.obstacle_gap + space.excess[view.world, other]
+            radius = limits.drone_gap - limits.obstacle_gap + space.excess[f.world, other]
             space.sensed[count, 2], count = radius, count + 1
-    return View(view.eye, view.reach, space.sensed[:count], view.polygons, view.world)
+    return View(view.eye, reach, space.sensed[:count], view.polygons, f.world, band)
 
 
 @inner
-def _is_stuck(note: np.void, p: Vec, blocked: bool, gap: float, limits: Limits) -> bool:
+def _is_stuck(note: np.void, f: Flight, limits: Limits) -> bool:
     """Keep count of how long a drone has been blocked in one place."""
-    if norm(sub(p, _stored(note["place"]))) > 2.0 * gap:
-        note["place"][0], note["place"][1] = p
+    if norm(sub(f.p[:2], read(note["place"]))) > 2.0 * f.gap:
+        write(note["place"], f.p)
         note["waited"] = 0.0
-    note["waited"] += limits.dt * blocked
+    insisting = norm(f.wish) > _INSISTING * limits.max_acceleration
+    note["waited"] += limits.dt * (insisting and (f.barred or f.crowded))
     return note["waited"] > _STUCK * limits.tau
 
 
 @inner
-def _plan(
-    note: np.void, points: Floats, view: View, intent: Vec, gap: float, limits: Limits
-) -> None:
-    """Remember the cheaper trace. If they cost the same, keep to the side of the last."""
-    side, onward = -1.0 if note["left"] else 1.0, unit(intent)
-    _, other_cost = trace(view, onward, -side, gap, limits.walls, points)
-    count, cost = trace(view, onward, side, gap, limits.walls, points)
-    if other_cost < cost:
-        note["left"] = not note["left"]
-        count, cost = trace(view, onward, -side, gap, limits.walls, points)
-    note["aim"], note["count"] = 0, count if cost < math.inf else 0
-    note["intent"][0], note["intent"][1] = intent
-    note["seconds"] = _PATIENCE * limits.tau
+def _is_circling(note: np.void, f: Flight) -> bool:
+    """Add up how the wish turns. It turns once for each lap that a drone flies round its goal."""
+    before, now = read(note["wish"]), f.wish[:2]
+    turn = math.atan2(dot(now, rightward(before)), dot(now, before))
+    note["wound"] = note["wound"] + turn if abs(turn) < 0.5 * math.pi else 0.0
+    _keep(note["wish"], f.wish)
+    return abs(note["wound"]) > 2.0 * math.pi * _LAPS
 
 
 @inner
-def _heading(note: np.void, points: Floats, view: View, gap: float, limits: Limits) -> Vec:
-    """Return the way to the trace's furthest point in sight, and end the detour at its last."""
-    offset, speed = sub(at(points, note["aim"]), view.eye), norm(_stored(note["intent"]))
-    while note["aim"] + 1 < note["count"]:
-        following = at(points, note["aim"] + 1)
-        if not (norm(offset) < STRIDE * gap or is_clear(view, following, 0.95 * gap)):
+def _rest(note: np.void, f: Flight) -> None:
+    note["phase"], note["wound"], note["calm"] = RESTING, 0.0, 0.0
+    _keep(note["wish"], f.wish)
+
+
+@inner
+def _stays_at_rest(note: np.void, f: Flight, limits: Limits) -> bool:
+    """Say whether a resting drone is still blocked, and still wants what it wanted."""
+    before = _recall(note["wish"], f.wish)
+    if norm(f.v) > 0.2 * _STILL * limits.max_speed:  # it slides to the point nearest its goal
+        _keep(note["wish"], f.wish)
+        return note["calm"] < 2.0 * limits.tau and dot(before, f.wish) > 0.0
+    return note["calm"] < 2.0 * limits.tau and norm(sub(f.wish, before)) < 0.3 * norm(before)
+
+
+@kernel
+def _try_side(note: np.void, view: View, side: float, gap: float, limits: Limits) -> float:
+    """Return the extra length (m) of the way past on one side, as far as the drone can tell."""
+    scout, goal, length = note["scout"], read(note["bearings"]["goal"]), 0.0
+    send(scout, view.eye, side, gap)
+    for _ in range(_STRIDES):
+        walk(scout, view, goal, gap, limits.walls)
+        if scout["state"] != WALKING or norm(sub(read(scout["place"]), view.eye)) > view.reach:
             break
-        note["aim"], offset = note["aim"] + 1, sub(following, view.eye)
-        note["seconds"] = _PATIENCE * (norm(offset) / speed + limits.tau)
-    if note["aim"] + 1 == note["count"] and norm(offset) < 2.0 * gap:
-        note["count"] = 0
-    return unit(offset)
+        length += STRIDE * gap
+    if scout["state"] in (RETURNING, SHUT_OUT) or scout["side"] != side:
+        return math.inf
+    offset, onward = sub(read(scout["place"]), view.eye), unit(sub(goal, view.eye))
+    extra = extra_length(length, dot(offset, onward), dot(offset, rightward(onward)))
+    return extra if scout["state"] == PAST else _STRIDES * gap - dot(offset, onward)
 
 
 @inner
-def take_detour(
-    seat: tuple[int, int],
-    misses: tuple[bool, bool],
-    team: Team,
-    space: Space,
-    limits: Limits,
-    detours: Detours,
-) -> None:
-    """Start, follow or end a drone's detour, which replaces the level part of its input.
+def _climber(f: Flight, limits: Limits) -> Climber:
+    return Climber(f.world, (f.p[0], f.p[1], f.p[-1]), f.gap, limits.heights)
 
-    Args:
-        seat: The world and the drone.
-        misses: Whether the wish misses a row of the guard for an obstacle, and one for a drone.
-        team: Its input is changed in place.
-        space: The obstacles.
-        limits: The drones' limits.
-        detours: Changed in place.
-    """
-    (world, drone), note, points = seat, detours.notes[seat], detours.points[seat]
-    p, v = at(team.positions[world], drone), at(team.velocities[world], drone)
-    wish, gap = at(team.inputs[world], drone), limits.obstacle_gap + space.excess[seat]
-    intent, former = intended_velocity(v, wish, limits), _stored(note["intent"])
-    effort = norm(wish) / limits.max_acceleration
-    earnest, insisting = effort > _IN_EARNEST, effort > _INSISTING
-    note["seconds"] -= limits.dt
-    if note["seconds"] <= 0.0 or dot(wish, former) <= 0.0:
-        note["count"] = 0
-    stuck = _is_stuck(note, p, insisting and (misses[0] or misses[1]), gap, limits)
-    aligned = dot(wish, intent) > _ALIGNED * norm(wish) * norm(intent)
-    starting = earnest and aligned and (stuck or (misses[0] and note["count"] == 0))
-    if starting:
-        note["crowded"], note["waited"] = stuck, 0.0 if stuck else note["waited"]
-    elif note["count"] == 0:
+
+@inner
+def _start_climb(note: np.void, route: Route, way: Vec, f: Flight, limits: Limits) -> None:
+    note["phase"] = CLIMBING
+    note["seconds"] = _PATIENCE * (norm(sub(route.first, _climber(f, limits).p)) / note["speed"])
+    note["seconds"] += _PATIENCE * 2.0 * limits.tau
+    _keep(note["aim"], route.first)
+    _keep(note["after"], route.second)
+    _keep(note["way"], way)
+
+
+@inner
+def _start(note: np.void, f: Flight, team: Team, space: Space, limits: Limits) -> None:
+    """Choose the shortest way past. Of two sides that cost the same, keep to that of the last."""
+    sought = sought_velocity(f.v, f.wish, limits)
+    onward, side = unit(sought[:2]), -1.0 if note["scout"]["side"] < 0.0 else 1.0
+    note["speed"] = norm(intended_velocity(f.v, point(team.inputs[f.world], f.drone, f.v), limits))
+    if f.skimming:
+        _start_round_the_edge(note, f, sought, space, limits)
         return
-    view = look(space.grid, world, p, space.reach[world], space.sensed)
-    if note["crowded"]:
-        view = _with_teammates(view, drone, team, space, limits)
-    if starting:
-        _plan(note, points, view, intent, gap, limits)
-    if note["count"] > 0:
-        speed = max(norm(intent), norm(_stored(note["intent"])))
-        wanted = scale(speed, _heading(note, points, view, gap, limits))
-        put(team.inputs[world], drone, drive(v, wanted, limits))
+    take_bearing(note["bearings"], f.p[:2], onward)
+    view = _surroundings(f, note["crowded"], team, space, limits)
+    extra = _try_side(note, view, side, f.gap, limits)
+    other = _try_side(note, view, -side, f.gap, limits)
+    send(note["scout"], view.eye, -side if other < extra - 0.1 * f.gap else side, f.gap)
+    hopeless = note["crowded"] and min(extra, other) == math.inf  # teammates may yet move away
+    note["phase"], note["stops"], note["doubt"] = FREE if hopeless else FOLLOWING, 0, 0.0
+    note["seconds"] = _PATIENCE * limits.tau
+    write(note["aim"], view.eye)
+    _consider_climb(note, f, lift(onward, f.p), min(extra, other), space, limits)
+
+
+@inner
+def _start_round_the_edge(
+    note: np.void, f: Flight, sought: Vec, space: Space, limits: Limits
+) -> None:
+    """Start a climb past a slab, once sliding along it has nothing more to give."""
+    if len(sought) == 2:
+        return
+    up = 1.0 if sought[2] > 0.0 else -1.0
+    if norm(sought[:2]) > 0.2 * abs(sought[2]):
+        return
+    route = round_the_edge(_climber(f, limits), up > 0.0, space)
+    if route.extra == math.inf or note["way"][2] == -up:  # the goal is inside the slab
+        _rest(note, f)
+    else:
+        _start_climb(note, route, (0.0, 0.0, up), f, limits)
+
+
+@inner
+def _climb(note: np.void, f: Flight, limits: Limits) -> Vec:
+    """Return the velocity that leads through a climb's two waypoints, and end it at the second."""
+    offset = sub(_recall(note["aim"], f.p), f.p)
+    after = sub(_recall(note["after"], f.p), f.p)
+    if offset != after and norm(offset) < 0.3 * f.gap:
+        _keep(note["aim"], _recall(note["after"], f.p))
+        note["seconds"], offset = _PATIENCE * (norm(after) / note["speed"] + 2 * limits.tau), after
+    way = _recall(note["way"], f.p)
+    if (offset == after and dot(after, way) < STRIDE * f.gap) or _is_unwanted(note, f, way, limits):
+        note["phase"] = FREE
+    speed = note["speed"] if offset == after else min(note["speed"], 2.0 * norm(offset) / limits.tau)
+    return scale(speed, unit(offset))
+
+
+@inner
+def _is_unwanted(note: np.void, f: Flight, way: Vec, limits: Limits) -> bool:
+    """Say whether the policy has stopped wanting to go a way, or wants to brake from a slow pace."""
+    return dot(f.wish, way) <= 0.0 and _is_doubtful(note, f, way, limits)
+
+
+@inner
+def _is_doubtful(note: np.void, f: Flight, way: Vec, limits: Limits) -> bool:
+    return dot(sought_velocity(f.v, f.wish, limits), way) < 0.2 * note["speed"]
+
+
+@inner
+def _advance_scout(note: np.void, view: View, gap: float, limits: Limits) -> None:
+    """Walk the scout on for as long as the drone can see it, and aim at where it was last seen."""
+    scout, goal = note["scout"], read(note["bearings"]["goal"])
+    for _ in range(_STRIDES):
+        place, aim = read(scout["place"]), read(note["aim"])
+        distance = norm(sub(place, view.eye))
+        seen = distance < view.reach - 2.0 * gap and is_clear(view, place, 0.95 * gap)
+        if not (seen or norm(sub(aim, view.eye)) < STRIDE * gap):
+            break
+        if place != aim:
+            write(note["aim"], place)
+            note["seconds"] = _PATIENCE * (distance / note["speed"] + limits.tau)
+        if scout["state"] in (PAST, SHUT_OUT):
+            break
+        walk(scout, view, goal, gap, limits.walls)
+
+
+@inner
+def _follow(note: np.void, f: Flight, team: Team, space: Space, limits: Limits) -> Vec:
+    """Return the level velocity that leads after the scout. End the detour, or stop, when due."""
+    view, scout = _surroundings(f, note["crowded"], team, space, limits), note["scout"]
+    _advance_scout(note, view, f.gap, limits)
+    offset, bearings = sub(read(note["aim"]), view.eye), note["bearings"]
+    arrived = read(note["aim"]) == read(scout["place"]) and norm(offset) < 2.0 * f.gap
+    way = lift(unit(sub(read(bearings["goal"]), view.eye)), f.p)
+    note["doubt"] += limits.dt * _is_doubtful(note, f, way, limits)
+    unwanted, growth = _is_unwanted(note, f, way, limits), 1.5 ** min(note["stops"], 4)
+    due = norm(sub(view.eye, read(bearings["place"]))) > growth * max(view.reach, 15.0 * f.gap)
+    if (arrived and scout["state"] == PAST) or (unwanted and note["stops"] == 0):
+        note["phase"] = FREE
+    elif due or unwanted or note["doubt"] > 2.0 * growth * limits.tau:
+        note["phase"] = STOPPING
+    elif arrived and scout["state"] == SHUT_OUT:
+        note["phase"] = FREE if note["crowded"] else STOPPING
+    speed = norm(intended_velocity(f.v[:2], at(team.inputs[f.world], f.drone), limits))
+    if note["stops"] > 0:  # a long wall may have a window
+        _consider_climb(note, f, way, math.inf, space, limits)
+    return scale(max(speed, note["speed"]), unit(offset))
+
+
+@inner
+def _consider_climb(
+    note: np.void, f: Flight, way: Vec, extra: float, space: Space, limits: Limits
+) -> None:
+    """In space, start over or under what is in a level way, if that costs less than ``extra`` (m)."""
+    if len(way) == 2:
+        return
+    route, goal = over_or_under(_climber(f, limits), way[:2], space), read(note["bearings"]["goal"])
+    gains = norm(sub(goal, route.second[:2])) < norm(sub(goal, read(note["scout"]["nearest"])))
+    if route.extra < extra and (gains or note["stops"] == 0):
+        _start_climb(note, route, way, f, limits)
+
+
+@inner
+def _take_bearing_at_rest(note: np.void, f: Flight, limits: Limits) -> None:
+    """Decide from the wish at a stop whether to go on, to give up, or to rest."""
+    scout, level = note["scout"], sought_velocity(f.v, f.wish, limits)[:2]
+    expected = sub(read(note["bearings"]["goal"]), f.p[:2])
+    agrees = take_bearing(note["bearings"], f.p[:2], unit(level))
+    note["stops"], note["doubt"], note["seconds"] = note["stops"] + 1, 0.0, 4.0 * limits.tau
+    note["seconds"] += _PATIENCE * norm(sub(read(note["aim"]), f.p[:2])) / note["speed"]
+    if norm(f.wish[:2]) < _IN_EARNEST * limits.max_acceleration:
+        note["phase"] = FREE
+    elif scout["state"] == SHUT_OUT and (agrees or (f.barred and dot(level, expected) > 0.0)):
+        _rest(note, f)
+    else:
+        note["phase"] = FOLLOWING
+        if not agrees:
+            start_afresh(scout, f.gap)
+
+
+@kernel
+def _steer(note: np.void, f: Flight, start: bool, team: Team, space: Space, limits: Limits) -> None:
+    """Start or go on with a detour, and replace the drone's input while that lasts."""
+    inputs = team.inputs[f.world]
+    if start:
+        _start(note, f, team, space, limits)
+    if note["phase"] == STOPPING and norm(f.v[:2]) < _STILL * limits.max_speed:
+        _take_bearing_at_rest(note, f, limits)
+    if note["phase"] == FOLLOWING:
+        wanted = _follow(note, f, team, space, limits)
+        if note["phase"] == FOLLOWING:
+            put(inputs, f.drone, drive(f.v[:2], wanted, limits))
+    if note["phase"] == STOPPING:
+        note["seconds"] += limits.dt
+        put(inputs, f.drone, full_braking(f.v[:2], limits))
+    if note["phase"] == CLIMBING:
+        climbing = _climb(note, f, limits)
+        if note["phase"] == CLIMBING:
+            put(inputs, f.drone, drive(f.v, climbing, limits))
+
+
+@inner
+def take_detour(note: np.void, f: Flight, team: Team, space: Space, limits: Limits) -> None:
+    """Keep a drone's note up to date, and replace its input if it is on a detour."""
+    blocked = f.barred or f.crowded
+    note["calm"] = 0.0 if blocked or FREE < note["phase"] < RESTING else note["calm"] + limits.dt
+    if note["phase"] == RESTING:
+        if _stays_at_rest(note, f, limits):
+            return
+        note["phase"], note["way"][2], note["bearings"]["known"] = FREE, 0.0, False
+    if note["calm"] > _FORGETTING * limits.tau:
+        note["wound"], note["way"][2], note["bearings"]["known"] = 0.0, 0.0, False
+    elif _is_circling(note, f) and blocked:
+        _rest(note, f)
+        return
+    note["seconds"] -= limits.dt
+    if note["seconds"] <= 0.0:
+        note["phase"] = FREE
+    stuck = _is_stuck(note, f, limits)
+    start = stuck or (f.barred and note["phase"] == FREE)
+    if start:
+        sought = sought_velocity(f.v, f.wish, limits)
+        aligned = dot(f.wish, sought) > _ALIGNED * norm(f.wish) * norm(sought)
+        start = aligned and norm(f.wish) > _IN_EARNEST * limits.max_acceleration
+    if start:
+        note["crowded"], note["waited"] = stuck, 0.0 if stuck else note["waited"]
+    if start or note["phase"] != FREE:
+        _steer(note, f, start, team, space, limits)

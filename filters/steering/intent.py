@@ -12,9 +12,15 @@ def _response(limits: Limits) -> float:
 
 
 @inner
-def intended_velocity(velocity: Vec, wish: Vec, limits: Limits) -> Vec:
+def sought_velocity(velocity: Vec, wish: Vec, limits: Limits) -> Vec:
     """Return the velocity (m/s) that a wished acceleration is heading for."""
-    return shortened(along(velocity, _response(limits), wish), limits.max_speed)
+    return along(velocity, _response(limits), wish)
+
+
+@inner
+def intended_velocity(velocity: Vec, wish: Vec, limits: Limits) -> Vec:
+    """Return the sought velocity (m/s), shortened to the speed limit."""
+    return shortened(sought_velocity(velocity, wish, limits), limits.max_speed)
 
 
 @inner

@@ -5,6 +5,7 @@ content where it is could pin it against a trunk for good. Those nearby therefor
 hearing that it reported a broken invariant in the step before.
 """
 
+from mrope_env.filters.core.cause import Kind, Stage, blame, thing
 from mrope_env.filters.core.cells import count_around
 from mrope_env.filters.core.jit import Bools, kernel
 from mrope_env.filters.core.vectors import add, norm, point, put, scale, sub, times, unit
@@ -25,15 +26,18 @@ def make_room(team: Team, space: Space, limits: Limits, broken: Bools) -> None:
         enter_world(world, team, space, limits)
         positions, excess = team.positions[world], space.excess[world]
         for drone in team.drones:
-            p, away = point(positions, drone, m), scale(0.0, m)
+            p, away, helped = point(positions, drone, m), scale(0.0, m), 0
             for slot in range(0 if broken[world, drone] else count_around(space.cells, p)):
                 other = space.cells.found[slot]
                 offset = sub(p, point(positions, other, m))
                 near = _NEARBY * (limits.drone_gap + excess[drone] + excess[other])
                 sensed = norm(offset) <= space.reach[world]
                 if broken[world, other] and sensed and norm(times(m, offset)) < near:
-                    away = add(away, unit(offset))
+                    away, helped = add(away, unit(offset)), thing(Kind.DRONE, other)
             if norm(away) > 0.0:
                 wanted = scale(_SPEED * limits.max_speed, unit(away))
                 v = point(team.velocities[world], drone, m)
-                put(team.inputs[world], drone, drive(v, wanted, limits))
+                u = drive(v, wanted, limits)
+                change = norm(sub(u, point(team.inputs[world], drone, m)))
+                blame(space.causes[world, drone], Stage.MAKE_ROOM, helped, change)
+                put(team.inputs[world], drone, u)

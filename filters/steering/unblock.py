@@ -12,6 +12,9 @@ that an obstacle blocks first looks for a detour.
 
 import math
 
+import numpy as np
+
+from mrope_env.filters.core.cause import Stage, blame
 from mrope_env.filters.core.jit import Floats, inner, kernel
 from mrope_env.filters.core.vectors import (
     Vec,
@@ -23,15 +26,16 @@ from mrope_env.filters.core.vectors import (
     put,
     rightward,
     scale,
+    shortened,
     sub,
     unit,
 )
-from mrope_env.filters.guard.guard import ROUNDING, nearest_safe
+from mrope_env.filters.guard.guard import nearest_safe
 from mrope_env.filters.guard.projection import BOUND, meets
-from mrope_env.filters.guard.rows import Space, enter_world, write_rows
+from mrope_env.filters.guard.rows import ROUNDING, Space, enter_world, most_missed, thing_of, write_rows
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import BRAKING, Team
-from mrope_env.filters.steering.detour import Detours, take_detour
+from mrope_env.filters.steering.detour import FREE, RESTING, STOPPING, Flight, take_detour
 from mrope_env.filters.steering.intent import drive, intended_velocity
 
 # Chosen on circle swaps, a door and random goals, with seeds from 1000. Halving or doubling any one
@@ -41,6 +45,8 @@ _LEFT = 3.0  # what a radian to the left costs, in radians to the right
 _SHUT = 4.0  # what a heading with no room costs: more than any turn to the right
 _LOOK_AHEAD = 0.6  # obstacle gaps
 _EAGERNESS = 2.0  # a wish that is half blocked is replaced whole
+_LEVEL = 0.9  # least upward part of a unit normal, for a top or a bottom that a drone slides along
+_LARGEST_WISH = 1e3  # times the limit, which keeps the sums finite
 
 
 @inner
@@ -87,31 +93,71 @@ def _turn(
     return along(possible, weight, sub(drive(v, scale(speed, heading), limits), possible))
 
 
+@inner
+def _unblock_drone(
+    seat: tuple[int, int], wish: Vec, note: np.void, team: Team, space: Space, limits: Limits
+) -> None:
+    """Replace one drone's input by that of its detour, and then turn it if it is blocked."""
+    (world, drone), rows, inputs = seat, space.rows, team.inputs[seat[0]]
+    fixed, still, every = write_rows(world, drone, team, space, limits)
+    p, v = point(team.positions[world], drone, wish), point(team.velocities[world], drone, wish)
+    u, gap = point(inputs, drone, v), limits.obstacle_gap + space.excess[seat]
+    d = along(u, 1.0 / limits.tau, v)
+    barred = not meets(d, rows, fixed.used, still.used, 0.0)
+    crowded = not meets(d, rows, still.used, every.used, 0.0)
+    skimming = False
+    if barred or crowded:
+        worst = most_missed(d, rows, fixed.used, still.used if barred else every.used)
+        skimming = len(p) == 3 and barred and abs(rows[worst, 2]) > _LEVEL
+        if note["phase"] == FREE:
+            note["blocker"] = thing_of(space, world, worst)
+    flight = Flight(world, drone, p, v, wish, gap, barred, skimming, crowded)
+    take_detour(note, flight, team, space, limits)
+    detoured = point(inputs, drone, v)
+    if detoured != u:
+        blame(space.causes[seat], Stage.DETOUR, note["blocker"], norm(sub(detoured, u)))
+    left_to_guard = note["phase"] >= STOPPING or skimming or every.room < -ROUNDING
+    if every.used == fixed.used or (left_to_guard and not _must_dodge(note, flight, every.room)):
+        return
+    turned = _turn(detoured, v, rows, (fixed.used, every.used), gap, limits)
+    if turned != detoured:
+        put(inputs, drone, turned)
+        worst = most_missed(along(detoured, 1.0 / limits.tau, v), rows, fixed.used, every.used)
+        what = thing_of(space, world, worst)
+        blame(space.causes[seat], Stage.UNBLOCK, what, norm(sub(turned, detoured)))
+
+
+@inner
+def _must_dodge(note: np.void, f: Flight, room: float) -> bool:
+    """Say whether a drone that climbs or skims has a teammate to get round."""
+    return f.crowded and room >= -ROUNDING and note["phase"] not in (STOPPING, RESTING)
+
+
 @kernel
 def unblock(
-    team: Team, space: Space, limits: Limits, detours: Detours, worlds: tuple[int, int], only: int
+    team: Team,
+    wishes: Floats,
+    space: Space,
+    limits: Limits,
+    notes: np.ndarray,
+    worlds: tuple[int, int],
+    only: int,
 ) -> None:
     """Replace each input that a drone or an obstacle stands in the way of, in a range of worlds.
 
-    A drone that lacks the flags ``only`` is left alone.
+    Args:
+        team: Its inputs are changed in place.
+        wishes: (W, N, D) the inputs before they were clipped (m/s^2).
+        space: The obstacles.
+        limits: The drones' limits.
+        notes: (W, N) of ``Detour``, changed in place.
+        worlds: The range.
+        only: A drone that lacks these flags is left alone.
     """
     for world in range(worlds[0], worlds[1]):
         enter_world(world, team, space, limits)
-        inputs = team.inputs[world]
         for drone in team.drones:
-            if team.status[world, drone] & (BRAKING | only) != only:
-                continue
-            fixed, still, rows = write_rows(world, drone, team, space, limits)
-            v = point(team.velocities[world], drone, limits.squash)
-            d = along(point(inputs, drone, v), 1.0 / limits.tau, v)
-            barred = not meets(d, space.rows, fixed.used, still.used, 0.0)
-            crowded = not meets(d, space.rows, still.used, rows.used, 0.0)
-            take_detour((world, drone), (barred, crowded), team, space, limits, detours)
-            if rows.used > fixed.used and rows.room >= -ROUNDING:  # else the guard moves it out
-                gap = limits.obstacle_gap + space.excess[world, drone]
-                counts = fixed.used, rows.used
-                put(
-                    inputs,
-                    drone,
-                    _turn(point(inputs, drone, v), v, space.rows, counts, gap, limits),
-                )
+            if team.status[world, drone] & (BRAKING | only) == only:
+                wish = point(wishes[world], drone, limits.squash)
+                wish = shortened(wish, _LARGEST_WISH * limits.max_acceleration)
+                _unblock_drone((world, drone), wish, notes[world, drone], team, space, limits)

@@ -104,6 +104,9 @@ class Scenery:
 
     def add_polygon(self, corners: Floats, height: float) -> None:
         """Stand an upright prism on the convex polygon ``corners`` (K, 2)."""
+        if len(corners) == 2:  # a solid needs some thickness, so a line gets 1 mm
+            x, y = 5e-4 * (corners[1] - corners[0]) / np.linalg.norm(corners[1] - corners[0])
+            corners = np.vstack([corners + np.array([y, -x]), corners[::-1] + np.array([-y, x])])
         centre = corners.mean(axis=0)
         outline = tuple(map(tuple, (corners - centre).round(6).tolist()))
         self._stand(self._prism, (outline, height), (*centre.tolist(), 0.0))

@@ -41,7 +41,7 @@ class Viewer:
         mission, step = task.missions[world], int(task.steps[world])
         if mission is not self._drawn[0]:
             team = config.drone_radius, config.n_drones
-            fixed = *mission.obstacles, mission.knots, config.arena, *team, mission.goals
+            fixed = *mission.obstacles[:2], mission.knots, config.arena, *team, mission.goals
             self._camcorder, self._trail, self._targets = Camcorder(Layout(*fixed)), [], []
         if not self._trail or step != self._drawn[1]:
             self._trail.append(task.bodies.positions[world].copy())

@@ -72,6 +72,8 @@ class NodeSwarm(SafetyFilterWrapper):
             raise InputError("The nodes do not run the estimator. Use target_knowledge='shared'.")
         if self._swarm.config.n_walkers or self._swarm.config.objective != "track":
             raise InputError("The nodes are told of no walkers or goals. Fly those in one process.")
+        if self._swarm.config.give_way:
+            raise InputError("The nodes send no requests to give way. Leave out give_way.")
         if count > MAX_NODES or (network is not None and len(network.nodes) != count):
             raise InputError(
                 f"There must be one node for each of the {count} drones, up to {MAX_NODES}."

@@ -9,7 +9,7 @@ from mrope_env.filters.core.cells import empty_cells, file_points
 from mrope_env.filters.core.grid import ObstacleGrid, discs_near, room_for_discs
 from mrope_env.filters.core.jit import Bools, Floats, Ints, inner, kernel
 from mrope_env.filters.core.vectors import add, at, norm, put, scale, sub, unit
-from mrope_env.filters.core.view import View, sees
+from mrope_env.filters.core.view import ALL_HEIGHTS, View, sees
 from mrope_env.filters.settings import Limits
 from mrope_env.physics.backend import Bodies
 from mrope_env.task import observation
@@ -148,7 +148,7 @@ def judge(
             true = at(bodies.trace[world, drone], bodies.trace.shape[2] - 1)
             reach = max(limits.sensing_range, rules.reward.view_range, 2.0 * scratch.travel[drone])
             trees = scratch.trees[: discs_near(grid, world, true, reach, scratch.trees)]
-            view = View(true, reach, trees, grid.polygons, world)
+            view = View(true, reach, trees, grid.polygons, world, ALL_HEIGHTS)
             touches = _touches(drone, bodies, view, rules, scratch, out)
             out.costs[world, drone], collided = touches, collided or touches
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from mrope_env.config import Config
 from mrope_env.filters.actions import ActionForm, read_actions, write_actions
-from mrope_env.filters.batch import admit, measure_change
+from mrope_env.filters.admit import admit, measure_change
 from mrope_env.filters.core.grid import ObstacleGrid
 from mrope_env.filters.core.jit import Bools, Floats, Ints, fetch_and_add, inner, kernel
 from mrope_env.filters.guard.guard import guard
@@ -23,7 +23,6 @@ from mrope_env.filters.guard.rows import Space
 from mrope_env.filters.modes import MODES
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import FilterStatus, Team
-from mrope_env.filters.steering.detour import Detours
 from mrope_env.filters.steering.unblock import unblock
 from mrope_env.physics.backend import Bodies, admit_inputs
 from mrope_env.physics.point_mass import fly
@@ -48,6 +47,7 @@ def can_fuse(config: Config, count: int, choice: FilterChoice | None) -> bool:
         and (config.physics, config.target_knowledge) == ("point_mass", "shared")
         and config.target_route != "evasive"
         and not (config.n_walkers or config.position_noise or config.velocity_noise)
+        and not config.give_way
     )
 
 
@@ -61,6 +61,7 @@ class _Filter(NamedTuple):
     form: ActionForm
     commands: Floats  # (W, N, 2) the actions, and then the accelerations
     clipped: Bools  # (W, N) scratch
+    no_flags: Ints  # (W, N) zeros
 
 
 class _Flight(NamedTuple):
@@ -89,9 +90,9 @@ def _filter(
     limit, like, wishes = limits.max_acceleration, limits.squash, f.commands[rows]
     for w in range(first, last):
         read_actions(f.commands[w], team.velocities[w], f.form, f.clipped[w])
-    admit(team, measured, f.commands, limits, f.margin, (first, last))
+    admit(team, measured, f.commands, f.no_flags, space.causes, limits, f.margin, (first, last))
     if detours is not None:
-        unblock(team, space, limits, detours, (first, last), 0)
+        unblock(team, f.commands, space, limits, detours, (first, last), 0)
     guard(team, space, limits, (first, last))
     measure_change(wishes, team.inputs[rows], limit, like, f.intervention[rows])
     for w in range(first, last):
@@ -127,7 +128,7 @@ def _work(
     counters: Ints,
     safety: _Filter,
     flight: _Flight,
-    detours: Detours | None,
+    detours: np.ndarray | None,
     course: Course | None,
     space: Space,
     scratch: Scratch,
@@ -178,6 +179,7 @@ class FusedWorlds(Worlds):
         super().__init__(config, count, choice, autoreset)
         self._threads, self._pool = threads, Threads(threads - 1)
         self._clipped = np.zeros_like(self.task.faulty)
+        self._no_flags = np.zeros(self._clipped.shape, dtype=np.int64)
         self._own: list[tuple[Space, Scratch]] = []
         self._grids: tuple[Any, Any] = None, None
 
@@ -185,9 +187,9 @@ class FusedWorlds(Worlds):
         """Return each thread's own scratch, which is made anew when the obstacles outgrow it."""
         if self._grids[0] is not space.grid or self._grids[1] is not grid:
             count, self._grids = self.task.config.n_drones, (space.grid, grid)
-            own = space.rows, space.sensed, space.cells
+            names = "rows", "sensed", "cells"
             self._own = [
-                (Space(*space[:3], *map(_padded, own)), _padded(empty_scratch(count, grid)))
+                (space._replace(**{name: _padded(getattr(space, name)) for name in names}), _padded(empty_scratch(count, grid)),)
                 for _ in range(self._threads)
             ]
         return self._own
@@ -207,7 +209,7 @@ class FusedWorlds(Worlds):
             task.built_in,
         )
         return (
-            _Filter(*results, safety.limits, safety.margin, form, self._commands, self._clipped),
+            _Filter(*results, safety.limits, safety.margin, form, self._commands, self._clipped, self._no_flags),
             _Flight(*moved, *judged, seen),
             safety.detours if MODES[safety.mode].unblocks else None,
             getattr(task.target, "course", None),

@@ -59,7 +59,7 @@ class Foes(NamedTuple):
 @inner
 def _hidden(point: Vec, view: View, trace: Floats, view_range: float) -> float:
     """Return the share of the drones (N, S + 1, 2) that cannot see a point."""
-    there, count = View(point, view.reach, view.trees, view.polygons, view.world), 0
+    there, count = View(point, view.reach, view.trees, view.polygons, view.world, view.band), 0
     for drone in range(len(trace)):
         count += not sees(there, at(trace[drone], trace.shape[1] - 1), view_range)
     return count / len(trace)

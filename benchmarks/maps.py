@@ -1,0 +1,114 @@
+"""Lone drones and teams on grid maps with cells of 1 m: ``python -m benchmarks.maps FOLDER``.
+
+FOLDER holds NAME.map, and any NAME.scen, for the maps below. They are from Sturtevant's MovingAI
+benchmarks, and Kei18/lacam3 keeps a copy under scripts/.
+"""
+
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csgraph, lil_array
+
+from benchmarks import trips
+from benchmarks.common import print_table
+from benchmarks.referee import Floats
+
+ROOMS, RANDOM, MAZE = "room-32-32-4", "random-32-32-10", "maze-32-32-2"
+TEAM, SECONDS = 32, 180.0
+
+
+class Grid(NamedTuple):
+    """A map's solid cells (X, Y), and its problems (K, 2, 2): the cells of a start and a goal."""
+
+    solid: np.ndarray
+    problems: np.ndarray
+
+
+def read_grid(folder: Path, name: str) -> Grid:
+    """Read a map and its problems. If it comes with none, draw 100."""
+    rows, problems = (folder / f"{name}.map").read_text().splitlines()[4:], folder / f"{name}.scen"
+    solid = np.array([[cell != "." for cell in row] for row in rows]).T
+    if not problems.exists():
+        return Grid(solid, np.random.default_rng(0).choice(np.argwhere(~solid), (100, 2)))
+    cells = np.loadtxt(problems, dtype=int, skiprows=1, usecols=(4, 5, 6, 7))
+    return Grid(solid, cells.reshape(-1, 2, 2))
+
+
+def boxes(solid: np.ndarray) -> list[Floats]:
+    """Return a rectangle for each run of solid cells along y."""
+    found = []
+    for x, column in enumerate(solid):
+        ends = np.flatnonzero(np.diff(column, prepend=False, append=False))
+        found += [trips.rectangle(x, x + 1.0, low, high) for low, high in ends.reshape(-1, 2)]
+    return found
+
+
+def shortest_paths(solid: np.ndarray, problems: np.ndarray) -> list[Floats]:
+    """Return the cells' centres along each shortest path, which may go diagonally past no corner."""
+    links, number = lil_array((solid.size,) * 2), np.arange(solid.size).reshape(solid.shape)
+    walled = np.pad(solid, 1, constant_values=True)
+    for x, y in np.argwhere(~solid):
+        for dx, dy in ((1, 0), (0, 1), (1, 1), (1, -1)):
+            if not walled[np.ix_([x + 1, x + 1 + dx], [y + 1, y + 1 + dy])].any():
+                links[number[x, y], number[x + dx, y + dy]] = np.hypot(dx, dy)
+    goals = number[tuple(problems[:, 1].T)]
+    towards = csgraph.dijkstra(links.tocsr(), False, goals, return_predecessors=True)[1]
+    paths = []
+    for start, following in zip(number[tuple(problems[:, 0].T)], towards, strict=True):
+        cells = [start]
+        while following[cells[-1]] >= 0:
+            cells.append(following[cells[-1]])
+        paths.append(np.column_stack(np.unravel_index(cells, solid.shape)) + 0.5)
+    return paths
+
+
+def along(paths: list[Floats]) -> Callable[[Floats, Floats], Floats]:
+    """Return a policy that heads for each drone's next waypoint, until it is within 0.5 m of it."""
+    longest = max(map(len, paths))
+    points = np.array([np.pad(path, ((0, longest - len(path)), (0, 0)), "edge") for path in paths])
+    drones, passed = np.arange(len(paths)), np.zeros(len(paths), dtype=int)
+
+    def policy(offsets: Floats, velocities: Floats) -> Floats:
+        positions = points[:, -1] - offsets
+        near = np.linalg.norm(points[drones, passed] - positions, axis=1) < 0.5
+        passed[:] = np.minimum(passed + near, longest - 1)
+        return trips.go_to_goal(points[drones, passed] - positions, velocities)
+
+    return policy
+
+
+def trip(grid: Grid, first: int, count: int, routed: bool = False, **settings: object) -> trips.Trip:
+    """Return some of a map's problems as one trip: straight at the goals, or along their paths."""
+    problems = grid.problems[first : first + count]
+    arena = (0, grid.solid.shape[0], 0, grid.solid.shape[1])
+    starts, goals = problems.swapaxes(0, 1) + 0.5
+    found = trips.Trip(starts, goals, SECONDS, (), boxes(grid.solid), {"arena": arena} | settings)
+    return replace(found, policy=along(shortest_paths(grid.solid, problems))) if routed else found
+
+
+def _row(name: str, what: str, cases: list[trips.Trip]) -> tuple[str, ...]:
+    runs, size = [trips.fly(case) for case in cases], len(cases[0].starts)
+    arrived = f"{round(size * sum(run.arrived for run in runs))} of {size * len(runs)}"
+    median = np.median([run.seconds for run in runs])
+    return name, what, arrived, f"{median:.0f} s", f"{min(run.room for run in runs):.3f} m"
+
+
+def main(folder: Path) -> None:
+    """Fly each map's first 100 problems alone, and its first 128 in teams of 32."""
+    rows = []
+    for name in (ROOMS, RANDOM, MAZE):
+        grid = read_grid(folder, name)
+        rows.append(_row(name, "alone, straight", [trip(grid, k, 1) for k in range(100)]))
+        for give_way in (False, True) if name != ROOMS else ():
+            settings = {"tracking_margin": 0.26, "give_way": give_way}
+            teams = [trip(grid, k * TEAM, TEAM, True, **settings) for k in range(4)]
+            rows.append(_row(name, f"teams, routed, `give_way={give_way}`", teams))
+    print_table(("map", "flight", "arrive", "median time", "least room"), rows)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
