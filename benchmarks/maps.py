@@ -47,36 +47,26 @@ def boxes(solid: np.ndarray) -> list[Floats]:
     return found
 
 
-def shortest_paths(solid: np.ndarray, problems: np.ndarray) -> list[Floats]:
-    """Return the cells' centres along each shortest path, which may go diagonally past no corner."""
+def along_shortest_paths(solid: np.ndarray, goals: np.ndarray) -> Callable[[Floats, Floats], Floats]:
+    """Return a policy that heads for the next cell on a shortest path from each drone's own cell.
+
+    A path may go diagonally, but not past the corner of a solid cell.
+    """
     links, number = lil_array((solid.size,) * 2), np.arange(solid.size).reshape(solid.shape)
     walled = np.pad(solid, 1, constant_values=True)
     for x, y in np.argwhere(~solid):
         for dx, dy in ((1, 0), (0, 1), (1, 1), (1, -1)):
             if not walled[np.ix_([x + 1, x + 1 + dx], [y + 1, y + 1 + dy])].any():
                 links[number[x, y], number[x + dx, y + dy]] = np.hypot(dx, dy)
-    goals = number[tuple(problems[:, 1].T)]
-    towards = csgraph.dijkstra(links.tocsr(), False, goals, return_predecessors=True)[1]
-    paths = []
-    for start, following in zip(number[tuple(problems[:, 0].T)], towards, strict=True):
-        cells = [start]
-        while following[cells[-1]] >= 0:
-            cells.append(following[cells[-1]])
-        paths.append(np.column_stack(np.unravel_index(cells, solid.shape)) + 0.5)
-    return paths
-
-
-def along(paths: list[Floats]) -> Callable[[Floats, Floats], Floats]:
-    """Return a policy that heads for each drone's next waypoint, until it is within 0.5 m of it."""
-    longest = max(map(len, paths))
-    points = np.array([np.pad(path, ((0, longest - len(path)), (0, 0)), "edge") for path in paths])
-    drones, passed = np.arange(len(paths)), np.zeros(len(paths), dtype=int)
+    ends, drones = number[tuple(goals.T)], np.arange(len(goals))
+    following = csgraph.dijkstra(links.tocsr(), False, ends, return_predecessors=True)[1]
+    following[drones, ends] = ends
 
     def policy(offsets: Floats, velocities: Floats) -> Floats:
-        positions = points[:, -1] - offsets
-        near = np.linalg.norm(points[drones, passed] - positions, axis=1) < 0.5
-        passed[:] = np.minimum(passed + near, longest - 1)
-        return trips.go_to_goal(points[drones, passed] - positions, velocities)
+        positions = goals + 0.5 - offsets
+        cells = following[drones, number[tuple(positions.astype(int).T)]]
+        aims = np.column_stack(np.unravel_index(cells, solid.shape)) + 0.5
+        return trips.go_to_goal(aims - positions, velocities)
 
     return policy
 
@@ -87,7 +77,7 @@ def trip(grid: Grid, first: int, count: int, routed: bool = False, **settings: o
     arena = (0, grid.solid.shape[0], 0, grid.solid.shape[1])
     starts, goals = problems.swapaxes(0, 1) + 0.5
     found = trips.Trip(starts, goals, SECONDS, (), boxes(grid.solid), {"arena": arena} | settings)
-    return replace(found, policy=along(shortest_paths(grid.solid, problems))) if routed else found
+    return replace(found, policy=along_shortest_paths(grid.solid, problems[:, 1])) if routed else found
 
 
 def _row(name: str, what: str, cases: list[trips.Trip]) -> tuple[str, ...]:

@@ -48,7 +48,7 @@ def sightings(crowd: Floats, step: int, sight: dict[str, float], rng: np.random.
 
 def draw_crossing(crowd: Floats, rng: np.random.Generator) -> tuple[int, Floats, Floats]:
     """Return the first step, and starts abreast with goals 10 m on, through the crowd's middle."""
-    middle = np.nanmean(crowd, axis=(0, 1))
+    middle = np.nanmean(crowd[::20], axis=(0, 1))
     while True:
         first, angle = rng.integers(5, len(crowd) - STEPS - 1), rng.uniform(0.0, 2.0 * np.pi)
         ahead = np.array([np.cos(angle), np.sin(angle)])
@@ -60,7 +60,7 @@ def draw_crossing(crowd: Floats, rng: np.random.Generator) -> tuple[int, Floats,
 class Crossing(NamedTuple):
     """How one crossing went."""
 
-    contacts: int  # pairs of a drone and a person
+    distances: Floats  # the least between each drone and each person that counts (m)
     seconds: Floats  # (N,) until each drone first reached its goal, or infinity
 
 
@@ -70,7 +70,8 @@ def cross(crowd: Floats, seed: int, sight: dict[str, float], **settings: Any) ->
     first, p, goals = draw_crossing(crowd, rng)
     safety, v, seconds = SafetyFilter(mode="avoid", **settings), 0.0 * p, np.full(len(p), np.inf)
     safety.reset(p, v)
-    touched, excused = np.zeros((2, len(p), crowd.shape[1]), dtype=bool)
+    least = np.full((len(p), crowd.shape[1]), np.inf)  # from each drone to each person (m)
+    excused = np.zeros(least.shape, dtype=bool)
     for step in range(first, first + STEPS):
         movers = sightings(crowd, step, sight, rng)
         u = safety.step(p, v, go_to_goal(goals - p, v), movers=movers).accelerations
@@ -78,20 +79,21 @@ def cross(crowd: Floats, seed: int, sight: dict[str, float], **settings: Any) ->
         trace, walks = parabola(p, v, u, DT, 3), np.linspace(*crowd[step : step + 2, here], 3, axis=1)
         near = np.linalg.norm(p[:, None] - crowd[step, here], axis=2) < 1.0
         excused[:, here] |= near & np.isnan(crowd[step - 1, here, 0])
-        touched[:, here] |= least_along(trace[:, None] - walks) < TOUCHING
+        least[:, here] = np.fmin(least[:, here], least_along(trace[:, None] - walks))
         p, v = trace[:, -1], v + DT * u
         there = np.linalg.norm(goals - p, axis=1) < ARRIVED
         seconds[there] = np.minimum(seconds[there], (step + 1 - first) * DT)
         if np.isfinite(seconds).all():
             break
-    return Crossing(int((touched & ~excused).sum()), seconds)
+    return Crossing(least[~excused], seconds)
 
 
 def summary(runs: list[Crossing]) -> tuple[int, str, str]:
     """Return the contacts, the arrivals and the median time."""
     seconds = np.concatenate([run.seconds for run in runs])
     arrived = f"{np.isfinite(seconds).sum()} of {len(seconds)}"
-    return sum(run.contacts for run in runs), arrived, f"{np.median(seconds):.1f} s"
+    contacts = sum(int((run.distances < TOUCHING).sum()) for run in runs)
+    return contacts, arrived, f"{np.median(seconds):.1f} s"
 
 
 def main(folder: Path) -> None:

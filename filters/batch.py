@@ -21,7 +21,8 @@ from mrope_env.filters.psf.planner import FastPlanner
 from mrope_env.filters.settings import FilterSettings, Limits
 from mrope_env.filters.status import FilterStatus, Team
 from mrope_env.filters.steering.detour import FREE, RESTING, no_detours
-from mrope_env.filters.steering.evade import evade, sight_of
+from mrope_env.filters.steering.evade import evade
+from mrope_env.filters.steering.sightings import TRACKS, sight_of
 from mrope_env.filters.steering.give_way import give_way, no_requests
 from mrope_env.filters.steering.make_room import make_room
 from mrope_env.filters.steering.regroup import Regrouping
@@ -104,6 +105,7 @@ class BatchFilter:
         self._widened = settings.widened
         self.space, self.sight = empty_space(shape, limits), sight_of(settings, limits)
         self.explains = False
+        self._tracks = np.zeros((*shape, TRACKS if settings.mover_noise else 0, 5))
         self._no_flags = np.zeros(shape, dtype=np.int64)
         self._recovering, self._parting = np.zeros(n_worlds, dtype=bool), False
         self._regrouping = Regrouping(limits, shape)
@@ -312,4 +314,4 @@ class BatchFilter:
             make_room(team, space, limits, broken)
         if movers is not None and self._stages.evades:
             paths = scene.target_paths if self._stages.predictive else np.zeros((worlds[1], 1, 0, 2))
-            evade(team, space, limits, self.sight, movers, paths)
+            evade(team, space, limits, self.sight, movers, paths, self._tracks, np.empty((movers.shape[1], 8)), np.empty((wishes.shape[1], 4)))

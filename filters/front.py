@@ -24,7 +24,7 @@ from mrope_env.filters.modes import MODES, check_options, limits_for, require
 from mrope_env.filters.obstacles import as_polygons, as_trees
 from mrope_env.filters.settings import FilterSettings
 from mrope_env.filters.state import NO_OBSTACLES, FilterState
-from mrope_env.filters.steering.evade import check_mover_range
+from mrope_env.filters.steering.sightings import check_mover_range
 
 _COARSE = 0.05  # of safety_margin: the guard makes up for a smaller error in the next step
 

@@ -36,14 +36,17 @@ from mrope_env.filters.guard.rows import Space, enter_world
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import BRAKING, Team
 from mrope_env.filters.steering.detour import FOLLOWING, FREE
-from mrope_env.filters.steering.intent import drive, sought_velocity
+from mrope_env.filters.steering.intent import drive, intended_velocity, sought_velocity
 from mrope_env.filters.steering.scout import read, write
 
 _PARKED = 0.15  # share of the speed limit, under which a drone seeks to go nowhere
-_HELD_UP = 1.0  # backup times with little headway, after which it asks
-_DEADLOCK = 3.0  # backup times, after which a drone that is not parked gives way too
-_LONGEST = 20.0  # backup times for which it gives way to one request
+_HELD_UP = 0.5  # backup times with little headway, after which it asks
+_DEADLOCK = 2.5  # backup times, after which a drone that is not parked gives way too
+_LONGEST = 8.0  # backup times for which it gives way to one request
 _WAY = 2.5  # gaps: the length of the way that a drone asks for
+_FORBEARANCE = 0.8  # share by which a drone is slower to take a detour round teammates
+_DEMOTION = 1 << 32  # ranks, for a drone that only wants to return to its parking place
+_ALONG = 0.3
 _HEADINGS = 16
 _SPOTS = (0.4, 0.8, 1.3, 2.0)  # gaps from the drone
 
@@ -57,6 +60,7 @@ Request = np.dtype(
         # What it keeps to itself:
         ("serving", np.int64),  # ``serves`` and ``rank``, as the next message will have them
         ("lent_rank", np.int64),
+        ("displaced", np.bool_),  # whether it has left its parking place for another, and is not back
         ("home", np.float64, 2),  # where it stood when it began to give way (m)
         ("escape", np.float64, 2),  # the direction in which it backs away, or zero
         ("seconds", np.float64),  # for how much longer it will give way
@@ -83,7 +87,11 @@ def _compose(own: np.void, note: np.void, drone: int, state: tuple[Vec, Vec, Vec
     slow = norm(way) > 0.0 and note["calm"] == 0.0 and dot(v, way) < 0.25 * limits.max_speed
     own["held_up"] = own["held_up"] + limits.dt if slow else max(own["held_up"] - 2 * limits.dt, 0.0)
     own["held_up"] = min(own["held_up"], 2.0 * _DEADLOCK * limits.tau)
-    own["serves"], own["rank"] = own["serving"], own["lent_rank"] if own["serving"] else -drone
+    note["waited"] = max(note["waited"] - _FORBEARANCE * limits.dt, 0.0)
+    own["displaced"] &= own["serving"] > 0 or norm(way) > 0.0
+    rank = -drone - _DEMOTION * own["displaced"]
+    own["serves"], own["rank"] = own["serving"], max(own["lent_rank"], rank)
+    own["lent_rank"] = own["lent_rank"] if own["serving"] else rank
     write(own["way"], way)
 
 
@@ -118,9 +126,14 @@ def _listen(requests: np.ndarray, seat: tuple[int, int], team: Team, space: Spac
         if other == drone or not near or not _outranks(requests[other], own, drone, limits):
             continue
         way = read(requests[other]["way"])
-        if dot(offset[:2], way) > 0.0 and _off_the_way(offset[:2], (0.0, 0.0), way, gap) < gap:
+        if dot(offset[:2], way) <= 0.0 or _off_the_way(offset[:2], (0.0, 0.0), way, gap) >= gap:
+            continue
+        if not own["serving"] and dot(way, read(own["way"])) > _ALONG:
+            own["lent_rank"] = max(own["lent_rank"], requests[other]["rank"])
+        else:
             if not own["serving"]:
                 write(own["home"], at(positions, drone))
+                own["displaced"] |= norm(read(own["way"])) == 0.0
             own["serving"], own["lent_rank"] = other + 1, requests[other]["rank"]
             own["seconds"] = _LONGEST * limits.tau
 
@@ -145,7 +158,7 @@ def _best_spot(view: View, start: Vec, way: Vec, gaps: tuple[float, float], limi
 
 
 @inner
-def _step_aside(own: np.void, asker: np.void, seat: tuple[int, int], team: Team, space: Space, limits: Limits) -> None:
+def _step_aside(own: np.void, asker: np.void, seat: tuple[int, int], wish: Vec, team: Team, space: Space, limits: Limits) -> None:
     """Replace a drone's input by one that frees the way, or end that if the other has passed."""
     (world, drone), other, positions = seat, own["serving"] - 1, team.positions[seat[0]]
     p, start, way = point(positions, drone, limits.squash), at(positions, other), read(asker["way"])
@@ -161,9 +174,14 @@ def _step_aside(own: np.void, asker: np.void, seat: tuple[int, int], team: Team,
         band = band_around(p, to_obstacles)
         view = look_within(space.grid, world, p[:2], space.reach[world], band, space.sensed)
         offset = _best_spot(view, start, way, (gap, to_obstacles), limits)
-    escape = unit(offset) if norm(offset) > 0.0 else offset
-    write(own["escape"], escape)
-    u = drive(at(team.velocities[world], drone), scale(0.7 * limits.max_speed, escape), limits)
+    v = at(team.velocities[world], drone)
+    wanted = scale(0.7 * limits.max_speed, unit(offset))
+    if norm(offset) == 0.0:
+        wanted = intended_velocity(v, wish, limits)
+        inward = unit(nearest_on_segment(sub(start, p[:2]), along(sub(start, p[:2]), _WAY * gap, way)))
+        wanted = along(wanted, -max(dot(wanted, inward), 0.0), inward)
+    write(own["escape"], unit(offset) if norm(offset) > 0.0 else offset)
+    u = drive(v, wanted, limits)
     change = norm(sub(u, at(team.inputs[world], drone)))
     blame(space.causes[seat], Stage.GIVE_WAY, thing(Kind.DRONE, other), change)
     put(team.inputs[world], drone, u)
@@ -197,4 +215,4 @@ def give_way(
             _listen(requests[world], (world, drone), team, space, limits)
             if own["serving"]:
                 notes[world, drone]["phase"], notes[world, drone]["waited"] = FREE, 0.0
-                _step_aside(own, requests[world, own["serving"] - 1], (world, drone), team, space, limits)
+                _step_aside(own, requests[world, own["serving"] - 1], (world, drone), at(wishes[world], drone), team, space, limits)
