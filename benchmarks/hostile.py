@@ -1,4 +1,4 @@
-"""Hostile teams in 3D among columns, with mixed radii, downwash, and random limits and steps."""
+"""Hostile teams in 3D among real obstacles, with mixed radii, downwash and random limits."""
 
 from typing import Any, NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 from benchmarks.common import print_table
-from benchmarks.referee import Floats, parabola, room_between, room_to_obstacles
+from benchmarks.referee import Floats, parabola, room_between, room_to_obstacles, shape_of
 from mrope_env.filters import FilterStatus, SafetyFilter
 
 
@@ -14,7 +14,7 @@ class Room(NamedTuple):
     """A walled room's obstacles, and the drones' radii."""
 
     trees: Floats
-    polygons: list[Floats]
+    polygons: list[Any]
     box: tuple[float, ...]  # x_min, x_max, y_min, y_max, and in 3D the floor and the ceiling
     radii: Floats
     downwash: float
@@ -38,6 +38,38 @@ def random_room(rng: np.random.Generator, count: int, axes: int) -> Room:
         radii=rng.uniform(0.04, 0.3, count),
         downwash=rng.uniform(1.0, 4.0),
     )
+
+
+def furniture(rng: np.random.Generator) -> tuple[Floats, list[Any]]:
+    """Draw three trees, three concave outlines and three lines. Most have a top or a bottom."""
+
+    def heights() -> tuple[float, float]:
+        low, high = np.sort(rng.uniform(0.2, 2.8, 2))
+        choices = (-np.inf, np.inf), (0.0, high), (low, np.inf), (low, high), (low, low)
+        return choices[rng.integers(len(choices))]
+
+    turns = np.exp(2j * np.pi * (np.arange(9) + rng.uniform(0.0, 0.9, (3, 9))) / 9)
+    stars = rng.uniform(0.15, 1.3, (3, 9, 1)) * np.stack([turns.real, turns.imag], axis=2)
+    shapes = [*stars, *rng.normal(0.0, 0.8, (3, 2, 2))]
+    trees = [[*rng.uniform((-3, -3, 0.0), (3, 3, 0.4)), *heights()] for _ in range(3)]
+    return np.array(trees), [
+        dict(zip(("corners", "bottom", "top"), (placed, *heights()), strict=True))
+        for placed in (shape + rng.uniform(-2.5, 2.5, 2) for shape in shapes)
+    ]
+
+
+def furnished_room(rng: np.random.Generator, count: int, axes: int) -> Room:
+    """Draw a random room with ``furniture`` for obstacles."""
+    trees, polygons = furniture(rng)
+    return random_room(rng, count, axes)._replace(trees=trees, polygons=polygons)
+
+
+def _middles(room: Room) -> Floats:
+    """Return a point (M, 3) in the middle of each obstacle."""
+    trees = [(*tree[:2], *(tree[3:] if len(tree) == 5 else (0.0, 3.0))) for tree in room.trees]
+    rest = [(*s.centroid.coords[0], *heights) for s, *heights in map(shape_of, room.polygons)]
+    found = np.array(trees + rest)
+    return np.column_stack([found[:, :2], found[:, 2:].clip(0.0, 3.0).mean(axis=1)])
 
 
 def stopping_segments(safety: SafetyFilter, p: Floats, v: Floats) -> Floats:
@@ -73,16 +105,16 @@ def wishes(
     rng: np.random.Generator, room: Room, p: Floats, steps: int, step: int, aims: Floats
 ) -> Floats:
     """Ram, for a quarter of the time each: the next drone, an obstacle, one point, and a wall."""
-    spots = np.array([*room.trees[:, :2], *(corners.mean(axis=0) for corners in room.polygons)])
-    at_obstacles = np.column_stack([np.resize(spots, (len(p), 2)), p[:, 2:]])
-    aim = (np.roll(p, 1, axis=0), at_obstacles, aims[0], 100 * aims)[4 * step // steps]
+    aim = (np.roll(p, 1, axis=0), None, aims[0], 100 * aims)[4 * step // steps]
+    if aim is None:
+        aim = np.resize(_middles(room), (len(p), 3))[:, : p.shape[1]]
     return 1e3 * (aim - p) + rng.normal(size=p.shape)
 
 
 def fly(seed: int, mode: str, count: int = 12, steps: int = 400) -> tuple[float, float, int]:
     """Return the least room between drones and to the rest (m), and the drone-steps flagged."""
     rng = np.random.default_rng(seed)
-    room, dt = random_room(rng, count, 3), rng.uniform(0.02, 0.3)
+    room, dt = furnished_room(rng, count, 3), rng.uniform(0.02, 0.3)
     limits = {"max_speed": rng.uniform(0.5, 3.0), "max_acceleration": rng.uniform(1.0, 10.0)}
     safety, p, v = start(rng, room, mode, dt=dt, **limits)
     aims, traces, flagged = rng.normal(size=p.shape), [], 0

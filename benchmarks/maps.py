@@ -47,7 +47,9 @@ def boxes(solid: np.ndarray) -> list[Floats]:
     return found
 
 
-def along_shortest_paths(solid: np.ndarray, goals: np.ndarray) -> Callable[[Floats, Floats], Floats]:
+def along_shortest_paths(
+    solid: np.ndarray, goals: np.ndarray
+) -> Callable[[Floats, Floats], Floats]:
     """Return a policy that heads for the next cell on a shortest path from each drone's own cell.
 
     A path may go diagonally, but not past the corner of a solid cell.
@@ -71,13 +73,17 @@ def along_shortest_paths(solid: np.ndarray, goals: np.ndarray) -> Callable[[Floa
     return policy
 
 
-def trip(grid: Grid, first: int, count: int, routed: bool = False, **settings: object) -> trips.Trip:
+def trip(
+    grid: Grid, first: int, count: int, routed: bool = False, **settings: object
+) -> trips.Trip:
     """Return some of a map's problems as one trip: straight at the goals, or along their paths."""
     problems = grid.problems[first : first + count]
     arena = (0, grid.solid.shape[0], 0, grid.solid.shape[1])
     starts, goals = problems.swapaxes(0, 1) + 0.5
     found = trips.Trip(starts, goals, SECONDS, (), boxes(grid.solid), {"arena": arena} | settings)
-    return replace(found, policy=along_shortest_paths(grid.solid, problems[:, 1])) if routed else found
+    return (
+        replace(found, policy=along_shortest_paths(grid.solid, problems[:, 1])) if routed else found
+    )
 
 
 def _row(name: str, what: str, cases: list[trips.Trip]) -> tuple[str, ...]:

@@ -36,7 +36,9 @@ def read_crowd(path: Path) -> Floats:
     return np.transpose(tracks, (2, 0, 1))
 
 
-def sightings(crowd: Floats, step: int, sight: dict[str, float], rng: np.random.Generator) -> Floats:
+def sightings(
+    crowd: Floats, step: int, sight: dict[str, float], rng: np.random.Generator
+) -> Floats:
     """Return the movers as they are seen at a step, with velocities by backward difference."""
     then, noise = step - round(sight.get("mover_delay", 0.0) / DT), sight.get("mover_noise", 0.0)
     velocities = np.nan_to_num((crowd[then] - crowd[then - 1]) / DT)
@@ -76,7 +78,10 @@ def cross(crowd: Floats, seed: int, sight: dict[str, float], **settings: Any) ->
         movers = sightings(crowd, step, sight, rng)
         u = safety.step(p, v, go_to_goal(goals - p, v), movers=movers).accelerations
         here = np.flatnonzero(np.isfinite(crowd[step, :, 0]))
-        trace, walks = parabola(p, v, u, DT, 3), np.linspace(*crowd[step : step + 2, here], 3, axis=1)
+        trace, walks = (
+            parabola(p, v, u, DT, 3),
+            np.linspace(*crowd[step : step + 2, here], 3, axis=1),
+        )
         near = np.linalg.norm(p[:, None] - crowd[step, here], axis=2) < 1.0
         excused[:, here] |= near & np.isnan(crowd[step - 1, here, 0])
         least[:, here] = np.fmin(least[:, here], least_along(trace[:, None] - walks))

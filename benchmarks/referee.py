@@ -1,6 +1,7 @@
 """Judging safety from positions alone, with none of the product's geometry."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import shapely
@@ -36,6 +37,40 @@ def _near(trace: Floats, radii: Floats) -> Floats:
     return tree.query_pairs(reach, output_type="ndarray").T
 
 
+def shape_of(polygon: Any) -> tuple[shapely.Geometry, float, float]:
+    """Return one of a filter's ``polygons`` as shapely's shape, with its bottom and its top."""
+    given = polygon if isinstance(polygon, dict) else {"corners": polygon}
+    kind = shapely.LineString if len(given["corners"]) == 2 else shapely.Polygon
+    return kind(given["corners"]), given.get("bottom", -np.inf), given.get("top", np.inf)
+
+
+def _room_to_prism(trace: Floats, radii: Floats, prism: tuple, grown: float = 0.0) -> float:
+    """Return the least room from a rim to a shape between two heights, to within 0.1 mm.
+
+    A chord is no nearer than its level and its vertical distance allow. Chords that might be the
+    nearest are halved until that bound is tight.
+    """
+    (shape, bottom, top), least = prism, np.inf
+    if trace.shape[2] == 2 or (bottom, top) == (-np.inf, np.inf):
+        distances = shapely.distance(shapely.linestrings(trace[..., :2]), shape)
+        return (distances - grown - radii).min()
+
+    def bound(chords: Floats) -> Floats:
+        level = shapely.distance(shapely.linestrings(chords[..., :2]), shape) - grown
+        vertical = np.maximum(chords[..., 2].min(axis=1) - top, bottom - chords[..., 2].max(axis=1))
+        return np.hypot(level.clip(0.0), vertical.clip(0.0)) - radii
+
+    chords = np.stack([trace[:, :-1], trace[:, 1:]], axis=2).reshape(-1, 2, 3)
+    radii = np.repeat(radii, trace.shape[1] - 1)
+    while len(chords):
+        middles = chords.mean(axis=1)
+        least = min(least, bound(np.stack([middles, middles], axis=1)).min())
+        doubtful = bound(chords) < least - 1e-4
+        halves = np.stack([chords[:, 0], middles, middles, chords[:, 1]], axis=1)[doubtful]
+        chords, radii = halves.reshape(-1, 2, 3), np.repeat(radii[doubtful], 2)
+    return least
+
+
 def room_to_obstacles(
     trace: Floats,
     radii: Floats | float,
@@ -43,16 +78,18 @@ def room_to_obstacles(
     polygons: Sequence = (),
     box: Sequence[float] = (),
 ) -> float:
-    """Return the least room from a rim to a column, or to a box (x_min, x_max, y_min, ...)."""
-    trees, flat = np.reshape(trees, (-1, 3)), trace[..., :2]
-    to_bark = least_along(flat[:, None] - trees[None, :, None, :2]) - trees[:, 2]
-    distances = [to_bark.min(axis=1, initial=np.inf)]
-    if len(polygons):
-        shapes = np.array([shapely.Polygon(corners) for corners in polygons])
-        distances.append(shapely.distance(shapely.linestrings(flat)[:, None], shapes).min(axis=1))
+    """Return the least room from a rim to an obstacle, or to a box (x_min, x_max, y_min, ...)."""
+    trees, radii = np.asarray(trees, dtype=float), np.broadcast_to(radii, len(trace))
+    rooms = [_room_to_prism(trace, radii, shape_of(polygon)) for polygon in polygons]
+    if trees.shape[-1] == 5:
+        rooms += [_room_to_prism(trace, radii, (shapely.Point(t[:2]), *t[3:]), t[2]) for t in trees]
+    elif trees.size:
+        to_bark = least_along(trace[:, None, :, :2] - trees[None, :, None, :2]) - trees[:, 2]
+        rooms.append((to_bark.min(axis=1) - radii).min())
     for side, place in enumerate(box):
-        distances.append(((trace[..., side // 2] - place) * (1 - 2 * (side % 2))).min(axis=1))
-    return float((np.min(distances, axis=0) - radii).min())
+        inside = (trace[..., side // 2] - place) * (1 - 2 * (side % 2))
+        rooms.append((inside.min(axis=1) - radii).min())
+    return float(min(rooms, default=np.inf))
 
 
 def parabola(

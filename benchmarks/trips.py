@@ -55,18 +55,19 @@ def fly(trip: Trip, make_filter: Callable[..., Any] = SafetyFilter, mode: str = 
     safety, p, v = make_filter(s, mode=mode), trip.starts, np.zeros_like(trip.starts)
     safety.reset(p, v, trip.trees, polygons=trip.polygons)
     box = (*(s.arena or [-np.inf, np.inf] * 2), *s.heights)[: 2 * p.shape[1]]
-    path, room, spent, there = [p], np.inf, 0.0, np.zeros(len(p), dtype=bool)
+    path, traces, room, spent, there = [p], [], np.inf, 0.0, np.zeros(len(p), dtype=bool)
     while len(path) <= round(trip.seconds / s.dt) and not there.all():
         wishes, start = trip.policy(trip.goals - p, v), time.process_time()
         u = safety.step(p, v, wishes).accelerations
         spent += time.process_time() - start
         trace = parabola(p, v, u, s.dt, points=5)
         room = min(room, room_between(trace, s.drone_radius, s.downwash))
-        room = min(room, room_to_obstacles(trace, s.drone_radius, trip.trees, trip.polygons, box))
+        traces.append(trace)
         p, v = trace[:, -1], v + s.dt * u
         path.append(p)
         there = np.linalg.norm(trip.goals - p, axis=1) < ARRIVED
-    steps = len(path) - 1
+    steps, flown = len(path) - 1, np.concatenate(traces, axis=1)
+    room = min(room, room_to_obstacles(flown, s.drone_radius, trip.trees, trip.polygons, box))
     seconds = steps * s.dt if there.all() else np.inf
     return Outcome(there.mean(), seconds, room, spent / steps / len(p), np.array(path))
 

@@ -1,4 +1,4 @@
-"""The first and the last stage of a step: making each wish usable, and measuring what became of it."""
+"""The first and last stages of a step: making each wish usable, and measuring its change."""
 
 import math
 

@@ -16,7 +16,7 @@ Checked = TypeVar("Checked")
 
 
 def rounding_error(value: Any) -> float:
-    """Return how far rounding may have moved the numbers in a value, if it is coarser than float64."""
+    """Return how far rounding may have moved a value's numbers, if it is coarser than float64."""
     if isinstance(value, Mapping):
         value = list(value.values())
     if isinstance(value, list | tuple):
@@ -122,7 +122,7 @@ def as_padded_movers(value: Any, n_worlds: int) -> Floats:
 
 
 def as_stale(value: Any, shape: tuple[int, ...]) -> Bools:
-    """Return a truth value (W, N) for each drone of a team or a batch whose positions have a shape."""
+    """Return a truth value (W, N) for each drone, given the shape of the positions."""
     marks = as_floats("stale", unrolled(value))
     if marks.shape != shape[:-1]:
         raise InputError(f"stale must have shape {shape[:-1]}, one per drone.")
@@ -168,7 +168,7 @@ def as_state(what: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
 
 
 def as_start(what: str, value: ArrayLike, shape: tuple[int, ...], worlds: list[int]) -> Floats:
-    """Return the start (K, N, D) of some worlds, from a row for each, or else from the whole batch."""
+    """Return the start (K, N, D) of some worlds, from a row for each or from the whole batch."""
     array = as_floats(what, value)
     if array.shape != (len(worlds), *shape[-2:]):
         array = as_batch(what, array, shape)[worlds]

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from mrope_env.filters.admit import admit, measure_change
 from mrope_env.filters.core.cause import CODE, Cause
 from mrope_env.filters.core.errors import UnsafeStartError
 from mrope_env.filters.core.graph import Graph
 from mrope_env.filters.core.grid import Obstacles, plant
 from mrope_env.filters.core.jit import Bools, Floats, Ints
-from mrope_env.filters.admit import admit, measure_change
 from mrope_env.filters.ellipse.consensus import ConsensusCompression
 from mrope_env.filters.ellipse.corridor import Corridor, SharedCompression, ellipse_rules
 from mrope_env.filters.explain import explain_plan
@@ -20,12 +20,12 @@ from mrope_env.filters.modes import MODES, check_options
 from mrope_env.filters.psf.planner import FastPlanner
 from mrope_env.filters.settings import FilterSettings, Limits
 from mrope_env.filters.status import FilterStatus, Team
-from mrope_env.filters.steering.detour import FREE, RESTING, no_detours
-from mrope_env.filters.steering.evade import evade
-from mrope_env.filters.steering.sightings import TRACKS, sight_of
+from mrope_env.filters.steering.evade import Evasion
 from mrope_env.filters.steering.give_way import give_way, no_requests
 from mrope_env.filters.steering.make_room import make_room
+from mrope_env.filters.steering.progress import FREE, RESTING, no_detours
 from mrope_env.filters.steering.regroup import Regrouping
+from mrope_env.filters.steering.sightings import sight_of
 from mrope_env.filters.steering.unblock import unblock
 
 _BROKEN = int(FilterStatus.INVARIANT_BROKEN)
@@ -76,9 +76,9 @@ class BatchFilter:
         intervention: (W, N) size of the change to each wish, over ``max_acceleration``.
         drones: Which drones of each world are filtered. The others are only sensed.
         margin: How far a body may be from its reference (m).
+        delay: How long the bodies take to follow their reference (s).
         space: The obstacles, and scratch.
         detours: What each drone remembers of its way round them.
-        sight: How movers are seen.
         explains: Whether ``cause`` covers the planner too, which takes a pass of its own.
     """
 
@@ -90,6 +90,7 @@ class BatchFilter:
         mode: str,
         solver: str = "fast",
         compression: str = "shared",
+        delay: float = 0.0,
     ) -> None:
         check_options(settings, mode, solver, compression)
         n_worlds, n_drones = shape
@@ -103,9 +104,9 @@ class BatchFilter:
         self.drones = np.arange(n_drones)
         self.margin = settings.tracking_margin + 1e-9 if self.guarded else math.inf
         self._widened = settings.widened
-        self.space, self.sight = empty_space(shape, limits), sight_of(settings, limits)
+        self.space, self.delay = empty_space(shape, limits), delay
         self.explains = False
-        self._tracks = np.zeros((*shape, TRACKS if settings.mover_noise else 0, 5))
+        self._evasion = Evasion(sight_of(settings, limits, delay), limits, shape)
         self._no_flags = np.zeros(shape, dtype=np.int64)
         self._recovering, self._parting = np.zeros(n_worlds, dtype=bool), False
         self._regrouping = Regrouping(limits, shape)
@@ -167,7 +168,7 @@ class BatchFilter:
     def forget(self, drones: Any) -> None:
         """Drop what some drones of (W, N) remember, because they start again somewhere else."""
         self.space.ground[drones] = -np.inf
-        for notes in (self.detours, self._requests):
+        for notes in (self.detours, self._requests, self._evasion.tracks):
             if notes.size:
                 notes[drones] = 0
 
@@ -179,7 +180,6 @@ class BatchFilter:
         rooms = np.full(self.status.shape[1], np.inf)
         least_rooms(self.team(positions, velocities), self.space, self.limits, world, rooms)
         return rooms
-
 
     def check_start(self, world: int, scene: Scene) -> None:
         """Check a world's start. Bodies start on their reference, so a widened margin is let off.
@@ -227,6 +227,7 @@ class BatchFilter:
             "regrouping": self._regrouping,
             "detours": self.detours,
             "requests": self._requests,
+            "tracks": self._evasion.tracks,
         }
 
     def cause(self, worlds: int | slice) -> Cause:
@@ -313,5 +314,5 @@ class BatchFilter:
         if broken is not None and broken.any():
             make_room(team, space, limits, broken)
         if movers is not None and self._stages.evades:
-            paths = scene.target_paths if self._stages.predictive else np.zeros((worlds[1], 1, 0, 2))
-            evade(team, space, limits, self.sight, movers, paths, self._tracks, np.empty((movers.shape[1], 8)), np.empty((wishes.shape[1], 4)))
+            paths = scene.target_paths if self._stages.predictive else None
+            self._evasion.steer(team, space, movers, paths)

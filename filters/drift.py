@@ -15,8 +15,10 @@ _HARMLESS = 0.05  # of safety_margin: the guard makes up for so small a slip in 
 
 
 @kernel
-def _adopt_if_near(given: tuple[Floats, Floats], expected: tuple[Floats, Floats], slack: tuple[float, float]) -> bool:
-    """Copy positions and velocities (W, N, D) over the expected ones, if all are within the slack."""
+def _adopt_if_near(
+    given: tuple[Floats, Floats], expected: tuple[Floats, Floats], slack: tuple[float, float]
+) -> bool:
+    """Copy positions and velocities (W, N, D) over the expected ones, if all are that near."""
     near = True
     for part in range(2):
         for new, old in zip(given[part].flat, expected[part].flat):  # noqa: B905
@@ -40,7 +42,9 @@ class DriftWatch:
         self._slack = harmless, harmless / tau  # (m) and (m/s)
         self._jump = max(settings.tracking_margin, settings.safety_margin)  # (m)
 
-    def adopt(self, state: FilterState, given: StepArguments, rounding: Callable[[], float]) -> Ints | None:
+    def adopt(
+        self, state: FilterState, given: StepArguments, rounding: Callable[[], float]
+    ) -> Ints | None:
         """Make the fresh states the reference, and return the flags (W, N), if there are any.
 
         Args:
@@ -61,9 +65,13 @@ class DriftWatch:
                     "with `stale`, and the filter will predict it."
                 )
         error = rounding()
-        if error > self._slack[0]:  # keep what the answers tell, within what the rounding leaves open
+        if (
+            error > self._slack[0]
+        ):  # keep what the answers tell, within what the rounding leaves open
             p = np.clip(expected[0], p - error, p + error)
-        off_course, off_speed = (np.abs(a - b).max(axis=2) for a, b in zip((p, v), expected, strict=True))
+        off_course, off_speed = (
+            np.abs(a - b).max(axis=2) for a, b in zip((p, v), expected, strict=True)
+        )
         slipped = self._watching & ~((off_course <= self._slack[0]) & (off_speed <= self._slack[1]))
         trusted = state.follows_on
         # A whole team in its last state, with no mark, is a caller who asks about that state again.

@@ -17,14 +17,20 @@ _REGROUPING = int(FilterStatus.REGROUPING)
 
 
 @inner
-def _responsible(wish: Vec, change: Vec, world: int, drone: int, team: Team, space: Space, limits: Limits) -> int:
+def _responsible(
+    wish: Vec, change: Vec, world: int, drone: int, team: Team, space: Space, limits: Limits
+) -> int:
     """Return the thing, among the guard's rows, that best explains a change to a wish."""
     count = write_rows(world, drone, team, space, limits)[2].used
     d = along(wish, 1.0 / limits.tau, at(team.velocities[world], drone))
     found, least = thing(Kind.ELLIPSE, 0), 1e9
     for i in range(count):
         is_limit = i < 4  # which counts only if the wish misses it, and after anything solid
-        room = (1e6 if shortfall_of(space.rows, i, d, 1.0) > 0.0 else 1e9) if is_limit else space.rows[i, ROOM]
+        room = (
+            (1e6 if shortfall_of(space.rows, i, d, 1.0) > 0.0 else 1e9)
+            if is_limit
+            else space.rows[i, ROOM]
+        )
         if room < least and dot(at(space.rows, i), unit(change)) > _AWAY:
             found, least = thing_of(space, world, i), room
     return found

@@ -32,12 +32,16 @@ def _offsets(state: FilterState, positions: Floats) -> Floats:
 def _feedback(state: FilterState, positions: Floats, velocities: Floats) -> Floats:
     """Return kp (p_ref - p) + kv (v_ref - v), or zero for a body that is not measured."""
     (p, v, _), response = state.reference.before_end(state.delay), _response(state)
-    pull = _POSITION_GAIN / response**2 * (p - positions) + _VELOCITY_GAIN / response * (v - velocities)
+    pull = _POSITION_GAIN / response**2 * (p - positions) + _VELOCITY_GAIN / response * (
+        v - velocities
+    )
     limit = state.batch.limits.max_acceleration
     return np.where(np.isfinite(pull), pull.clip(-limit, limit), 0.0)
 
 
-def _catch_up(state: FilterState, given: StepArguments, deviations: Floats) -> tuple[Verdict, Bools]:
+def _catch_up(
+    state: FilterState, given: StepArguments, deviations: Floats
+) -> tuple[Verdict, Bools]:
     """Put the reference on each body that has jumped. Also returns which (W, N) were thrown.
 
     A body has jumped if it is further from its reference than any obstacle has to be, since

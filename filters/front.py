@@ -174,10 +174,10 @@ class ArrayFilter:
             limits = settings.guard_limits(False, axes, radius - settings.drone_radius)
         if limits.max_speed < self.max_speed:
             settings.guard_limits(True, axes, radius - settings.drone_radius)
-        options = self.mode, self.solver, self.compression
+        options = self.mode, self.solver, self.compression, self.delay
         batch = BatchFilter(settings, limits, (1, *shape)[-3:-1], *options)  # type: ignore[arg-type]
         self.settings, self._limits, self._shape = settings, limits, shape
-        self._state = FilterState(batch, self.delay)
+        self._state = FilterState(batch)
         return self._state
 
     def _checked_shape(self, positions: ArrayLike) -> tuple[int, ...]:
@@ -206,7 +206,9 @@ class ArrayFilter:
                 stacklevel=4,
             )
 
-    def _kept_obstacles(self, former: FilterState | None, n_worlds: int, used: bool) -> list[Obstacles]:
+    def _kept_obstacles(
+        self, former: FilterState | None, n_worlds: int, used: bool
+    ) -> list[Obstacles]:
         """Return the obstacles that each world has unless it is given others."""
         if former is None:
             return [NO_OBSTACLES] * n_worlds
@@ -263,7 +265,13 @@ class ArrayFilter:
         return from_dense(np.ones((n_drones,) * 2)) if self.compression == "consensus" else None
 
     def _read_step(
-        self, positions: Any, velocities: Any, wishes: Any, target_path: Any, stale: Any, movers: Any
+        self,
+        positions: Any,
+        velocities: Any,
+        wishes: Any,
+        target_path: Any,
+        stale: Any,
+        movers: Any,
     ) -> StepArguments:
         shape, state = self._shape, self._running("step")
         state.require_start()

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from mrope_env.filters.arguments import settings_from
 from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.follower import follow
 from mrope_env.filters.front import ArrayFilter, FilterResult
 from mrope_env.filters.modes import require
 from mrope_env.filters.settings import FilterSettings
-from mrope_env.filters.core.jit import Floats
 
 MAX_DELAY = 2.0  # (s)
 _NOISE = 0.04  # (m) of the margin, for sensors that err by about 1 cm

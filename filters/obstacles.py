@@ -14,7 +14,7 @@ _SHAPE_KEYS = ("corners", "bottom", "top")
 
 
 def _check_heights(what: str, bottoms: Floats, tops: Floats) -> None:
-    """Refuse heights that hold nothing. A top level with its bottom is a sheet, which is allowed."""
+    """Refuse heights that hold nothing. A top level with its bottom is allowed, as a sheet."""
     wrong = np.flatnonzero(~((bottoms <= tops) & (bottoms < np.inf) & (tops > -np.inf)))
     if wrong.size:
         raise InputError(
@@ -23,8 +23,10 @@ def _check_heights(what: str, bottoms: Floats, tops: Floats) -> None:
         )
 
 
-def _with_heights(what: str, value: Any, columns: tuple[str, ...], heights: dict[str, float]) -> Floats:
-    """Return rows of the columns, a radius and the heights, which a row may leave to the defaults."""
+def _with_heights(
+    what: str, value: Any, columns: tuple[str, ...], heights: dict[str, float]
+) -> Floats:
+    """Return rows of the columns, a radius and the heights, which a row may leave out."""
     short, defaults = len(columns) + 1, list(heights.values())
     if isinstance(value, list) and all(isinstance(row, list | np.ndarray) for row in value):
         value = [[*row, *defaults] if np.size(row) == short else row for row in value]

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mrope_env.filters.batch import BatchFilter, Scene
-from mrope_env.filters.core.errors import InputError, UnsafeStartError
+from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.graph import Graph
 from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.jit import Bools, Floats, Ints
@@ -54,7 +54,6 @@ class FilterState:
 
     Args:
         batch: The stages, which hold the radii and the results of the last step.
-        delay: How long the bodies take to follow the reference (s).
 
     Attributes:
         reference: What the guard acts on.
@@ -64,12 +63,11 @@ class FilterState:
         settling: (W,) whether a world has yet to get over a start or a join that was not checked.
     """
 
-    def __init__(self, batch: BatchFilter, delay: float = 0.0) -> None:
+    def __init__(self, batch: BatchFilter) -> None:
         shape = batch.inputs.shape
-        self.batch, self.delay = batch, delay
+        self.batch, self.delay = batch, batch.delay
         batch.explains = True
-        batch.sight = batch.sight._replace(lead=batch.sight.lead + delay)
-        self.reference = Reference(shape, batch.limits.dt, TRUE_DELAYS[-1] * delay)
+        self.reference = Reference(shape, batch.limits.dt, TRUE_DELAYS[-1] * self.delay)
         self.obstacles = [NO_OBSTACLES] * shape[0]
         self.graph: Graph | None = None
         self.present = np.ones(shape[1], dtype=bool)
@@ -132,7 +130,7 @@ class FilterState:
             self._changed.add(world)
 
     def place(self, drones: Any, positions: Floats, velocities: Floats) -> None:
-        """Put the reference on the bodies that ``drones`` picks of (W, N), a delay ahead of them."""
+        """Put the reference a delay ahead of the bodies that ``drones`` picks of (W, N)."""
         self.reference.place(drones, positions + self.delay * velocities, velocities)
 
     def _note_change(self, world: int) -> None:
@@ -172,8 +170,10 @@ class FilterState:
             self._note_change(world)
 
     def set_present(self, present: Bools, positions: Floats, velocities: Floats) -> None:
-        """Say which drones (N,) are in the episode. Those that join start from a state (W, N, D)."""
-        joined, absent = (np.tile(m, (len(positions), 1)) for m in (present > self.present, ~present))
+        """Say which drones (N,) take part. Those that join start from a state (W, N, D)."""
+        joined, absent = (
+            np.tile(m, (len(positions), 1)) for m in (present > self.present, ~present)
+        )
         self.present, self.batch.drones = present, np.flatnonzero(present)
         self.reference.place(absent, np.full((1, 1), _NOWHERE), 0.0)
         self.move(joined, positions, velocities)
@@ -223,9 +223,9 @@ class FilterState:
         return verdict.stale * FilterStatus.STALE_STATE.value | jumped * FilterStatus.JUMPED.value
 
     def _rooms_on_the_way(self, world: int) -> tuple[Floats, Floats]:
-        """Return each body's room (N,) over its gaps now, and the least on its way to the reference.
+        """Return each body's room (N,) over its gaps now, and the least up to the reference.
 
-        Each period of that way is checked as a segment to a stop would be.
+        Each period of the way there is checked as a segment to a stop would be.
         """
         limits, longest = self.batch.limits, TRUE_DELAYS[-1] * self.delay
         ages = np.append(np.arange(0.0, longest, limits.dt), longest)
@@ -269,7 +269,9 @@ class FilterState:
             closing, inside = self._check_the_way()
             flags = closing if flags is None else flags | closing
         paths = self._no_paths if paths is None else paths
-        batch.step(Scene(p, v, p if measured is None else measured, v, paths), wishes, flags, movers, steer)
+        batch.step(
+            Scene(p, v, p if measured is None else measured, v, paths), wishes, flags, movers, steer
+        )
         if inside is not None:
             batch.status |= inside
         if len(batch.drones) < len(self.present):  # those that are only sensed fly their backup

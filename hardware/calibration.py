@@ -102,14 +102,15 @@ def _fly_level(env: Any, actions: Floats, found: Calibration) -> float:
     return worst
 
 
-def calibrate(swarm: HardwareEnv, seed: int = 0) -> Calibration:
+def calibrate(env: SafetyFilterWrapper, seed: int = 0) -> Calibration:
     """Fly the pattern with rising vigour, behind the guard, until the deviation grows too large.
 
     Args:
-        swarm: Built from what ``calibration_env`` returns. It has landed at the end.
+        env: A ``guard`` round a lab built from ``calibration_env``. It has landed at the end.
         seed: For a rehearsal's noise.
     """
-    config, env, found = swarm.config, SafetyFilterWrapper(swarm, "guard"), Calibration()
+    swarm: Any = env.unwrapped
+    config, found = swarm.config, Calibration()
     patterns = [pattern(config, level) for level in LEVELS]
     modelled = [_modelled(config, actions) for actions in patterns]  # before take-off: it compiles
     try:

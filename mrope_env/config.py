@@ -20,7 +20,7 @@ from mrope_env.filters.modes import AUTO, MODES
 from mrope_env.physics.deviation import Conditions, deviation_terms
 from mrope_env.presets import PRESETS
 
-SCENARIO_VERSION = 3  # each only adds optional keys, so that none needs a migration
+SCENARIO_VERSION = 4  # each only adds optional keys, so that none needs a migration
 FUNCTIONS = ("reward_fn", "observation_fn", "scenario_fn")
 LONGEST_FLYABLE_DT = 0.5  # (s)
 

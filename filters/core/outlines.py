@@ -4,6 +4,7 @@ shapely is imported only for an outline that is not convex, so that other progra
 """
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -118,6 +119,12 @@ def convex_pieces(what: str, corners: Floats) -> list[Floats]:
     Corners that are all in line make one piece of two corners. An outline that is convex but for
     the rounding of its corners makes one piece too: its convex hull.
     """
+    return _pieces_of(what, corners.astype(np.float64).tobytes())
+
+
+@lru_cache(maxsize=4096)  # an adapter gives the same outlines again at every step
+def _pieces_of(what: str, numbers: bytes) -> list[Floats]:
+    corners = np.frombuffer(numbers).reshape(-1, 2).copy()
     turns = _turns(corners)
     if np.abs(np.sin(turns)).max() < _STRAIGHT:
         places = (corners - corners[0]) @ (corners[1] - corners[0])

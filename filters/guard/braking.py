@@ -41,7 +41,11 @@ def _braking_distance(speed: float, time: float, limits: Limits) -> float:
     """Return how far (m) one axis goes in ``time`` (s): whole steps at the limit, and then one."""
     a, dt = limits.max_acceleration, limits.dt
     at_limit = dt * math.floor(abs(speed) / (a * dt))
-    first, last, rest = min(time, at_limit), clip(time - at_limit, 0.0, dt), abs(speed) - a * at_limit
+    first, last, rest = (
+        min(time, at_limit),
+        clip(time - at_limit, 0.0, dt),
+        abs(speed) - a * at_limit,
+    )
     distance = first * (abs(speed) - 0.5 * a * first) + rest * last * (1.0 - 0.5 * last / dt)
     return math.copysign(distance, speed)
 
@@ -57,7 +61,13 @@ def _braked(p: Vec, v: Vec, time: float, limits: Limits) -> Vec:
 
 @kernel
 def _room(
-    what: float, x: Vec, time: float, seat: tuple[int, int], team: Team, space: Space, limits: Limits
+    what: float,
+    x: Vec,
+    time: float,
+    seat: tuple[int, int],
+    team: Team,
+    space: Space,
+    limits: Limits,
 ) -> float:
     """Return the room (m) over the gap from x to a row's thing. Teammates brake at the limit."""
     (kind, k), world, m = kind_and_index(what), seat[0], limits.squash

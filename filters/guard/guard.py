@@ -37,7 +37,7 @@ def nearest_safe(wish: Vec, rows: Floats, count: int) -> tuple[Vec, bool]:
 
 @inner
 def _binding_row(wish: Vec, d: Vec, rows: Floats, count: int) -> int:
-    """Return the row that the wish misses by most, among those that leave its projection no slack."""
+    """Return the row that the wish misses by most, among those that bind its projection d."""
     binding, most = 0, -math.inf
     for i in range(count):
         missed = shortfall_of(rows, i, wish, 1.0)

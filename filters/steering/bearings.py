@@ -1,4 +1,4 @@
-"""Working out where a drone's goal is. The filter is not told, but each wish gives a bearing on it."""
+"""Working out where a drone's goal is. The filter is not told, but each wish is a bearing on it."""
 
 import numpy as np
 

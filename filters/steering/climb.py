@@ -51,7 +51,9 @@ def _view(drone: Climber, low: float, high: float, space: Space) -> View:
 
 
 @kernel
-def _free_height(drone: Climber, line: tuple[Vec, Vec], height: float, up: bool, space: Space) -> float:
+def _free_height(
+    drone: Climber, line: tuple[Vec, Vec], height: float, up: bool, space: Space
+) -> float:
     """Return the nearest height, up or down from the given one, at which a level line is free.
 
     It is NaN if there is none between the floor and the ceiling.
@@ -89,7 +91,7 @@ def _blocked_stretch(view: View, onward: Vec, gap: float) -> tuple[float, float]
 
 @inner
 def extra_length(length: float, onward: float, aside: float) -> float:
-    """Return what a way costs (m) that gets so far onward and aside, with a share for the way back."""
+    """Return the cost (m) of a way that gets so far onward and aside, and has to come back."""
     return length - onward + 0.4 * abs(aside)
 
 
@@ -113,7 +115,7 @@ def over_or_under(drone: Climber, onward: Vec, space: Space) -> Route:
 
 @kernel
 def round_the_edge(drone: Climber, up: bool, space: Space) -> Route:
-    """Return the route by the nearest edge of what lies straight above or below, as a table does."""
+    """Return the route by the nearest edge of what lies straight above or below, like a table."""
     eye, z, gap, best = drone.p[:2], drone.p[2], drone.gap, Route(drone.p, drone.p, math.inf)
     for depth in range(1, 2 + int(2.0 * OPEN)):  # the first height at which something is in the way
         inside = z + (depth * STRIDE * gap if up else -depth * STRIDE * gap)

@@ -1,16 +1,15 @@
 """Leading a drone round what stands between it and where its wish points.
 
 Sliding along an obstacle gets past a trunk, but not along a wall to its door, nor out of a pocket,
-where the way first leads back. So a drone that an obstacle bars sends a scout ahead, and flies after
-it for as long as its policy still wants to go on. In space it goes over or under the obstacle
-instead, if that is shorter. One that has got nowhere for a while counts its teammates as obstacles.
+where the way first leads back. So a drone that an obstacle bars sends a scout ahead, and follows it
+for as long as its policy wants to go on. In space it goes over or under the obstacle instead, if
+that is shorter. One that has got nowhere for a while counts its teammates as obstacles.
 
 While a drone flies sideways, its wish is partly a wish to brake, and says little about its goal. So
 on a long detour it stops now and then to take a bearing. If the goal cannot be reached, it rests.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +17,6 @@ from mrope_env.filters.core.cells import count_around
 from mrope_env.filters.core.jit import inner, kernel
 from mrope_env.filters.core.vectors import (
     Vec,
-    along,
     at,
     dot,
     lift,
@@ -36,7 +34,7 @@ from mrope_env.filters.guard.braking import full_braking
 from mrope_env.filters.guard.rows import Space
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import Team
-from mrope_env.filters.steering.bearings import Bearings, take_bearing
+from mrope_env.filters.steering.bearings import take_bearing
 from mrope_env.filters.steering.climb import (
     Climber,
     Route,
@@ -45,13 +43,27 @@ from mrope_env.filters.steering.climb import (
     round_the_edge,
 )
 from mrope_env.filters.steering.intent import drive, intended_velocity, sought_velocity
+from mrope_env.filters.steering.progress import (
+    CLIMBING,
+    FOLLOWING,
+    FREE,
+    RESTING,
+    STILL,
+    STOPPING,
+    Flight,
+    come_to_rest,
+    is_circling,
+    is_stuck,
+    keep,
+    recall,
+    stays_at_rest,
+)
 from mrope_env.filters.steering.scout import (
     PAST,
     RETURNING,
     SHUT_OUT,
     STRIDE,
     WALKING,
-    Scout,
     read,
     send,
     start_afresh,
@@ -61,69 +73,9 @@ from mrope_env.filters.steering.scout import (
 
 _STRIDES = 64  # that a scout takes at most in one go, which is 5 m with the default gap
 _IN_EARNEST = 0.2  # share of the input limit. A gentler wish may be for a goal just inside the gap.
-_INSISTING = 0.6  # the same for teammates, whose goals are often nearer each other than the gap
 _ALIGNED = 0.9  # least cosine between wish and intent. In a turn, the intent tells of no goal.
 _PATIENCE = 2.0  # times as long as a leg should take, after which the detour is given up
-_STUCK = 4.0  # backup times without moving two gaps. A crowd that is still flowing takes fewer.
 _FORGETTING = 4.0  # backup times of free flight, after which the goal may well be another
-_STILL = 0.05  # share of the speed limit
-_LAPS = 1.5  # round its goal, after which a drone rests
-
-FREE, FOLLOWING, STOPPING, CLIMBING, RESTING = range(5)
-
-Detour = np.dtype(
-    [
-        ("phase", np.int64),
-        ("blocker", np.int64),  # the thing that the detour leads round
-        ("scout", Scout),
-        ("bearings", Bearings),
-        ("aim", np.float64, 3),  # the point that the drone heads for (m)
-        ("after", np.float64, 3),  # in a climb, the point that it heads for next (m)
-        ("way", np.float64, 3),  # in a climb, the direction that it intended at the start
-        ("speed", np.float64),  # that it intended at the start (m/s)
-        ("seconds", np.float64),  # how long it may still take to reach its aim
-        ("stops", np.int64),  # how many bearings it has stopped for on this detour
-        ("doubt", np.float64),  # for how long since the last its wish has not led to the goal (s)
-        ("crowded", np.bool_),  # whether teammates count as obstacles
-        ("place", np.float64, 2),  # where it last was when it had got somewhere (m)
-        ("waited", np.float64),  # for how long it has been blocked since then (s)
-        ("calm", np.float64),  # for how long nothing has blocked it (s)
-        ("wish", np.float64, 3),  # an earlier wish, to tell when the policy changes its mind
-        ("wound", np.float64),  # by how much the wish has turned while it was blocked (rad)
-    ],
-    align=True,
-)
-
-
-def no_detours(n_worlds: int, n_drones: int) -> np.ndarray:
-    """Allocate the notes (W, N) of drones that have taken no detour. They are all zero."""
-    return np.zeros((n_worlds, n_drones), dtype=Detour)
-
-
-class Flight(NamedTuple):
-    """One drone at one step."""
-
-    world: int
-    drone: int
-    p: Vec  # (m)
-    v: Vec  # (m/s)
-    wish: Vec  # (m/s^2) as the policy gave it, since clipping each axis would turn it
-    gap: float  # from its centre to any surface (m)
-    barred: bool  # whether the wish misses one of the guard's rows for an obstacle
-    skimming: bool  # whether the row that it misses most is for a top or a bottom
-    crowded: bool  # whether it misses one for a teammate
-
-
-@inner
-def _recall(field: np.ndarray, like: Vec) -> Vec:
-    if len(like) == 2:
-        return field[0], field[1]
-    return field[0], field[1], field[2]
-
-
-@inner
-def _keep(field: np.ndarray, value: Vec) -> None:
-    field[0], field[1], field[2] = value[0], value[1], value[-1] if len(value) == 3 else 0.0
 
 
 @inner
@@ -141,43 +93,6 @@ def _surroundings(f: Flight, crowded: bool, team: Team, space: Space, limits: Li
             radius = limits.drone_gap - limits.obstacle_gap + space.excess[f.world, other]
             space.sensed[count, 2], count = radius, count + 1
     return View(view.eye, reach, space.sensed[:count], view.polygons, f.world, band)
-
-
-@inner
-def _is_stuck(note: np.void, f: Flight, limits: Limits) -> bool:
-    """Keep count of how long a drone has been blocked in one place."""
-    if norm(sub(f.p[:2], read(note["place"]))) > 2.0 * f.gap:
-        write(note["place"], f.p)
-        note["waited"] = 0.0
-    insisting = norm(f.wish) > _INSISTING * limits.max_acceleration
-    note["waited"] += limits.dt * (insisting and (f.barred or f.crowded))
-    return note["waited"] > _STUCK * limits.tau
-
-
-@inner
-def _is_circling(note: np.void, f: Flight) -> bool:
-    """Add up how the wish turns. It turns once for each lap that a drone flies round its goal."""
-    before, now = read(note["wish"]), f.wish[:2]
-    turn = math.atan2(dot(now, rightward(before)), dot(now, before))
-    note["wound"] = note["wound"] + turn if abs(turn) < 0.5 * math.pi else 0.0
-    _keep(note["wish"], f.wish)
-    return abs(note["wound"]) > 2.0 * math.pi * _LAPS
-
-
-@inner
-def _rest(note: np.void, f: Flight) -> None:
-    note["phase"], note["wound"], note["calm"] = RESTING, 0.0, 0.0
-    _keep(note["wish"], f.wish)
-
-
-@inner
-def _stays_at_rest(note: np.void, f: Flight, limits: Limits) -> bool:
-    """Say whether a resting drone is still blocked, and still wants what it wanted."""
-    before = _recall(note["wish"], f.wish)
-    if norm(f.v) > 0.2 * _STILL * limits.max_speed:  # it slides to the point nearest its goal
-        _keep(note["wish"], f.wish)
-        return note["calm"] < 2.0 * limits.tau and dot(before, f.wish) > 0.0
-    return note["calm"] < 2.0 * limits.tau and norm(sub(f.wish, before)) < 0.3 * norm(before)
 
 
 @kernel
@@ -207,9 +122,9 @@ def _start_climb(note: np.void, route: Route, way: Vec, f: Flight, limits: Limit
     note["phase"] = CLIMBING
     note["seconds"] = _PATIENCE * (norm(sub(route.first, _climber(f, limits).p)) / note["speed"])
     note["seconds"] += _PATIENCE * 2.0 * limits.tau
-    _keep(note["aim"], route.first)
-    _keep(note["after"], route.second)
-    _keep(note["way"], way)
+    keep(note["aim"], route.first)
+    keep(note["after"], route.second)
+    keep(note["way"], way)
 
 
 @inner
@@ -245,7 +160,7 @@ def _start_round_the_edge(
         return
     route = round_the_edge(_climber(f, limits), up > 0.0, space)
     if route.extra == math.inf or note["way"][2] == -up:  # the goal is inside the slab
-        _rest(note, f)
+        come_to_rest(note, f)
     else:
         _start_climb(note, route, (0.0, 0.0, up), f, limits)
 
@@ -253,26 +168,29 @@ def _start_round_the_edge(
 @inner
 def _climb(note: np.void, f: Flight, limits: Limits) -> Vec:
     """Return the velocity that leads through a climb's two waypoints, and end it at the second."""
-    offset = sub(_recall(note["aim"], f.p), f.p)
-    after = sub(_recall(note["after"], f.p), f.p)
+    offset = sub(recall(note["aim"], f.p), f.p)
+    after = sub(recall(note["after"], f.p), f.p)
     if offset != after and norm(offset) < 0.3 * f.gap:
-        _keep(note["aim"], _recall(note["after"], f.p))
+        keep(note["aim"], recall(note["after"], f.p))
         note["seconds"], offset = _PATIENCE * (norm(after) / note["speed"] + 2 * limits.tau), after
-    way = _recall(note["way"], f.p)
+    way = recall(note["way"], f.p)
     if (offset == after and dot(after, way) < STRIDE * f.gap) or _is_unwanted(note, f, way, limits):
         note["phase"] = FREE
-    speed = note["speed"] if offset == after else min(note["speed"], 2.0 * norm(offset) / limits.tau)
+    speed = (
+        note["speed"] if offset == after else min(note["speed"], 2.0 * norm(offset) / limits.tau)
+    )
     return scale(speed, unit(offset))
 
 
 @inner
 def _is_unwanted(note: np.void, f: Flight, way: Vec, limits: Limits) -> bool:
-    """Say whether the policy has stopped wanting to go a way, or wants to brake from a slow pace."""
+    """Say whether the policy has stopped wanting to go a way. Braking alone does not show that."""
     return dot(f.wish, way) <= 0.0 and _is_doubtful(note, f, way, limits)
 
 
 @inner
 def _is_doubtful(note: np.void, f: Flight, way: Vec, limits: Limits) -> bool:
+    """Say whether the wish seeks little speed along a way."""
     return dot(sought_velocity(f.v, f.wish, limits), way) < 0.2 * note["speed"]
 
 
@@ -321,7 +239,7 @@ def _follow(note: np.void, f: Flight, team: Team, space: Space, limits: Limits) 
 def _consider_climb(
     note: np.void, f: Flight, way: Vec, extra: float, space: Space, limits: Limits
 ) -> None:
-    """In space, start over or under what is in a level way, if that costs less than ``extra`` (m)."""
+    """In space, go over or under what is in a level way, if that costs under ``extra`` (m)."""
     if len(way) == 2:
         return
     route, goal = over_or_under(_climber(f, limits), way[:2], space), read(note["bearings"]["goal"])
@@ -341,7 +259,7 @@ def _take_bearing_at_rest(note: np.void, f: Flight, limits: Limits) -> None:
     if norm(f.wish[:2]) < _IN_EARNEST * limits.max_acceleration:
         note["phase"] = FREE
     elif scout["state"] == SHUT_OUT and (agrees or (f.barred and dot(level, expected) > 0.0)):
-        _rest(note, f)
+        come_to_rest(note, f)
     else:
         note["phase"] = FOLLOWING
         if not agrees:
@@ -354,7 +272,7 @@ def _steer(note: np.void, f: Flight, start: bool, team: Team, space: Space, limi
     inputs = team.inputs[f.world]
     if start:
         _start(note, f, team, space, limits)
-    if note["phase"] == STOPPING and norm(f.v[:2]) < _STILL * limits.max_speed:
+    if note["phase"] == STOPPING and norm(f.v[:2]) < STILL * limits.max_speed:
         _take_bearing_at_rest(note, f, limits)
     if note["phase"] == FOLLOWING:
         wanted = _follow(note, f, team, space, limits)
@@ -375,18 +293,18 @@ def take_detour(note: np.void, f: Flight, team: Team, space: Space, limits: Limi
     blocked = f.barred or f.crowded
     note["calm"] = 0.0 if blocked or FREE < note["phase"] < RESTING else note["calm"] + limits.dt
     if note["phase"] == RESTING:
-        if _stays_at_rest(note, f, limits):
+        if stays_at_rest(note, f, limits):
             return
         note["phase"], note["way"][2], note["bearings"]["known"] = FREE, 0.0, False
     if note["calm"] > _FORGETTING * limits.tau:
         note["wound"], note["way"][2], note["bearings"]["known"] = 0.0, 0.0, False
-    elif _is_circling(note, f) and blocked:
-        _rest(note, f)
+    elif is_circling(note, f) and blocked:
+        come_to_rest(note, f)
         return
     note["seconds"] -= limits.dt
     if note["seconds"] <= 0.0:
         note["phase"] = FREE
-    stuck = _is_stuck(note, f, limits)
+    stuck = is_stuck(note, f, limits)
     start = stuck or (f.barred and note["phase"] == FREE)
     if start:
         sought = sought_velocity(f.v, f.wish, limits)

@@ -1,7 +1,18 @@
-"""Steering round movers: people, animals and other robots, which do not give way."""
+"""Steering round movers: people, animals and other robots, which do not give way.
+
+No proof covers them, since a drone can be cornered. If the velocity that a drone's wish leads to
+keeps its berth from every mover, the wish stands. Otherwise the drone tries a fan of velocities c,
+each held either briefly or throughout, and takes that with the least
+
+    (|c - c_wish|^2 + w_v |c - v|^2) / v_max^2 + the cost of the flight in ``forecast.py``
+
+In space it also tries to stay above the movers that have a top, or to climb over them.
+"""
 
 import math
 from typing import NamedTuple
+
+import numpy as np
 
 from mrope_env.filters.core.cause import Kind, Stage, blame, thing
 from mrope_env.filters.core.cells import count_around
@@ -9,188 +20,223 @@ from mrope_env.filters.core.jit import Floats, inner, kernel
 from mrope_env.filters.core.vectors import (
     Vec,
     along,
-    at,
-    clip,
     dot,
     largest,
-    nearest_on_segment,
+    lift,
     norm,
     point,
     put,
     scale,
-    shortened,
     sub,
-    times,
     turned,
     within,
 )
-from mrope_env.filters.core.view import Band, View, band_around, look_within, nearest_obstacle
+from mrope_env.filters.core.view import band_around, look_within, nearest_obstacle
 from mrope_env.filters.guard.rows import Space, enter_world
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import BRAKING, FilterStatus, Team
-from mrope_env.filters.steering.sightings import NUMBER, RADIUS, TOP, Sight, velocity_of, watch
+from mrope_env.filters.steering.forecast import (
+    FAR,
+    STAGES,
+    Forecast,
+    Situation,
+    forecast,
+    forecast_movers,
+)
+from mrope_env.filters.steering.sightings import IN_USE, NUMBER, TOP, TRACKS, Sight, watch
 
-_STAGES = 15
 _HEADINGS = 16
 _SPEEDS = (0.3, 0.6, 1.0)  # shares of the speed limit
+_NUDGES = 8  # of the best velocity of the fan, each by _NUDGE times the speed limit
+_NUDGE = 0.15
+_BRIEFLY = 4  # stages
+_STEADINESS = 0.2  # w_v, which keeps a drone from changing its mind at every step
+_INTENT = 0.5  # (s) for how long an input is taken to last
+_RESPONSE = 0.1  # (s) in which the drone takes up a velocity, as far as its limit allows
 _EVADING = int(FilterStatus.EVADING)
 _CORNERED = int(FilterStatus.CORNERED)
-W0, GROW, SPEEDGROW, NOISE, MOVER_W, DRONE_W, FADE, INTENT, PATH_W, SLACK, STAGE2, SHORT_W, MOMENTUM, RESPONSE, PULL, NOISE0, TEAM_R, AGEMAX, YIELD = range(19)
 
 
-class _Situation(NamedTuple):
-    around: View  # from its position
+class Choice(NamedTuple):
+    """A velocity to hold (m/s), and where it leads."""
+
     velocity: Vec
-    wished: Vec
-    gap: float  # from its centre to any surface (m)
-    movers: Floats
-    teammates: Floats
-    path: Floats
-    sight: Sight
-
-
-@inner
-def _fly(p: Vec, v: Vec, held: Vec, time: float, s: _Situation, limits: Limits) -> tuple[Vec, Vec]:
-    """Return p and v one stride on. Like the guard, it closes on nothing faster than room / tau."""
-    stride = s.sight.horizon / _STAGES
-    new = along(v, 1.0, within(sub(held, v), limits.max_acceleration * stride))
-    for k in range(len(s.teammates)):
-        theirs = velocity_of(s.teammates, k)
-        offset = sub(p, along(at(s.teammates, k), time, theirs))
-        if dot(offset, offset) < (limits.drone_gap + limits.tau * limits.max_speed) ** 2:
-            apart = norm(offset) + 1e-9
-            excess = -dot(sub(new, theirs), offset) / apart - max(apart - limits.drone_gap, 0.0) / limits.tau
-            new = along(new, min(s.sight.tune[YIELD], 1.0) * max(excess, 0.0) / apart, offset)
-    away, distance = nearest_obstacle(s.around, p)
-    new = along(new, max(-dot(new, away) - max(distance - s.gap, 0.0) / limits.tau, 0.0), away)
-    x_min, x_max, y_min, y_max = limits.walls
-    new = (
-        clip(new[0], (x_min + s.gap - p[0]) / limits.tau, (x_max - s.gap - p[0]) / limits.tau),
-        clip(new[1], (y_min + s.gap - p[1]) / limits.tau, (y_max - s.gap - p[1]) / limits.tau),
-    )
-    return along(along(p, 0.5 * stride, v), 0.5 * stride, new), new
-
-
-@inner
-def _near_movers(before: Vec, after: Vec, time: float, s: _Situation) -> tuple[float, float, int]:
-    total, least, nearest, T = 0.0, math.inf, 0, s.sight.tune
-    stride, age = s.sight.horizon / _STAGES, time + s.sight.lead
-    base = T[W0] + T[NOISE0] * s.sight.noise + min(age, T[AGEMAX]) * (T[GROW] + T[NOISE] * s.sight.noise)
-    for m in range(len(s.movers)):
-        velocity = velocity_of(s.movers, m)
-        there = along(at(s.movers, m), age, velocity)
-        wanted, offset = base + age * T[SPEEDGROW] * s.movers[m, 7], sub(after, there)
-        start = sub(before, along(there, -stride, velocity))
-        far = wanted + s.movers[m, RADIUS] + s.gap + abs(start[0] - offset[0]) + abs(start[1] - offset[1])
-        if dot(offset, offset) > far * far:
-            continue
-        room = norm(nearest_on_segment(start, offset)) - s.movers[m, RADIUS] - s.gap
-        total += max(1.0 - room / wanted, 0.0) ** 3
-        if room < least:
-            least, nearest = room, m
-    return total, least, nearest
-
-
-@inner
-def _near_drones(p: Vec, time: float, s: _Situation, limits: Limits) -> float:
-    total = 0.0
-    for k in range(len(s.teammates)):
-        offset = sub(p, along(at(s.teammates, k), time, velocity_of(s.teammates, k)))
-        wanted = s.sight.tune[TEAM_R] * limits.drone_gap
-        if dot(offset, offset) < wanted**2:
-            total += (1.0 - norm(offset) / wanted) ** 2
-    return total
+    outcome: Forecast
 
 
 @kernel
-def _forecast(held: Vec, switch: float, enough: float, s: _Situation, limits: Limits) -> tuple[float, float, int, float]:
-    p, v, cost, least, threat, T = s.around.eye, s.velocity, 0.0, math.inf, 0, s.sight.tune
-    danger, stride, fade = 0.0, s.sight.horizon / _STAGES, 1.0 / _STAGES
-    fading = math.exp(-3.0 / _STAGES / T[FADE])
-    for stage in range(1, _STAGES + 1):
-        before, time, wanted = p, stage * stride, held if stage <= switch else s.wished
-        if len(s.path):
-            k = min(int(time / limits.dt), len(s.path) - 1)
-            off = sub(at(s.path, k), p)
-            beyond = max(norm(off) - T[SLACK], 0.0)
-            cost += T[PATH_W] * beyond / _STAGES
-            if stage > switch:
-                onward = scale(1.0 / limits.dt, sub(at(s.path, k), at(s.path, k - 1)))
-                wanted = shortened(along(onward, T[PULL] * beyond / max(norm(off), 1e-9), off), limits.max_speed)
-        p, v = _fly(p, v, wanted, time - stride, s, limits)
-        short, room, mover = _near_movers(before, p, time, s)
-        cost += fade * (T[MOVER_W] * short + T[DRONE_W] * _near_drones(p, time, s, limits))
-        danger, fade = danger + short, fade * fading
-        if room < least:
-            least, threat = room, mover
-        if cost > enough:
-            return cost, -math.inf, threat, danger
-    return cost, least, threat, danger
+def _better(best: Choice, held: Vec, s: Situation, limits: Limits) -> Choice:
+    """Return the choice of a held velocity if that costs less than the best so far."""
+    change, turn = sub(held, s.wished), sub(held, s.v)
+    cost = (dot(change, change) + _STEADINESS * dot(turn, turn)) / limits.max_speed**2
+    for stages in (_BRIEFLY, STAGES):
+        if cost < best.outcome.cost:
+            flight = forecast(held, stages, best.outcome.cost - cost, s, limits)
+            if cost + flight.cost < best.outcome.cost:
+                best = Choice(held, Forecast(cost + flight.cost, flight.room, flight.threat))
+    return best
 
 
 @inner
-def _cost(held: Vec, enough: float, s: _Situation, limits: Limits) -> tuple[float, float]:
-    T = s.sight.tune
-    change = dot(sub(held, s.wished), sub(held, s.wished)) / limits.max_speed**2
-    turn = T[MOMENTUM] * dot(sub(held, s.velocity), sub(held, s.velocity)) / limits.max_speed**2
-    best, room = math.inf, -math.inf
-    for switch, share in ((99.0, 1.0), (5.0 * T[STAGE2], T[SHORT_W])):
-        base = share * change + turn
-        if base < min(best, enough):
-            cost, r, _, _ = _forecast(held, switch, min(best, enough) - base, s, limits)
-            if base + cost < best:
-                best, room = base + cost, r
-    return best, room
+def _best_level(s: Situation, limits: Limits) -> Choice:
+    """Return the best of the velocities that keep the wish's vertical part."""
+    rise, speed = _with_vertical(scale(0.0, s.p), s.wished[-1]), limits.max_speed
+    best = _better(Choice(s.wished, Forecast(math.inf, math.inf, 0)), s.wished, s, limits)
+    for share in _SPEEDS:
+        for k in range(_HEADINGS):
+            heading = lift(turned((1.0, 0.0), 2.0 * math.pi * k / _HEADINGS), s.p)
+            best = _better(best, along(rise, share * speed / largest(heading), heading), s, limits)
+    best = _better(best, rise, s, limits)
+    for k in range(_NUDGES):
+        heading = lift(turned((1.0, 0.0), 0.75 * math.pi * k), s.p)
+        best = _better(
+            best, within(along(best.velocity, _NUDGE * speed, heading), speed), s, limits
+        )
+    return best
 
 
 @inner
-def _best_velocity(s: _Situation, limits: Limits) -> tuple[Vec, float]:
-    best = s.wished
-    least, most = _cost(best, math.inf, s, limits)
-    fan = _HEADINGS * len(_SPEEDS)
-    for k in range(fan + 1 + 8):
-        if k <= fan:
-            heading = turned((1.0, 0.0), 2.0 * math.pi * k / _HEADINGS)
-            held = scale(limits.max_speed * (_SPEEDS[k // _HEADINGS] if k < fan else 0.0) / largest(heading), heading)
-        else:
-            held = within(along(best, 0.15 * limits.max_speed, turned((1.0, 0.0), 0.75 * math.pi * k)), limits.max_speed)
-        cost, room = _cost(held, least, s, limits)
-        if cost < least:
-            best, least, most = held, cost, room
-    return best, most
+def _with_vertical(a: Vec, z: float) -> Vec:
+    if len(a) == 2:
+        return a
+    return a[0], a[1], z
+
+
+@inner
+def _best_climb(best: Choice, s: Situation, limits: Limits) -> Choice:
+    """Try the wish and the best level choice again, holding the height or rising."""
+    for level in (s.wished, best.velocity):
+        for share in (0.0, *_SPEEDS):
+            best = _better(best, _with_vertical(level, share * limits.max_speed), s, limits)
+    return best
+
+
+@inner
+def _may_climb(p: Vec, gap: float, movers: Floats, world: int, space: Space) -> bool:
+    """Say whether a mover has a top, with no obstacle between the drone and that height."""
+    top = -math.inf
+    for m in range(len(movers) if len(p) == 3 else 0):
+        top = max(top, movers[m, TOP]) if movers[m, TOP] < math.inf else top
+    if top == -math.inf:
+        return False
+    band = p[-1], max(p[-1], top + 2.0 * gap)
+    above = look_within(space.grid, world, p[:2], space.reach[world], band, space.sensed)
+    return nearest_obstacle(above, p[:2])[1] >= 0.98 * gap
+
+
+@inner
+def _sense_teammates(p: Vec, seat: tuple[int, int], team: Team, space: Space, found: Floats) -> int:
+    """Write the positions and velocities of those in range to ``found`` (N, 2, D), and count."""
+    (world, drone), count = seat, 0
+    for other in space.cells.found[: count_around(space.cells, p)]:
+        there = point(team.positions[world], other, p)
+        if other != drone and norm(sub(there, p)) <= space.reach[world]:
+            put(found[count], 0, there)
+            put(found[count], 1, point(team.velocities[world], other, p))
+            count += 1
+    return count
+
+
+@inner
+def _steer(
+    s: Situation, climbs: bool, seat: tuple[int, int], team: Team, space: Space, limits: Limits
+) -> None:
+    """Replace and flag one drone's input, if it leads too near a mover."""
+    wished, (world, drone) = forecast(s.wished, _BRIEFLY, math.inf, s, limits), seat
+    if wished.room == math.inf:
+        return
+    best = _best_level(s, limits)
+    best = _best_climb(best, s, limits) if climbs else best
+    if best.outcome.room < 0.0:
+        team.status[seat] |= _CORNERED
+    if best.velocity != s.wished:
+        old = point(team.inputs[world], drone, s.p)
+        u = scale(1.0 / max(_RESPONSE, limits.dt), sub(best.velocity, s.v))
+        u = within(u, limits.max_acceleration)
+        u = _with_vertical(u, old[-1]) if best.velocity[-1] == s.wished[-1] else u
+        put(team.inputs[world], drone, u)
+        team.status[seat] |= _EVADING
+        mover = thing(Kind.MOVER, int(s.movers[wished.threat, NUMBER]))
+        blame(space.causes[seat], Stage.EVADE, mover, norm(sub(u, old)))
+
+
+class _Notes(NamedTuple):
+    """What the drones remember, and scratch for one at a time."""
+
+    tracks: Floats  # (W, N, TRACKS or 0, 5)
+    seen: Floats  # (K, 7)
+    walks: Floats  # (STAGES + 1, K, 4)
+    teammates: Floats  # (N, 2, D)
 
 
 @kernel
-def evade(team: Team, space: Space, limits: Limits, sight: Sight, movers: Floats, paths: Floats, tracks: Floats, seen: Floats, mates: Floats) -> None:
-    response = max(sight.tune[RESPONSE], limits.dt)
+def _evade(
+    team: Team,
+    movers: Floats,
+    paths: Floats,
+    space: Space,
+    limits: Limits,
+    sight: Sight,
+    notes: _Notes,
+) -> None:
+    """Steer each drone round ``movers`` (W, K, 5 or 6), and after ``paths`` (W, V, T + 1, 2)."""
     for world in range(len(movers)):
         enter_world(world, team, space, limits)
-        positions, velocities = team.positions[world], team.velocities[world]
         for drone in team.drones:
-            p, v = point(positions, drone, limits.squash), at(velocities, drone)
-            count = watch(p[:2], movers[world], tracks[world, drone], sight, limits.dt, seen)
-            if team.status[world, drone] & BRAKING or not count:
+            seat, tracks = (world, drone), notes.tracks[world, drone]
+            p = point(team.positions[world], drone, limits.squash)
+            seen = notes.seen[: watch(p[:2], movers[world], tracks, sight, limits.dt, notes.seen)]
+            if team.status[seat] & BRAKING or not len(seen):
                 continue
-            for m in range(count):
-                seen[m, 7] = norm(velocity_of(seen, m))
-            gap = limits.obstacle_gap + space.excess[world, drone]
-            view = look_within(space.grid, world, p[:2], space.reach[world], band_around(p, gap), space.sensed)
-            n = 0
-            for other in space.cells.found[: count_around(space.cells, p)]:
-                if other != drone and norm(sub(point(positions, other, p), p)) <= space.reach[world]:
-                    put(mates, n, at(positions, other))
-                    mates[n, 2], mates[n, 3] = at(velocities, other)
-                    n += 1
-            path = paths[world, drone % paths.shape[1]]
-            wished = within(along(v, sight.tune[INTENT], at(team.inputs[world], drone)), limits.max_speed)
-            s = _Situation(view, v, wished, gap, seen[:count], mates[:n], path, sight)
-            cost, room, threat, danger = _forecast(wished, 5.0 * sight.tune[STAGE2], math.inf, s, limits)
-            if danger <= 0.0:
-                continue
-            best, most = _best_velocity(s, limits)
-            if best != wished:
-                u = within(scale(1.0 / response, sub(best, v)), limits.max_acceleration)
-                put(team.inputs[world], drone, u)
-                team.status[world, drone] |= _EVADING
-            if max(room, most) < 0.0:
-                team.status[world, drone] |= _CORNERED
+            v, u = point(team.velocities[world], drone, p), point(team.inputs[world], drone, p)
+            gap, reach = limits.obstacle_gap + space.excess[seat], space.reach[world]
+            count = _sense_teammates(p, seat, team, space, notes.teammates)
+            climbs = _may_climb(p, gap, seen, world, space)
+            s = Situation(
+                p=p,
+                v=v,
+                wished=within(along(v, max(_INTENT, limits.dt), u), limits.max_speed),
+                gap=gap,
+                around=look_within(
+                    space.grid, world, p[:2], reach, band_around(p, gap), space.sensed
+                ),
+                movers=seen,
+                walks=notes.walks,
+                teammates=notes.teammates[:count],
+                path=paths[world, drone % paths.shape[1]],
+                stride=sight.horizon / STAGES,
+            )
+            forecast_movers(s, sight, limits)
+            _steer(s, climbs, seat, team, space, limits)
+
+
+class Evasion:
+    """Steers the N drones in each of W worlds round movers.
+
+    Attributes:
+        sight: How they see them.
+        tracks: (W, N, T, 5) the movers that each drone is tracking, if sightings are noisy.
+    """
+
+    def __init__(self, sight: Sight, limits: Limits, shape: tuple[int, int]) -> None:
+        self.sight, self._limits = sight, limits
+        self.tracks = np.zeros((*shape, TRACKS if sight.noise else 0, IN_USE + 1))
+        self._no_paths = np.zeros((shape[0], 1, 0, 2))
+
+    def steer(self, team: Team, space: Space, movers: Floats, paths: Floats | None) -> None:
+        """Replace and flag each input that leads too near a mover.
+
+        Args:
+            team: Its inputs are changed in place.
+            space: The obstacles.
+            movers: (W, K, 5 or 6) x, y, vx, vy, radius and top.
+            paths: (W, V, T + 1, 2) the path of a target that the drones should keep up with.
+        """
+        notes = _Notes(
+            tracks=self.tracks,
+            seen=np.empty((movers.shape[1], NUMBER + 1)),
+            walks=np.empty((STAGES + 1, movers.shape[1], FAR + 1)),
+            teammates=np.empty((team.inputs.shape[1], 2, team.inputs.shape[2])),
+        )
+        paths = self._no_paths if paths is None else paths
+        _evade(team, movers, paths, space, self._limits, self.sight, notes)

@@ -1,12 +1,13 @@
 """Stepping aside for a teammate, where there is no room to pass.
 
 Each drone tells those in range which way it wants to go, and whether teammates hold it up. A drone
-that stands in that way gives way if it is parked, or if it is held up too and has the lower rank. It
-backs to the nearest spot that leaves the way free, and waits there until the other has passed. Then
-its own policy takes over again, and brings it back.
+that stands in that way gives way if it is parked, or if it is held up too and has the lower rank.
+It backs to the nearest spot that leaves the way free, and waits there until the other has passed.
+Then its own policy takes over again, and brings it back.
 
 A drone that is held up while it gives way asks in turn, with the rank of the one that it serves. So
-a whole queue backs out of a passage.
+a whole queue backs out of a passage. One that is ahead of the asker and going the same way takes on
+its rank instead, so that a queue pushes as one.
 """
 
 import math
@@ -35,8 +36,8 @@ from mrope_env.filters.core.view import View, band_around, is_clear, look_within
 from mrope_env.filters.guard.rows import Space, enter_world
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import BRAKING, Team
-from mrope_env.filters.steering.detour import FOLLOWING, FREE
 from mrope_env.filters.steering.intent import drive, intended_velocity, sought_velocity
+from mrope_env.filters.steering.progress import FOLLOWING, FREE
 from mrope_env.filters.steering.scout import read, write
 
 _PARKED = 0.15  # share of the speed limit, under which a drone seeks to go nowhere
@@ -46,7 +47,7 @@ _LONGEST = 8.0  # backup times for which it gives way to one request
 _WAY = 2.5  # gaps: the length of the way that a drone asks for
 _FORBEARANCE = 0.8  # share by which a drone is slower to take a detour round teammates
 _DEMOTION = 1 << 32  # ranks, for a drone that only wants to return to its parking place
-_ALONG = 0.3
+_ALONG = 0.3  # least cosine between the ways of two drones that go the same way
 _HEADINGS = 16
 _SPOTS = (0.4, 0.8, 1.3, 2.0)  # gaps from the drone
 
@@ -60,7 +61,10 @@ Request = np.dtype(
         # What it keeps to itself:
         ("serving", np.int64),  # ``serves`` and ``rank``, as the next message will have them
         ("lent_rank", np.int64),
-        ("displaced", np.bool_),  # whether it has left its parking place for another, and is not back
+        (
+            "displaced",
+            np.bool_,
+        ),  # whether it has left its parking place for another, and is not back
         ("home", np.float64, 2),  # where it stood when it began to give way (m)
         ("escape", np.float64, 2),  # the direction in which it backs away, or zero
         ("seconds", np.float64),  # for how much longer it will give way
@@ -75,7 +79,9 @@ def no_requests(n_worlds: int, n_drones: int) -> np.ndarray:
 
 
 @inner
-def _compose(own: np.void, note: np.void, drone: int, state: tuple[Vec, Vec, Vec], limits: Limits) -> None:
+def _compose(
+    own: np.void, note: np.void, drone: int, state: tuple[Vec, Vec, Vec], limits: Limits
+) -> None:
     """Write a drone's message, from its own position, velocity and wish, and its detour."""
     p, v, wish = state
     sought = sought_velocity(v, wish, limits)
@@ -85,7 +91,9 @@ def _compose(own: np.void, note: np.void, drone: int, state: tuple[Vec, Vec, Vec
     elif note["phase"] == FOLLOWING and not note["crowded"]:
         way = unit(sub(read(note["aim"]), p))
     slow = norm(way) > 0.0 and note["calm"] == 0.0 and dot(v, way) < 0.25 * limits.max_speed
-    own["held_up"] = own["held_up"] + limits.dt if slow else max(own["held_up"] - 2 * limits.dt, 0.0)
+    own["held_up"] = (
+        own["held_up"] + limits.dt if slow else max(own["held_up"] - 2 * limits.dt, 0.0)
+    )
     own["held_up"] = min(own["held_up"], 2.0 * _DEADLOCK * limits.tau)
     note["waited"] = max(note["waited"] - _FORBEARANCE * limits.dt, 0.0)
     own["displaced"] &= own["serving"] > 0 or norm(way) > 0.0
@@ -114,7 +122,9 @@ def _outranks(asker: np.void, own: np.void, drone: int, limits: Limits) -> bool:
 
 
 @inner
-def _listen(requests: np.ndarray, seat: tuple[int, int], team: Team, space: Space, limits: Limits) -> None:
+def _listen(
+    requests: np.ndarray, seat: tuple[int, int], team: Team, space: Space, limits: Limits
+) -> None:
     """Begin to give way, if a teammate in range asks for the spot where the drone is."""
     (world, drone), m = seat, limits.squash
     positions, own = team.positions[world], requests[drone]
@@ -158,7 +168,15 @@ def _best_spot(view: View, start: Vec, way: Vec, gaps: tuple[float, float], limi
 
 
 @inner
-def _step_aside(own: np.void, asker: np.void, seat: tuple[int, int], wish: Vec, team: Team, space: Space, limits: Limits) -> None:
+def _step_aside(
+    own: np.void,
+    asker: np.void,
+    seat: tuple[int, int],
+    wish: Vec,
+    team: Team,
+    space: Space,
+    limits: Limits,
+) -> None:
     """Replace a drone's input by one that frees the way, or end that if the other has passed."""
     (world, drone), other, positions = seat, own["serving"] - 1, team.positions[seat[0]]
     p, start, way = point(positions, drone, limits.squash), at(positions, other), read(asker["way"])
@@ -178,7 +196,9 @@ def _step_aside(own: np.void, asker: np.void, seat: tuple[int, int], wish: Vec, 
     wanted = scale(0.7 * limits.max_speed, unit(offset))
     if norm(offset) == 0.0:
         wanted = intended_velocity(v, wish, limits)
-        inward = unit(nearest_on_segment(sub(start, p[:2]), along(sub(start, p[:2]), _WAY * gap, way)))
+        inward = unit(
+            nearest_on_segment(sub(start, p[:2]), along(sub(start, p[:2]), _WAY * gap, way))
+        )
         wanted = along(wanted, -max(dot(wanted, inward), 0.0), inward)
     write(own["escape"], unit(offset) if norm(offset) > 0.0 else offset)
     u = drive(v, wanted, limits)
@@ -189,7 +209,12 @@ def _step_aside(own: np.void, asker: np.void, seat: tuple[int, int], wish: Vec, 
 
 @kernel
 def give_way(
-    team: Team, wishes: Floats, space: Space, limits: Limits, notes: np.ndarray, requests: np.ndarray
+    team: Team,
+    wishes: Floats,
+    space: Space,
+    limits: Limits,
+    notes: np.ndarray,
+    requests: np.ndarray,
 ) -> None:
     """Replace the level part of the input of each drone that gives way.
 
@@ -215,4 +240,12 @@ def give_way(
             _listen(requests[world], (world, drone), team, space, limits)
             if own["serving"]:
                 notes[world, drone]["phase"], notes[world, drone]["waited"] = FREE, 0.0
-                _step_aside(own, requests[world, own["serving"] - 1], (world, drone), at(wishes[world], drone), team, space, limits)
+                _step_aside(
+                    own,
+                    requests[world, own["serving"] - 1],
+                    (world, drone),
+                    at(wishes[world], drone),
+                    team,
+                    space,
+                    limits,
+                )

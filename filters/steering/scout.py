@@ -11,7 +11,17 @@ import math
 import numpy as np
 
 from mrope_env.filters.core.jit import Floats, inner, kernel
-from mrope_env.filters.core.vectors import Vec, along, dot, norm, rightward, scale, sub, turned, unit
+from mrope_env.filters.core.vectors import (
+    Vec,
+    along,
+    dot,
+    norm,
+    rightward,
+    scale,
+    sub,
+    turned,
+    unit,
+)
 from mrope_env.filters.core.view import View, is_clear_between, nearest_obstacle
 from mrope_env.filters.settings import Walls
 

@@ -32,11 +32,19 @@ from mrope_env.filters.core.vectors import (
 )
 from mrope_env.filters.guard.guard import nearest_safe
 from mrope_env.filters.guard.projection import BOUND, meets
-from mrope_env.filters.guard.rows import ROUNDING, Space, enter_world, most_missed, thing_of, write_rows
+from mrope_env.filters.guard.rows import (
+    ROUNDING,
+    Space,
+    enter_world,
+    most_missed,
+    thing_of,
+    write_rows,
+)
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import BRAKING, Team
-from mrope_env.filters.steering.detour import FREE, RESTING, STOPPING, Flight, take_detour
+from mrope_env.filters.steering.detour import take_detour
 from mrope_env.filters.steering.intent import drive, intended_velocity
+from mrope_env.filters.steering.progress import FREE, RESTING, STOPPING, Flight
 
 # Chosen on circle swaps, a door and random goals, with seeds from 1000. Halving or doubling any one
 # of the costs moves the times of arrival by up to a third.

@@ -111,10 +111,10 @@ def _keys(swarm: HardwareEnv) -> Iterator[None]:
 
 def _calibrate(swarm: HardwareEnv, seed: int, as_json: bool) -> None:
     with closing(swarm):
-        SafetyFilterWrapper(swarm, "guard")  # the pilot takes its limits from the filter in front
+        env = SafetyFilterWrapper(swarm, "guard")  # first, since the pilot takes its limits from it
         _connect(swarm, seed, as_json)
         with _keys(swarm):
-            found = calibrate(swarm, seed)
+            found = calibrate(env, seed)
     result, usable = asdict(found), found.max_acceleration is not None
     settings = {"max_speed": swarm.config.max_speed} | {
         name: result[name] for name in ("max_acceleration", "tracking_margin")

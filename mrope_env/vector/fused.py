@@ -189,7 +189,10 @@ class FusedWorlds(Worlds):
             count, self._grids = self.task.config.n_drones, (space.grid, grid)
             names = "rows", "sensed", "cells"
             self._own = [
-                (space._replace(**{name: _padded(getattr(space, name)) for name in names}), _padded(empty_scratch(count, grid)),)
+                (
+                    space._replace(**{name: _padded(getattr(space, name)) for name in names}),
+                    _padded(empty_scratch(count, grid)),
+                )
                 for _ in range(self._threads)
             ]
         return self._own
@@ -209,7 +212,15 @@ class FusedWorlds(Worlds):
             task.built_in,
         )
         return (
-            _Filter(*results, safety.limits, safety.margin, form, self._commands, self._clipped, self._no_flags),
+            _Filter(
+                *results,
+                safety.limits,
+                safety.margin,
+                form,
+                self._commands,
+                self._clipped,
+                self._no_flags,
+            ),
             _Flight(*moved, *judged, seen),
             safety.detours if MODES[safety.mode].unblocks else None,
             getattr(task.target, "course", None),
