@@ -1,4 +1,4 @@
-"""The planar guard's time beside that of release 0.1, which is taken from the git history."""
+"""The planar filter's time beside that of the last release, which is taken from the git history."""
 
 import json
 import os
@@ -11,18 +11,18 @@ import numpy as np
 
 from benchmarks.common import micro, print_table
 
-RELEASE = "ca19fc4"
+RELEASE = "717dcd9"
 SHAPES = ((1, 5), (256, 5), (1, 256))
 _SCRIPT = """
 import json, sys, time
 import numpy as np
 from mrope_env.filters import SafetyFilter
 
-def times(worlds, drones):
+def times(mode, worlds, drones):
     rng, side = np.random.default_rng(0), int(np.ceil(drones**0.5))
     sites = 0.8 * np.array([divmod(k, side) for k in range(drones)])
     p, trees = np.tile(sites, (worlds, 1, 1)), [[*site, 0.15] for site in 2 * sites - 0.4]
-    v, safety = 0 * p, SafetyFilter(mode="guard")
+    v, safety = 0 * p, SafetyFilter(mode=mode)
     safety.reset(p, v, trees)
     for step in range(300):
         if step % 10 == 0:
@@ -56,14 +56,14 @@ def main() -> None:
             for path in ({"PYTHONPATH": str(unpack(Path(folder)))}, {})
         ]
         rows = []
-        for shape in SHAPES:
+        for case in ((mode, *shape) for mode in ("guard", "avoid") for shape in SHAPES):
             times = [[], []]
             for _ in range(10):
                 for process, found in zip(both, times, strict=True):
-                    print(json.dumps(shape), file=process.stdin, flush=True)
+                    print(json.dumps(case), file=process.stdin, flush=True)
                     found += json.loads(process.stdout.readline())
             old, new = np.median(times, axis=1)
-            rows.append((*shape, micro(old), micro(new), f"{new / old:.2f}"))
+            rows.append((*case, micro(old), micro(new), f"{new / old:.2f}"))
         for process in both:
             process.communicate()
-    print_table(("worlds", "drones", "release 0.1", "now", "ratio"), rows)
+    print_table(("mode", "worlds", "drones", RELEASE, "now", "ratio"), rows)

@@ -167,6 +167,14 @@ def door(count: int, seed: int | None = None) -> Trip:
     return Trip(starts, goals, polygons=walls, settings={"arena": (8, 6)})
 
 
+def parked_in_a_passage(count: int = 2, seed: int | None = None) -> Trip:
+    """The at_goal problem of db-CBS (IMRCLab/db-CBS): a drone's goal blocks the only way."""
+    starts, goals = np.array([[[0.5, 1.75], [2.0, 1.75]], [[4.0, 1.75], [2.0, 1.75]]])[:, :count]
+    sides = [rectangle(0.0, 2.5, 0.05, 1.05), rectangle(0.0, 2.5, 2.5, 3.5)]
+    settings = {"drone_radius": 0.4, "arena": (-0.4, 4.9, -0.4, 3.9), "give_way": True}
+    return Trip(_shaken(starts, seed), goals, polygons=sides, settings=settings)
+
+
 GCBF = {
     "drone_radius": 0.05,
     "max_speed": 0.5,

@@ -5,6 +5,7 @@ import sys
 from mrope_env.filters.adapter import Adapter
 from mrope_env.filters.adapter_checker import check_adapter
 from mrope_env.filters.core import errors, jit, lanes, vectors
+from mrope_env.filters.core.cause import Cause
 from mrope_env.filters.core.errors import UnsafeStartError
 from mrope_env.filters.front import FilterResult
 from mrope_env.filters.guard import projection
@@ -16,6 +17,7 @@ from mrope_env.filters.wrapper import SafetyFilterWrapper
 
 __all__ = [
     "Adapter",
+    "Cause",
     "FilterResult",
     "FilterSettings",
     "FilterStatus",

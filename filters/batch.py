@@ -10,7 +10,7 @@ from mrope_env.filters.core.cause import CODE, Cause
 from mrope_env.filters.core.errors import UnsafeStartError
 from mrope_env.filters.core.graph import Graph
 from mrope_env.filters.core.grid import Obstacles, plant
-from mrope_env.filters.core.jit import Bools, Floats, Ints
+from mrope_env.filters.core.jit import Bools, Floats, Ints, pinned
 from mrope_env.filters.ellipse.consensus import ConsensusCompression
 from mrope_env.filters.ellipse.corridor import Corridor, SharedCompression, ellipse_rules
 from mrope_env.filters.explain import explain_plan
@@ -29,6 +29,8 @@ from mrope_env.filters.steering.sightings import sight_of
 from mrope_env.filters.steering.unblock import unblock
 
 _BROKEN = int(FilterStatus.INVARIANT_BROKEN)
+# Their types depend only on the number of axes, since each caller's array goes through ``_plain``.
+_admit, _unblock, _guard = pinned(admit), pinned(unblock), pinned(guard)
 
 
 class Scene(NamedTuple):
@@ -46,6 +48,10 @@ class Planner(Protocol):
 
     def plan(self, team: Team, corridor: Corridor) -> None:
         """Replace the team's wishes by the first inputs of their plans, and add to its flags."""
+
+
+def _plain(array: Any, kind: type = np.float64) -> Any:
+    return np.ascontiguousarray(array, kind)
 
 
 def _make_planner(
@@ -244,7 +250,7 @@ class BatchFilter:
 
     def team(self, positions: Floats, velocities: Floats) -> Team:
         """Return what the stages work on."""
-        return Team(positions, velocities, self.inputs, self.status, self.drones)
+        return Team(_plain(positions), _plain(velocities), self.inputs, self.status, self.drones)
 
     def corridor(self, scene: Scene) -> Corridor:
         """Return the safe ellipses along the target's path. Asking twice costs nothing more."""
@@ -274,20 +280,22 @@ class BatchFilter:
             steer: False leaves out the steering, so that a wish goes straight to the guard.
         """
         limits, space, worlds = self.limits, self.space, (0, len(wishes))
-        limit, like = limits.max_acceleration, limits.squash
+        wishes, measured, axes = _plain(wishes), _plain(scene.positions), len(limits.squash)
         team = self.team(*scene[:2] if self.guarded else scene[2:4])
         broken = self._still_broken() if self._parting else None
-        flags = self._no_flags if flags is None else flags
-        admit(team, scene.positions, wishes, flags, space.causes, limits, self.margin, worlds)
+        flags = self._no_flags if flags is None else _plain(flags, np.int64)
+        _admit(axes, team, measured, wishes, flags, space.causes, limits, self.margin, worlds)
         if self.planner is not None:
             self._plan(self.planner, team, scene)
         if steer:
             self._steer(team, scene, wishes, broken, movers)
         if self.guarded:
-            guard(team, space, limits, worlds)
+            _guard(axes, team, space, limits, worlds)
         else:
             brake_flagged(scene.reference_velocities, limits, self.inputs, self.status)
-        measure_change(wishes, self.inputs, limit, like, self.intervention)
+        measure_change(
+            wishes, self.inputs, limits.max_acceleration, limits.squash, self.intervention
+        )
         if broken is not None:
             self._recovering &= self._still_broken().any(axis=1)
             self._parting = bool(self._recovering.any())
@@ -303,16 +311,16 @@ class BatchFilter:
     def _steer(
         self, team: Team, scene: Scene, wishes: Floats, broken: Bools | None, movers: Floats | None
     ) -> None:
-        limits, space, worlds = self.limits, self.space, (0, len(wishes))
+        limits, space, worlds, axes = self.limits, self.space, (0, len(wishes)), wishes.shape[2]
         if self._stages.unblocks:
-            unblock(team, wishes, space, limits, self.detours, worlds, 0)
+            _unblock(axes, team, wishes, space, limits, self.detours, worlds, 0)
         elif self._unblocks:
             only = FilterStatus.OVERFLOWING.value
-            unblock(team, self.inputs, space, limits, self.detours, worlds, only)
+            _unblock(axes, team, self.inputs, space, limits, self.detours, worlds, only)
         if self._requests.size:
             give_way(team, wishes, space, limits, self.detours, self._requests)
         if broken is not None and broken.any():
             make_room(team, space, limits, broken)
         if movers is not None and self._stages.evades:
-            paths = scene.target_paths if self._stages.predictive else None
+            paths = scene.target_paths if self.planner else None
             self._evasion.steer(team, space, movers, paths)

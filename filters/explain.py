@@ -4,6 +4,8 @@ A plan weighs all its constraints at once, over the whole horizon, so no single 
 This names the nearest thing that the change leads away from, and otherwise the ellipse.
 """
 
+import math
+
 from mrope_env.filters.core.cause import Kind, Stage, blame, thing
 from mrope_env.filters.core.jit import Floats, inner, kernel
 from mrope_env.filters.core.vectors import Vec, along, at, dot, norm, sub, unit
@@ -13,6 +15,7 @@ from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import BRAKING, FilterStatus, Team
 
 _AWAY = 0.5  # least cosine between the change and the direction away from a thing
+_BEHIND_ALL = 1e6  # (m) the room of a limit that the wish misses, so that solid things come first
 _REGROUPING = int(FilterStatus.REGROUPING)
 
 
@@ -23,15 +26,11 @@ def _responsible(
     """Return the thing, among the guard's rows, that best explains a change to a wish."""
     count = write_rows(world, drone, team, space, limits)[2].used
     d = along(wish, 1.0 / limits.tau, at(team.velocities[world], drone))
-    found, least = thing(Kind.ELLIPSE, 0), 1e9
+    found, least, away = thing(Kind.ELLIPSE, 0), math.inf, unit(change)
     for i in range(count):
-        is_limit = i < 4  # which counts only if the wish misses it, and after anything solid
-        room = (
-            (1e6 if shortfall_of(space.rows, i, d, 1.0) > 0.0 else 1e9)
-            if is_limit
-            else space.rows[i, ROOM]
-        )
-        if room < least and dot(at(space.rows, i), unit(change)) > _AWAY:
+        room = min(space.rows[i, ROOM], _BEHIND_ALL)  # a limit's is infinite
+        counts = room < _BEHIND_ALL or shortfall_of(space.rows, i, d, 1.0) > 0.0
+        if counts and room < least and dot(at(space.rows, i), away) > _AWAY:
             found, least = thing_of(space, world, i), room
     return found
 

@@ -82,6 +82,22 @@ def allocating(function: Function) -> Function:
     return _compile(function, cache=True, _nrt=True)
 
 
+def pinned(function: Any) -> Callable[..., None]:
+    """Return a kernel as a function of a key and its arguments, whose types the key has to fix.
+
+    numba inspects every argument at every call, which takes longer than filtering a small team.
+    This does so once for each key. An array of another type or layout would then be misread.
+    """
+    entries: dict[Any, Any] = {}
+
+    def call(key: Any, *arguments: Any) -> None:
+        if key not in entries:
+            entries[key] = function.compile(tuple(map(numba.typeof, arguments)))
+        entries[key](*arguments)
+
+    return call
+
+
 @intrinsic
 def fetch_and_add(typing: Any, counters: Any, index: Any, amount: Any) -> Any:
     """Add to an entry of an array of int64 as one step among threads, and return its old value."""

@@ -19,7 +19,18 @@ from mrope_env.filters.core.cells import Cells, count_around, empty_cells, file_
 from mrope_env.filters.core.grid import SLOT, ObstacleGrid, empty_grid, most_discs, trees_near
 from mrope_env.filters.core.jit import Floats, inner, slicing
 from mrope_env.filters.core.polygons import BOTTOM, NUMBER, TOP, corners_of, is_near
-from mrope_env.filters.core.vectors import Vec, axis, dot, norm, point, put, scale, sub, times
+from mrope_env.filters.core.vectors import (
+    Vec,
+    axis,
+    dot,
+    largest,
+    norm,
+    point,
+    put,
+    scale,
+    sub,
+    times,
+)
 from mrope_env.filters.guard.projection import BOUND, shortfall_of
 from mrope_env.filters.guard.shapes import Prism, past_point, past_polygon, past_prism, past_tree
 from mrope_env.filters.settings import Limits
@@ -119,6 +130,12 @@ def _add_row(
     return Tally(count + may_bind, min(tally.room, room, at_stop))
 
 
+@inner
+def _out_of_play(share: float, limits: Limits) -> float:
+    """Return the room (m) along a whole segment from which on its row cannot bind."""
+    return -_SLACKEST * limits.max_acceleration * limits.tau * limits.dt / share
+
+
 class Body(NamedTuple):
     """What the rows for walls and obstacles need to know about one drone."""
 
@@ -170,7 +187,7 @@ def _add_drone_rows(
 ) -> Tally:
     """Append a row for each drone in range, from M p and M v. Its normal is along M w."""
     positions, velocities, m = team.positions[world], team.velocities[world], limits.squash
-    own_gap = limits.drone_gap + space.excess[world, drone]
+    own_gap, spare = limits.drone_gap + space.excess[world, drone], _out_of_play(0.5, limits)
     own_p, own_v, reach = (
         point(positions, drone, m),
         point(velocities, drone, m),
@@ -183,8 +200,11 @@ def _add_drone_rows(
             continue
         v = sub(own_v, point(velocities, other, m))
         travel = scale(limits.tau - 0.5 * limits.dt, v)
+        gap = own_gap + space.excess[world, other]
+        if dot(times(m, p), times(m, p)) > (gap + spare + math.sqrt(len(m)) * largest(travel)) ** 2:
+            continue
         w, distance = past_point(times(m, p), times(m, travel), (drone, other))
-        room = distance - own_gap - space.excess[world, other]
+        room = distance - gap
         if len(m) == 3:  # scale the whole row, so that its normal is a unit vector again
             length = norm(times(m, w))
             w, room = scale(1.0 / length, times(m, w)), room / length
@@ -205,11 +225,8 @@ def prism_of(grid: ObstacleGrid, world: int, what: float, limits: Limits) -> Pri
 
 
 @inner
-def _past_obstacle(
-    grid: ObstacleGrid, world: int, what: int, p: Vec, travel: Vec, limits: Limits
-) -> tuple[Vec, float]:
+def _past_obstacle(prism: Prism, p: Vec, travel: Vec) -> tuple[Vec, float]:
     """Part a tree or a polygon from the segment. In the plane, its heights do not count."""
-    prism = prism_of(grid, world, what, limits)
     if len(p) == 3:  # noqa: SIM102  (on its own, this test drops the branch from the planar kernel)
         if prism.bottom > -math.inf or prism.top < math.inf:
             return past_prism(prism, p, travel)
@@ -221,18 +238,20 @@ def _past_obstacle(
 @inner
 def _add_obstacle_rows(tally: Tally, world: int, body: Body, space: Space, limits: Limits) -> Tally:
     """Append a row for each tree and each polygon in range."""
-    grid, reach, p = space.grid, space.reach[world], body.p
-    travel = scale(limits.tau - 0.5 * limits.dt, body.v)
-    n_trees = trees_near(grid, world, p[:2], reach, space.sensed)
-    for m in range(n_trees + grid.polygons.discs.shape[1]):
-        if m < n_trees:
-            what = thing(Kind.TREE, int(space.sensed[m, SLOT]))
-        elif is_near(grid.polygons, world, m - n_trees, p[:2], reach):
-            what = thing(Kind.POLYGON, m - n_trees)
+    grid, p, travel = space.grid, body.p, scale(limits.tau - 0.5 * limits.dt, body.v)
+    reach = min(space.reach[world], body.gap + norm(travel) + _out_of_play(1.0, limits))
+    for m in range(trees_near(grid, world, p[:2], reach, space.sensed)):
+        what = thing(Kind.TREE, int(space.sensed[m, SLOT]))
+        if len(p) == 2:
+            w, distance = past_tree(space.sensed[m], p, travel)
         else:
-            continue
-        w, distance = _past_obstacle(grid, world, what, p, travel, limits)
+            w, distance = _past_obstacle(prism_of(grid, world, what, limits), p, travel)
         tally = _add_surface_row(space.rows, tally, what, w, distance, body, limits)
+    for k in range(grid.polygons.discs.shape[1]):
+        if is_near(grid.polygons, world, k, p[:2], reach):
+            what = thing(Kind.POLYGON, k)
+            w, distance = _past_obstacle(prism_of(grid, world, what, limits), p, travel)
+            tally = _add_surface_row(space.rows, tally, what, w, distance, body, limits)
     return tally
 
 

@@ -169,9 +169,8 @@ def _after_target(p: Vec, time: float, s: Situation, limits: Limits) -> tuple[Ve
     offset = sub(at(s.path, k), p[:2])
     stray = max(norm(offset) - _NEAR_TARGET, 0.0)
     onward = scale(1.0 / limits.dt, sub(at(s.path, k), at(s.path, k - 1)))
-    return lift(
-        shortened(along(onward, stray / _CATCHING_UP, unit(offset)), limits.max_speed), p
-    ), stray
+    wanted = along(onward, stray / _CATCHING_UP, unit(offset))
+    return lift(shortened(wanted, limits.max_speed), p), stray
 
 
 @kernel

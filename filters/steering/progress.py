@@ -90,8 +90,8 @@ def is_stuck(note: np.void, f: Flight, limits: Limits) -> bool:
 def is_circling(note: np.void, f: Flight) -> bool:
     """Add up how the wish turns. It turns once for each lap that a drone flies round its goal."""
     before, now = read(note["wish"]), f.wish[:2]
-    turn = math.atan2(dot(now, rightward(before)), dot(now, before))
-    note["wound"] = note["wound"] + turn if abs(turn) < 0.5 * math.pi else 0.0
+    sine, cosine = dot(now, rightward(before)), dot(now, before)
+    note["wound"] = note["wound"] + math.atan(sine / cosine) if cosine > 0.0 else 0.0
     keep(note["wish"], f.wish)
     return abs(note["wound"]) > 2.0 * math.pi * _LAPS
 

@@ -15,6 +15,8 @@ from mrope_env import Config, InputError
 from mrope_env.filters import FilterStatus, SafetyFilter, UnsafeStartError
 from tests.helpers import glide
 
+LINE = [[5, 5], [6, 5]]
+
 
 @settings(max_examples=120)
 @given(
@@ -28,7 +30,7 @@ from tests.helpers import glide
 )
 def test_invariant_holds_in_any_room(dt, speed, acceleration, sensing, axes, mode, seed):
     rng = np.random.default_rng(seed)
-    room = hostile.random_room(rng, 6, axes)
+    room = (hostile.random_room if seed % 2 else hostile.furnished_room)(rng, 6, axes)
     limits = {"max_speed": speed, "max_acceleration": acceleration, "sensing_range": sensing}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "sensing_range")
@@ -134,7 +136,7 @@ def test_what_is_out_of_range_has_no_effect_in_3d(mode):
         ({"downwash": 0.5}, {}, InputError, ">= 1"),
         ({"mode": "certified"}, {}, InputError, "planar.*mode='avoid'"),
         ({"mode": "paper"}, {}, InputError, "planar"),
-        ({"floor": 0.9}, {}, UnsafeStartError, "recover=True"),
+        ({"floor": 1.1}, {}, UnsafeStartError, "recover=True"),
         ({"downwash": 4}, {"positions": [[0, 0, 1], [0, 0, 2]]}, UnsafeStartError, "drone_1"),
         ({}, {"polygons": [[[-1, -1], [0.5, -1], [0, 1]]]}, UnsafeStartError, "drone_0"),
         ({}, {"radii": [0.1, 0.9]}, UnsafeStartError, "drone_0"),
@@ -145,6 +147,11 @@ def test_what_is_out_of_range_has_no_effect_in_3d(mode):
         ({}, {"velocities": np.zeros((2, 2))}, InputError, r"shape \(2, 3\)"),
         ({}, {"positions": np.zeros((2, 4))}, InputError, "D = 2 or 3"),
         ({}, {"trees": [[5, 5, 1, 0.1]]}, InputError, "x, y, radius"),
+        ({}, {"trees": [[5, 5, 1, 2.0, 1.0]]}, InputError, "top at 1 m and its bottom at 2 m"),
+        ({}, {"trees": [[5, 5, 1, 0.0, np.nan]]}, InputError, "top at nan"),
+        ({}, {"polygons": [{"corners": LINE, "bottom": 2, "top": 1}]}, InputError, "not below it"),
+        ({}, {"polygons": [{"corners": LINE, "height": 1}]}, InputError, "height"),
+        ({}, {"polygons": [{"top": 1}]}, InputError, "no corners"),
     ],
 )
 def test_bad_rooms_are_refused(options, arguments, error, message):
