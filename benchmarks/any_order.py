@@ -20,7 +20,6 @@ BOX = (-4.0, 4.0, -4.0, 4.0, 0.0, 3.0)
 ALARMS = FilterStatus.INVARIANT_BROKEN | FilterStatus.TRACKING_MARGIN
 WIDEST = 0.25  # (m) the largest radius
 GRACE = 5  # steps for which an alarm excuses a touch
-_SEEDS = st.integers(0, 2**32).map(np.random.default_rng)
 
 
 class AnyOrder(stateful.RuleBasedStateMachine):
@@ -34,40 +33,45 @@ class AnyOrder(stateful.RuleBasedStateMachine):
         super().__init__()
         self.front, self.tally, self.rig = front, tally, None
 
-    @stateful.initialize(rng=_SEEDS, axes=st.sampled_from([2, 3]), steers=st.booleans())
-    def start(self, rng: np.random.Generator, axes: int, steers: bool) -> None:
+    @stateful.initialize(
+        seed=st.integers(0, 2**32), axes=st.sampled_from([2, 3]), steers=st.booleans()
+    )
+    def start(self, seed: int, axes: int, steers: bool) -> None:
         """Reset four drones among furniture: in two worlds, if the front has worlds."""
+        self.rng = np.random.default_rng(seed)
         heights = {"floor": BOX[4], "ceiling": BOX[5]} if axes == 3 else {}
         self.rig = rig_for(self.front, "avoid" if steers else "guard", arena=BOX[:4], **heights)
-        self.box, obstacles = BOX[: 2 * axes], furniture(rng)
+        self.box, obstacles = BOX[: 2 * axes], furniture(self.rng)
         worlds = range(1 if "adapter" in self.front else 2)
-        self.rig.start([self._free_places(rng, 4, obstacles) for _ in worlds], 0.0, *obstacles)
+        self.rig.start([self._free_places(4, obstacles) for _ in worlds], 0.0, *obstacles)
         self.excused = np.zeros(self.rig.p.shape[:2], dtype=int)  # for how many more steps
 
     def teardown(self) -> None:
         """Count the calls."""
         self.tally["calls"] += self.rig.calls if self.rig else 0
 
-    def _anywhere(self, rng: np.random.Generator, *shape: int) -> Floats:
-        return rng.uniform(self.box[::2], self.box[1::2], (*shape, len(self.box) // 2))
+    def _anywhere(self, *shape: int) -> Floats:
+        return self.rng.uniform(self.box[::2], self.box[1::2], (*shape, len(self.box) // 2))
 
-    def _free_places(self, rng: np.random.Generator, count: int, obstacles: tuple) -> Floats:
+    def _free_places(self, count: int, obstacles: tuple) -> Floats:
         """Draw places well apart and clear of the obstacles. In 3D, some stand on the floor."""
         places: list[Floats] = []
         while len(places) < count:
-            new = self._anywhere(rng)
+            new = self._anywhere()
             new[2:] = np.maximum(new[2:] - 0.5, WIDEST + 1e-6)
-            room = room_to_obstacles(np.array([[new, new]]), WIDEST, *obstacles, BOX[:4])
+            room = room_to_obstacles(np.array([[new, new]]), WIDEST, *obstacles, BOX[:4], 0.1)
             apart = min((np.linalg.norm(new - old) for old in places), default=np.inf)
             places += [new] * bool(room > 0.08 and apart > 2.0 * WIDEST + 0.13)
         return np.array(places)
 
-    @stateful.rule(rng=_SEEDS, steps=st.integers(1, 90))
-    def fly(self, rng: np.random.Generator, steps: int) -> None:
-        """Ram a teammate or make for a point, perhaps with the states of some drones lost."""
-        rig, traces, excused = self.rig, [], []
-        lost = (rng.random() < 0.3) & (rng.random(rig.p.shape[:2]) < 0.4)
-        aims, ramming = self._anywhere(rng, *rig.p.shape[:2]), rng.random() < 0.5
+    @stateful.invariant()
+    def fly(self) -> None:
+        """After most calls, ram a teammate or make for a point, perhaps with some states lost."""
+        rig, traces, excused, steps = self.rig, [], [], self.rng.choice([0, 0, 1, 5, 20, 60])
+        if not steps:
+            return
+        lost = (self.rng.random() < 0.3) & (self.rng.random(rig.p.shape[:2]) < 0.4)
+        aims, ramming = self._anywhere(*rig.p.shape[:2]), self.rng.random() < 0.5
         for step in range(steps):
             wishes = 9.0 * ((np.roll(rig.p, 1, axis=1) if ramming else aims) - rig.p)
             trace, status = rig.step(wishes, lost & (0 < step < 30))
@@ -86,34 +90,38 @@ class AnyOrder(stateful.RuleBasedStateMachine):
         assert (rooms[~(excused[:, i] | excused[:, j])] > 0.0).all(), "two drones touched"
         if not excused.all():
             own = np.broadcast_to(radii, excused.shape)[~excused]
-            room = room_to_obstacles(traces[~excused], own, *self.rig.obstacles[world], self.box)
+            room = room_to_obstacles(
+                traces[~excused], own, *self.rig.obstacles[world], self.box, 0.01
+            )
             assert room > 0.0, "a drone touched an obstacle"
 
-    @stateful.rule(rng=_SEEDS, distance=st.sampled_from([0.03, 0.15, 0.5, 4.0]))
-    def jump(self, rng: np.random.Generator, distance: float) -> None:
+    @stateful.rule(distance=st.sampled_from([0.03, 0.15, 0.5, 4.0]))
+    def jump(self, distance: float) -> None:
         """Move a drone without telling the filter, perhaps into something."""
-        which = tuple(rng.integers(self.rig.p.shape[:2]))
+        which = tuple(self.rng.integers(self.rig.p.shape[:2]))
         self.rig.teleport(
-            which, self.rig.p[which] + distance * rng.uniform(-1, 1, len(self.box) // 2)
+            which, self.rig.p[which] + distance * self.rng.uniform(-1, 1, len(self.box) // 2)
         )
 
-    @stateful.rule(rng=_SEEDS, in_the_way=st.booleans())
-    def change_obstacles(self, rng: np.random.Generator, in_the_way: bool) -> None:
+    @stateful.rule(in_the_way=st.booleans())
+    def change_obstacles(self, in_the_way: bool) -> None:
         """Draw a world's obstacles anew, perhaps with a trunk just ahead of a drone."""
-        rig, (trees, polygons) = self.rig, furniture(rng)
-        which = tuple(rng.integers(rig.p.shape[:2]))
+        rig, (trees, polygons) = self.rig, furniture(self.rng)
+        which = tuple(self.rng.integers(rig.p.shape[:2]))
         if in_the_way:
-            trees[0] = *(rig.p + rng.random() * rig.v)[which][:2], 0.05, -np.inf, np.inf
+            trees[0] = *(rig.p + self.rng.random() * rig.v)[which][:2], 0.05, -np.inf, np.inf
         rig.set_obstacles(which[0], trees, polygons)
 
-    @stateful.rule(rng=_SEEDS, safe=st.booleans())
-    def reset_some_worlds(self, rng: np.random.Generator, safe: bool) -> None:
+    @stateful.rule(safe=st.booleans())
+    def reset_some_worlds(self, safe: bool) -> None:
         """Start some worlds again, in any order: well apart, or in a heap, which is refused."""
         rig, count = self.rig, len(self.rig.radii)
-        worlds = rng.permutation(len(rig.p))[: rng.integers(1, 3)].tolist()
+        worlds = self.rng.permutation(len(rig.p))[: self.rng.integers(1, 3)].tolist()
         for world in worlds:
-            places = self._free_places(rng, count, rig.obstacles[world])
-            places[1] = places[1] if safe else places[0] + rng.uniform(-0.1, 0.1, places.shape[1])
+            places = self._free_places(count, rig.obstacles[world])
+            places[1] = (
+                places[1] if safe else places[0] + self.rng.uniform(-0.1, 0.1, places.shape[1])
+            )
             rig.teleport(world, places)
         self.excused[worlds] = 0
         try:
@@ -127,13 +135,13 @@ class AnyOrder(stateful.RuleBasedStateMachine):
         """Reset from where the bodies are."""
         self.rig.restart(recover=True)
 
-    @stateful.rule(rng=_SEEDS, joining=st.integers(0, 2))
-    def change_team(self, rng: np.random.Generator, joining: int) -> None:
+    @stateful.rule(joining=st.integers(0, 2))
+    def change_team(self, joining: int) -> None:
         """Let some drones leave, and others of a new size join anywhere."""
         rig, count = self.rig, len(self.rig.radii)
-        staying = rng.permutation(count)[: rng.integers(2, min(count, 4) + 1)].tolist()
+        staying = self.rng.permutation(count)[: self.rng.integers(2, min(count, 4) + 1)].tolist()
         rig.change_team(
-            staying, self._anywhere(rng, len(rig.p), joining), rng.uniform(0.05, WIDEST)
+            staying, self._anywhere(len(rig.p), joining), self.rng.uniform(0.05, WIDEST)
         )
         self.excused = np.pad(self.excused[:, staying], ((0, 0), (0, joining)))
 
@@ -162,7 +170,7 @@ def run(front: str, episodes: int, seed: int = 0) -> Counter:
     tally: Counter = Counter()
     settings = hypothesis.settings(
         max_examples=episodes,
-        stateful_step_count=60,
+        stateful_step_count=30,
         deadline=None,
         database=None,
         phases=[hypothesis.Phase.generate],

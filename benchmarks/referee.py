@@ -44,13 +44,13 @@ def shape_of(polygon: Any) -> tuple[shapely.Geometry, float, float]:
     return kind(given["corners"]), given.get("bottom", -np.inf), given.get("top", np.inf)
 
 
-def _room_to_prism(trace: Floats, radii: Floats, prism: tuple, grown: float = 0.0) -> float:
+def _room_to_prism(trace: Floats, radii: Floats, prism: tuple, grown: float, least: float) -> float:
     """Return the least room from a rim to a shape between two heights, to within 0.1 mm.
 
     A chord is no nearer than its level and its vertical distance allow. Chords that might be the
     nearest are halved until that bound is tight.
     """
-    (shape, bottom, top), least = prism, np.inf
+    shape, bottom, top = prism
     if trace.shape[2] == 2 or (bottom, top) == (-np.inf, np.inf):
         distances = shapely.distance(shapely.linestrings(trace[..., :2]), shape)
         return (distances - grown - radii).min()
@@ -63,11 +63,11 @@ def _room_to_prism(trace: Floats, radii: Floats, prism: tuple, grown: float = 0.
     chords = np.stack([trace[:, :-1], trace[:, 1:]], axis=2).reshape(-1, 2, 3)
     radii = np.repeat(radii, trace.shape[1] - 1)
     while len(chords):
-        middles = chords.mean(axis=1)
-        least = min(least, bound(np.stack([middles, middles], axis=1)).min())
         doubtful = bound(chords) < least - 1e-4
-        halves = np.stack([chords[:, 0], middles, middles, chords[:, 1]], axis=1)[doubtful]
-        chords, radii = halves.reshape(-1, 2, 3), np.repeat(radii[doubtful], 2)
+        chords, radii, middles = chords[doubtful], radii[doubtful], chords[doubtful].mean(axis=1)
+        least = bound(np.stack([middles, middles], axis=1)).min(initial=least)
+        halves = np.stack([chords[:, 0], middles, middles, chords[:, 1]], axis=1)
+        chords, radii = halves.reshape(-1, 2, 3), np.repeat(radii, 2)
     return least
 
 
@@ -77,12 +77,19 @@ def room_to_obstacles(
     trees: Floats | Sequence = (),
     polygons: Sequence = (),
     box: Sequence[float] = (),
+    enough: float = np.inf,
 ) -> float:
-    """Return the least room from a rim to an obstacle, or to a box (x_min, x_max, y_min, ...)."""
+    """Return the least room from a rim to an obstacle, or to a box (x_min, x_max, y_min, ...).
+
+    More room than ``enough`` may be given as that, which saves time.
+    """
     trees, radii = np.asarray(trees, dtype=float), np.broadcast_to(radii, len(trace))
-    rooms = [_room_to_prism(trace, radii, shape_of(polygon)) for polygon in polygons]
+    rooms = [_room_to_prism(trace, radii, shape_of(polygon), 0.0, enough) for polygon in polygons]
     if trees.shape[-1] == 5:
-        rooms += [_room_to_prism(trace, radii, (shapely.Point(t[:2]), *t[3:]), t[2]) for t in trees]
+        rooms += [
+            _room_to_prism(trace, radii, (shapely.Point(t[:2]), *t[3:]), t[2], enough)
+            for t in trees
+        ]
     elif trees.size:
         to_bark = least_along(trace[:, None, :, :2] - trees[None, :, None, :2]) - trees[:, 2]
         rooms.append((to_bark.min(axis=1) - radii).min())

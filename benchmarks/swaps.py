@@ -16,7 +16,12 @@ SCENES = [
     (trips.sphere, 32, 20),
     (trips.forest, 8, 100),
     (trips.door, 8, 50),
+    (trips.parked_in_a_passage, 2, 20),
 ]
+
+
+def _for_guard(case: trips.Trip) -> trips.Trip:
+    return replace(case, seconds=40.0, settings=case.settings | {"give_way": False})
 
 
 def main() -> None:
@@ -27,7 +32,7 @@ def main() -> None:
         cases = [scene(count, seed) for seed in ([] if random else [None]) + [*range(seeds)]]
         runs = [trips.fly(case) for case in cases]
         times = np.array([run.seconds for run in runs])
-        alone = [trips.fly(replace(case, seconds=40.0), mode="guard") for case in cases[:3]]
+        alone = [trips.fly(_for_guard(case), mode="guard") for case in cases[:3]]
         rows.append(
             (
                 f"{scene.__name__.replace('_', ' ')}, {count}",

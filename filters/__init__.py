@@ -5,7 +5,6 @@ import sys
 from mrope_env.filters.adapter import Adapter
 from mrope_env.filters.adapter_checker import check_adapter
 from mrope_env.filters.core import errors, jit, lanes, vectors
-from mrope_env.filters.core.cause import Cause
 from mrope_env.filters.core.errors import UnsafeStartError
 from mrope_env.filters.front import FilterResult
 from mrope_env.filters.guard import projection
@@ -17,7 +16,6 @@ from mrope_env.filters.wrapper import SafetyFilterWrapper
 
 __all__ = [
     "Adapter",
-    "Cause",
     "FilterResult",
     "FilterSettings",
     "FilterStatus",

@@ -322,5 +322,5 @@ class BatchFilter:
         if broken is not None and broken.any():
             make_room(team, space, limits, broken)
         if movers is not None and self._stages.evades:
-            paths = scene.target_paths if self.planner else None
+            paths = scene.target_paths if self._stages.predictive else None
             self._evasion.steer(team, space, movers, paths)

@@ -22,7 +22,7 @@ def _adopt_if_near(
     near = True
     for part in range(2):
         for new, old in zip(given[part].flat, expected[part].flat):  # noqa: B905
-            near &= abs(new - old) <= slack[part]
+            near &= bool(abs(new - old) <= slack[part])
     for part in range(2 * near):
         for i, new in enumerate(given[part].flat):
             expected[part].flat[i] = new
@@ -76,7 +76,7 @@ class DriftWatch:
         trusted = state.follows_on
         # A whole team in its last state, with no mark, is a caller who asks about that state again.
         others_moved = ~state.repeats(*given[:2]).all(axis=1, keepdims=True)
-        frozen = marked.any(axis=1, keepdims=True) | (others_moved & v.any(axis=2)) | ~trusted
+        frozen = marked.any(axis=1, keepdims=True) | (others_moved & v.any(axis=2)) | state.frozen
         far = self._watching & (off_course > self._jump)
         verdict = state.judge(*given[:2], marked, slipped & frozen, far)
         fresh = ~verdict.stale

@@ -56,7 +56,7 @@ def _catch_up(
     far = (deviations > limits.obstacle_gap + batch.space.excess) | (settling & (strayed | kicked))
     far &= np.abs([p, v]).max(axis=(0, 3)) < _ABSURD
     marked = np.zeros_like(far) if given.stale is None else given.stale
-    verdict = state.judge(p, v, marked, strayed, far)
+    verdict = state.judge(p, v, marked, strayed | far, far)
     thrown = verdict.jumped & (settling | (np.abs(v).max(axis=2) > limits.max_speed + kick))
     if verdict.jumped.any():
         state.move(verdict.jumped, p, np.where(thrown[..., None], 0.0, v))
@@ -72,8 +72,7 @@ def follow(state: FilterState, given: StepArguments) -> tuple[Floats, Floats]:
         verdict, thrown = _catch_up(state, given, deviations)
         feedback = _feedback(state, p, v)
     # An old state would make the feedback reverse a body, or drive it on without end.
-    feedback[verdict.repeated & (verdict.stale | v.any(axis=2))] = 0.0
-    feedback[verdict.stale & (deviations > batch.margin)] = 0.0
+    feedback[verdict.repeated | (verdict.stale & (deviations > batch.margin))] = 0.0
     measured = state.reference.positions + offsets
     state.step(given.wishes, state.flags_for(verdict), measured, given.paths, given.movers)
     commands = batch.inputs + feedback

@@ -123,7 +123,7 @@ class GuardedReference(ArrayFilter):
             accelerations: What the policy wants (m/s^2). Any value is survived.
             target_path: As for ``SafetyFilter.step``.
             stale: As for ``SafetyFilter.step``. Such a drone gets no feedback from a state that is
-                the last one again, or that is past the margin.
+                past the margin. No drone gets any from a state that is exactly the last one.
             movers: As for ``SafetyFilter.step``.
         """
         given = self._read_step(positions, velocities, accelerations, target_path, stale, movers)

@@ -43,10 +43,9 @@ class Verdict(NamedTuple):
 
 
 def _same(a: Obstacles, b: Obstacles) -> bool:
-    parts = (a.trees, a.tags, *a.polygons), (b.trees, b.tags, *b.polygons)
-    return len(a.polygons) == len(b.polygons) and all(
-        x is y or np.array_equal(x, y) for x, y in zip(*parts, strict=True)
-    )
+    first, second = ([own.trees, own.tags, *own.polygons] for own in (a, b))
+    pairs: Any = zip(first, second, strict=True)
+    return len(first) == len(second) and all(x is y or np.array_equal(x, y) for x, y in pairs)
 
 
 class FilterState:
@@ -60,6 +59,7 @@ class FilterState:
         obstacles: Each world's.
         graph: Who talks to whom in the consensus, if that was given.
         present: (N,) which drones are in the episode.
+        frozen: (W, N) which drones were found to be stale at the last step, with no mark.
         settling: (W,) whether a world has yet to get over a start or a join that was not checked.
     """
 
@@ -74,6 +74,7 @@ class FilterState:
         self.settling = np.zeros(shape[0], dtype=bool)
         self._last = np.full(shape, np.nan), np.full(shape, np.nan)  # as measured
         self._stale = np.zeros(shape[:2], dtype=bool)
+        self.frozen = self._stale.copy()
         self._new = np.ones(shape[0], dtype=bool)  # the worlds with no step since their start
         self._refused: set[int] = set()  # the worlds whose start was unsafe
         self._changed: set[int] = set()  # the worlds whose late bodies may be in harm's way
@@ -191,7 +192,7 @@ class FilterState:
     def remember(self, positions: Floats, velocities: Floats) -> None:
         """Keep measured states (W, N, D) that are known to follow from the last."""
         self._last = positions, velocities
-        self._stale[:] = self._new[:] = False
+        self._stale[:] = self.frozen[:] = self._new[:] = False
 
     def judge(
         self, positions: Floats, velocities: Floats, marked: Bools, off: Bools, far: Bools
@@ -208,7 +209,7 @@ class FilterState:
         repeated = self.repeats(positions, velocities)
         stale = marked | (repeated & off)
         verdict = Verdict(stale, far & ~stale & self.present, repeated)
-        self._last, self._stale = (positions, velocities), stale
+        self._last, self._stale, self.frozen = (positions, velocities), stale, stale & ~marked
         return verdict
 
     def repeats(self, positions: Floats, velocities: Floats) -> Bools:

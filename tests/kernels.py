@@ -25,7 +25,7 @@ def arrays():
         batch.reset(seed=0)
         batch.step(batch.action_space.sample())
     for axes in (2, 3):
-        safety, p = SafetyFilter(mode="avoid"), np.zeros((2, axes))
+        safety, p = SafetyFilter(mode="avoid", give_way=axes == 2), np.zeros((2, axes))
         safety.reset(p, p, recover=True)
         for _ in range(2):
             safety.step(p, p, p, movers=[[9, 9, 0, 0, 0]], stale=[True, True])

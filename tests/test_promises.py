@@ -22,7 +22,7 @@ from mrope_env.hardware.fleet import read_fleet
 from mrope_env.swarm.network import read_network
 from tests.helpers import FIXTURES, make, mrope, mrope_json
 
-V1, V2, V3 = (FIXTURES / f"v{number}" for number in (1, 2, 3))
+V1, V2, V3, V4 = (FIXTURES / f"v{number}" for number in (1, 2, 3, 4))
 MODULES = [
     "mrope_env",
     "mrope_env.filters",
@@ -97,6 +97,13 @@ def test_version_3_adds_options_to_a_scenarios_files():
         (2.5, 1.0, 0.155),
         (9.5, 2.0, 0.22),
     )
+
+
+def test_version_4_adds_any_outline_giving_way_and_sightings():
+    config = mrope_env.parallel_env(V4 / "scenario.toml").config
+    assert [len(piece) for piece in config.polygon_corners()] == [4, 4, 2]
+    assert (config.give_way, config.mover_range, config.mover_delay) == (True, 5.0, 0.2)
+    assert config.mover_noise == 0.1
 
 
 def test_a_version_1_fleet_and_network_open():

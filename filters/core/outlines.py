@@ -13,6 +13,7 @@ from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.validation import as_list, as_rows, unrolled
 
+_Side = tuple[complex, complex]  # from one corner to the next
 _STRAIGHT = 1e-6  # (rad) a corner that turns by less than this is in line with its neighbours
 _ROUNDING = 0.015  # (m) how deep a dent can be that comes from writing corners to a centimetre
 
@@ -66,8 +67,8 @@ def _merged(triangles: list[Floats]) -> list[Floats]:
 
     This is Hertel and Mehlhorn's method. It leaves at most four times the least number of pieces.
     """
-    following = {}  # for each side of a piece, as a pair of corners, the corner after it
-    preceding = {}
+    following: dict[_Side, complex] = {}  # for each side of a piece, the corner after it
+    preceding: dict[_Side, complex] = {}
     for triangle in triangles:
         a, b, c = (complex(*corner) for corner in triangle)
         following |= {(a, b): c, (b, c): a, (c, a): b}

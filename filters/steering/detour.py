@@ -75,6 +75,7 @@ _STRIDES = 64  # that a scout takes at most in one go, which is 5 m with the def
 _IN_EARNEST = 0.2  # share of the input limit. A gentler wish may be for a goal just inside the gap.
 _ALIGNED = 0.9  # least cosine between wish and intent. In a turn, the intent tells of no goal.
 _PATIENCE = 2.0  # times as long as a leg should take, after which the detour is given up
+_GO_ON, _ANY_WAY, _ONLY_A_CLIMB = range(3)  # whether a detour starts, and which
 _FORGETTING = 4.0  # backup times of free flight, after which the goal may well be another
 
 
@@ -267,11 +268,13 @@ def _take_bearing_at_rest(note: np.void, f: Flight, limits: Limits) -> None:
 
 
 @kernel
-def _steer(note: np.void, f: Flight, start: bool, team: Team, space: Space, limits: Limits) -> None:
+def _steer(note: np.void, f: Flight, start: int, team: Team, space: Space, limits: Limits) -> None:
     """Start or go on with a detour, and replace the drone's input while that lasts."""
     inputs = team.inputs[f.world]
-    if start:
+    if start != _GO_ON:
         _start(note, f, team, space, limits)
+    if start == _ONLY_A_CLIMB and note["phase"] != CLIMBING:
+        note["phase"], note["bearings"]["known"] = FREE, False
     if note["phase"] == STOPPING and norm(f.v[:2]) < STILL * limits.max_speed:
         _take_bearing_at_rest(note, f, limits)
     if note["phase"] == FOLLOWING:
@@ -288,9 +291,24 @@ def _steer(note: np.void, f: Flight, start: bool, team: Team, space: Space, limi
 
 
 @inner
+def _is_in_earnest(f: Flight, limits: Limits) -> bool:
+    """Say whether a wish is strong, and points the way that it leads."""
+    sought = sought_velocity(f.v, f.wish, limits)
+    aligned = dot(f.wish, sought) > _ALIGNED * norm(f.wish) * norm(sought)
+    return aligned and norm(f.wish) > _IN_EARNEST * limits.max_acceleration
+
+
+@inner
+def _cruises_in_space(f: Flight, limits: Limits) -> bool:
+    """Say whether a drone in 3D holds its speed. Its wish is then too weak for a detour."""
+    braking = dot(f.wish, unit(f.v)) < -_IN_EARNEST * limits.max_acceleration
+    return len(f.p) == 3 and norm(f.v) > 0.3 * limits.max_speed and not (braking or f.skimming)
+
+
+@inner
 def take_detour(note: np.void, f: Flight, team: Team, space: Space, limits: Limits) -> None:
     """Keep a drone's note up to date, and replace its input if it is on a detour."""
-    blocked = f.barred or f.crowded
+    blocked, was_free = f.barred or f.crowded, note["calm"] > 0.0
     note["calm"] = 0.0 if blocked or FREE < note["phase"] < RESTING else note["calm"] + limits.dt
     if note["phase"] == RESTING:
         if stays_at_rest(note, f, limits):
@@ -304,13 +322,11 @@ def take_detour(note: np.void, f: Flight, team: Team, space: Space, limits: Limi
     note["seconds"] -= limits.dt
     if note["seconds"] <= 0.0:
         note["phase"] = FREE
-    stuck = is_stuck(note, f, limits)
-    start = stuck or (f.barred and note["phase"] == FREE)
-    if start:
-        sought = sought_velocity(f.v, f.wish, limits)
-        aligned = dot(f.wish, sought) > _ALIGNED * norm(f.wish) * norm(sought)
-        start = aligned and norm(f.wish) > _IN_EARNEST * limits.max_acceleration
-    if start:
-        note["crowded"], note["waited"] = stuck, 0.0 if stuck else note["waited"]
-    if start or note["phase"] != FREE:
+    start = _GO_ON
+    stuck, meets_obstacle = is_stuck(note, f, limits), f.barred and note["phase"] == FREE
+    if (stuck or meets_obstacle) and _is_in_earnest(f, limits):
+        start, note["crowded"], note["waited"] = _ANY_WAY, stuck, 0.0 if stuck else note["waited"]
+    elif meets_obstacle and was_free and _cruises_in_space(f, limits):
+        start, note["crowded"] = _ONLY_A_CLIMB, False
+    if start != _GO_ON or note["phase"] != FREE:
         _steer(note, f, start, team, space, limits)

@@ -20,6 +20,8 @@ CASES = {
     "evasive": ("avoid", "shared", {"preset": "evasive", "physics": "crazyflie"}),
     "crowd": ("certified", "shared", {"preset": "crowd", "lidar_rays": 8, "n_walkers": 30}),
     "navigate": ("avoid", "shared", {"preset": "navigate", "tree_density": 1.2}),
+    "giving way": ("avoid", "shared", {"preset": "navigate", "give_way": True, "n_drones": 16}),
+    "tracks": ("avoid", "shared", {"preset": "crowd", "n_walkers": 30, "mover_noise": 0.2}),
     "lab": ("certified", "consensus", LAB | {"target_knowledge": "estimated", "n_drones": 3}),
 }
 
@@ -134,3 +136,12 @@ def test_a_stored_state_of_version_1_goes_on():
     env = make("avoid", preset="evasive", n_walkers=2, n_drones=3, tree_density=0.1)
     env.set_state(state)
     np.testing.assert_allclose(env.step(hold(env))[0]["drone_0"], expected, atol=1e-5)
+
+
+def test_a_stored_state_of_version_2_goes_on_with_its_detours_and_tracks():
+    state, expected = pickle.loads((FIXTURES / "v4" / "state.pickle").read_bytes())
+    env = SafetyFilterWrapper(mrope_env.parallel_env(FIXTURES / "v4" / "scenario.toml"))
+    env.set_state(state)
+    assert state["filter"]["detours"]["phase"].any() and state["filter"]["tracks"].any()
+    assert same(env.get_state()["filter"], state["filter"])
+    np.testing.assert_allclose(env.step(hold(env, (1, 0)))[0]["drone_0"], expected, atol=1e-5)
