@@ -64,6 +64,8 @@ from mrope_env.filters.steering.scout import (
     SHUT_OUT,
     STRIDE,
     WALKING,
+    consider,
+    first_contact,
     read,
     send,
     start_afresh,
@@ -97,10 +99,12 @@ def _surroundings(f: Flight, crowded: bool, team: Team, space: Space, limits: Li
 
 
 @kernel
-def _try_side(note: np.void, view: View, side: float, gap: float, limits: Limits) -> float:
+def _try_side(
+    note: np.void, view: View, start: Vec, side: float, gap: float, limits: Limits
+) -> float:
     """Return the extra length (m) of the way past on one side, as far as the drone can tell."""
-    scout, goal, length = note["scout"], read(note["bearings"]["goal"]), 0.0
-    send(scout, view.eye, side, gap)
+    scout, goal, length = note["scout"], read(note["bearings"]["goal"]), norm(sub(start, view.eye))
+    send(scout, start, side, gap)
     for _ in range(_STRIDES):
         walk(scout, view, goal, gap, limits.walls)
         if scout["state"] != WALKING or norm(sub(read(scout["place"]), view.eye)) > view.reach:
@@ -139,9 +143,10 @@ def _start(note: np.void, f: Flight, team: Team, space: Space, limits: Limits) -
         return
     take_bearing(note["bearings"], f.p[:2], onward)
     view = _surroundings(f, note["crowded"], team, space, limits)
-    extra = _try_side(note, view, side, f.gap, limits)
-    other = _try_side(note, view, -side, f.gap, limits)
-    send(note["scout"], view.eye, -side if other < extra - 0.1 * f.gap else side, f.gap)
+    start = first_contact(view, onward, f.gap, limits.tau * norm(f.v))
+    extra = _try_side(note, view, start, side, f.gap, limits)
+    other = _try_side(note, view, start, -side, f.gap, limits)
+    send(note["scout"], start, -side if other < extra - 0.1 * f.gap else side, f.gap)
     hopeless = note["crowded"] and min(extra, other) == math.inf  # teammates may yet move away
     note["phase"], note["stops"], note["doubt"] = FREE if hopeless else FOLLOWING, 0, 0.0
     note["seconds"] = _PATIENCE * limits.tau
@@ -253,7 +258,7 @@ def _consider_climb(
 def _take_bearing_at_rest(note: np.void, f: Flight, limits: Limits) -> None:
     """Decide from the wish at a stop whether to go on, to give up, or to rest."""
     scout, level = note["scout"], sought_velocity(f.v, f.wish, limits)[:2]
-    expected = sub(read(note["bearings"]["goal"]), f.p[:2])
+    expected, former = sub(read(note["bearings"]["goal"]), f.p[:2]), read(note["bearings"]["place"])
     agrees = take_bearing(note["bearings"], f.p[:2], unit(level))
     note["stops"], note["doubt"], note["seconds"] = note["stops"] + 1, 0.0, 4.0 * limits.tau
     note["seconds"] += _PATIENCE * norm(sub(read(note["aim"]), f.p[:2])) / note["speed"]
@@ -265,6 +270,8 @@ def _take_bearing_at_rest(note: np.void, f: Flight, limits: Limits) -> None:
         note["phase"] = FOLLOWING
         if not agrees:
             start_afresh(scout, f.gap)
+            for place in (former, f.p[:2]):
+                consider(scout, place, read(note["bearings"]["goal"]))
 
 
 @kernel

@@ -78,6 +78,26 @@ def start_afresh(scout: np.void, gap: float) -> None:
     _set_mark(scout)
 
 
+@inner
+def consider(scout: np.void, place: Vec, goal: Vec) -> None:
+    """Count a place as one where the scout has been, if it is the nearest to the goal so far."""
+    if norm(sub(goal, place)) < norm(sub(goal, read(scout["nearest"]))):
+        write(scout["nearest"], place)
+
+
+@kernel
+def first_contact(view: View, onward: Vec, gap: float, furthest: float) -> Vec:
+    """Return the point on a ray from which an obstacle is in the way, or else the eye.
+
+    A fast drone is barred from far off. A scout sent from there would take itself to be past.
+    """
+    for k in range(int(furthest / (STRIDE * gap)) + 1):
+        p = along(view.eye, k * STRIDE * gap, onward)
+        if not is_clear_between(view, p, along(p, OPEN * gap, onward), 0.99 * gap):
+            return p
+    return view.eye
+
+
 @kernel
 def send(scout: np.void, place: Vec, side: float, gap: float) -> None:
     """Start a scout from a place."""
@@ -124,8 +144,7 @@ def _take_stock(scout: np.void, goal: Vec, gap: float) -> None:
     p, stride = read(scout["place"]), STRIDE * gap
     distance, least = norm(sub(goal, p)), norm(sub(goal, read(scout["nearest"])))
     scout["since_mark"] += 1
-    if distance < least:
-        write(scout["nearest"], p)
+    consider(scout, p, goal)
     at_mark = scout["since_mark"] > 4 and norm(sub(p, read(scout["mark"]))) < stride
     if scout["state"] == RETURNING:
         scout["state"] = SHUT_OUT if distance < least + 0.5 * stride else RETURNING
