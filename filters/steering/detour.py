@@ -77,6 +77,7 @@ _STRIDES = 64  # that a scout takes at most in one go, which is 5 m with the def
 _IN_EARNEST = 0.2  # share of the input limit. A gentler wish may be for a goal just inside the gap.
 _ALIGNED = 0.9  # least cosine between wish and intent. In a turn, the intent tells of no goal.
 _PATIENCE = 2.0  # times as long as a leg should take, after which the detour is given up
+_FLEETING = 0.25  # share of the time that counts as doubt on a detour round teammates
 _GO_ON, _ANY_WAY, _ONLY_A_CLIMB = range(3)  # whether a detour starts, and which
 _FORGETTING = 4.0  # backup times of free flight, after which the goal may well be another
 
@@ -226,15 +227,18 @@ def _follow(note: np.void, f: Flight, team: Team, space: Space, limits: Limits) 
     offset, bearings = sub(read(note["aim"]), view.eye), note["bearings"]
     arrived = read(note["aim"]) == read(scout["place"]) and norm(offset) < 2.0 * f.gap
     way = lift(unit(sub(read(bearings["goal"]), view.eye)), f.p)
-    note["doubt"] += limits.dt * _is_doubtful(note, f, way, limits)
+    note["doubt"] += limits.dt * max(
+        _is_doubtful(note, f, way, limits), _FLEETING * note["crowded"]
+    )
     unwanted, growth = _is_unwanted(note, f, way, limits), 1.5 ** min(note["stops"], 4)
     due = norm(sub(view.eye, read(bearings["place"]))) > growth * max(view.reach, 15.0 * f.gap)
+    due |= unwanted or note["doubt"] > 2.0 * growth * limits.tau
     if (arrived and scout["state"] == PAST) or (unwanted and note["stops"] == 0):
         note["phase"] = FREE
-    elif due or unwanted or note["doubt"] > 2.0 * growth * limits.tau:
+    elif note["crowded"]:  # teammates move, so nothing is to be learnt from their outline
+        note["phase"] = FREE if due or scout["state"] in (RETURNING, SHUT_OUT) else FOLLOWING
+    elif due or (arrived and scout["state"] == SHUT_OUT):
         note["phase"] = STOPPING
-    elif arrived and scout["state"] == SHUT_OUT:
-        note["phase"] = FREE if note["crowded"] else STOPPING
     speed = norm(intended_velocity(f.v[:2], at(team.inputs[f.world], f.drone), limits))
     if note["stops"] > 0:  # a long wall may have a window
         _consider_climb(note, f, way, math.inf, space, limits)

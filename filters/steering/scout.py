@@ -78,6 +78,15 @@ def start_afresh(scout: np.void, gap: float) -> None:
     _set_mark(scout)
 
 
+@kernel
+def _is_open(view: View, p: Vec, onward: Vec, length: float, gap: float) -> bool:
+    """Say whether a drone fits along a line (m). It may start at the very gap from an obstacle."""
+    end, off = along(p, length, onward), along(p, min(STRIDE * gap, length), onward)
+    return is_clear_between(view, off, end, 1.005 * gap) and is_clear_between(
+        view, p, off, 0.99 * gap
+    )
+
+
 @inner
 def consider(scout: np.void, place: Vec, goal: Vec) -> None:
     """Count a place as one where the scout has been, if it is the nearest to the goal so far."""
@@ -93,7 +102,7 @@ def first_contact(view: View, onward: Vec, gap: float, furthest: float) -> Vec:
     """
     for k in range(int(furthest / (STRIDE * gap)) + 1):
         p = along(view.eye, k * STRIDE * gap, onward)
-        if not is_clear_between(view, p, along(p, OPEN * gap, onward), 0.99 * gap):
+        if not _is_open(view, p, onward, OPEN * gap, gap):
             return p
     return view.eye
 
@@ -145,18 +154,29 @@ def _take_stock(scout: np.void, goal: Vec, gap: float) -> None:
     distance, least = norm(sub(goal, p)), norm(sub(goal, read(scout["nearest"])))
     scout["since_mark"] += 1
     consider(scout, p, goal)
-    at_mark = scout["since_mark"] > 4 and norm(sub(p, read(scout["mark"]))) < stride
-    if scout["state"] == RETURNING:
-        scout["state"] = SHUT_OUT if distance < least + 0.5 * stride else RETURNING
+    lapped = scout["since_mark"] > 4 and norm(sub(p, read(scout["mark"]))) < stride
+    lapped &= dot(read(scout["heading"]), read(scout["mark_heading"])) > 0.0
+    if scout["state"] == RETURNING and distance < least + 0.5 * stride:
+        scout["state"] = SHUT_OUT
+    elif scout["state"] == RETURNING:  # if it laps again, its nearest point is on another outline
+        scout["state"] = PAST if lapped else RETURNING
     elif not scout["following"]:
         start_afresh(scout, gap)
-    elif at_mark and dot(read(scout["heading"]), read(scout["mark_heading"])) > 0.0:
+    elif lapped:
         scout["state"] = RETURNING
+        _set_mark(scout)
     elif distance > least + scout["patience"] and scout["dead_ends"] == 0:
         scout["patience"] *= 2.0
         _turn_back(scout)
     elif norm(read(scout["mark_heading"])) == 0.0:
         _set_mark(scout)
+
+
+@inner
+def _has_lost_outline(scout: np.void, view: View, gap: float) -> bool:
+    """Say whether what the scout was following has gone, as a teammate or a door may."""
+    apart = nearest_obstacle(view, read(scout["place"]))[1] if scout["following"] else 0.0
+    return apart > (_BERTH + 3.0 * STRIDE) * gap
 
 
 @kernel
@@ -165,13 +185,14 @@ def walk(scout: np.void, view: View, goal: Vec, gap: float, walls: Walls) -> Non
     p = read(scout["place"])
     distance, onward = norm(sub(goal, p)), unit(sub(goal, p))
     lost = max(distance - norm(sub(goal, read(scout["nearest"]))), 0.0)
-    ahead = along(p, min(lost + OPEN * gap, distance), onward)
-    in_range = lost == 0.0 or norm(sub(ahead, view.eye)) < view.reach
-    may_leave = in_range and is_clear_between(view, p, ahead, 0.99 * gap)
-    if may_leave and lost < STRIDE * gap:
+    length = min(lost + OPEN * gap, distance)
+    in_range = lost == 0.0 or norm(sub(along(p, length, onward), view.eye)) < view.reach
+    may_leave = in_range and _is_open(view, p, onward, length, gap)
+    if (may_leave and lost < STRIDE * gap) or _has_lost_outline(scout, view, gap):
         scout["state"] = PAST
         return
-    straight = may_leave or (not scout["following"] and _is_free(view, p, onward, gap))
+    gaining = lost == 0.0 or not scout["following"]
+    straight = may_leave or (gaining and _is_free(view, p, onward, gap))
     heading = onward if straight else _along_outline(scout, view, onward, gap)
     x, y = along(p, STRIDE * gap, heading)
     arriving, scout["following"] = not scout["following"], not straight
