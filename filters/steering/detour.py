@@ -113,6 +113,8 @@ def _try_side(
         length += STRIDE * gap
     if scout["state"] in (RETURNING, SHUT_OUT) or scout["side"] != side:
         return math.inf
+    if note["crowded"] and scout["state"] != PAST:  # teammates will have moved by then
+        return math.inf
     offset, onward = sub(read(scout["place"]), view.eye), unit(sub(goal, view.eye))
     extra = extra_length(length, dot(offset, onward), dot(offset, rightward(onward)))
     return extra if scout["state"] == PAST else _STRIDES * gap - dot(offset, onward)
