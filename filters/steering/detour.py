@@ -59,6 +59,7 @@ from mrope_env.filters.steering.progress import (
     stays_at_rest,
 )
 from mrope_env.filters.steering.scout import (
+    OPEN,
     PAST,
     RETURNING,
     SHUT_OUT,
@@ -77,6 +78,7 @@ _STRIDES = 64  # that a scout takes at most in one go, which is 5 m with the def
 _IN_EARNEST = 0.2  # share of the input limit. A gentler wish may be for a goal just inside the gap.
 _ALIGNED = 0.9  # least cosine between wish and intent. In a turn, the intent tells of no goal.
 _PATIENCE = 2.0  # times as long as a leg should take, after which the detour is given up
+_GROWTH = (1.0, 1.5, 2.25, 3.4, 5.0)  # how the distance between stops grows with their number
 _FLEETING = 0.25  # share of the time that counts as doubt on a detour round teammates
 _GO_ON, _ANY_WAY, _ONLY_A_CLIMB = range(3)  # whether a detour starts, and which
 _FORGETTING = 4.0  # backup times of free flight, after which the goal may well be another
@@ -113,8 +115,9 @@ def _try_side(
         length += STRIDE * gap
     if scout["state"] in (RETURNING, SHUT_OUT) or scout["side"] != side:
         return math.inf
-    if note["crowded"] and scout["state"] != PAST:  # teammates will have moved by then
-        return math.inf
+    gained = norm(sub(goal, view.eye)) - norm(sub(goal, read(scout["nearest"])))
+    if note["crowded"] and scout["state"] != PAST and gained < OPEN * gap:
+        return math.inf  # the teammates will have moved before a way is found
     offset, onward = sub(read(scout["place"]), view.eye), unit(sub(goal, view.eye))
     extra = extra_length(length, dot(offset, onward), dot(offset, rightward(onward)))
     return extra if scout["state"] == PAST else _STRIDES * gap - dot(offset, onward)
@@ -232,7 +235,10 @@ def _follow(note: np.void, f: Flight, team: Team, space: Space, limits: Limits) 
     note["doubt"] += limits.dt * max(
         _is_doubtful(note, f, way, limits), _FLEETING * note["crowded"]
     )
-    unwanted, growth = _is_unwanted(note, f, way, limits), 1.5 ** min(note["stops"], 4)
+    unwanted, growth = (
+        _is_unwanted(note, f, way, limits),
+        _GROWTH[min(note["stops"], len(_GROWTH) - 1)],
+    )
     due = norm(sub(view.eye, read(bearings["place"]))) > growth * max(view.reach, 15.0 * f.gap)
     due |= unwanted or note["doubt"] > 2.0 * growth * limits.tau
     if (arrived and scout["state"] == PAST) or (unwanted and note["stops"] == 0):

@@ -40,6 +40,7 @@ from mrope_env.filters.steering.forecast import (
     STAGES,
     Forecast,
     Situation,
+    balancing_post,
     forecast,
     forecast_movers,
 )
@@ -191,6 +192,7 @@ def _evade(
             v, u = point(team.velocities[world], drone, p), point(team.inputs[world], drone, p)
             gap, reach = limits.obstacle_gap + space.excess[seat], space.reach[world]
             count = _sense_teammates(p, seat, team, space, notes.teammates)
+            path = paths[world, drone % paths.shape[1]]
             climbs = _may_climb(p, gap, seen, world, space)
             s = Situation(
                 p=p,
@@ -203,7 +205,8 @@ def _evade(
                 movers=seen,
                 walks=notes.walks,
                 teammates=notes.teammates[:count],
-                path=paths[world, drone % paths.shape[1]],
+                path=path,
+                post=balancing_post(notes.teammates[:count], path),
                 stride=sight.horizon / STAGES,
             )
             forecast_movers(s, sight, limits)

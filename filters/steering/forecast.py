@@ -7,7 +7,7 @@ is slowed by teammates, obstacles and walls as the guard would slow it. The flig
 
 where ``short`` is by how much a distance falls under the one wanted, as a share of it. The berth
 wanted from a mover grows with how far it will have walked, since it may turn. ``stray`` is how far
-the drone is from a target that it follows.
+the drone is from the post that would put its team's centroid on a target that they follow.
 """
 
 import math
@@ -16,6 +16,7 @@ from typing import NamedTuple
 from mrope_env.filters.core.jit import Floats, inner, kernel
 from mrope_env.filters.core.vectors import (
     Vec,
+    add,
     along,
     at,
     axis,
@@ -45,10 +46,11 @@ BERTH, FAR = 2, 3  # the columns of a mover's forecast after x and y
 _LEAST_BERTH = 0.2  # (m) on top of the gap
 _NOISY_BERTH = 0.4  # (s) times the noise, on top of that
 _TURNING = 0.145  # share of the distance that a mover will have walked, on top of that
-_DRONE_BERTH = 1.65  # gaps, so that a drone does not block a teammate's escape
-_MOVER_WEIGHT, _DRONE_WEIGHT, _TARGET_WEIGHT = 2000.0, 80.0, 4.0  # the last in 1/m^2
+_DRONE_BERTH = 2.2  # gaps, so that a drone does not block a teammate's escape
+_MOVER_WEIGHT, _DRONE_WEIGHT, _TARGET_WEIGHT = 2000.0, 80.0, 1.5  # the last in 1/m^2
 _FADING = 2.8  # the fade at the end of the forecast is exp(-_FADING)
-_NEAR_TARGET = 0.3  # (m) within which a drone does not count as straying
+_NEAR_POST = 0.3  # (m) within which a drone does not count as straying
+_FURTHEST_POST = 2.5  # (m) from the target
 _CATCHING_UP = 1.0  # (s) in which it makes up for straying
 
 
@@ -64,6 +66,7 @@ class Situation(NamedTuple):
     walks: Floats  # (STAGES + 1, >= K, 4) from ``forecast_movers``
     teammates: Floats  # (M, 2, D) the positions and velocities of those in range
     path: Floats  # (T + 1, 2) the target's, or empty
+    post: Vec  # where it should be, relative to the target (m)
     stride: float  # of one stage (s)
 
 
@@ -163,11 +166,23 @@ def _near_teammates(p: Vec, time: float, s: Situation, limits: Limits) -> float:
 
 
 @inner
+def balancing_post(teammates: Floats, path: Floats) -> Vec:
+    """Return the offset (m) from the target that puts the centroid of the drones in range on it.
+
+    So a team parts round a walker, where all would otherwise swerve to the same side.
+    """
+    post = (0.0, 0.0)
+    for k in range(len(teammates) if len(path) else 0):
+        post = add(post, sub(at(path, 0), at(teammates[k], 0)))
+    return scale(min(norm(post), _FURTHEST_POST), unit(post))
+
+
+@inner
 def _after_target(p: Vec, time: float, s: Situation, limits: Limits) -> tuple[Vec, float]:
     """Return the velocity (m/s) that follows the target, and how far (m) the drone has strayed."""
     k = max(min(int(time / limits.dt), len(s.path) - 1), 1)
-    offset = sub(at(s.path, k), p[:2])
-    stray = max(norm(offset) - _NEAR_TARGET, 0.0)
+    offset = sub(add(at(s.path, k), s.post), p[:2])
+    stray = max(norm(offset) - _NEAR_POST, 0.0)
     onward = scale(1.0 / limits.dt, sub(at(s.path, k), at(s.path, k - 1)))
     wanted = along(onward, stray / _CATCHING_UP, unit(offset))
     return lift(shortened(wanted, limits.max_speed), p), stray

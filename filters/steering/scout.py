@@ -19,7 +19,6 @@ from mrope_env.filters.core.vectors import (
     rightward,
     scale,
     sub,
-    turned,
     unit,
 )
 from mrope_env.filters.core.view import View, is_clear_between, nearest_obstacle
@@ -29,6 +28,7 @@ STRIDE = 0.5  # gaps in each step of the scout
 OPEN = 3.0  # gaps of free way ahead, with which it is past: no pocket's mouth is that deep
 _BERTH = 1.02  # gaps from an obstacle. More would shut ways that a drone can take.
 _TURNS = 16  # headings that are tried at each step
+_TURN = 2.0 * math.pi / _TURNS
 _PATIENCE = 30.0  # gaps by which it may get further from the goal, before it tries the other side
 _LEFT, _RIGHT = 1, 2  # as bits
 
@@ -118,25 +118,24 @@ def send(scout: np.void, place: Vec, side: float, gap: float) -> None:
 
 
 @kernel
-def _is_free(view: View, p: Vec, heading: Vec, gap: float) -> bool:
-    """Say whether a stride keeps its berth, or at least gains on it."""
+def _is_free(view: View, p: Vec, heading: Vec, gap: float, berth: float) -> bool:
+    """Say whether a stride ends at least ``berth`` (m) from every obstacle."""
     end, middle = along(p, STRIDE * gap, heading), along(p, 0.5 * STRIDE * gap, heading)
     distance = nearest_obstacle(view, end)[1]
     if distance >= (_BERTH + STRIDE) * gap:
         return True
-    wanted = min(_BERTH * gap, 1.01 * nearest_obstacle(view, p)[1])
-    return distance >= wanted and nearest_obstacle(view, middle)[1] >= min(wanted, gap)
+    return distance >= berth and nearest_obstacle(view, middle)[1] >= min(berth, gap)
 
 
 @inner
-def _along_outline(scout: np.void, view: View, onward: Vec, gap: float) -> Vec:
+def _along_outline(scout: np.void, view: View, onward: Vec, gap: float, berth: float) -> Vec:
     """Return the first heading with a free stride, turning away from the obstacle."""
     side = scout["side"]
     heading = scale(-side, rightward(read(scout["heading"]))) if scout["following"] else onward
     for _ in range(_TURNS):
-        if _is_free(view, read(scout["place"]), heading, gap):
+        if _is_free(view, read(scout["place"]), heading, gap, berth):
             break
-        heading = turned(heading, side * 2.0 * math.pi / _TURNS)
+        heading = along(scale(math.cos(_TURN), heading), side * math.sin(_TURN), rightward(heading))
     return heading
 
 
@@ -172,13 +171,6 @@ def _take_stock(scout: np.void, goal: Vec, gap: float) -> None:
         _set_mark(scout)
 
 
-@inner
-def _has_lost_outline(scout: np.void, view: View, gap: float) -> bool:
-    """Say whether what the scout was following has gone, as a teammate or a door may."""
-    apart = nearest_obstacle(view, read(scout["place"]))[1] if scout["following"] else 0.0
-    return apart > (_BERTH + 3.0 * STRIDE) * gap
-
-
 @kernel
 def walk(scout: np.void, view: View, goal: Vec, gap: float, walls: Walls) -> None:
     """Move a scout by one stride, keeping ``gap`` (m) from the obstacles and the arena's walls."""
@@ -188,12 +180,15 @@ def walk(scout: np.void, view: View, goal: Vec, gap: float, walls: Walls) -> Non
     length = min(lost + OPEN * gap, distance)
     in_range = lost == 0.0 or norm(sub(along(p, length, onward), view.eye)) < view.reach
     may_leave = in_range and _is_open(view, p, onward, length, gap)
-    if (may_leave and lost < STRIDE * gap) or _has_lost_outline(scout, view, gap):
+    apart = nearest_obstacle(view, p)[1]
+    gone = scout["following"] and apart > (_BERTH + 3.0 * STRIDE) * gap  # as a teammate may be
+    if gone or (may_leave and lost < STRIDE * gap):
         scout["state"] = PAST
         return
+    berth = min(_BERTH * gap, 1.01 * apart)  # a scout that is too near only has to gain on it
     gaining = lost == 0.0 or not scout["following"]
-    straight = may_leave or (gaining and _is_free(view, p, onward, gap))
-    heading = onward if straight else _along_outline(scout, view, onward, gap)
+    straight = may_leave or (gaining and _is_free(view, p, onward, gap, berth))
+    heading = onward if straight else _along_outline(scout, view, onward, gap, berth)
     x, y = along(p, STRIDE * gap, heading)
     arriving, scout["following"] = not scout["following"], not straight
     write(scout["heading"], heading)

@@ -49,6 +49,7 @@ from mrope_env.filters.steering.progress import FREE, RESTING, STOPPING, Flight
 # Chosen on circle swaps, a door and random goals, with seeds from 1000. Halving or doubling any one
 # of the costs moves the times of arrival by up to a third.
 _FAN = 16  # headings on each side, up to straight back
+_COSINES, _SINES = (f(np.arange(_FAN) * math.pi / _FAN) for f in (np.cos, np.sin))
 _LEFT = 3.0  # what a radian to the left costs, in radians to the right
 _SHUT = 4.0  # what a heading with no room costs: more than any turn to the right
 _LOOK_AHEAD = 0.6  # obstacle gaps
@@ -76,7 +77,7 @@ def _best_heading(ahead: Vec, rows: Floats, count: int, look_ahead: float, limit
         angle = k * math.pi / _FAN
         for side, cost in ((1.0, angle), (-1.0, _LEFT * angle)):
             if cost < least:
-                heading = along(scale(math.cos(angle), ahead), side * math.sin(angle), right)
+                heading = along(scale(_COSINES[k], ahead), side * _SINES[k], right)
                 free = _free_distance(heading, rows, 2 * len(ahead), count, limits)
                 cost += _SHUT * max(1.0 - free / look_ahead, 0.0)
                 if cost < least:
