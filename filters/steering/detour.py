@@ -59,7 +59,6 @@ from mrope_env.filters.steering.progress import (
     stays_at_rest,
 )
 from mrope_env.filters.steering.scout import (
-    OPEN,
     PAST,
     RETURNING,
     SHUT_OUT,
@@ -79,6 +78,7 @@ _IN_EARNEST = 0.2  # share of the input limit. A gentler wish may be for a goal 
 _ALIGNED = 0.9  # least cosine between wish and intent. In a turn, the intent tells of no goal.
 _PATIENCE = 2.0  # times as long as a leg should take, after which the detour is given up
 _GROWTH = (1.0, 1.5, 2.25, 3.4, 5.0)  # how the distance between stops grows with their number
+_WAITS = 2  # times that a stuck drone waits on for a clear way round teammates
 _FLEETING = 0.25  # share of the time that counts as doubt on a detour round teammates
 _GO_ON, _ANY_WAY, _ONLY_A_CLIMB = range(3)  # whether a detour starts, and which
 _FORGETTING = 4.0  # backup times of free flight, after which the goal may well be another
@@ -115,9 +115,8 @@ def _try_side(
         length += STRIDE * gap
     if scout["state"] in (RETURNING, SHUT_OUT) or scout["side"] != side:
         return math.inf
-    gained = norm(sub(goal, view.eye)) - norm(sub(goal, read(scout["nearest"])))
-    if note["crowded"] and scout["state"] != PAST and gained < OPEN * gap:
-        return math.inf  # the teammates will have moved before a way is found
+    if note["crowded"] and scout["state"] != PAST and note["jams"] <= _WAITS:
+        return math.inf  # the teammates will probably have moved before a way is found
     offset, onward = sub(read(scout["place"]), view.eye), unit(sub(goal, view.eye))
     extra = extra_length(length, dot(offset, onward), dot(offset, rightward(onward)))
     return extra if scout["state"] == PAST else _STRIDES * gap - dot(offset, onward)
@@ -232,13 +231,9 @@ def _follow(note: np.void, f: Flight, team: Team, space: Space, limits: Limits) 
     offset, bearings = sub(read(note["aim"]), view.eye), note["bearings"]
     arrived = read(note["aim"]) == read(scout["place"]) and norm(offset) < 2.0 * f.gap
     way = lift(unit(sub(read(bearings["goal"]), view.eye)), f.p)
-    note["doubt"] += limits.dt * max(
-        _is_doubtful(note, f, way, limits), _FLEETING * note["crowded"]
-    )
-    unwanted, growth = (
-        _is_unwanted(note, f, way, limits),
-        _GROWTH[min(note["stops"], len(_GROWTH) - 1)],
-    )
+    doubt = max(_is_doubtful(note, f, way, limits), _FLEETING * note["crowded"])
+    note["doubt"] += limits.dt * doubt
+    unwanted, growth = _is_unwanted(note, f, way, limits), _GROWTH[min(note["stops"], 4)]
     due = norm(sub(view.eye, read(bearings["place"]))) > growth * max(view.reach, 15.0 * f.gap)
     due |= unwanted or note["doubt"] > 2.0 * growth * limits.tau
     if (arrived and scout["state"] == PAST) or (unwanted and note["stops"] == 0):
@@ -345,6 +340,7 @@ def take_detour(note: np.void, f: Flight, team: Team, space: Space, limits: Limi
     stuck, meets_obstacle = is_stuck(note, f, limits), f.barred and note["phase"] == FREE
     if (stuck or meets_obstacle) and _is_in_earnest(f, limits):
         start, note["crowded"], note["waited"] = _ANY_WAY, stuck, 0.0 if stuck else note["waited"]
+        note["jams"] += stuck
     elif meets_obstacle and was_free and _cruises_in_space(f, limits):
         start, note["crowded"] = _ONLY_A_CLIMB, False
     if start != _GO_ON or note["phase"] != FREE:

@@ -34,6 +34,7 @@ Detour = np.dtype(
         ("crowded", np.bool_),  # whether teammates count as obstacles
         ("place", np.float64, 2),  # where it last was when it had got somewhere (m)
         ("waited", np.float64),  # for how long it has been blocked since then (s)
+        ("jams", np.int64),  # how often it has been found stuck since then
         ("calm", np.float64),  # for how long nothing has blocked it (s)
         ("wish", np.float64, 3),  # an earlier wish, to tell when the policy changes its mind
         ("wound", np.float64),  # by how much the wish has turned while it was blocked (rad)
@@ -80,7 +81,7 @@ def is_stuck(note: np.void, f: Flight, limits: Limits) -> bool:
     """Keep count of how long a drone has been blocked in one place."""
     if norm(sub(f.p[:2], read(note["place"]))) > 2.0 * f.gap:
         write(note["place"], f.p)
-        note["waited"] = 0.0
+        note["waited"], note["jams"] = 0.0, 0
     insisting = norm(f.wish) > _INSISTING * limits.max_acceleration
     note["waited"] += limits.dt * (insisting and (f.barred or f.crowded))
     return note["waited"] > _STUCK * limits.tau
