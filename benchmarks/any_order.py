@@ -26,7 +26,8 @@ class AnyOrder(stateful.RuleBasedStateMachine):
     """Hostile drones, and a user who does everything to them that the API allows.
 
     A body may touch something only if that drone, or the one that it touches, has just reported one
-    of the ``ALARMS``. No other status excuses a touch, and neither does a warning.
+    of the ``ALARMS``. A stale state counts too if bodies are late, since commands that were on
+    their way at a reset can leave one drifting unseen. No other status or warning counts.
     """
 
     def __init__(self, front: str, tally: Counter) -> None:
@@ -72,10 +73,11 @@ class AnyOrder(stateful.RuleBasedStateMachine):
             return
         lost = (self.rng.random() < 0.3) & (self.rng.random(rig.p.shape[:2]) < 0.4)
         aims, ramming = self._anywhere(*rig.p.shape[:2]), self.rng.random() < 0.5
+        alarms = ALARMS | FilterStatus.STALE_STATE if rig.late else ALARMS
         for step in range(steps):
             wishes = 9.0 * ((np.roll(rig.p, 1, axis=1) if ramming else aims) - rig.p)
             trace, status = rig.step(wishes, lost & (0 < step < 30))
-            self.excused = np.where(status & ALARMS, GRACE, np.maximum(self.excused - 1, 0))
+            self.excused = np.where(status & alarms, GRACE, np.maximum(self.excused - 1, 0))
             traces.append(trace)
             excused.append(self.excused > 0)
         self.tally["drone-steps"] += np.size(excused)

@@ -103,7 +103,8 @@ class HardwareEnv(SwarmEnv):
 
     def _compile(self, layout: Mission) -> None:
         """Run a simulated step, so that no kernel is compiled while the drones are in the air."""
-        twin: Any = SwarmEnv(Config(target_knowledge=self.config.target_knowledge, polygons=_AWAY))
+        same = {name: getattr(self.config, name) for name in ("target_knowledge", "give_way")}
+        twin: Any = SwarmEnv(Config(polygons=_AWAY, **same))
         options = [("avoid", "shared")]  # the pilot gathers in that, and finds it in the cache
         if (safety := self.safety) is not None:
             options.append((safety.mode, safety.compression))

@@ -28,8 +28,8 @@ class Stage(enum.IntEnum):
     REGROUP = 3
     PLANNER = 4
     DETOUR = 5
-    GIVE_WAY = 6
-    UNBLOCK = 7
+    UNBLOCK = 6
+    GIVE_WAY = 7
     MAKE_ROOM = 8
     EVADE = 9
     GUARD = 10

@@ -117,3 +117,18 @@ def test_polygons_are_stored_and_drawn(tmp_path):
     (picture,) = (tmp_path / "flight").glob("*.png")
     for pixels in (env.render(), np.array(Image.open(picture))[..., :3]):
         assert (np.abs(pixels / 255 - to_rgb(FURNITURE)).max(axis=2) < 0.003).sum() > 1000
+
+
+@pytest.mark.parametrize("physics", ["point_mass", "pybullet"])
+@pytest.mark.parametrize(
+    "shape", [[[1, -2], [1, 2]], [[1, -2], [2, -2], [2, 2], [-1, 2], [-1, 1], [1, 1]]]
+)
+def test_a_line_or_a_concave_outline_is_hit_bare_and_not_behind_the_guard(shape, physics):
+    scene = {"n_drones": 1, "n_trees": 0, "start_positions": [[0, 0]], "target_path": [[-1, -1]]}
+    for mode in (None, "guard"):
+        env = make(mode, **scene, polygons=[shape], physics=physics, max_cycles=40)
+        env.reset(seed=0)
+        while env.agents:
+            terminated = env.step({"drone_0": np.float32([1, 0])})[2]["drone_0"]
+        assert terminated == (mode is None)
+        assert 0.8 < env.unwrapped.snapshot().positions[0, 0] < 1.05
