@@ -20,6 +20,7 @@ _EXAMPLES = {
     "floor": 0.0,
     "ceiling": 2.5,
     "sensing_range": 2.5,
+    "mover_range": 6.0,
     "ellipse_bound": 1.5,
     "max_cycles": 1000,
     "render_mode": "rgb_array",

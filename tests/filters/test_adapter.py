@@ -124,7 +124,7 @@ def test_agents_may_join_and_leave():
     env.reset()
     for _ in range(100):
         seats, plant = ["abc".index(agent) for agent in env.agents], env.unwrapped.plant
-        wishes = (-plant.p - (0, 0.3, 0) - plant.v).clip(-1.5, 1.5)
+        wishes = (-3 * (plant.p + np.array([0, 0.3, 0])) - plant.v).clip(-1.5, 1.5)
         infos = env.step({"abc"[k]: wishes[k] for k in seats})[4]
         assert {agent: info["filter_status"] for agent, info in infos.items()} == {
             "abc"[k]: "ok" for k in seats
