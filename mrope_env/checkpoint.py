@@ -16,6 +16,11 @@ from mrope_env.files.text import check_version
 from mrope_env.filters.batch import BatchFilter
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.graph import Graph
+from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.settings import Limits
+from mrope_env.filters.steering.bearings import FAR
+from mrope_env.filters.steering.progress import FOLLOWING, no_detours
+from mrope_env.filters.steering.scout import send
 from mrope_env.task.task import Task
 from mrope_env.tuning import TUNABLE
 from mrope_env.world.mission import Mission
@@ -97,6 +102,28 @@ def check_state(task: Task, safety: BatchFilter | None, state: Any) -> None:
             )
 
 
+def _detours_of_version_1(notes: np.ndarray, traces: Floats, limits: Limits) -> np.ndarray:
+    """Return detours (N,) for those that were kept as traces (N, L, 2) of points (m).
+
+    Each goes on from the point that its drone was heading for, round the same side.
+    """
+    detours = no_detours(1, len(notes))[0]
+    for name in ("seconds", "crowded", "place", "waited"):
+        detours[name] = notes[name]
+    detours["scout"]["side"] = np.where(notes["left"], -1.0, 1.0)
+    for drone in np.flatnonzero(notes["count"]):
+        detour, trace, aim = detours[drone], traces[drone], notes["aim"][drone]
+        scout, speed = detour["scout"], np.linalg.norm(notes["intent"][drone])
+        goal = trace[0] + FAR * notes["intent"][drone] / speed
+        stride = np.diff(trace, axis=0)[max(aim - 1, 0)]
+        send(scout, tuple(trace[aim]), scout["side"], limits.obstacle_gap)
+        scout["following"], scout["heading"] = True, stride / np.linalg.norm(stride)
+        scout["nearest"] = trace[np.linalg.norm(trace[: aim + 1] - goal, axis=1).argmin()]
+        detour["phase"], detour["speed"], detour["aim"][:2] = FOLLOWING, speed, trace[aim]
+        detour["bearings"] = True, goal, trace[0]
+    return detours
+
+
 def load_world(
     task: Task, safety: BatchFilter | None, world: int, state: State
 ) -> np.random.Generator:
@@ -107,8 +134,11 @@ def load_world(
     restore(task, world, state["task"])
     if safety is not None:
         safety.restart(world, mission.obstacles, mission.links, task.scene)
-        # Version 1 kept a detour in another form. A drone that was on one plans it again.
-        restore(safety, world, capture(safety, world) | state["filter"])
+        saved = state["filter"]
+        if "notes" in saved:
+            detours = _detours_of_version_1(saved["notes"], saved["points"], safety.limits)
+            saved = capture(safety, world) | saved | {"detours": detours}
+        restore(safety, world, saved)
     generator = np.random.default_rng(0)
     generator.bit_generator.state = state["generator"]
     return generator

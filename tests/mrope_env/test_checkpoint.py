@@ -138,6 +138,19 @@ def test_a_stored_state_of_version_1_goes_on():
     np.testing.assert_allclose(env.step(hold(env))[0]["drone_0"], expected, atol=1e-5)
 
 
+@pytest.mark.parametrize("case", range(6))
+def test_a_detour_in_a_state_of_version_1_goes_on_round_the_same_side(case):
+    """The fixture has the way that release 717dcd9 flew on from each state, out of a pocket."""
+    settings, state, way = pickle.loads((FIXTURES / "v3" / "detours.pickle").read_bytes())[case]
+    env, flown = make("avoid", **settings), []
+    env.set_state(state)
+    assert env.get_state()["filter"]["detours"]["phase"].all()
+    for _ in way:
+        env.step(hold(env, (1, 0)))
+        flown.append(env.unwrapped.snapshot().positions[0])
+    np.testing.assert_allclose(flown, way, atol=0.1)
+
+
 def test_a_stored_state_of_version_2_goes_on_with_its_detours_and_tracks():
     state, expected = pickle.loads((FIXTURES / "v4" / "state.pickle").read_bytes())
     env = SafetyFilterWrapper(mrope_env.parallel_env(FIXTURES / "v4" / "scenario.toml"))
