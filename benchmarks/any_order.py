@@ -121,9 +121,8 @@ class AnyOrder(stateful.RuleBasedStateMachine):
         worlds = self.rng.permutation(len(rig.p))[: self.rng.integers(1, 3)].tolist()
         for world in worlds:
             places = self._free_places(count, rig.obstacles[world])
-            places[1] = (
-                places[1] if safe else places[0] + self.rng.uniform(-0.1, 0.1, places.shape[1])
-            )
+            if not safe:
+                places[1] = places[0] + self.rng.uniform(-0.1, 0.1, places.shape[1])
             rig.teleport(world, places)
         self.excused[worlds] = 0
         try:
@@ -131,6 +130,8 @@ class AnyOrder(stateful.RuleBasedStateMachine):
         except UnsafeStartError:
             assert not safe, "a safe start was refused"
             rig.restart(worlds, recover=True)
+        else:
+            assert safe or "adapter" in self.front, "a heap was accepted"  # an adapter recovers
 
     @stateful.rule()
     def recover_in_flight(self) -> None:

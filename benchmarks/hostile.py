@@ -20,9 +20,12 @@ class Room(NamedTuple):
     downwash: float
 
     def rooms(self, trace: Floats) -> tuple[float, float]:
-        """Return the least room between two rims, and from a rim to anything else (m)."""
+        """Return the least room between two rims, and from a rim to anything else (m).
+
+        The second is exact only up to 0.1 m, which is more than the margins promise.
+        """
         radii = self.radii[: len(trace)]
-        others = room_to_obstacles(trace, radii, self.trees, self.polygons, self.box)
+        others = room_to_obstacles(trace, radii, self.trees, self.polygons, self.box, enough=0.1)
         return room_between(trace, radii, self.downwash), others
 
 

@@ -78,10 +78,8 @@ def cross(crowd: Floats, seed: int, sight: dict[str, float], **settings: Any) ->
         movers = sightings(crowd, step, sight, rng)
         u = safety.step(p, v, go_to_goal(goals - p, v), movers=movers).accelerations
         here = np.flatnonzero(np.isfinite(crowd[step, :, 0]))
-        trace, walks = (
-            parabola(p, v, u, DT, 3),
-            np.linspace(*crowd[step : step + 2, here], 3, axis=1),
-        )
+        trace = parabola(p, v, u, DT, 3)
+        walks = np.linspace(*crowd[step : step + 2, here], 3, axis=1)
         near = np.linalg.norm(p[:, None] - crowd[step, here], axis=2) < 1.0
         excused[:, here] |= near & np.isnan(crowd[step - 1, here, 0])
         least[:, here] = np.fmin(least[:, here], least_along(trace[:, None] - walks))

@@ -61,7 +61,10 @@ def _room_to_prism(trace: Floats, radii: Floats, prism: tuple, grown: float, lea
         return np.hypot(level.clip(0.0), vertical.clip(0.0)) - radii
 
     chords = np.stack([trace[:, :-1], trace[:, 1:]], axis=2).reshape(-1, 2, 3)
-    radii = np.repeat(radii, trace.shape[1] - 1)
+    radii, (low, high) = np.repeat(radii, trace.shape[1] - 1), np.reshape(shape.bounds, (2, 2))
+    off_the_box = np.maximum(low - chords[..., :2].max(axis=1), chords[..., :2].min(axis=1) - high)
+    near = off_the_box.max(axis=1) - grown - radii < least  # the rest need not go to shapely
+    chords, radii = chords[near], radii[near]
     while len(chords):
         doubtful = bound(chords) < least - 1e-4
         chords, radii, middles = chords[doubtful], radii[doubtful], chords[doubtful].mean(axis=1)

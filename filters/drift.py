@@ -23,9 +23,10 @@ def _adopt_if_near(
     for part in range(2):
         for new, old in zip(given[part].flat, expected[part].flat):  # noqa: B905
             near &= bool(abs(new - old) <= slack[part])
-    for part in range(2 * near):
-        for i, new in enumerate(given[part].flat):
-            expected[part].flat[i] = new
+    if near:
+        for part in range(2):
+            for i, new in enumerate(given[part].flat):
+                expected[part].flat[i] = new
     return near
 
 
@@ -65,9 +66,7 @@ class DriftWatch:
                     "with `stale`, and the filter will predict it."
                 )
         error = rounding()
-        if (
-            error > self._slack[0]
-        ):  # keep what the answers tell, within what the rounding leaves open
+        if error > self._slack[0]:  # keep what the answers tell, as far as the rounding allows
             p = np.clip(expected[0], p - error, p + error)
         off_course, off_speed = (
             np.abs(a - b).max(axis=2) for a, b in zip((p, v), expected, strict=True)

@@ -32,10 +32,8 @@ def _offsets(state: FilterState, positions: Floats) -> Floats:
 def _feedback(state: FilterState, positions: Floats, velocities: Floats) -> Floats:
     """Return kp (p_ref - p) + kv (v_ref - v), or zero for a body that is not measured."""
     (p, v, _), response = state.reference.before_end(state.delay), _response(state)
-    pull = _POSITION_GAIN / response**2 * (p - positions) + _VELOCITY_GAIN / response * (
-        v - velocities
-    )
-    limit = state.batch.limits.max_acceleration
+    kp, kv = _POSITION_GAIN / response**2, _VELOCITY_GAIN / response
+    pull, limit = kp * (p - positions) + kv * (v - velocities), state.batch.limits.max_acceleration
     return np.where(np.isfinite(pull), pull.clip(-limit, limit), 0.0)
 
 

@@ -122,7 +122,7 @@ class _CompileNotice(event.Listener):
             on_terminal = sys.stderr is not None and sys.stderr.isatty()
             _log.log(
                 logging.WARNING if on_terminal else logging.INFO,
-                "Compiling MRoPE's kernels. This happens once and takes up to a minute.",
+                "Compiling MRoPE's kernels. This happens once and takes a minute or two.",
             )
 
     def on_end(self, ended: event.Event) -> None:

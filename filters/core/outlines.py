@@ -91,8 +91,8 @@ def _merged(triangles: list[Floats]) -> list[Floats]:
     return pieces
 
 
-def _cut(what: str, corners: Floats) -> list[Floats]:
-    """Return the convex pieces of an outline that is not convex. It may touch itself."""
+def _cut(corners: Floats) -> list[Floats]:
+    """Return the convex pieces of an outline that is not convex, or none if it crosses itself."""
     import shapely
 
     origin = corners[0]  # shapely then sees small numbers, on any map
@@ -102,7 +102,7 @@ def _cut(what: str, corners: Floats) -> list[Floats]:
         return [_anticlockwise(hull) + origin]
     shape = shapely.make_valid(shapely.Polygon(ring))
     if abs(shape.area - abs(_signed_area(corners - origin))) > _ROUNDING**2:
-        raise InputError(f"{what} crosses itself. List its corners in order around it.")
+        return []
     pieces: list[Floats] = []
     for part in shapely.get_parts(shapely.get_parts(shape)):
         if part.area > 0.0:
@@ -120,11 +120,14 @@ def convex_pieces(what: str, corners: Floats) -> list[Floats]:
     Corners that are all in line make one piece of two corners. An outline that is convex but for
     the rounding of its corners makes one piece too: its convex hull.
     """
-    return _pieces_of(what, corners.astype(np.float64).tobytes())
+    pieces = _pieces_of(corners.astype(np.float64).tobytes())
+    if not pieces:
+        raise InputError(f"{what} crosses itself. List its corners in order around it.")
+    return pieces
 
 
 @lru_cache(maxsize=4096)  # an adapter gives the same outlines again at every step
-def _pieces_of(what: str, numbers: bytes) -> list[Floats]:
+def _pieces_of(numbers: bytes) -> list[Floats]:
     corners = np.frombuffer(numbers).reshape(-1, 2).copy()
     turns = _turns(corners)
     if np.abs(np.sin(turns)).max() < _STRAIGHT:
@@ -134,4 +137,4 @@ def _pieces_of(what: str, numbers: bytes) -> list[Floats]:
     once_round = abs(sense * turns.sum() - 2.0 * math.pi) < 0.1
     if once_round and (sense * turns).min() >= -_STRAIGHT and np.abs(turns).max() < math.pi:
         return [np.ascontiguousarray(corners[::sense])]
-    return _cut(what, corners)
+    return _cut(corners)

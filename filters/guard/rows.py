@@ -83,6 +83,13 @@ def enter_world(world: int, team: Team, space: Space, limits: Limits) -> None:
     file_points(space.cells, team.positions[world], space.reach[world], limits.squash)
 
 
+@inner
+def senses_teammate(p: Vec, seat: tuple[int, int], other: int, team: Team, space: Space) -> bool:
+    """Say whether another drone is in range of the one at p. No stage may use one that is not."""
+    offset = sub(point(team.positions[seat[0]], other, p), p)
+    return other != seat[1] and norm(offset) <= space.reach[seat[0]]
+
+
 class Tally(NamedTuple):
     """How far a drone's rows have got."""
 

@@ -31,7 +31,7 @@ from mrope_env.filters.core.vectors import (
 )
 from mrope_env.filters.core.view import View, band_around, is_clear, look_within
 from mrope_env.filters.guard.braking import full_braking
-from mrope_env.filters.guard.rows import Space
+from mrope_env.filters.guard.rows import Space, senses_teammate
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import Team
 from mrope_env.filters.steering.bearings import take_bearing
@@ -94,7 +94,7 @@ def _surroundings(f: Flight, crowded: bool, team: Team, space: Space, limits: Li
         other = space.cells.found[slot]
         offset = sub(point(positions, other, m), f.p)
         level = len(m) == 2 or abs(times(m, offset)[-1]) < limits.drone_gap
-        if other != f.drone and level and norm(offset) <= reach:
+        if level and senses_teammate(f.p, (f.world, f.drone), other, team, space):
             put(space.sensed, count, at(positions, other))
             radius = limits.drone_gap - limits.obstacle_gap + space.excess[f.world, other]
             space.sensed[count, 2], count = radius, count + 1
@@ -187,10 +187,8 @@ def _climb(note: np.void, f: Flight, limits: Limits) -> Vec:
     way = recall(note["way"], f.p)
     if (offset == after and dot(after, way) < STRIDE * f.gap) or _is_unwanted(note, f, way, limits):
         note["phase"] = FREE
-    speed = (
-        note["speed"] if offset == after else min(note["speed"], 2.0 * norm(offset) / limits.tau)
-    )
-    return scale(speed, unit(offset))
+    slowing = math.inf if offset == after else 2.0 * norm(offset) / limits.tau
+    return scale(min(note["speed"], slowing), unit(offset))
 
 
 @inner

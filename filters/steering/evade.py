@@ -32,7 +32,7 @@ from mrope_env.filters.core.vectors import (
     within,
 )
 from mrope_env.filters.core.view import band_around, look_within, nearest_obstacle
-from mrope_env.filters.guard.rows import Space, enter_world
+from mrope_env.filters.guard.rows import Space, enter_world, senses_teammate
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import BRAKING, FilterStatus, Team
 from mrope_env.filters.steering.forecast import (
@@ -40,7 +40,7 @@ from mrope_env.filters.steering.forecast import (
     STAGES,
     Forecast,
     Situation,
-    balancing_post,
+    balancing_station,
     forecast,
     forecast_movers,
 )
@@ -90,9 +90,8 @@ def _best_level(s: Situation, limits: Limits) -> Choice:
     best = _better(best, rise, s, limits)
     for k in range(_NUDGES):
         heading = lift(turned((1.0, 0.0), 0.75 * math.pi * k), s.p)
-        best = _better(
-            best, within(along(best.velocity, _NUDGE * speed, heading), speed), s, limits
-        )
+        nudged = within(along(best.velocity, _NUDGE * speed, heading), speed)
+        best = _better(best, nudged, s, limits)
     return best
 
 
@@ -128,11 +127,10 @@ def _may_climb(p: Vec, gap: float, movers: Floats, world: int, space: Space) -> 
 @inner
 def _sense_teammates(p: Vec, seat: tuple[int, int], team: Team, space: Space, found: Floats) -> int:
     """Write the positions and velocities of those in range to ``found`` (N, 2, D), and count."""
-    (world, drone), count = seat, 0
+    world, count = seat[0], 0
     for other in space.cells.found[: count_around(space.cells, p)]:
-        there = point(team.positions[world], other, p)
-        if other != drone and norm(sub(there, p)) <= space.reach[world]:
-            put(found[count], 0, there)
+        if senses_teammate(p, seat, other, team, space):
+            put(found[count], 0, point(team.positions[world], other, p))
             put(found[count], 1, point(team.velocities[world], other, p))
             count += 1
     return count
@@ -206,7 +204,7 @@ def _evade(
                 walks=notes.walks,
                 teammates=notes.teammates[:count],
                 path=path,
-                post=balancing_post(notes.teammates[:count], path),
+                station=balancing_station(notes.teammates[:count], path),
                 stride=sight.horizon / STAGES,
             )
             forecast_movers(s, sight, limits)
@@ -217,12 +215,11 @@ class Evasion:
     """Steers the N drones in each of W worlds round movers.
 
     Attributes:
-        sight: How they see them.
         tracks: (W, N, T, 5) the movers that each drone is tracking, if sightings are noisy.
     """
 
     def __init__(self, sight: Sight, limits: Limits, shape: tuple[int, int]) -> None:
-        self.sight, self._limits = sight, limits
+        self._sight, self._limits = sight, limits
         self.tracks = np.zeros((*shape, TRACKS if sight.noise else 0, IN_USE + 1))
         self._no_paths = np.zeros((shape[0], 1, 0, 2))
 
@@ -242,4 +239,4 @@ class Evasion:
             teammates=np.empty((team.inputs.shape[1], 2, team.inputs.shape[2])),
         )
         paths = self._no_paths if paths is None else paths
-        _evade(team, movers, paths, space, self._limits, self.sight, notes)
+        _evade(team, movers, paths, space, self._limits, self._sight, notes)

@@ -7,7 +7,7 @@ is slowed by teammates, obstacles and walls as the guard would slow it. The flig
 
 where ``short`` is by how much a distance falls under the one wanted, as a share of it. The berth
 wanted from a mover grows with how far it will have walked, since it may turn. ``stray`` is how far
-the drone is from the post that would put its team's centroid on a target that they follow.
+the drone is from its station: the place that puts its team's centroid on the target, if any.
 """
 
 import math
@@ -49,8 +49,8 @@ _TURNING = 0.145  # share of the distance that a mover will have walked, on top 
 _DRONE_BERTH = 2.2  # gaps, so that a drone does not block a teammate's escape
 _MOVER_WEIGHT, _DRONE_WEIGHT, _TARGET_WEIGHT = 2000.0, 80.0, 1.5  # the last in 1/m^2
 _FADING = 2.8  # the fade at the end of the forecast is exp(-_FADING)
-_NEAR_POST = 0.3  # (m) within which a drone does not count as straying
-_FURTHEST_POST = 2.5  # (m) from the target
+_NEAR_STATION = 0.3  # (m) within which a drone does not count as straying
+_FURTHEST_STATION = 2.5  # (m) from the target
 _CATCHING_UP = 1.0  # (s) in which it makes up for straying
 
 
@@ -66,7 +66,7 @@ class Situation(NamedTuple):
     walks: Floats  # (STAGES + 1, >= K, 4) from ``forecast_movers``
     teammates: Floats  # (M, 2, D) the positions and velocities of those in range
     path: Floats  # (T + 1, 2) the target's, or empty
-    post: Vec  # where it should be, relative to the target (m)
+    station: Vec  # where it should be, relative to the target (m)
     stride: float  # of one stage (s)
 
 
@@ -166,23 +166,23 @@ def _near_teammates(p: Vec, time: float, s: Situation, limits: Limits) -> float:
 
 
 @inner
-def balancing_post(teammates: Floats, path: Floats) -> Vec:
+def balancing_station(teammates: Floats, path: Floats) -> Vec:
     """Return the offset (m) from the target that puts the centroid of the drones in range on it.
 
     So a team parts round a walker, where all would otherwise swerve to the same side.
     """
-    post = (0.0, 0.0)
+    station = (0.0, 0.0)
     for k in range(len(teammates) if len(path) else 0):
-        post = add(post, sub(at(path, 0), at(teammates[k], 0)))
-    return scale(min(norm(post), _FURTHEST_POST), unit(post))
+        station = add(station, sub(at(path, 0), at(teammates[k], 0)))
+    return scale(min(norm(station), _FURTHEST_STATION), unit(station))
 
 
 @inner
 def _after_target(p: Vec, time: float, s: Situation, limits: Limits) -> tuple[Vec, float]:
     """Return the velocity (m/s) that follows the target, and how far (m) the drone has strayed."""
     k = max(min(int(time / limits.dt), len(s.path) - 1), 1)
-    offset = sub(add(at(s.path, k), s.post), p[:2])
-    stray = max(norm(offset) - _NEAR_POST, 0.0)
+    offset = sub(add(at(s.path, k), s.station), p[:2])
+    stray = max(norm(offset) - _NEAR_STATION, 0.0)
     onward = scale(1.0 / limits.dt, sub(at(s.path, k), at(s.path, k - 1)))
     wanted = along(onward, stray / _CATCHING_UP, unit(offset))
     return lift(shortened(wanted, limits.max_speed), p), stray

@@ -33,7 +33,7 @@ from mrope_env.filters.core.vectors import (
     unit,
 )
 from mrope_env.filters.core.view import View, band_around, is_clear, look_within
-from mrope_env.filters.guard.rows import Space, enter_world
+from mrope_env.filters.guard.rows import Space, enter_world, senses_teammate
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import BRAKING, Team
 from mrope_env.filters.steering.intent import drive, intended_velocity, sought_velocity
@@ -61,10 +61,7 @@ Request = np.dtype(
         # What it keeps to itself:
         ("serving", np.int64),  # ``serves`` and ``rank``, as the next message will have them
         ("lent_rank", np.int64),
-        (
-            "displaced",
-            np.bool_,
-        ),  # whether it has left its parking place for another, and is not back
+        ("displaced", np.bool_),  # whether it has yet to get back to where it was parked
         ("home", np.float64, 2),  # where it stood when it began to give way (m)
         ("escape", np.float64, 2),  # the direction in which it backs away, or zero
         ("seconds", np.float64),  # for how much longer it will give way
@@ -91,10 +88,8 @@ def _compose(
     elif note["phase"] == FOLLOWING and not note["crowded"]:
         way = unit(sub(read(note["aim"]), p))
     slow = norm(way) > 0.0 and note["calm"] == 0.0 and dot(v, way) < 0.25 * limits.max_speed
-    own["held_up"] = (
-        own["held_up"] + limits.dt if slow else max(own["held_up"] - 2 * limits.dt, 0.0)
-    )
-    own["held_up"] = min(own["held_up"], 2.0 * _DEADLOCK * limits.tau)
+    held_up = own["held_up"] + limits.dt if slow else own["held_up"] - 2 * limits.dt
+    own["held_up"] = min(max(held_up, 0.0), 2.0 * _DEADLOCK * limits.tau)
     note["waited"] = max(note["waited"] - _FORBEARANCE * limits.dt, 0.0)
     own["displaced"] &= own["serving"] > 0 or norm(way) > 0.0
     rank = -drone - _DEMOTION * own["displaced"]
@@ -104,10 +99,15 @@ def _compose(
 
 
 @inner
-def _off_the_way(x: Vec, start: Vec, way: Vec, gap: float) -> float:
-    """Return how far (m) x is from the way that a drone at ``start`` asks for."""
+def _to_the_way(x: Vec, start: Vec, way: Vec, gap: float) -> Vec:
+    """Return the offset (m) from x to the way that a drone at ``start`` asks for."""
     offset = sub(start, x)
-    return norm(nearest_on_segment(offset, along(offset, _WAY * gap, way)))
+    return nearest_on_segment(offset, along(offset, _WAY * gap, way))
+
+
+@inner
+def _off_the_way(x: Vec, start: Vec, way: Vec, gap: float) -> float:
+    return norm(_to_the_way(x, start, way, gap))
 
 
 @inner
@@ -128,12 +128,12 @@ def _listen(
     """Begin to give way, if a teammate in range asks for the spot where the drone is."""
     (world, drone), m = seat, limits.squash
     positions, own = team.positions[world], requests[drone]
-    for slot in range(count_around(space.cells, point(positions, drone, m))):
-        other = space.cells.found[slot]
-        offset = sub(point(positions, drone, m), point(positions, other, m))
+    p = point(positions, drone, m)
+    for other in space.cells.found[: count_around(space.cells, p)]:
+        offset = sub(p, point(positions, other, m))
         gap = limits.drone_gap + space.excess[world, drone] + space.excess[world, other]
-        near = norm(times(m, offset)) < 1.5 * gap and norm(offset) <= space.reach[world]
-        if other == drone or not near or not _outranks(requests[other], own, drone, limits):
+        near = norm(times(m, offset)) < 1.5 * gap and senses_teammate(p, seat, other, team, space)
+        if not (near and _outranks(requests[other], own, drone, limits)):
             continue
         way = read(requests[other]["way"])
         if dot(offset[:2], way) <= 0.0 or _off_the_way(offset[:2], (0.0, 0.0), way, gap) >= gap:
@@ -160,8 +160,10 @@ def _best_spot(view: View, start: Vec, way: Vec, gaps: tuple[float, float], limi
             passing = norm(nearest_on_segment(sub(view.eye, start), sub(spot, start)))
             if not (inside and passing > 0.9 * gap and is_clear(view, spot, 0.95 * to_obstacles)):
                 break
-            cost = 4.0 * max(1.1 - _off_the_way(spot, start, way, gap) / gap, 0.0) + 0.3 * distance
-            cost -= 0.4 * distance * max(dot(heading, way), 0.0) * (cost > 0.3 * distance + 1.0)
+            blocking = 4.0 * max(1.1 - _off_the_way(spot, start, way, gap) / gap, 0.0)
+            cost = blocking + 0.3 * distance
+            if blocking > 1.0:  # where the way cannot be freed, it pays to retreat along it
+                cost -= 0.4 * distance * max(dot(heading, way), 0.0)
             if cost < least:
                 best, least = sub(spot, view.eye), cost
     return best
@@ -196,9 +198,7 @@ def _step_aside(
     wanted = scale(0.7 * limits.max_speed, unit(offset))
     if norm(offset) == 0.0:
         wanted = intended_velocity(v, wish, limits)
-        inward = unit(
-            nearest_on_segment(sub(start, p[:2]), along(sub(start, p[:2]), _WAY * gap, way))
-        )
+        inward = unit(_to_the_way(p[:2], start, way, gap))
         wanted = along(wanted, -max(dot(wanted, inward), 0.0), inward)
     write(own["escape"], unit(offset) if norm(offset) > 0.0 else offset)
     u = drive(v, wanted, limits)
@@ -240,12 +240,5 @@ def give_way(
             _listen(requests[world], (world, drone), team, space, limits)
             if own["serving"]:
                 notes[world, drone]["phase"], notes[world, drone]["waited"] = FREE, 0.0
-                _step_aside(
-                    own,
-                    requests[world, own["serving"] - 1],
-                    (world, drone),
-                    at(wishes[world], drone),
-                    team,
-                    space,
-                    limits,
-                )
+                asker, wish = requests[world, own["serving"] - 1], at(wishes[world], drone)
+                _step_aside(own, asker, (world, drone), wish, team, space, limits)

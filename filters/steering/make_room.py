@@ -9,7 +9,7 @@ from mrope_env.filters.core.cause import Kind, Stage, blame, thing
 from mrope_env.filters.core.cells import count_around
 from mrope_env.filters.core.jit import Bools, kernel
 from mrope_env.filters.core.vectors import add, norm, point, put, scale, sub, times, unit
-from mrope_env.filters.guard.rows import Space, enter_world
+from mrope_env.filters.guard.rows import Space, enter_world, senses_teammate
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import Team
 from mrope_env.filters.steering.intent import drive
@@ -31,7 +31,7 @@ def make_room(team: Team, space: Space, limits: Limits, broken: Bools) -> None:
                 other = space.cells.found[slot]
                 offset = sub(p, point(positions, other, m))
                 near = _NEARBY * (limits.drone_gap + excess[drone] + excess[other])
-                sensed = norm(offset) <= space.reach[world]
+                sensed = senses_teammate(p, (world, drone), other, team, space)
                 if broken[world, other] and sensed and norm(times(m, offset)) < near:
                     away, helped = add(away, unit(offset)), thing(Kind.DRONE, other)
             if norm(away) > 0.0:

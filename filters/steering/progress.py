@@ -11,7 +11,7 @@ from mrope_env.filters.settings import Limits
 from mrope_env.filters.steering.bearings import Bearings
 from mrope_env.filters.steering.scout import Scout, read, write
 
-_INSISTING = 0.6  # the same for teammates, whose goals are often nearer each other than the gap
+_INSISTING = 0.6  # share of the input limit. A gentler wish may be for a goal inside a gap.
 _STUCK = 4.0  # backup times without moving two gaps. A crowd that is still flowing takes fewer.
 STILL = 0.05  # share of the speed limit
 _LAPS = 1.5  # round its goal, after which a drone rests

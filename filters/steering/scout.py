@@ -82,9 +82,8 @@ def start_afresh(scout: np.void, gap: float) -> None:
 def _is_open(view: View, p: Vec, onward: Vec, length: float, gap: float) -> bool:
     """Say whether a drone fits along a line (m). It may start at the very gap from an obstacle."""
     end, off = along(p, length, onward), along(p, min(STRIDE * gap, length), onward)
-    return is_clear_between(view, off, end, 1.005 * gap) and is_clear_between(
-        view, p, off, 0.99 * gap
-    )
+    clear_ahead = is_clear_between(view, off, end, 1.005 * gap)
+    return clear_ahead and is_clear_between(view, p, off, 0.99 * gap)
 
 
 @inner

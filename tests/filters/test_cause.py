@@ -43,10 +43,8 @@ LID = {"corners": trips.rectangle(-1, 1, -1, 1), "bottom": 0.2, "top": 0.3}
 )
 def test_the_stage_and_the_thing_are_named(kind, options, start, wish, more, expected):
     p = np.array([[0, 0, 0], [-5, 5, 0]])[:, : len(wish)]
-    safety, start = (
-        kind(**{"mode": "guard"} | options),
-        {"positions": p, "velocities": 0 * p} | start,
-    )
+    safety = kind(**{"mode": "guard"} | options)
+    start = {"positions": p, "velocities": 0 * p} | start
     safety.reset(**start)
     result = safety.step(start["positions"], start["velocities"], [wish, 0 * p[0]], **more)
     assert str(result.cause[0]) == expected

@@ -3,7 +3,9 @@
 import copy
 import pickle
 import warnings
+from collections import defaultdict
 
+import numba
 import numpy as np
 import pytest
 
@@ -11,7 +13,7 @@ from benchmarks import trips
 from benchmarks.fronts import FRONTS, rig_for
 from benchmarks.referee import room_between, room_to_obstacles
 from mrope_env import Config, InputError
-from mrope_env.filters import FilterStatus, GuardedReference, SafetyFilter
+from mrope_env.filters import FilterStatus, GuardedReference, SafetyFilter, batch
 from mrope_env.hardware.setpoints import Setpoints
 from tests.helpers import glide, python
 
@@ -169,10 +171,8 @@ def test_a_recovering_reset_keeps_obstacles_and_radii(front):
 @pytest.mark.parametrize("order", [[2, 0, 1], [2, 0], [0, 1, 2]])
 def test_row_k_goes_to_the_kth_listed_world(kind, order):
     safety, p = kind(mode="guard"), np.array([[[0.0, 0]], [[0, 10]], [[0, 20]]])
-    trees, radii = (
-        np.dstack([np.add(p, [1.5, 0]), np.full((3, 1, 1), 0.3)]),
-        np.array([[0.1], [0.2], [0.3]]),
-    )
+    trees = np.dstack([np.add(p, [1.5, 0]), np.full((3, 1, 1), 0.3)])
+    radii = np.array([[0.1], [0.2], [0.3]])
     safety.reset(p, 0 * p)
     safety.reset(p[order], 0 * p[order], trees[order], radii=radii[order], worlds=order)
     *_, (end, _, _) = glide(safety, p, 0 * p, lambda p, v: 0 * p + [1.5, 0], 60)
@@ -235,10 +235,8 @@ def test_a_team_that_grows_unannounced_is_told_how_to_go_on(kind):
 @pytest.mark.parametrize("table", [0.0, 0.75])
 @pytest.mark.parametrize("height", [0.0, 0.03, 0.1])
 def test_drones_take_off_from_the_floor_or_a_table_and_never_sink(front, table, height):
-    rig, p = (
-        rig_for(front, floor=0, ceiling=2.5),
-        np.array([[0, 0, table + height], [1, 0, table + height]]),
-    )
+    rig = rig_for(front, floor=0, ceiling=2.5)
+    p = np.array([[0, 0, table + height], [1, 0, table + height]])
     rig.start(p, polygons=[{"corners": trips.rectangle(-1, 2, -1, 1), "top": table}] * (table > 0))
     pressed, _ = fly(rig, 10, [0, 0, -1.5])
     goals = np.add(p, [0, 0, 1])
@@ -271,6 +269,29 @@ def test_bad_input_leaves_the_filter_as_it_was(kind, bad):
             call()
     ends = [list(glide(s, p, v, lambda p, v: [[1.5, 0]], 20))[-1][0] for s in (safety, *twins)]
     assert (ends[0] == ends[1]).all() and (ends[0] == ends[2]).all()
+
+
+@both_kinds
+@pytest.mark.parametrize("axes", [2, 3])
+def test_no_form_of_input_changes_the_types_that_pinned_kernels_get(kind, axes, monkeypatch):
+    types = defaultdict(set)
+    for name in ("_admit", "_unblock", "_guard"):
+        record = types[name].add
+        monkeypatch.setattr(batch, name, lambda key, *a, record=record: record(numba.typeof(a)))
+    p = np.arange(4.0 * axes).reshape(2, 2, axes)
+    strided, read_only = np.repeat(p, 2, axis=2)[..., ::2], np.broadcast_to(p, p.shape)
+    scenes = (
+        {},
+        {"trees": [[-9, 0, 1]], "polygons": [np.int32(L_SHAPE) - 9], "radii": np.ones(2) / 4},
+    )
+    options = {}, {"max_speed": 1, "dt": np.float32(0.125), "arena": (99, 99), "downwash": 2}
+    for form in (p, p[0], p.tolist(), np.float32(p), np.int32(p), p.copy("F"), strided, read_only):
+        for scene, settings in zip(scenes, options, strict=True):
+            safety = kind(mode="avoid", **settings)
+            safety.reset(form, np.zeros_like(form), **scene)
+            safety.step(form, np.zeros_like(form), form)
+            safety.step(form, form, form, stale=np.ones(np.shape(form)[:-1], dtype=bool))
+    assert [len(found) for found in types.values()] == [1, 1, 1]
 
 
 def test_another_library_may_compile_a_jitclass():

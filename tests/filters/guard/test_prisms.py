@@ -21,21 +21,10 @@ def test_the_half_space_is_that_of_the_nearest_points(seed, count):
     corners = corners[ConvexHull(corners).vertices] if count > 2 else corners
     radius, (bottom, top) = 0.3 * (count == 1), np.sort(rng.normal(0, 0.5, 2))
     p, travel = rng.normal(size=(2, 3))
-    mix, off, z, share = (
-        cp.Variable(len(corners), nonneg=True),
-        cp.Variable(2),
-        cp.Variable(),
-        cp.Variable(),
-    )
+    mix, share = cp.Variable(len(corners), nonneg=True), cp.Variable(nonneg=True)
+    off, z = cp.Variable(2), cp.Variable()
     offset = p + share * travel - cp.hstack([mix @ corners + off, z])
-    rules = [
-        cp.sum(mix) == 1,
-        cp.norm(off) <= radius,
-        z >= bottom,
-        z <= top,
-        share >= 0,
-        share <= 1,
-    ]
+    rules = [cp.sum(mix) == 1, cp.norm(off) <= radius, z >= bottom, z <= top, share <= 1]
     distance = cp.Problem(cp.Minimize(cp.norm(offset)), rules).solve(cp.CLARABEL)
     assume(distance > 0.01)
     w, past = past_prism(Prism(corners, radius, bottom, top), tuple(p), tuple(travel))

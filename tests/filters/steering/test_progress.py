@@ -13,6 +13,7 @@ from tests.helpers import glide
 
 SAFE = 0.07 - 1e-4  # (m) the least room that the default margins leave
 ROOM = {"arena": (12, 12), "floor": 0.0, "ceiling": 3.0}
+FENCE = [[[2, -1], [4, -1]], [[4, -1], [4, 1]], [[4, 1], [2, 1]], [[2, 1], [2, -1]]]
 
 
 def spring(offsets, velocities):
@@ -62,17 +63,7 @@ def test_a_drone_finds_its_way_through_rooms():
         ({"trees": [[3, 0, 0.05]]}, 0.3),
         ({"trees": [[3.4, 0.2, 1.0]]}, 1.0),
         ({"polygons": [rectangle(2.5, 4, -1, 1)]}, 1.3),
-        (
-            {
-                "polygons": [
-                    [[2, -1], [4, -1]],
-                    [[4, -1], [4, 1]],
-                    [[4, 1], [2, 1]],
-                    [[2, 1], [2, -1]],
-                ]
-            },
-            1.4,
-        ),
+        ({"polygons": FENCE}, 1.4),
         ({"polygons": [[[2, -6], [2, 6]]], "settings": {"arena": (12, 12)}}, 1.4),
     ],
     ids=["pillar", "pole", "off centre", "box", "fenced in", "wall across"],
@@ -104,6 +95,9 @@ def wall(low, high, **heights):
     return {"corners": rectangle(0, 0.2, low, high), **heights}
 
 
+WINDOW = [wall(-6, 1.5), wall(2.5, 6), wall(1.5, 2.5, top=1.5), wall(1.5, 2.5, bottom=2.3)]
+
+
 @both_policies
 @pytest.mark.parametrize(
     ("obstacles", "passes"),
@@ -116,17 +110,7 @@ def wall(low, high, **heights):
         ({"polygons": [wall(-6, 6, bottom=0.9, top=2.0)]}, "under"),
         ({"polygons": [wall(-0.3, 0.3, top=2.5)]}, "round"),
         ({"polygons": [wall(-2, 2, top=2.9)]}, "round"),
-        (
-            {
-                "polygons": [
-                    wall(-6, 1.5),
-                    wall(2.5, 6),
-                    wall(1.5, 2.5, top=1.5),
-                    wall(1.5, 2.5, bottom=2.3),
-                ]
-            },
-            "window",
-        ),
+        ({"polygons": WINDOW}, "window"),
     ],
 )
 def test_in_space_a_drone_takes_the_shorter_way(obstacles, passes, policy):
