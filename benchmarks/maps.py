@@ -89,8 +89,7 @@ def trip(
 def _row(name: str, what: str, cases: list[trips.Trip]) -> tuple[str, ...]:
     runs, size = [trips.fly(case) for case in cases], len(cases[0].starts)
     arrived = f"{round(size * sum(run.arrived for run in runs))} of {size * len(runs)}"
-    median = np.median([run.seconds for run in runs])
-    return name, what, arrived, f"{median:.0f} s", f"{min(run.room for run in runs):.3f} m"
+    return name, what, arrived, f"{min(run.room for run in runs):.3f} m"
 
 
 def main(folder: Path) -> None:
@@ -103,7 +102,7 @@ def main(folder: Path) -> None:
             settings = {"tracking_margin": 0.26, "give_way": give_way}
             teams = [trip(grid, k * TEAM, TEAM, True, **settings) for k in range(4)]
             rows.append(_row(name, f"teams, routed, `give_way={give_way}`", teams))
-    print_table(("map", "flight", "arrive", "median time", "least room"), rows)
+    print_table(("map", "flight", "arrive", "least room"), rows)
 
 
 if __name__ == "__main__":

@@ -66,6 +66,7 @@ from mrope_env.filters.steering.scout import (
     WALKING,
     consider,
     first_contact,
+    is_overtaken,
     read,
     send,
     start_afresh,
@@ -228,13 +229,15 @@ def _follow(note: np.void, f: Flight, team: Team, space: Space, limits: Limits) 
     _advance_scout(note, view, f.gap, limits)
     offset, bearings = sub(read(note["aim"]), view.eye), note["bearings"]
     arrived = read(note["aim"]) == read(scout["place"]) and norm(offset) < 2.0 * f.gap
-    way = lift(unit(sub(read(bearings["goal"]), view.eye)), f.p)
+    goal = read(bearings["goal"])
+    way = lift(unit(sub(goal, view.eye)), f.p)
     doubt = max(_is_doubtful(note, f, way, limits), _FLEETING * note["crowded"])
     note["doubt"] += limits.dt * doubt
     unwanted, growth = _is_unwanted(note, f, way, limits), _GROWTH[min(note["stops"], 4)]
     due = norm(sub(view.eye, read(bearings["place"]))) > growth * max(view.reach, 15.0 * f.gap)
     due |= unwanted or note["doubt"] > 2.0 * growth * limits.tau
-    if (arrived and scout["state"] == PAST) or (unwanted and note["stops"] == 0):
+    past = scout["state"] == PAST and (arrived or is_overtaken(scout, view, goal, f.gap))
+    if past or (unwanted and note["stops"] == 0):
         note["phase"] = FREE
     elif note["crowded"]:  # teammates move, so nothing is to be learnt from their outline
         note["phase"] = FREE if due or scout["state"] in (RETURNING, SHUT_OUT) else FOLLOWING

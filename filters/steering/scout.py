@@ -93,6 +93,14 @@ def consider(scout: np.void, place: Vec, goal: Vec) -> None:
         write(scout["nearest"], place)
 
 
+@inner
+def is_overtaken(scout: np.void, view: View, goal: Vec, gap: float) -> bool:
+    """Say whether the drone at the eye is past too, as when it went by a trunk's other side."""
+    offset = sub(goal, view.eye)
+    level = norm(offset) < norm(sub(goal, read(scout["nearest"]))) + STRIDE * gap
+    return level and _is_open(view, view.eye, unit(offset), min(OPEN * gap, norm(offset)), gap)
+
+
 @kernel
 def first_contact(view: View, onward: Vec, gap: float, furthest: float) -> Vec:
     """Return the point on a ray from which an obstacle is in the way, or else the eye.

@@ -42,6 +42,15 @@ def test_a_drone_leaves_a_pocket_of_any_size(size, axes, policy):
     assert outcome.arrived == 1 and outcome.room >= SAFE
 
 
+@pytest.mark.parametrize("seed", [1043, 1054, 1086])
+def test_a_drone_that_passes_a_trunk_on_the_other_side_does_not_loop_back(seed):
+    forest = trips.forest(8, seed)
+    outcome = trips.fly(
+        lone(forest.starts[seed % 8], forest.goals[seed % 8], 30, trees=forest.trees)
+    )
+    assert outcome.arrived == 1 and length(outcome.path) < 8.4  # the goal is 8 m away
+
+
 def test_a_drone_finds_its_way_through_rooms():
     rng, solid = np.random.default_rng(0), np.zeros((15, 15), dtype=bool)
     solid[3::4], solid[:, 3::4] = True, True
