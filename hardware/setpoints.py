@@ -27,9 +27,8 @@ class Setpoints:
     """
 
     def __init__(self, config: Config, limits: Limits) -> None:
-        self._state = state = FilterState(
-            BatchFilter(config, limits, (1, config.n_drones), "avoid")
-        )
+        stages = BatchFilter(config, limits, (1, config.n_drones), "avoid")
+        self._state = state = FilterState(stages)
         self.positions, self.velocities = state.reference.positions, state.reference.velocities
         self.inputs, self.flags = state.batch.inputs[0], state.batch.status[0]
         self._limits, self._polygons = limits, config.polygon_corners()

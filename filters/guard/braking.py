@@ -41,11 +41,8 @@ def _braking_distance(speed: float, time: float, limits: Limits) -> float:
     """Return how far (m) one axis goes in ``time`` (s): whole steps at the limit, and then one."""
     a, dt = limits.max_acceleration, limits.dt
     at_limit = dt * math.floor(abs(speed) / (a * dt))
-    first, last, rest = (
-        min(time, at_limit),
-        clip(time - at_limit, 0.0, dt),
-        abs(speed) - a * at_limit,
-    )
+    first, last = min(time, at_limit), clip(time - at_limit, 0.0, dt)  # (s) in each of the two
+    rest = abs(speed) - a * at_limit  # (m/s) before the last step
     distance = first * (abs(speed) - 0.5 * a * first) + rest * last * (1.0 - 0.5 * last / dt)
     return math.copysign(distance, speed)
 

@@ -163,7 +163,8 @@ def _add_surface_row(
     """
     p, v, room = body.p, body.v, distance - body.gap
     standing = len(p) == 3 and w[-1] > 1.0 - 1e-12 and room < 0.0
-    if not (standing and p[-1] - distance <= body.ground + _SOFT_GROUND):
+    start_above = body.ground - (p[-1] - distance)  # (m) of its start over this surface
+    if not (standing and -_SOFT_GROUND <= start_above < body.gap):
         return _add_row(rows, tally, what, w, room, v, 1.0, limits)
     count, lowest = tally.used, p[-1] + (limits.tau - 0.5 * limits.dt) * min(v[-1], 0.0)
     put(rows, count, w)
@@ -195,11 +196,8 @@ def _add_drone_rows(
     """Append a row for each drone in range, from M p and M v. Its normal is along M w."""
     positions, velocities, m = team.positions[world], team.velocities[world], limits.squash
     own_gap, spare = limits.drone_gap + space.excess[world, drone], _out_of_play(0.5, limits)
-    own_p, own_v, reach = (
-        point(positions, drone, m),
-        point(velocities, drone, m),
-        space.reach[world],
-    )
+    own_p, own_v = point(positions, drone, m), point(velocities, drone, m)
+    reach = space.reach[world]
     for slot in range(count_around(space.cells, own_p)):
         other = space.cells.found[slot]
         p = sub(own_p, point(positions, other, m))

@@ -246,6 +246,17 @@ def test_drones_take_off_from_the_floor_or_a_table_and_never_sink(front, table, 
     assert fly(rig, 60, [0, 0, -1.5])[0][..., 2].min() > table + 0.15
 
 
+@array_fronts
+@pytest.mark.parametrize("floor", [-0.8, -0.5, 0.0, 0.5])
+def test_a_drone_that_started_on_a_table_keeps_the_usual_gap_from_the_floor(front, floor):
+    rig, table = rig_for(front, "guard", floor=floor, max_acceleration=8), floor + 0.75
+    rig.start([[0, 0, table]], polygons=[{"corners": trips.rectangle(-1, 1, -1, 1), "top": table}])
+    fly(rig, 10, [0, 0, 1])
+    fly(rig, 30, lambda p, v: [1, 0, 0] - 2 * v * [0, 1, 1])
+    way, flags = fly(rig, 200, [0, 0, -8])
+    assert not flags.any() and 0.15 < way[..., 2].min() - floor < 0.5
+
+
 @both_kinds
 @pytest.mark.parametrize(
     "bad",
