@@ -65,6 +65,8 @@ def main() -> None:
     warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
     # SIGTERM unwinds as Ctrl-C does, so that drones land and child processes end.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    # A script's background job starts with SIGINT ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         app(prog_name="mrope")
     except (InputError, MissingExtraError, OSError) as error:

@@ -193,6 +193,7 @@ def host_in_flight(folder, policy="tracker", stdin=subprocess.DEVNULL):
         (folder / "scenario.json").write_text(json.dumps(path))
         options = ["--fleet", "fleet.json", "--scenario", "scenario.json", "--out", "out"]
         command = [sys.executable, "-m", "mrope_env", "fly", *options, "--policy", policy]
+        command = ["sh", "-c", 'trap "" INT; exec "$@"', "sh", *command]  # as a background job is
         streams = {"stdin": stdin, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
         with subprocess.Popen(command, cwd=folder, text=True, **streams) as host:
             log = folder / "out" / "flight.jsonl"
