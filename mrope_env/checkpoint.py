@@ -10,6 +10,7 @@ from dataclasses import fields
 from typing import Any
 
 import numpy as np
+from numpy.lib.recfunctions import require_fields
 
 from mrope_env.config import FUNCTIONS, Config
 from mrope_env.files.text import check_version
@@ -19,7 +20,7 @@ from mrope_env.filters.core.graph import Graph
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.steering.bearings import FAR
-from mrope_env.filters.steering.progress import FOLLOWING, no_detours
+from mrope_env.filters.steering.progress import FOLLOWING, Detour, no_detours
 from mrope_env.filters.steering.scout import send
 from mrope_env.task.task import Task
 from mrope_env.tuning import TUNABLE
@@ -138,6 +139,8 @@ def load_world(
         if "notes" in saved:
             detours = _detours_of_version_1(saved["notes"], saved["points"], safety.limits)
             saved = capture(safety, world) | saved | {"detours": detours}
+        if "detours" in saved:  # a field that the state lacks starts at zero
+            saved = saved | {"detours": require_fields(saved["detours"], Detour)}
         restore(safety, world, saved)
     generator = np.random.default_rng(0)
     generator.bit_generator.state = state["generator"]

@@ -17,6 +17,7 @@ from mrope_env.filters.core.cells import count_around
 from mrope_env.filters.core.jit import inner, kernel
 from mrope_env.filters.core.vectors import (
     Vec,
+    along,
     at,
     dot,
     lift,
@@ -29,12 +30,12 @@ from mrope_env.filters.core.vectors import (
     times,
     unit,
 )
-from mrope_env.filters.core.view import View, band_around, is_clear, look_within
+from mrope_env.filters.core.view import View, band_around, is_clear, look_within, nearest_obstacle
 from mrope_env.filters.guard.braking import full_braking
 from mrope_env.filters.guard.rows import Space, senses_teammate
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import Team
-from mrope_env.filters.steering.bearings import take_bearing
+from mrope_env.filters.steering.bearings import FAR, take_bearing
 from mrope_env.filters.steering.climb import (
     Climber,
     Route,
@@ -82,6 +83,7 @@ _GROWTH = (1.0, 1.5, 2.25, 3.4, 5.0)  # how the distance between stops grows wit
 _WAITS = 2  # times that a stuck drone waits on for a clear way round teammates
 _FLEETING = 0.25  # share of the time that counts as doubt on a detour round teammates
 _GO_ON, _ANY_WAY, _ONLY_A_CLIMB = range(3)  # whether a detour starts, and which
+_PASSING = 20.0  # backup times that a moving goal may take to pass through an obstacle
 _FORGETTING = 4.0  # backup times of free flight, after which the goal may well be another
 
 
@@ -139,6 +141,21 @@ def _start_climb(note: np.void, route: Route, way: Vec, f: Flight, limits: Limit
 
 
 @inner
+def _take_bearing_in_flight(
+    note: np.void, view: View, onward: Vec, gap: float, limits: Limits
+) -> None:
+    """Take a bearing. If it puts the goal inside an obstacle, keep only its direction at first.
+
+    A goal that moves would be out again before the scout had lapped the obstacle.
+    """
+    bearings = note["bearings"]
+    take_bearing(bearings, view.eye, onward)
+    covered = nearest_obstacle(view, read(bearings["goal"]))[1] < gap
+    if covered and note["troubled"] < _PASSING * limits.tau:
+        write(bearings["goal"], along(view.eye, FAR, onward))
+
+
+@inner
 def _start(note: np.void, f: Flight, team: Team, space: Space, limits: Limits) -> None:
     """Choose the shortest way past. Of two sides that cost the same, keep to that of the last."""
     sought = sought_velocity(f.v, f.wish, limits)
@@ -147,8 +164,8 @@ def _start(note: np.void, f: Flight, team: Team, space: Space, limits: Limits) -
     if f.skimming:
         _start_round_the_edge(note, f, sought, space, limits)
         return
-    take_bearing(note["bearings"], f.p[:2], onward)
     view = _surroundings(f, note["crowded"], team, space, limits)
+    _take_bearing_in_flight(note, view, onward, f.gap, limits)
     start = first_contact(view, onward, f.gap, limits.tau * norm(f.v))
     extra = _try_side(note, view, start, side, f.gap, limits)
     other = _try_side(note, view, start, -side, f.gap, limits)
@@ -321,17 +338,26 @@ def _cruises_in_space(f: Flight, limits: Limits) -> bool:
 
 
 @inner
+def _is_dithering(note: np.void, f: Flight, limits: Limits) -> bool:
+    """Say whether a drone that has long been barred is so near its goal that its wish is gentle."""
+    gentle = norm(f.wish) < _IN_EARNEST * limits.max_acceleration
+    idle = note["phase"] == FREE and norm(f.v) < STILL * limits.max_speed
+    return f.barred and gentle and idle and note["troubled"] > 2.0 * _PASSING * limits.tau
+
+
+@inner
 def take_detour(note: np.void, f: Flight, team: Team, space: Space, limits: Limits) -> None:
     """Keep a drone's note up to date, and replace its input if it is on a detour."""
     blocked, was_free = f.barred or f.crowded, note["calm"] > 0.0
     note["calm"] = 0.0 if blocked or FREE < note["phase"] < RESTING else note["calm"] + limits.dt
+    note["troubled"] = 0.0 if note["calm"] > limits.tau else note["troubled"] + limits.dt
     if note["phase"] == RESTING:
         if stays_at_rest(note, f, limits):
             return
         note["phase"], note["way"][2], note["bearings"]["known"] = FREE, 0.0, False
     if note["calm"] > _FORGETTING * limits.tau:
         note["wound"], note["way"][2], note["bearings"]["known"] = 0.0, 0.0, False
-    elif is_circling(note, f) and blocked:
+    elif (is_circling(note, f) and blocked) or _is_dithering(note, f, limits):
         come_to_rest(note, f)
         return
     note["seconds"] -= limits.dt

@@ -38,6 +38,7 @@ Detour = np.dtype(
         ("calm", np.float64),  # for how long nothing has blocked it (s)
         ("wish", np.float64, 3),  # an earlier wish, to tell when the policy changes its mind
         ("wound", np.float64),  # by how much the wish has turned while it was blocked (rad)
+        ("troubled", np.float64),  # time since it last flew freely for a backup time (s)
     ],
     align=True,
 )

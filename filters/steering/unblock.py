@@ -7,7 +7,8 @@ headings around the one that it intends, and takes that with the least
 
 Since all prefer the right, two that meet pass each other, and a crowd circulates. The new wish
 counts for as much as the old one was blocked, so one that nothing stops is left as it is. A drone
-that an obstacle blocks first looks for a detour.
+that an obstacle blocks first looks for a detour. With no teammate to pass, it then prefers that
+detour's side, since turning the other way would undo it.
 """
 
 import math
@@ -45,13 +46,14 @@ from mrope_env.filters.status import BRAKING, Team
 from mrope_env.filters.steering.detour import take_detour
 from mrope_env.filters.steering.intent import drive, intended_velocity
 from mrope_env.filters.steering.progress import FREE, RESTING, STOPPING, Flight
+from mrope_env.filters.steering.scout import read
 
 # Chosen on circle swaps, a door and random goals, with seeds from 1000. Halving or doubling any one
 # of the costs moves the times of arrival by up to a third.
 _FAN = 16  # headings on each side, up to straight back
 _COSINES, _SINES = (f(np.arange(_FAN) * math.pi / _FAN) for f in (np.cos, np.sin))
-_LEFT = 3.0  # what a radian to the left costs, in radians to the right
-_SHUT = 4.0  # what a heading with no room costs: more than any turn to the right
+_OTHER_SIDE = 3.0  # what a radian to the other side costs, in radians to the preferred one
+_SHUT = 4.0  # what a heading with no room costs: more than any turn to the preferred side
 _LOOK_AHEAD = 0.6  # obstacle gaps
 _EAGERNESS = 2.0  # a wish that is half blocked is replaced whole
 _LEVEL = 0.9  # least upward part of a unit normal, for a top or a bottom that a drone slides along
@@ -70,12 +72,17 @@ def _free_distance(heading: Vec, rows: Floats, first: int, last: int, limits: Li
 
 
 @inner
-def _best_heading(ahead: Vec, rows: Floats, count: int, look_ahead: float, limits: Limits) -> Vec:
-    """Return the heading of the fan around the unit vector ``ahead`` that costs least."""
+def _best_heading(
+    ahead: Vec, preferred: float, rows: Floats, count: int, look_ahead: float, limits: Limits
+) -> Vec:
+    """Return the heading of the fan around the unit vector ``ahead`` that costs least.
+
+    ``preferred`` is the cheaper side: 1 for the right, and -1 for the left.
+    """
     best, least, right = ahead, math.inf, rightward(ahead)
     for k in range(_FAN):
         angle = k * math.pi / _FAN
-        for side, cost in ((1.0, angle), (-1.0, _LEFT * angle)):
+        for side, cost in ((preferred, angle), (-preferred, _OTHER_SIDE * angle)):
             if cost < least:
                 heading = along(scale(_COSINES[k], ahead), side * _SINES[k], right)
                 free = _free_distance(heading, rows, 2 * len(ahead), count, limits)
@@ -87,19 +94,19 @@ def _best_heading(ahead: Vec, rows: Floats, count: int, look_ahead: float, limit
 
 @inner
 def _turn(
-    wish: Vec, v: Vec, rows: Floats, counts: tuple[int, int], gap: float, limits: Limits
+    wish: Vec, side: float, f: Flight, rows: Floats, counts: tuple[int, int], limits: Limits
 ) -> Vec:
     """Return the new wish. What only the first ``counts[0]`` rows take away is not a blockage."""
-    backup = scale(-1.0 / limits.tau, v)
+    backup = scale(-1.0 / limits.tau, f.v)
     allowed, _ = nearest_safe(sub(wish, backup), rows, counts[0])
     if meets(allowed, rows, counts[0], counts[1], 1.0):
         return wish
     blocked = norm(sub(nearest_safe(sub(wish, backup), rows, counts[1])[0], allowed))
-    intent, possible = intended_velocity(v, wish, limits), add(backup, allowed)
-    heading = _best_heading(unit(intent), rows, counts[1], _LOOK_AHEAD * gap, limits)
+    intent, possible = intended_velocity(f.v, wish, limits), add(backup, allowed)
+    heading = _best_heading(unit(intent), side, rows, counts[1], _LOOK_AHEAD * f.gap, limits)
     speed = min(max(norm(intent), limits.tau * blocked), limits.max_speed)
     weight = _EAGERNESS * blocked / max(norm(possible), _EAGERNESS * blocked, 1e-12)
-    return along(possible, weight, sub(drive(v, scale(speed, heading), limits), possible))
+    return along(possible, weight, sub(drive(f.v, scale(speed, heading), limits), possible))
 
 
 @inner
@@ -128,12 +135,21 @@ def _unblock_drone(
     left_to_guard = note["phase"] >= STOPPING or skimming or every.room < -ROUNDING
     if every.used == fixed.used or (left_to_guard and not _must_dodge(note, flight, every.room)):
         return
-    turned = _turn(detoured, v, rows, (fixed.used, every.used), gap, limits)
+    side = _side_of_detour(note, flight) if every.used == still.used else 1.0
+    turned = _turn(detoured, side, flight, rows, (fixed.used, every.used), limits)
     if turned != detoured:
         put(inputs, drone, turned)
         worst = most_missed(along(detoured, 1.0 / limits.tau, v), rows, fixed.used, every.used)
         what = thing_of(space, world, worst)
         blame(space.causes[seat], Stage.UNBLOCK, what, norm(sub(turned, detoured)))
+
+
+@inner
+def _side_of_detour(note: np.void, f: Flight) -> float:
+    """Return the side of a detour that started nearby, or else 1 for the right."""
+    bearings = note["bearings"]
+    nearby = bearings["known"] and norm(sub(f.p[:2], read(bearings["place"]))) < 2.0 * f.gap
+    return note["scout"]["side"] if nearby else 1.0
 
 
 @inner

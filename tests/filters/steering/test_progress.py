@@ -8,7 +8,7 @@ import pytest
 from benchmarks import maps, trips
 from benchmarks.trips import Trip, rectangle
 from mrope_env import InputError
-from mrope_env.filters import SafetyFilter
+from mrope_env.filters import FilterSettings, SafetyFilter
 from tests.helpers import glide
 
 SAFE = 0.07 - 1e-4  # (m) the least room that the default margins leave
@@ -84,6 +84,15 @@ def test_a_drone_rests_beside_a_goal_that_it_cannot_reach(obstacles, within, axe
     assert np.linalg.norm(path[-1] - trip.goals) < within
 
 
+def test_a_drone_rests_beside_a_goal_that_is_just_inside_a_box():
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        low, high = rng.uniform(0.0, 0.4, 2) ** 2, rng.uniform(0.1, 1.0, 2)
+        box = rectangle(3 - high[0], 3 + low[0], -low[1], high[1])
+        path = trips.fly(lone([0, 0.1], [3, 0], 100, policy=spring, polygons=[box])).path
+        assert length(path[-200:]) < 0.1
+
+
 @both_policies
 def test_a_drone_rests_beside_a_teammate_that_stands_on_its_goal(policy):
     goals = np.array([[3.0, 0], [3, 0]])
@@ -98,6 +107,24 @@ def test_a_resting_drone_goes_on_when_its_goal_moves():
     goal = [3, 0] + 3 * ([3, 0] - p)
     *_, (p, v, _) = glide(safety, p, v, lambda p, v: spring(goal - p, v), 300)
     np.testing.assert_allclose(p, goal, atol=0.05)
+
+
+@pytest.mark.parametrize("gains", [(8, 5), (3, 3)])
+@pytest.mark.parametrize(
+    "obstacles",
+    [{"trees": [[0, 0, 0.15]]}, {"polygons": [rectangle(-0.15, 0.15, -0.15, 0.15)]}],
+    ids=["trunk", "post"],
+)
+def test_a_drone_does_not_lap_an_obstacle_that_its_goal_moves_through(obstacles, gains):
+    safety = SafetyFilter(FilterSettings(tracking_margin=0.26), mode="avoid")
+    for y in np.linspace(-0.4, 0.4, 9):
+        p, v, bearings = np.array([[-2, y]]), np.zeros((1, 2)), []
+        safety.reset(p, v, **obstacles)
+        for goal in np.linspace([-2, y], [2, y], 201):
+            wish = gains[0] * (goal - p) + gains[1] * ([0.2, 0] - v)
+            [(p, v, _)] = glide(safety, p, v, lambda *_, wish=wish: wish, 1)
+            bearings.append(np.arctan2(p[0, 1], p[0, 0]))
+        assert np.ptp(np.unwrap(bearings)) < 2 * np.pi and np.abs(p - goal).max() < 0.2
 
 
 def wall(low, high, **heights):
