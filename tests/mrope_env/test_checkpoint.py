@@ -6,6 +6,7 @@ import pickle
 import gymnasium
 import numpy as np
 import pytest
+from numpy.lib.recfunctions import require_fields
 
 import mrope_env
 from mrope_env import InputError
@@ -155,6 +156,9 @@ def test_a_stored_state_of_version_2_goes_on_with_its_detours_and_tracks():
     state, expected = pickle.loads((FIXTURES / "v4" / "state.pickle").read_bytes())
     env = SafetyFilterWrapper(mrope_env.parallel_env(FIXTURES / "v4" / "scenario.toml"))
     env.set_state(state)
-    assert state["filter"]["detours"]["phase"].any() and state["filter"]["tracks"].any()
-    assert same(env.get_state()["filter"], state["filter"])
+    stored, opened = state["filter"], env.get_state()["filter"]
+    assert stored["detours"]["phase"].any() and stored["tracks"].any()
+    assert not opened["detours"]["troubled"].any()  # which this state lacks
+    kept = require_fields(opened["detours"], stored["detours"].dtype)
+    assert same(opened | {"detours": kept}, stored)
     np.testing.assert_allclose(env.step(hold(env, (1, 0)))[0]["drone_0"], expected, atol=1e-5)
