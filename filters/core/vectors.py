@@ -166,12 +166,14 @@ def shortened(a: Vec, bound: float) -> Vec:
 
 @inner
 def nearest_on_segment(a: Vec, b: Vec) -> Vec:
-    """Return the point of the segment from a to b that is nearest the origin."""
+    """Return the point of the segment from a to b that is nearest the origin.
+
+    It always computes the point between, which is faster than a branch that is hard to predict.
+    """
     span = sub(b, a)
-    reach, length_squared = -dot(a, span), dot(span, span)
-    if reach <= 0.0:
-        return a
-    return b if reach >= length_squared else along(a, reach / length_squared, span)
+    share = max(-dot(a, span), 0.0) / max(dot(span, span), 1e-300)
+    between = along(a, share, span)
+    return b if share >= 1.0 else between
 
 
 @inner

@@ -41,7 +41,7 @@ def _binding_row(wish: Vec, d: Vec, rows: Floats, count: int) -> int:
     binding, most = 0, -math.inf
     for i in range(count):
         missed = shortfall_of(rows, i, wish, 1.0)
-        if missed > most and shortfall_of(rows, i, d, 1.0) > -ROUNDING:
+        if (missed > most) & (shortfall_of(rows, i, d, 1.0) > -ROUNDING):
             binding, most = i, missed
     return binding
 
