@@ -2,16 +2,19 @@
 
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mrope_env.agents.torchrl import GROUP, TorchRLEnv
+from mrope_env.envs.seeds import apart, calling
 from mrope_env.filters.core.errors import InputError, MissingExtraError
-from mrope_env.world.mission import MissionFactory
+from mrope_env.tasks.missions import MissionFactory
 
 try:
     from benchmarl.environments import TaskClass
+    from benchmarl.experiment import Experiment
 except ImportError as error:
     raise MissingExtraError("The BenchMARL task", "benchmarl") from error
 
@@ -43,12 +46,21 @@ class BenchMARLTask(TaskClass):
     def get_env_fun(
         self, num_envs: int, continuous_actions: bool, seed: int | None, device: Any
     ) -> Callable[[], TorchRLEnv]:
-        """Return what builds a batch."""
+        """Return what builds a batch. An experiment that is resumed gets new missions."""
         if not continuous_actions:
             raise InputError("Actions are continuous. Choose an algorithm such as MAPPO or MASAC.")
         first = None if seed is None else _SEEDS_APART * (seed + 1)
+        checkpoint = (experiment := calling(Experiment)) and experiment.config.restore_file
+        if first is not None and checkpoint:
+            first = apart(first, Path(checkpoint).name)
         arguments = {"preset": self.name.lower(), **self.config}
         return partial(TorchRLEnv, num_envs, seed=first, device=device, **arguments)
+
+    def get_env_transforms(self, env: TorchRLEnv) -> list[Any]:
+        """Return none, and move ``env`` to missions of its own: it is the one for evaluation."""
+        if experiment := calling(Experiment):
+            env.set_seed(apart(_SEEDS_APART * experiment.seed, "evaluation"))
+        return []
 
     def supports_continuous_actions(self) -> bool:
         """Return True."""
@@ -63,7 +75,9 @@ class BenchMARLTask(TaskClass):
         if env.config.max_cycles is not None:
             return env.config.max_cycles
         factory, rng = MissionFactory(env.config), np.random.default_rng(0)
-        lengths = (factory.draw(rng).duration(env.config.dt) for _ in range(_SAMPLED_MISSIONS))
+        lengths = (
+            factory.draw(rng).duration(env.config.dt, None) for _ in range(_SAMPLED_MISSIONS)
+        )
         return int(1.5 * max(lengths))
 
     def has_render(self, env: TorchRLEnv) -> bool:

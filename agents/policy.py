@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from pettingzoo import ParallelEnv
 
+from mrope_env.envs.parallel import SwarmEnv
 from mrope_env.filters.core.errors import InputError
-from mrope_env.parallel import SwarmEnv
 
 Actions = dict[str, NDArray[np.float32]]
 
@@ -36,6 +36,6 @@ def to_actions(env: SwarmEnv, rows: ArrayLike) -> Actions:
     """Return the actions that ask for accelerations (N, 2), given over ``max_acceleration``."""
     form = env.config.action_form
     if form.velocity:
-        velocities = env.scene().reference_velocities[0]
+        velocities = env.readings().reference_velocities[0]
         rows = form.write(np.multiply(rows, form.max_acceleration), velocities)
     return dict(zip(env.possible_agents, np.asarray(rows, dtype=np.float32), strict=True))

@@ -16,7 +16,7 @@ from mrope_env.agents.policy import Actions
 from mrope_env.files.flight_log import plain
 from mrope_env.files.text import PathLike, check_version, replacing
 from mrope_env.filters.core.errors import InputError, MissingExtraError
-from mrope_env.task.observation import BOUND
+from mrope_env.tasks.observation import BOUND
 
 VERSION = 2
 _NOTES = "mrope.json"

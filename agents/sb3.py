@@ -7,18 +7,20 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from numpy.typing import NDArray
 
-from mrope_env.checkpoint import State
 from mrope_env.config import Config, config_from_keywords
+from mrope_env.envs.form import BatchForm
+from mrope_env.envs.seeds import apart, calling, seeds_for
 from mrope_env.files.text import PathLike
+from mrope_env.filters.actions import as_actions
 from mrope_env.filters.core.errors import InputError, MissingExtraError
 from mrope_env.filters.modes import AUTO
-from mrope_env.task.spaces import Spaces
-from mrope_env.tuning import Tunable
-from mrope_env.vector.batch import Batch, as_actions
-from mrope_env.vector.infos import drone_infos
-from mrope_env.vector.worlds import Frame, choose_filter
+from mrope_env.simulation.batch import make_batch
+from mrope_env.simulation.checkpoint import State
+from mrope_env.simulation.infos import ENDING, Frame, for_drones
+from mrope_env.simulation.simulation import as_seed, choose_filter
 
 try:
+    from stable_baselines3.common.base_class import BaseAlgorithm
     from stable_baselines3.common.vec_env import VecEnv
 except ImportError as error:
     raise MissingExtraError("Training with stable-baselines3", "rl") from error
@@ -34,7 +36,7 @@ def _check_penalty(penalty: float) -> float:
     return penalty
 
 
-class SharedPolicyVecEnv(Tunable, VecEnv):
+class SharedPolicyVecEnv(BatchForm, VecEnv):
     """Worlds of N drones, in which slot ``w * N + i`` is drone i of world w.
 
     A world's slots end together and reset in the same step, with ``terminal_observation`` and
@@ -66,78 +68,74 @@ class SharedPolicyVecEnv(Tunable, VecEnv):
         compression: str = "shared",
         **overrides: Any,
     ) -> None:
-        self.config = config_from_keywords(config, overrides)
+        config = config_from_keywords(config, overrides)
         self.intervention_penalty = _check_penalty(intervention_penalty)
         self.collisions = 0
-        choice = choose_filter(self.config, mode, "fast", compression)
-        self._batch = Batch(self.config, n_worlds, choice, AutoresetMode.SAME_STEP, workers)
+        choice = choose_filter(config, mode, "fast", compression)
+        self.simulation = make_batch(config, n_worlds, choice, AutoresetMode.SAME_STEP, workers)
         self._actions: Any = None
-        self.render_mode, made = self.config.render_mode, Spaces(self.config)
+        self.render_mode, made = self.config.render_mode, self.simulation.spaces
         super().__init__(n_worlds * self.config.n_drones, made.observation(), made.action())
         self.metadata = {**self.metadata, "render_fps": 1.0 / self.config.dt}
 
-    def _retune(self, config: Config) -> None:
-        self._batch.retune(config)
+    def seed(self, seed: int | None = None) -> Sequence[int | None]:
+        """Seed world w with ``seed`` + w at the next reset.
 
-    def get_state(self) -> list[State]:
-        """Return, for each world, all that its future depends on."""
-        return self._batch.get_state()
+        A model that is loaded passes the seed that it was trained with. It gets new missions.
+        """
+        if seed is not None:
+            seed, trained = as_seed(seed) or 0, getattr(calling(BaseAlgorithm), "num_timesteps", 0)
+            seed = seeds_for(self, apart(seed, f"after {trained}") if trained else seed).start
+        return super().seed(seed)
 
     def set_state(self, states: State | Sequence[State]) -> NDArray[np.float32]:
         """Go on from a state for each world, or from one for all. Returns the observations."""
-        return self._batch.set_state(states).observations.reshape(self.num_envs, -1)
+        return self._open.set_state(states).observations.reshape(self.num_envs, -1)
 
     def reset(self) -> NDArray[np.float32]:
         """Reset every world."""
-        frame = self._batch.reset(dict(enumerate(self._seeds[: self._batch.shape[0]])))
+        frame = self._open.reset(dict(enumerate(self._seeds[: self.simulation.shape[0]])))
         self._reset_seeds()
         self.reset_infos = self._infos(frame)
         return frame.observations.reshape(self.num_envs, -1)
 
     def step_async(self, actions: NDArray) -> None:
         """Take the actions (slots, 2)."""
-        self._actions = as_actions(actions, (self.num_envs, 2)).reshape(*self._batch.shape, 2)
+        self._actions = as_actions(actions, (self.num_envs, self.config.dimensions))
 
     def step_wait(self) -> tuple[NDArray, NDArray, NDArray, list[dict[str, Any]]]:
         """Filter and fly the actions."""
-        stepped, current = self._batch.step(self._actions)
+        stepped, current = self._open.step(self._actions.reshape(*self.simulation.shape, -1))
         n_drones, infos = self.config.n_drones, self._infos(stepped)
-        dones = np.repeat(stepped.terminated | stepped.truncated, n_drones)
-        flag = float if self.config.infos == "numeric" else bool
+        dones, told = stepped.ended.repeat(n_drones), stepped.infos
         for slot in dones.nonzero()[0].tolist():
             world, drone = divmod(slot, n_drones)
             infos[slot]["terminal_observation"] = stepped.observations[world, drone]
             infos[slot]["TimeLimit.truncated"] = bool(stepped.truncated[world])
-            infos[slot]["is_success"] = flag(stepped.succeeding[world])
-            infos[slot]["episode_cost"] = infos[slot]["cost"]  # a collision ends the episode
-        self.collisions += int(stepped.costs.sum())
-        rewards = stepped.rewards - self.intervention_penalty * stepped.intervention
+            infos[slot]["is_success"] = told["is_success"].item(world)
+            infos[slot]["episode_cost"] = told["episode_cost"].item(slot)
+        self.collisions += int(told["cost"].sum())
+        rewards = stepped.rewards - self.intervention_penalty * told.get("intervention", 0.0)
         observations = current.observations.reshape(self.num_envs, -1)
         return observations, rewards.ravel().astype(np.float32), dones, infos
 
     def _infos(self, frame: Frame) -> list[dict[str, Any]]:
-        slots = self.num_envs
-        columns = {
-            "cost": frame.costs,
-            "tracking_error": np.repeat(frame.tracking_errors, self.config.n_drones),
-            **drone_infos(frame, self.config, filtered=True),
-        }
-        if self.config.infos == "numeric":
-            columns |= {"is_success": np.zeros(slots), "episode_cost": frame.costs}
-        lists = {
-            key: values.ravel().tolist() if values.ndim < 3 else values.reshape(slots, -1)
-            for key, values in columns.items()
-            if key not in _LEFT_OUT
-        }
-        return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
+        numeric, infos = self.config.infos == "numeric", frame.infos
+        if "intervention" not in infos:  # with no filter, the keys stay
+            status = np.full(frame.ended.shape, 0 if numeric else "ok")
+            infos = infos | {"intervention": np.zeros(status.shape), "filter_status": status}
+        left_out = _LEFT_OUT + (() if numeric else ENDING)
+        return for_drones(
+            {k: v for k, v in infos.items() if k not in left_out}, self.config.n_drones
+        )
 
     def get_images(self) -> list[Any]:
         """Return a frame of each world, for ``render`` to tile."""
-        return self._batch.render(self.render_mode, range(self._batch.shape[0]))
+        return self._open.render(self.render_mode, range(self.simulation.shape[0]))
 
     def close(self) -> None:
         """Stop the workers."""
-        self._batch.close()
+        self._close()
 
     def _slots(self, indices: Any) -> Sequence[int]:
         return list(self._get_indices(indices))
@@ -163,7 +161,7 @@ class SharedPolicyVecEnv(Tunable, VecEnv):
         """Call, for each slot, one of the few methods that a slot has."""
         worlds = [slot // self.config.n_drones for slot in self._slots(indices)]
         if method_name == "snapshot":
-            return list(map(self._batch.snapshot, worlds))
+            return list(map(self._open.snapshot, worlds))
         if method_name == "render":
             frames = self.get_images()
             return [frames[world] for world in worlds]

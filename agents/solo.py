@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mrope_env.config import Config
-from mrope_env.filters.batch import Scene
+from mrope_env.filters.batch import Readings
 from mrope_env.filters.core.jit import Floats
 
 _APPROACH = 1.5  # (1/s) from the offset to the velocity wanted
@@ -26,7 +26,7 @@ def head_for(goals: Floats, positions: Floats, velocities: Floats, config: Confi
     return _shortened(push / config.max_acceleration, 1.0)
 
 
-def search(wishes: Floats, scene: Scene, unseen: Floats, config: Config) -> None:
+def search(wishes: Floats, readings: Readings, unseen: Floats, config: Config) -> None:
     """Replace the wishes (N, 2) of the drones that have not heard of the target for a while.
 
     Each spirals around where it believes the target to be, from its own bearing. The spiral widens
@@ -36,7 +36,7 @@ def search(wishes: Floats, scene: Scene, unseen: Floats, config: Config) -> None
     if not lost.any():
         return
     count, sight = len(wishes), config.view_range
-    positions, centres = scene.positions[0], scene.target_paths[0, :, 0]
+    positions, centres = readings.positions[0], readings.target_paths[0, :, 0]
     # Flying at v, r^2 grows by N v sight / pi each second. Then it shrinks at the same rate.
     swept = count * config.max_speed * sight / math.pi * (unseen - _PATIENCE).clip(0.0)
     most = (_WIDEST * sight) ** 2
@@ -44,4 +44,4 @@ def search(wishes: Floats, scene: Scene, unseen: Floats, config: Config) -> None
     x, y = (positions - centres).T
     angles = np.arctan2(y, x) + 0.5 * sight / np.maximum(radii, sight)
     aims = centres + radii[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
-    wishes[lost] = head_for(aims, positions, scene.velocities[0], config)[lost]
+    wishes[lost] = head_for(aims, positions, readings.velocities[0], config)[lost]

@@ -58,8 +58,8 @@ class _Ram:
 
     def __call__(self, observations: Any = None, infos: Any = None) -> Actions:
         """Return an action for each agent."""
-        scene, config = self._env.scene(), self._env.config
-        positions, velocities = scene.positions[0], scene.velocities[0]
+        readings, config = self._env.readings(), self._env.config
+        positions, velocities = readings.positions[0], readings.velocities[0]
         points = np.vstack([self._points(positions), positions[:1] + 1e6])  # never none at all
         offsets = points[None] - positions[:, None]
         distances = np.hypot(offsets[..., 0], offsets[..., 1])
@@ -81,5 +81,5 @@ class RamTreePolicy(_Ram):
     """Each drone flies at the nearest tree or polygon."""
 
     def _points(self, positions: Floats) -> Floats:
-        trees, polygons, _ = self._env.all_obstacles()
+        trees, polygons, _ = self._env.mission().obstacles
         return np.vstack([trees[:, :2], *(corners.mean(axis=0) for corners in polygons)])

@@ -6,16 +6,17 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from numpy.typing import NDArray
 
-from mrope_env.checkpoint import State
 from mrope_env.config import Config, config_from_keywords
+from mrope_env.envs.form import BatchForm
+from mrope_env.envs.seeds import seeds_for
 from mrope_env.files.text import PathLike
+from mrope_env.filters.actions import as_actions
 from mrope_env.filters.core.errors import InputError, MissingExtraError
 from mrope_env.filters.modes import AUTO
-from mrope_env.task.spaces import Spaces
-from mrope_env.tuning import SETTINGS, TUNABLE, retuned
-from mrope_env.vector.batch import Batch
-from mrope_env.vector.infos import drone_infos, ending_infos
-from mrope_env.vector.worlds import Frame, choose_filter
+from mrope_env.simulation.batch import make_batch
+from mrope_env.simulation.checkpoint import State
+from mrope_env.simulation.infos import Frame
+from mrope_env.simulation.simulation import choose_filter
 
 try:
     import torch
@@ -40,7 +41,7 @@ def _packed(entries: dict[str, Any], shape: tuple[int, ...]) -> TensorDict:
     return TensorDict._new_unsafe(tensors, batch_size=torch.Size(shape), device=torch.device("cpu"))
 
 
-class TorchRLEnv(EnvBase):
+class TorchRLEnv(BatchForm, EnvBase):
     """Worlds of N drones behind the filter, with a batch size of ``[num_envs]``.
 
     Under ``"agents"``, each drone has an ``action``, an ``observation``, a ``reward``, and an
@@ -74,15 +75,15 @@ class TorchRLEnv(EnvBase):
             raise InputError("A tensor holds no text, so infos are numeric here. Leave it out.")
         config = config_from_keywords(config, overrides)
         choice = choose_filter(config, mode, "fast", compression)
-        batch = Batch(config, num_envs, choice, AutoresetMode.DISABLED, workers)
+        batch = make_batch(config, num_envs, choice, AutoresetMode.DISABLED, workers)
         super().__init__(device=device, batch_size=[num_envs])
-        self.config, self._batch, self._filtered = config, batch, choice is not None
+        self.simulation = batch
         self.group_map = {GROUP: [f"drone_{i}" for i in range(config.n_drones)]}
         self._make_specs(batch.reset(dict.fromkeys(range(num_envs))))
         self._set_seed(seed)
 
     def _make_specs(self, frame: Frame) -> None:
-        shape, made = self._batch.shape, Spaces(self.config)
+        shape, made = self.simulation.shape, self.simulation.spaces
         seen = made.observation(*shape)
         infos = {key: Unbounded(row.shape) for key, row in self._infos(frame).items()}
         bounded = np.isfinite(seen.high).all()
@@ -99,70 +100,61 @@ class TorchRLEnv(EnvBase):
             observed["state"] = Unbounded((shape[0], *made.state().shape))
         flag = Categorical(2, (shape[0], 1), dtype=torch.bool)
         self.observation_spec = observed
-        self.full_action_spec = grouped(action=Bounded(-1.0, 1.0, (*shape, 2)))
+        self.full_action_spec = grouped(action=Bounded(-1.0, 1.0, made.action(*shape).shape))
         self.full_reward_spec = grouped(reward=Unbounded((*shape, 1)))
         self.full_done_spec = Composite({key: flag.clone() for key in _FLAGS}, shape=shape[:1])
 
     def _infos(self, frame: Frame) -> dict[str, NDArray[np.float32]]:
-        team = {"tracking_error": frame.tracking_errors, **ending_infos(frame, self.config)}
-        infos = {key: row[:, None].repeat(self.config.n_drones, 1) for key, row in team.items()}
-        infos |= {"cost": frame.costs, "episode_cost": frame.costs}
-        infos |= drone_infos(frame, self.config, self._filtered)
-        shape = (*self._batch.shape, -1)
-        return {key: row.astype(np.float32).reshape(shape) for key, row in infos.items()}
+        infos = {}
+        for key, column in frame.infos.items():
+            shape = (*self.simulation.shape, column.shape[2] if column.ndim == 3 else 1)
+            infos[key] = np.empty(shape, dtype=np.float32)
+            infos[key][...] = column.reshape(shape[0], -1, shape[2])
+        return infos
 
     def _result(self, frame: Frame, **per_drone: NDArray) -> TensorDict:
-        shape = self._batch.shape
+        shape = self.simulation.shape
         drones = {"observation": frame.observations, "info": _packed(self._infos(frame), shape)}
-        flags = frame.terminated | frame.truncated, frame.terminated, frame.truncated
+        flags = frame.ended, frame.terminated, frame.truncated
         entries: dict[str, Any] = {
             key: flag[:, None] for key, flag in zip(_FLAGS, flags, strict=True)
         }
         entries[GROUP] = _packed(drones | per_drone, shape)
         if self.config.global_state:
-            entries["state"] = self._batch.states()
+            entries["state"] = self._open.states()
         result = _packed(entries, shape[:1])
         return result if self.device.type == "cpu" else result.to(self.device)
 
     def _set_seed(self, seed: int | None) -> None:
-        count = self._batch.shape[0]
-        self._seeds = {} if seed is None else {world: seed + world for world in range(count)}
+        self._seeds = {} if seed is None else dict(enumerate(seeds_for(self, seed)))
 
     def _reset(self, tensordict: TensorDict | None = None, **_: Any) -> TensorDict:
         mask = None if tensordict is None else tensordict.get("_reset", None)
-        worlds = range(self._batch.shape[0]) if mask is None else mask.nonzero()[:, 0].tolist()
-        return self._result(self._batch.reset({w: self._seeds.pop(w, None) for w in worlds}))
+        worlds = range(self.simulation.shape[0]) if mask is None else mask.nonzero()[:, 0].tolist()
+        return self._result(self._open.reset({w: self._seeds.pop(w, None) for w in worlds}))
 
     def _step(self, tensordict: TensorDict) -> TensorDict:
-        frame, _ = self._batch.step(tensordict.get((GROUP, "action")).detach().cpu().numpy())
-        return self._result(frame, reward=frame.rewards[..., None].astype(np.float32))
-
-    def configure(self, **changes: Any) -> None:
-        """Change settings: those of the layout from the next episode on, and the rules at once."""
-        config = retuned(self.config, changes, TUNABLE)
-        self._batch.retune(config)
-        self.config = config
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in SETTINGS:
-            self.configure(**{name: value})
+        actions = tensordict.get((GROUP, "action")).detach().cpu().numpy()
+        actions = as_actions(actions, (*self.simulation.shape, self.config.dimensions))
+        mask = tensordict.get("_step", None)
+        if mask is None or mask.all():
+            frame, _ = self._open.step(actions)
         else:
-            super().__setattr__(name, value)
-
-    def get_state(self) -> list[State]:
-        """Return, for each world, all that its future depends on."""
-        return self._batch.get_state()
+            waiting = (~mask).nonzero()[:, 0].tolist()
+            frame = self._open.step_some(actions, waiting)
+            frame.rewards[waiting] = frame.infos["cost"][waiting] = 0.0
+        return self._result(frame, reward=frame.rewards[..., None].astype(np.float32))
 
     def set_state(self, states: State | list[State]) -> TensorDict:
         """Go on from a state for each world, or one for all. Returns what a reset would."""
         self._seeds = {}
-        return self._result(self._batch.set_state(states))
+        return self._result(self._open.set_state(states))
 
     def render(self, mode: str = "rgb_array", world: int = 0) -> NDArray[np.uint8]:
         """Return a frame of one world."""
-        return self._batch.render(mode, [world])[0]
+        return self._open.render(mode, [world])[0]
 
     def close(self, *, raise_if_closed: bool = True) -> None:
         """Stop the workers."""
-        self._batch.close()
+        self._close()
         self.is_closed = True

@@ -16,27 +16,30 @@ from mrope_env.agents.optimiser import (
 )
 from mrope_env.agents.policy import Actions, swarm_of, to_actions
 from mrope_env.agents.solo import head_for, search
-from mrope_env.checkpoint import State, capture, restore
 from mrope_env.config import Config, make_config
-from mrope_env.filters.batch import Scene
+from mrope_env.filters.batch import Readings
 from mrope_env.filters.core.cells import Cells, count_around, empty_cells, file_points
 from mrope_env.filters.core.graph import Graph, no_links
-from mrope_env.filters.core.grid import Obstacles, empty_grid, plant
+from mrope_env.filters.core.grid import Obstacles, empty_grid, put_obstacles
 from mrope_env.filters.core.jit import Floats, inner, kernel
+from mrope_env.filters.core.pipeline import Pipeline
 from mrope_env.filters.core.vectors import along, at, put, sub
 from mrope_env.filters.ellipse.corridor import Corridor, SharedCompression, ellipse_rules
+from mrope_env.filters.settings import USUAL_MARGIN
 from mrope_env.filters.status import Team
-from mrope_env.filters.steering.regroup import Regrouping
+from mrope_env.filters.steering.regroup import Regrouping, Trail
+from mrope_env.simulation.checkpoint import State
 
-_CLOSE = Config.model_fields["tracking_margin"].default  # (m)
 
-
-class _Post(NamedTuple):
+class _Messages(NamedTuple):
     """Scratch for what the drones sense of each other, and send."""
 
     pulls: Floats  # (N, 2, 2)
     others: Floats  # (N, 2) those near the drone at hand (m)
     cells: Cells
+
+
+_Post = _Messages  # its name in the pickles of release 0.2
 
 
 @inner
@@ -54,28 +57,28 @@ def _gather(memory: Floats, graph: Graph, pulls: Floats) -> None:
 @kernel
 def _step_team(
     memory: Floats,
-    scene: Scene,
+    readings: Readings,
     ellipses: Floats,
     graph: Graph,
     gains: Gains,
     fresh: bool,
-    post: _Post,
+    messages: _Messages,
     inputs: Floats,
 ) -> None:
     """Run each drone's optimiser and controller for one step of world 0.
 
     Args:
         memory: (N, ROWS, 2).
-        scene: The measured state, and the target's path.
+        readings: The measured state, and the target's path.
         ellipses: (V, T + 1, 5) each view's safe ellipses.
         graph: Who talks to whom.
         gains: The constants.
         fresh: Whether this is the first step.
-        post: Scratch.
+        messages: Scratch.
         inputs: (N, 2) receives the accelerations (m/s^2).
     """
-    positions, paths = scene.positions[0], scene.target_paths[0]
-    pulls, others, cells = post
+    positions, paths = readings.positions[0], readings.target_paths[0]
+    pulls, others, cells = messages
     file_points(cells, positions, gains.spacing, (0.0, 0.0))
     for i in range(len(memory)):
         target = at(paths[i % len(paths)], 0)
@@ -91,7 +94,7 @@ def _step_team(
         for i in range(len(memory)):
             iterate(memory[i], pulls[i], paths[i % len(paths)], ellipses[i % len(ellipses)], gains)
     for i in range(len(memory)):
-        velocity, ellipse = at(scene.velocities[0], i), ellipses[i % len(ellipses), 0]
+        velocity, ellipse = at(readings.velocities[0], i), ellipses[i % len(ellipses), 0]
         put(inputs, i, steer(memory[i], velocity, paths[i % len(paths)], ellipse, gains))
 
 
@@ -101,12 +104,12 @@ def steers_reference(config: Config) -> bool:
     The body follows its reference by a loop of its own. A second loop around that one, through a
     Crazyflie's lag, makes the team circle.
     """
-    return config.physics == "crazyflie" or config.deviation_bound > _CLOSE
+    return config.physics == "crazyflie" or config.deviation_bound > USUAL_MARGIN
 
 
-def as_references(scene: Scene) -> Scene:
-    """Return the scene with the references in the place of the measured state."""
-    return Scene(*scene[:2], *scene[:2], scene.target_paths)
+def as_references(readings: Readings) -> Readings:
+    """Return the readings with the references in the place of the measured state."""
+    return Readings(*readings[:2], *readings[:2], readings.target_paths)
 
 
 class AggregativeTracker:
@@ -129,19 +132,34 @@ class AggregativeTracker:
         self._memory = np.zeros((config.n_drones, ROWS, 2))
         self._by_reference = steers_reference(config)
         count = config.n_drones
-        self._post = _Post(np.zeros((count, 2, 2)), np.zeros((count, 2)), empty_cells(count))
+        self._messages = _Messages(
+            np.zeros((count, 2, 2)), np.zeros((count, 2)), empty_cells(count)
+        )
         rules = ellipse_rules(config, config.limits(), config.n_drones)
         self._compression = SharedCompression(rules, 1, config.horizon)
         self._regrouping = Regrouping(config.limits(), (1, count))
         self._obstacles, self._grid = Obstacles(np.zeros((0, 3))), empty_grid(1, 0)
-        self._flags = np.zeros((1, config.n_drones), dtype=np.int64)
-        self._drones = np.arange(config.n_drones)
-        # Compile now, on an empty scene, and not at the first step with drones in the air.
-        scene = self._env.scene()
-        if config.objective == "track":
-            corridor = self._compression.update(scene.target_paths, self._grid)
-            self._act(scene, corridor, no_links(count), fresh=True)
+        self._flags, self._inputs = np.zeros((1, count), dtype=np.int64), np.zeros((1, count, 2))
+        self._fitting, self._leading = Pipeline(1), Pipeline(1)
+        readings = self._env.readings()
+        self._team = Team(*readings[:2], self._inputs, self._flags, np.arange(count))
+        if config.objective == "track":  # compile now, and not with drones in the air
+            self._act(readings, self._own_corridor(readings), no_links(count), fresh=True)
         self._planning = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_env": self._env, "_gains": self._gains, "state": self.get_state()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        AggregativeTracker.__init__(self, state["_env"])
+        self._gains = Gains(*state["_gains"])
+        if "state" in state:
+            self.set_state(state["state"])
+        else:  # releases 0.1 and 0.2 kept every attribute
+            trail = dict(zip(Trail._fields, state["_regrouping"]._trail, strict=True))
+            self.set_state(
+                {"plans": state["_memory"], "trail": trail, "planning": state["_planning"]}
+            )
 
     def reset(self) -> None:
         """Forget the plan. A new episode does so too."""
@@ -149,42 +167,45 @@ class AggregativeTracker:
 
     def get_state(self) -> State:
         """Return the plan, to keep beside the environment's ``get_state``."""
-        trail = capture(self._regrouping, 0)
+        trail = {
+            name: np.array(array[0]) for name, array in self._regrouping.trail._asdict().items()
+        }
         return {"plans": self._memory.copy(), "trail": trail, "planning": self._planning}
 
     def set_state(self, state: State) -> None:
         """Go on from what ``get_state`` returned."""
-        restore(self._regrouping, 0, state["trail"])
+        for name, array in state["trail"].items():
+            getattr(self._regrouping.trail, name)[:] = array
         self._memory[:], self._planning = state["plans"], state["planning"]
 
     def __call__(self, observations: Any = None, infos: Any = None) -> Actions:
         """Return an action for each agent."""
         env, graph = self._env, self._env.mission().links
         if env.config.objective == "navigate":
-            p, v, *_, goals = env.scene()
+            p, v, *_, goals = env.readings()
             return to_actions(env, head_for(goals[0, :, 0], p[0], v[0], env.config))
-        fresh = not self._planning or bool(env.task.steps[0] == 0)
-        self._planning, scene, obstacles = True, env.scene(), env.all_obstacles()
+        fresh = not self._planning or bool(env.simulation.steps[0] == 0)
+        self._planning, readings, obstacles = True, env.readings(), env.mission().obstacles
         if fresh:
             self._regrouping.forget(0)
         if fresh or obstacles is not self._obstacles:
-            self._obstacles, self._grid = obstacles, plant(self._grid, 0, *obstacles)
+            self._obstacles, self._grid = obstacles, put_obstacles(self._grid, 0, *obstacles)
             self._compression.forget(0)
-        if env.safety is None:
-            corridor = self._compression.update(scene.target_paths, self._grid)
-        else:
-            corridor = env.safety.corridor(scene)
-        return self._act(scene, corridor, graph, fresh)
+        fit = self._own_corridor if env.safety is None else env.safety.corridor
+        return self._act(readings, fit(readings), graph, fresh)
 
-    def _act(self, scene: Scene, corridor: Corridor, graph: Graph, fresh: bool) -> Actions:
-        scene = as_references(scene) if self._by_reference else scene
-        inputs = np.empty_like(scene.positions)
-        ellipses, gains = corridor.ellipses[0], self._gains
-        _step_team(self._memory, scene, ellipses, graph, gains, fresh, self._post, inputs[0])
+    def _own_corridor(self, readings: Readings) -> Corridor:
+        self._fitting.run(self._compression.stages(readings.target_paths, self._grid))
+        return self._compression.corridor
+
+    def _act(self, readings: Readings, corridor: Corridor, graph: Graph, fresh: bool) -> Actions:
+        readings = as_references(readings) if self._by_reference else readings
+        inputs, ellipses, gains = self._inputs, corridor.ellipses[0], self._gains
+        _step_team(self._memory, readings, ellipses, graph, gains, fresh, self._messages, inputs[0])
         if gains.anticipate:
-            team = Team(*scene[:2], inputs, self._flags, self._drones)
-            self._regrouping.steer(team, scene.target_paths, corridor, self._grid)
+            lead = self._regrouping.steer(self._team, readings.target_paths, corridor, self._grid)
+            self._leading.run([lead])
         wishes, estimator = inputs[0] / gains.max_acceleration, self._env.task.estimator
         if estimator is not None and gains.anticipate:
-            search(wishes, scene, estimator.beliefs.sightings[0, :, 1], self._env.config)
+            search(wishes, readings, estimator.beliefs.sightings[0, :, 1], self._env.config)
         return to_actions(self._env, wishes)

@@ -15,9 +15,9 @@ import mrope_env
 from benchmarks.common import mrope, print_table
 from mrope_env.agents.loading import STRESS_POLICIES, load_policy
 from mrope_env.agents.saved import read_notes
+from mrope_env.config.presets import TASKS
 from mrope_env.experiments.flight import fly_mission, with_filter
 from mrope_env.experiments.statistics import success_rate, summarize, with_interval
-from mrope_env.presets import TASKS
 from mrope_env.rendering.replay import save_figure
 from mrope_env.rendering.top_view import new_figure
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from benchmarks.common import print_table
 from mrope_env import Config
-from mrope_env.filters.batch import BatchFilter, Scene
+from mrope_env.filters.batch import BatchFilter, Readings
 from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.jit import Floats
-from mrope_env.world.mission import MissionFactory
+from mrope_env.tasks.missions import MissionFactory
 
 
 def ellipse_distance(first: Floats, second: Floats) -> float:
@@ -31,7 +31,7 @@ def compare(seed: int, n_drones: int) -> tuple[float, int]:
     mission = MissionFactory(config).draw(rng)
     target = mission.knots[int(rng.uniform(0.25, 0.75) * len(mission.knots))]
     positions = target + rng.uniform(-0.8, 0.8, (1, n_drones, 2))
-    scene = Scene(*[positions, 0 * positions] * 2, np.tile(target, (1, 1, 36, 1)))
+    readings = Readings(*[positions, 0 * positions] * 2, np.tile(target, (1, 1, 36, 1)))
     to_bark = (
         np.linalg.norm(positions[0, :, None] - mission.trees[:, :2], axis=2) - mission.trees[:, 2]
     )
@@ -44,7 +44,7 @@ def compare(seed: int, n_drones: int) -> tuple[float, int]:
             BatchFilter(config, config.paper_limits(), (1, n_drones), "paper", "fast", compression)
         )
         filters[-1].restart(0, Obstacles(trees), mission.links)
-    each, (joint,) = (safety.corridor(scene).ellipses[0, :, 0] for safety in filters)
+    each, (joint,) = (safety.corridor(readings).ellipses[0, :, 0] for safety in filters)
     return max(ellipse_distance(own, joint) for own in each), int(filters[0].compressor.rounds[0])
 
 

@@ -37,7 +37,7 @@ def _hostile(settings: dict, goal: int) -> tuple[int, int, int, float]:
         mode, count, name = kinds[seed % len(kinds)]
         team = {} if "preset" in settings else {"n_drones": count}
         env = with_filter(mrope_env.parallel_env(**team, **settings), mode)
-        policy, bodies, traces = load_policy(name, env), env.unwrapped.task.bodies, []
+        policy, bodies, traces = load_policy(name, env), env.unwrapped.simulation.bodies, []
         env.reset(seed=seed)
         while env.agents:
             infos = env.step(policy(None, None))[4]

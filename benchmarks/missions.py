@@ -7,7 +7,7 @@ from mrope_env.experiments.campaign import Cell, Plan, Study, axis, cross
 from mrope_env.experiments.report import summary_table
 from mrope_env.experiments.results import summarize_study
 from mrope_env.experiments.runners import on_local_cores
-from mrope_env.vector.batch import usable_cores
+from mrope_env.simulation.batch import usable_cores
 
 # Touching trunks, with one gap of 0.7 m.
 WALL = [[0.0, side * (0.5 + 0.3 * k), 0.15] for side in (1, -1) for k in range(12)]

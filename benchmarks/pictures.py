@@ -4,8 +4,8 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.common import mrope
+from mrope_env.config.presets import TASKS
 from mrope_env.files.flight_log import read_flight_log
-from mrope_env.presets import TASKS
 from mrope_env.rendering.replay import draw_flight, save_figure
 from mrope_env.rendering.top_view import new_figure
 

@@ -44,23 +44,23 @@ class Recorded:
     half_planes: Floats  # (R, 3) of the ellipse around the target at that step
 
 
-def seat(problems: Sequence[Recorded], work: Workspace) -> None:
+def write_lanes(problems: Sequence[Recorded], work: Workspace) -> None:
     """Put up to eight problems in the lanes of a workspace."""
     for lane, recorded in enumerate(problems):
         for array, values in zip(work.pack.givens, recorded.givens, strict=True):
             array[..., lane] = values
 
 
-def solve_seated(problems: Sequence[Recorded], work: Workspace) -> None:
-    """Build and solve the problems that were seated."""
+def solve_written(problems: Sequence[Recorded], work: Workspace) -> None:
+    """Build and solve the problems that were written to the lanes."""
     build_problems(work.pack, problems[0].limits.drone_gap)
     solve(problems[0].weights, problems[0].limits, work, len(problems))
 
 
 def solve_together(problems: Sequence[Recorded], work: Workspace) -> list[tuple[Floats, int]]:
     """Return the fast solver's first input and flags for up to eight problems."""
-    seat(problems, work)
-    solve_seated(problems, work)
+    write_lanes(problems, work)
+    solve_written(problems, work)
     return [(row[:2], int(row[FLAGS])) for row in work.answers[0].T[: len(problems)].copy()]
 
 
@@ -77,7 +77,7 @@ def _half_planes(swarm: Any) -> Floats:
 def _problems(mode: str, policy_name: str, speed: float, **settings: Any) -> Iterator[Recorded]:
     env = SafetyFilterWrapper(mrope_env.parallel_env(target_speed=speed, **settings), mode)
     swarm, policy, config = env.unwrapped, load_policy(policy_name, env), env.config
-    safety, scene, turn = swarm.safety, swarm.scene(), itertools.count()
+    safety, readings, turn = swarm.safety, swarm.readings(), itertools.count()
     poser = Poser(safety.planner.weights, safety.limits, safety.status.shape)
     for seed in itertools.count():
         observations, infos = env.reset(seed=seed)
@@ -85,9 +85,11 @@ def _problems(mode: str, policy_name: str, speed: float, **settings: Any) -> Ite
         lost = 0
         # In paper mode a drone that has braked stays infeasible: a few such steps are enough.
         while env.agents and lost < 10:
-            actions, corridor, found = policy(observations, infos), safety.corridor(scene), {}
+            actions, corridor, found = policy(observations, infos), safety.corridor(readings), {}
             wishes = config.max_acceleration * np.array([[*actions.values()]], dtype=float)
-            team = Team(scene.positions, scene.velocities, wishes, 0 * safety.status, safety.drones)
+            team = Team(
+                readings.positions, readings.velocities, wishes, 0 * safety.status, safety.drones
+            )
             poser.planning(team, corridor)
             for drone in range(config.n_drones):
                 if next(turn) % _STRIDE == 0:

@@ -12,7 +12,7 @@ from benchmarks.common import print_table
 from benchmarks.referee import Floats
 from mrope_env.physics.crazyflie.airframes import AIRFRAMES, STOCK_MASS_THRUST, Build, make_build
 from mrope_env.physics.crazyflie.dynamics import hover
-from mrope_env.physics.crazyflie.link import empty_post, fly_tick, make_timing
+from mrope_env.physics.crazyflie.link import empty_packets, fly_tick, make_timing
 from mrope_env.physics.crazyflie.state import POSITION, ROWS
 
 TICK = 0.02
@@ -21,12 +21,18 @@ STOCK = make_build(AIRFRAMES["2.1+"], STOCK_MASS_THRUST)
 
 def fly(setpoints: Floats, build: Build = STOCK, latency: float = 0.02) -> Floats:
     """Return the positions (K, 3) as each of ``setpoints`` (K, 3, 3) is sent, from a hover."""
-    state, post, timing = np.zeros((ROWS, 3)), empty_post(TICK, latency), make_timing(TICK, latency)
+    state, packets, timing = (
+        np.zeros((ROWS, 3)),
+        empty_packets(TICK, latency),
+        make_timing(TICK, latency),
+    )
     hover(state, build, tuple(setpoints[0, 0].tolist()), TICK)
     positions = []
     for number, setpoint in enumerate(setpoints.tolist()):
         positions.append(state[POSITION].copy())
-        fly_tick(state, post, number, tuple(map(tuple, setpoint)), (0.0, 0.0, 0.0), build, timing)
+        fly_tick(
+            state, packets, number, tuple(map(tuple, setpoint)), (0.0, 0.0, 0.0), build, timing
+        )
     return np.array(positions)
 
 

@@ -13,7 +13,7 @@ from llvmlite import binding
 from scipy import sparse
 
 from benchmarks.common import micro, print_table, spread, timed
-from benchmarks.recorded import MISSIONS, Recorded, record, seat, solve_seated
+from benchmarks.recorded import MISSIONS, Recorded, record, solve_written, write_lanes
 from mrope_env.filters.core.lanes import WIDTH
 from mrope_env.filters.psf.cvxpy_models import PsfModel
 from mrope_env.filters.psf.workspace import Workspace, empty_workspace
@@ -57,8 +57,8 @@ def _general_solvers(recorded: Recorded, model: PsfModel) -> tuple[float, float]
 
 
 def _fast(pack: list[Recorded], work: Workspace) -> float:
-    seat(pack, work)
-    return timed(solve_seated, pack, work)
+    write_lanes(pack, work)
+    return timed(solve_written, pack, work)
 
 
 def _table() -> None:

@@ -6,7 +6,7 @@ from benchmarks.common import print_table
 from mrope_env.experiments.campaign import Cell, Plan, Study
 from mrope_env.experiments.runners import on_local_cores
 from mrope_env.experiments.statistics import stragglers, summarize
-from mrope_env.vector.batch import usable_cores
+from mrope_env.simulation.batch import usable_cores
 
 _RANDOM = {"stand": "random", "tree_density": 0.3, "target_speed": 0.5}
 CASES = {

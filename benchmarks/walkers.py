@@ -33,20 +33,20 @@ def fly(
     env, rng = mrope_env.parallel_env(), np.random.default_rng([seed, 1])
     policy, safety, config = AggregativeTracker(env), SafetyFilter(mode=mode), env.config
     env.reset(seed=seed)
-    mission, scene = env.mission(), env.scene()
+    mission, readings = env.mission(), env.readings()
     duration = mission.length / mission.target_speed
     times = np.resize(rng.uniform(8.0, duration - 4.0, 1 if together else COUNT), COUNT)
     meetings = mission.knots[np.round(times / duration * (len(mission.knots) - 1)).astype(int)]
     angles = rng.uniform(0.0, 2.0 * np.pi, COUNT)
     velocities = speed * np.column_stack([np.cos(angles), np.sin(angles)])
-    p, v = scene.reference_positions[0], scene.reference_velocities[0]
+    p, v = readings.reference_positions[0], readings.reference_velocities[0]
     safety.reset(p, v, mission.trees)
     rooms, flags = np.full(3, np.inf), 0
     while env.agents:
-        places = meetings + (env.task.steps[0] * config.dt - times)[:, None] * velocities
+        places = meetings + (env.simulation.steps[0] * config.dt - times)[:, None] * velocities
         movers = np.column_stack([places, velocities, np.full(COUNT, RADIUS)]) if told else None
         wishes = config.max_acceleration * np.array([*policy().values()])
-        result = safety.step(p, v, wishes, scene.target_paths[0, 0], movers=movers)
+        result = safety.step(p, v, wishes, readings.target_paths[0, 0], movers=movers)
         u, flags = result.accelerations, flags | np.bitwise_or.reduce(result.status)
         trace = parabola(p, v, u, config.dt, points=5)
         walks = parabola(places, velocities, 0 * places, config.dt, points=5)

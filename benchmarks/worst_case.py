@@ -11,8 +11,8 @@ from scipy.optimize import linprog
 
 from benchmarks.referee import Floats
 from mrope_env import Config
-from mrope_env.task.task import make_backend
-from mrope_env.world.mission import MissionFactory
+from mrope_env.simulation.simulation import make_backend
+from mrope_env.tasks.missions import MissionFactory
 
 SECONDS = 12.0
 

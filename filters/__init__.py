@@ -1,13 +1,9 @@
 """The MRoPE safety filter: ellipse compression, a predictive filter for each drone, and a guard."""
 
-import sys
-
 from mrope_env.filters.adapter import Adapter
 from mrope_env.filters.adapter_checker import check_adapter
-from mrope_env.filters.core import errors, jit, lanes, vectors
 from mrope_env.filters.core.errors import UnsafeStartError
 from mrope_env.filters.front import FilterResult
-from mrope_env.filters.guard import projection
 from mrope_env.filters.guarded_reference import GuardedReference, ReferenceResult
 from mrope_env.filters.safety_filter import SafetyFilter
 from mrope_env.filters.settings import FilterSettings
@@ -26,8 +22,3 @@ __all__ = [
     "UnsafeStartError",
     "check_adapter",
 ]
-
-# Programs and pickles of release 0.1 may name these modules directly under ``filters``.
-plane = vectors
-_MOVED = {"errors": errors, "jit": jit, "lanes": lanes, "plane": plane, "projection": projection}
-sys.modules.update({f"{__name__}.{name}": module for name, module in _MOVED.items()})

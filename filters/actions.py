@@ -8,9 +8,13 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from mrope_env.filters.core.errors import InputError
-from mrope_env.filters.core.jit import Bools, Floats, kernel
+from mrope_env.filters.core.jit import Floats, Ints, kernel
+from mrope_env.filters.core.pipeline import Range, stage
 from mrope_env.filters.core.validation import as_floats
-from mrope_env.filters.core.vectors import along, at, largest, put, scale, shortened, within
+from mrope_env.filters.core.vectors import along, largest, point, put, scale, shortened, within
+from mrope_env.filters.status import FilterStatus
+
+_CLIPPED = int(FilterStatus.CLIPPED_ACTION)
 
 
 def check_agents(actions: Mapping[Any, Any], agents: Sequence, allowed: Collection) -> None:
@@ -30,20 +34,30 @@ def check_agents(actions: Mapping[Any, Any], agents: Sequence, allowed: Collecti
             raise InputError(f"There is no agent {name!r}. Give actions only for env.agents.")
 
 
-def stack_actions(actions: Mapping[str, Any], agents: Sequence[str]) -> Floats:
-    """Return the actions as (1, N, 2), in the agents' order. The values are not judged here."""
+def stack_actions(actions: Mapping[str, Any], agents: Sequence[str], axes: int) -> Floats:
+    """Return the actions as (1, N, D), in the agents' order. The values are not judged here."""
     check_agents(actions, agents, agents)
-    stacked = np.empty((1, len(agents), 2))
+    stacked = np.empty((1, len(agents), axes))
     for index, agent in enumerate(agents):
         action = actions[agent]
         if not (isinstance(action, np.ndarray) and action.dtype.kind == "f"):
             action = as_floats(f"The action of {agent}", action)
-        if action.shape != (2,):
+        if action.shape != (axes,):
             raise InputError(
-                f"The action of {agent} must have shape (2,), for x and y; got {action.shape}."
+                f"The action of {agent} must have shape ({axes},), with an entry for each axis; "
+                f"got {action.shape}."
             )
         stacked[0, index] = action
     return stacked
+
+
+def as_actions(actions: Any, shape: tuple[int, ...]) -> Floats:
+    """Return actions of exactly the given shape."""
+    if not (isinstance(actions, np.ndarray) and actions.dtype.kind == "f"):
+        actions = as_floats("Actions", actions)
+    if actions.shape != shape:
+        raise InputError(f"Actions must have shape {shape}, got {actions.shape}.")
+    return actions
 
 
 class ActionForm(NamedTuple):
@@ -53,22 +67,12 @@ class ActionForm(NamedTuple):
     dt: float  # (s)
     max_speed: float  # (m/s)
     max_acceleration: float  # (m/s^2)
-
-    def read(self, actions: Floats, velocities: Floats) -> Bools | None:
-        """Turn actions (W, N, 2) into accelerations in place, given the references' velocities.
-
-        Returns:
-            Which velocities (W, N) were out of range. An acceleration that is stays so.
-        """
-        clipped = np.empty(actions.shape[:2], dtype=bool)
-        read_actions(actions.reshape(-1, 2), velocities.reshape(-1, 2), self, clipped.reshape(-1))
-        return clipped if self.velocity else None
+    like: tuple[float, ...] = (0.0, 0.0)  # its length is the number of axes
 
     def write(self, accelerations: Floats, velocities: Floats) -> Floats:
-        """Return the actions (..., 2) that ask for these accelerations."""
+        """Return the actions (N, D) that ask for these accelerations."""
         actions = np.empty(velocities.shape)
-        inputs = accelerations.reshape(-1, 2)
-        write_actions(inputs, velocities.reshape(-1, 2), self, actions.reshape(-1, 2))
+        _write_actions(accelerations, velocities, self, actions)
         return actions
 
     def flown(self, accelerations: Floats, velocities: Floats) -> Floats:
@@ -78,29 +82,47 @@ class ActionForm(NamedTuple):
         return accelerations / self.max_acceleration
 
 
-@kernel
-def read_actions(actions: Floats, velocities: Floats, form: ActionForm, clipped: Bools) -> None:
-    """Replace each finite action a (M, 2) by a_max a, or by (v_max a - v) / dt within the limit.
+@stage
+def read_actions(
+    worlds: Range,
+    actions: Floats,
+    velocities: Floats,
+    form: ActionForm,
+    wishes: Floats,
+    flags: Ints,
+) -> None:
+    """Write the wish a_max a for each finite action a (W, N, D), or (v_max a - v) / dt.
 
-    A huge acceleration stays finite, and out of range. A velocity that is, is ``clipped`` (M,).
+    A huge acceleration stays finite, and out of range. A velocity that is, is clipped and flagged.
     """
-    for i in range(len(actions)):
-        a, clipped[i] = at(actions, i), False
-        if not (math.isfinite(a[0]) and math.isfinite(a[1])):
-            continue
-        if form.velocity:
-            clipped[i] = largest(a) > 1.0 + 1e-6
-            u = scale(-1.0 / form.dt, along(at(velocities, i), -form.max_speed, within(a, 1.0)))
-            put(actions, i, shortened(u, form.max_acceleration))
-        else:
-            put(actions, i, scale(form.max_acceleration, within(a, 2.0)))
+    for world in range(worlds[0], worlds[1]):
+        for i in range(actions.shape[1]):
+            a, v = point(actions[world], i, form.like), point(velocities[world], i, form.like)
+            finite = math.isfinite(a[0]) and math.isfinite(a[1]) and math.isfinite(a[-1])
+            flags[world, i] = _CLIPPED * (finite and form.velocity and largest(a) > 1.0 + 1e-6)
+            u = scale(form.max_acceleration, within(a, 2.0))
+            if form.velocity:
+                u = scale(-1.0 / form.dt, along(v, -form.max_speed, within(a, 1.0)))
+                u = shortened(u, form.max_acceleration)
+            put(wishes[world], i, u if finite else a)
 
 
 @kernel
-def write_actions(inputs: Floats, velocities: Floats, form: ActionForm, actions: Floats) -> None:
-    """Write the actions (M, 2) that ask for accelerations u: u / a_max, or (v + dt u) / v_max."""
+def _write_actions(inputs: Floats, velocities: Floats, form: ActionForm, actions: Floats) -> None:
+    """Write the actions (N, D) that ask for accelerations u: u / a_max, or (v + dt u) / v_max."""
     for i in range(len(actions)):
-        u, limit = at(inputs, i), form.max_acceleration
+        u, limit = point(inputs, i, form.like), form.max_acceleration
         if form.velocity:
-            u, limit = within(along(at(velocities, i), form.dt, u), form.max_speed), form.max_speed
-        put(actions, i, (u[0] / limit, u[1] / limit))
+            limit = form.max_speed
+            u = within(along(point(velocities, i, u), form.dt, u), limit)
+        for axis in range(len(u)):
+            actions[i, axis] = u[axis] / limit
+
+
+@stage
+def write_actions(
+    worlds: Range, inputs: Floats, velocities: Floats, form: ActionForm, actions: Floats
+) -> None:
+    """Write the actions (W, N, D) that ask for the filter's inputs."""
+    for world in range(worlds[0], worlds[1]):
+        _write_actions(inputs[world], velocities[world], form, actions[world])

@@ -3,7 +3,8 @@
 import math
 
 from mrope_env.filters.core.cause import CODE, SIZE, Kind, Stage, blame, thing
-from mrope_env.filters.core.jit import Floats, Ints, inner, kernel
+from mrope_env.filters.core.jit import Floats, Ints, inner
+from mrope_env.filters.core.pipeline import Range, stage
 from mrope_env.filters.core.vectors import Vec, largest, lift, norm, point, put, sub, within
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import BRAKING, FilterStatus, Team
@@ -16,7 +17,7 @@ _SLIGHT = 1e-6  # (m/s^2) what clipping counts as, so that any later stage is bl
 
 
 @inner
-def _usable(wish: Vec, limit: float) -> tuple[Vec, int]:
+def usable(wish: Vec, limit: float) -> tuple[Vec, int]:
     """Return a wish within the limit, or zero for one that is not finite, and its flag."""
     if not (math.isfinite(wish[0]) and math.isfinite(wish[1]) and math.isfinite(wish[-1])):
         return lift((0.0, 0.0), wish), _INVALID
@@ -35,8 +36,9 @@ def _start_record(record: Floats, flags: int, drone: int, stray: int) -> None:
         blame(record, Stage.CLIP, thing(Kind.LIMIT, 0), _SLIGHT)
 
 
-@kernel
+@stage
 def admit(
+    worlds: Range,
     team: Team,
     measured: Floats,
     wishes: Floats,
@@ -44,11 +46,11 @@ def admit(
     causes: Floats,
     limits: Limits,
     margin: float,
-    worlds: tuple[int, int],
 ) -> None:
     """Copy the wishes to the team's inputs, made usable, and start each drone's flags and causes.
 
     Args:
+        worlds: The range.
         team: Receives the inputs and the flags.
         measured: (W, N, D) where the bodies are (m).
         wishes: (W, N, D) (m/s^2).
@@ -56,7 +58,6 @@ def admit(
         causes: (W, N, 2) receives the records.
         limits: The drones' limits.
         margin: A whole team is flagged if one body is further than this from its reference (m).
-        worlds: The range of worlds.
     """
     limit, like = limits.max_acceleration, limits.squash
     for world in range(worlds[0], worlds[1]):
@@ -65,16 +66,19 @@ def admit(
             if not norm(sub(point(bodies, drone, like), point(references, drone, like))) <= margin:
                 stray = drone
         for drone in range(len(bodies)):
-            wish, flag = _usable(point(wishes[world], drone, like), limit)
+            wish, flag = usable(point(wishes[world], drone, like), limit)
             put(team.inputs[world], drone, wish)
             team.status[world, drone] = flag | flags[world, drone] | _TRACKING_MARGIN * (stray >= 0)
             _start_record(causes[world, drone], team.status[world, drone], drone, stray)
 
 
-@kernel
-def measure_change(wishes: Floats, inputs: Floats, limit: float, like: Vec, out: Floats) -> None:
-    """Write |input - usable wish| / limit to ``out`` (W, N)."""
-    for world in range(len(wishes)):
+@stage
+def measure_change(
+    worlds: Range, wishes: Floats, inputs: Floats, limits: Limits, out: Floats
+) -> None:
+    """Write |input - usable wish| / a_max to ``out`` (W, N)."""
+    limit, like = limits.max_acceleration, limits.squash
+    for world in range(worlds[0], worlds[1]):
         for drone in range(wishes.shape[1]):
-            wish, _ = _usable(point(wishes[world], drone, like), limit)
+            wish, _ = usable(point(wishes[world], drone, like), limit)
             out[world, drone] = norm(sub(point(inputs[world], drone, like), wish)) / limit

@@ -196,6 +196,4 @@ def settings_from(settings: FilterSettings | None, overrides: dict[str, Any]) ->
         )
     names = settings.model_fields_set & FilterSettings.model_fields.keys() if settings else ()
     result = FilterSettings(**({name: getattr(settings, name) for name in names} | overrides))
-    if settings is not None and settings.widened and "tracking_margin" not in overrides:
-        result.suit_margin(settings.tracking_margin, "")
-    return result
+    return result.with_margin(settings.tracking_margin) if settings else result

@@ -1,6 +1,8 @@
 """The one filter, over arrays with leading axes (worlds, drones). Everything else adapts it."""
 
 import math
+import operator
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -9,12 +11,13 @@ from mrope_env.filters.admit import admit, measure_change
 from mrope_env.filters.core.cause import CODE, Cause
 from mrope_env.filters.core.errors import UnsafeStartError
 from mrope_env.filters.core.graph import Graph
-from mrope_env.filters.core.grid import Obstacles, plant
-from mrope_env.filters.core.jit import Bools, Floats, Ints, pinned
+from mrope_env.filters.core.grid import Obstacles, put_obstacles
+from mrope_env.filters.core.jit import Bools, Floats, Ints
+from mrope_env.filters.core.pipeline import Pipeline, Stages, refilled
 from mrope_env.filters.ellipse.consensus import ConsensusCompression
 from mrope_env.filters.ellipse.corridor import Corridor, SharedCompression, ellipse_rules
 from mrope_env.filters.explain import explain_plan
-from mrope_env.filters.guard.guard import brake_flagged, guard, least_rooms
+from mrope_env.filters.guard.guard import brake, guard, least_rooms
 from mrope_env.filters.guard.rows import ROUNDING, empty_space, scratch_for
 from mrope_env.filters.modes import MODES, check_options
 from mrope_env.filters.psf.planner import FastPlanner
@@ -29,11 +32,14 @@ from mrope_env.filters.steering.sightings import sight_of
 from mrope_env.filters.steering.unblock import unblock
 
 _BROKEN = int(FilterStatus.INVARIANT_BROKEN)
-# Their types depend only on the number of axes, since each caller's array goes through ``_plain``.
-_admit, _unblock, _guard = pinned(admit), pinned(unblock), pinned(guard)
+_OVERFLOWING = int(FilterStatus.OVERFLOWING)
+_PORTION = {
+    True: 160,
+    False: 40,
+}  # drones that go through all stages together, with a planner or not
 
 
-class Scene(NamedTuple):
+class Readings(NamedTuple):
     """What the filter reads in one step. All arrays are contiguous, finite float64."""
 
     reference_positions: Floats  # (W, N, D) (m)
@@ -50,8 +56,9 @@ class Planner(Protocol):
         """Replace the team's wishes by the first inputs of their plans, and add to its flags."""
 
 
-def _plain(array: Any, kind: type = np.float64) -> Any:
-    return np.ascontiguousarray(array, kind)
+def portion_for(mode: str | None, n_drones: int) -> int:
+    """Return how many worlds to take through a step together: so few that they stay in cache."""
+    return max(_PORTION[mode is not None and MODES[mode].predictive] // n_drones, 1)
 
 
 def _make_planner(
@@ -88,6 +95,9 @@ class BatchFilter:
         explains: Whether ``cause`` covers the planner too, which takes a pass of its own.
     """
 
+    # The ellipses follow from the readings alone, and a plan starts afresh at each step.
+    not_saved = ("compressor", "planner", "grid", "drones", "_team", "_given", "_broken")
+
     def __init__(
         self,
         settings: FilterSettings,
@@ -102,42 +112,46 @@ class BatchFilter:
         n_worlds, n_drones = shape
         self.settings, self.limits, self.mode = settings, limits, mode
         self.compression = compression
-        self._stages = MODES[mode]
-        self.guarded = self._stages.guarded
+        self._has = MODES[mode]
+        self.guarded = self._has.guarded
         self.inputs = np.zeros((*shape, len(limits.squash)))
         self.status = np.zeros(shape, dtype=np.int64)
         self.intervention = np.zeros(shape)
         self.drones = np.arange(n_drones)
         self.margin = settings.tracking_margin + 1e-9 if self.guarded else math.inf
-        self._widened = settings.widened
+        spare = settings.widened  # bodies start on their reference, so a start is let off that
+        gaps = limits.drone_gap - 2.0 * spare, limits.obstacle_gap - spare
+        self._start_limits = limits._replace(drone_gap=gaps[0], obstacle_gap=gaps[1])
+        self._team = Team(self.inputs, self.inputs, self.inputs, self.status, self.drones)
+        self._pipeline = Pipeline(n_worlds, 1, portion_for(mode, n_drones))
+        self._checking, self._fitting, self._leading = (Pipeline(n_worlds) for _ in range(3))
+        self._given: list[Any] = [None] * 7  # copies of the arguments of ``step``
+        self._broken = np.zeros(shape, dtype=bool)
         self.space, self.delay = empty_space(shape, limits), delay
         self.explains = False
         self._evasion = Evasion(sight_of(settings, limits, delay), limits, shape)
-        self._no_flags = np.zeros(shape, dtype=np.int64)
         self._recovering, self._parting = np.zeros(n_worlds, dtype=bool), False
         self._regrouping = Regrouping(limits, shape)
         rules = ellipse_rules(settings, limits, n_drones, self.guarded)
-        self._unblocks = self._stages.unblocks or (
-            self._stages.predictive and rules.least_radius > 0
-        )
+        self._unblocks = self._has.unblocks or (self._has.predictive and rules.least_radius > 0)
         self.detours = no_detours(n_worlds, n_drones if self._unblocks else 0)
         self._requests = no_requests(n_worlds, n_drones if settings.give_way else 0)
 
         self.planner = _make_planner(settings, limits, shape, mode, solver)
         fitter: Any = SharedCompression
-        if solver == "clarabel" and self._stages.predictive:
+        if solver == "clarabel" and self._has.predictive:
             from mrope_env.filters.psf.cvxpy_models import ClarabelCompression as fitter
         self.compressor: SharedCompression | ConsensusCompression
         if compression == "shared":
             self.compressor = fitter(rules, n_worlds, settings.horizon)
         else:
-            along_horizon = fitter(rules, n_worlds * n_drones, settings.horizon)
-            self.compressor = ConsensusCompression(along_horizon, shape, limits.sensing_range)
+            along_horizon = fitter(rules, n_worlds, settings.horizon, n_drones)
+            self.compressor = ConsensusCompression(along_horizon, limits.sensing_range)
 
     def set_obstacles(self, world: int, obstacles: Obstacles) -> None:
         """Replace one world's obstacles."""
         space = self.space
-        grid = plant(space.grid, world, *obstacles)
+        grid = put_obstacles(space.grid, world, *obstacles)
         if grid is not space.grid:
             self.space = space._replace(grid=grid, **scratch_for(grid, *self.inputs.shape[1:]))
         self.compressor.forget(world)
@@ -157,11 +171,11 @@ class BatchFilter:
         world: int,
         obstacles: Obstacles,
         graph: Graph | None = None,
-        scene: Scene | None = None,
+        readings: Readings | None = None,
     ) -> None:
         """Start an episode in one world, with nothing kept from the last but the radii."""
-        if scene is not None and self._stages.predictive:
-            self._regrouping.expect(scene.target_paths)
+        if readings is not None and self._has.predictive:
+            self._regrouping.expect(readings.target_paths)
         if graph is not None and isinstance(self.compressor, ConsensusCompression):
             self.compressor.connect(world, graph)
         self.set_obstacles(world, obstacles)
@@ -184,11 +198,12 @@ class BatchFilter:
         That is along its way to a stop, from a state (W, N, D). The invariant asks for 0 or more.
         """
         rooms = np.full(self.status.shape[1], np.inf)
-        least_rooms(self.team(positions, velocities), self.space, self.limits, world, rooms)
+        team = Team(positions, velocities, *self._team[2:4], self.drones)
+        least_rooms(team, self.space, self.limits, world, rooms)
         return rooms
 
-    def check_start(self, world: int, scene: Scene) -> None:
-        """Check a world's start. Bodies start on their reference, so a widened margin is let off.
+    def check_start(self, world: int, readings: Readings) -> None:
+        """Check a world's start.
 
         In three dimensions a drone may stand on the floor, or on top of an obstacle.
 
@@ -197,14 +212,12 @@ class BatchFilter:
         """
         if not self.guarded:
             return
-        limits = self.limits
+        limits = self._start_limits
         if len(limits.squash) == 3:
-            low = self.rooms(world, *scene[:2]) < -ROUNDING
-            self.space.ground[world, low] = scene.reference_positions[world, low, 2]
-        if spare := self._widened:
-            gaps = limits.drone_gap - 2.0 * spare, limits.obstacle_gap - spare
-            limits = limits._replace(drone_gap=gaps[0], obstacle_gap=gaps[1])
-        guard(self.team(*scene[:2]), self.space, limits, (world, world + 1))
+            low = self.rooms(world, *readings[:2]) < -ROUNDING
+            self.space.ground[world, low] = readings.reference_positions[world, low, 2]
+        check = guard(self._team_of(*readings[:2]), self.space, limits)
+        self._checking.run([check], (world, world + 1))
         unsafe = (self.status[world] & _BROKEN).nonzero()[0]
         self.inputs[world] = self.status[world] = self.space.causes[world] = 0
         if unsafe.size:
@@ -218,23 +231,11 @@ class BatchFilter:
             )
 
     def reset(
-        self, world: int, obstacles: Obstacles, scene: Scene, graph: Graph | None = None
+        self, world: int, obstacles: Obstacles, readings: Readings, graph: Graph | None = None
     ) -> None:
         """Restart one world, and check its start."""
-        self.restart(world, obstacles, graph, scene)
-        self.check_start(world, scene)
-
-    def memory(self) -> dict[str, Any]:
-        """Return what changes in an episode. The ellipses follow from the scene alone."""
-        return {
-            "inputs": self.inputs,
-            "status": self.status,
-            "intervention": self.intervention,
-            "regrouping": self._regrouping,
-            "detours": self.detours,
-            "requests": self._requests,
-            "tracks": self._evasion.tracks,
-        }
+        self.restart(world, obstacles, graph, readings)
+        self.check_start(world, readings)
 
     def cause(self, worlds: int | slice) -> Cause:
         """Return why the last step changed each wish, in one world or in some."""
@@ -248,23 +249,31 @@ class BatchFilter:
         broken = self.status & _BROKEN != 0
         return broken & self._recovering[:, None]
 
-    def team(self, positions: Floats, velocities: Floats) -> Team:
-        """Return what the stages work on."""
-        return Team(_plain(positions), _plain(velocities), self.inputs, self.status, self.drones)
+    def _team_of(self, positions: Floats, velocities: Floats) -> Team:
+        """Return what the stages work on: the same object for as long as its arrays are."""
+        parts = positions, velocities, self.inputs, self.status, self.drones
+        if not all(map(operator.is_, parts, self._team)):
+            self._team = Team(*parts)
+        return self._team
 
-    def corridor(self, scene: Scene) -> Corridor:
+    def _fit(self, readings: Readings) -> Stages:
+        paths, positions = readings.target_paths, readings.reference_positions
+        return self.compressor.stages(paths, self.space.grid, positions)
+
+    def corridor(self, readings: Readings) -> Corridor:
         """Return the safe ellipses along the target's path. Asking twice costs nothing more."""
-        grid = self.space.grid
-        return self.compressor.update(scene.target_paths, grid, scene.reference_positions)
+        self._fitting.run(self._fit(readings))
+        return self.compressor.corridor
 
-    def regroup(self, scene: Scene, corridor: Corridor, inputs: Floats, status: Ints) -> None:
-        """Replace and flag the inputs of the drones that obstacles cut off from the ellipse."""
-        team = Team(*scene[:2], inputs, status, self.drones)
-        self._regrouping.steer(team, scene.target_paths, corridor, self.space.grid)
+    def regroup(self, readings: Readings, corridor: Corridor, inputs: Floats) -> None:
+        """Replace the inputs of the drones that obstacles cut off from the ellipse."""
+        team = Team(*readings[:2], inputs, np.zeros_like(self.status), self.drones)
+        paths, grid = readings.target_paths, self.space.grid
+        self._leading.run([self._regrouping.steer(team, paths, corridor, grid)])
 
     def step(
         self,
-        scene: Scene,
+        readings: Readings,
         wishes: Floats,
         flags: Ints | None = None,
         movers: Floats | None = None,
@@ -273,54 +282,68 @@ class BatchFilter:
         """Filter the wishes.
 
         Args:
-            scene: The state.
+            readings: The state.
             wishes: (W, N, D) accelerations (m/s^2).
             flags: (W, N) the caller's own, to add.
             movers: (W, K, 5 or 6) x, y, vx, vy, radius and top. A radius of -inf marks no mover.
             steer: False leaves out the steering, so that a wish goes straight to the guard.
         """
-        limits, space, worlds = self.limits, self.space, (0, len(wishes))
-        wishes, measured, axes = _plain(wishes), _plain(scene.positions), len(limits.squash)
-        team = self.team(*scene[:2] if self.guarded else scene[2:4])
-        broken = self._still_broken() if self._parting else None
-        flags = self._no_flags if flags is None else _plain(flags, np.int64)
-        _admit(axes, team, measured, wishes, flags, space.causes, limits, self.margin, worlds)
-        if self.planner is not None:
-            self._plan(self.planner, team, scene)
-        if steer:
-            self._steer(team, scene, wishes, broken, movers)
-        if self.guarded:
-            _guard(axes, team, space, limits, worlds)
-        else:
-            brake_flagged(scene.reference_velocities, limits, self.inputs, self.status)
-        measure_change(
-            wishes, self.inputs, limits.max_acceleration, limits.squash, self.intervention
-        )
-        if broken is not None:
+        given = self._given
+        given[:6] = map(refilled, given, (*readings, wishes))
+        given[6] = refilled(given[6], 0 * self.status if flags is None else flags, np.int64)
+        self._pipeline.run(self.stages(Readings(*given[:5]), given[5], given[6], movers, steer))
+        if self._parting:
             self._recovering &= self._still_broken().any(axis=1)
             self._parting = bool(self._recovering.any())
 
-    def _plan(self, planner: Planner, team: Team, scene: Scene) -> None:
-        corridor, before = self.corridor(scene), self.inputs.copy() if self.explains else None
+    def stages(
+        self,
+        readings: Readings,
+        wishes: Floats,
+        flags: Ints,
+        movers: Floats | None,
+        steer: bool = True,
+    ) -> Stages:
+        """Yield the stages of ``step``, for arguments that stay in the same arrays."""
+        limits, space = self.limits, self.space
+        team = self._team_of(*readings[:2] if self.guarded else readings[2:4])
+        if self._parting:  # the flags of the last step, before this one clears them
+            self._broken[:] = self._still_broken()
+        yield admit(team, readings.positions, wishes, flags, space.causes, limits, self.margin)
+        if self.planner is not None:
+            yield from self._plan(self.planner, team, readings, wishes)
+        if steer:
+            yield from self._steer(team, readings, wishes, movers)
         if self.guarded:
-            self.regroup(scene, corridor, self.inputs, self.status)
-        planner.plan(team, corridor)
-        if before is not None:
-            explain_plan(team, before, self.space, self.limits)
+            yield guard(team, space, limits)
+        else:
+            yield brake(readings.reference_velocities, limits, self.inputs, self.status)
+        yield measure_change(wishes, self.inputs, limits, self.intervention)
+
+    def _plan(self, planner: Planner, team: Team, readings: Readings, wishes: Floats) -> Stages:
+        yield from self._fit(readings)
+        corridor = self.compressor.corridor
+        if self.guarded:
+            yield self._regrouping.steer(team, readings.target_paths, corridor, self.space.grid)
+        if type(planner) is FastPlanner:
+            yield planner.stage(team, corridor)
+        else:
+            yield partial(planner.plan, team, corridor)
+        if self.explains:
+            yield explain_plan(team, wishes, self.space, self.limits)
 
     def _steer(
-        self, team: Team, scene: Scene, wishes: Floats, broken: Bools | None, movers: Floats | None
-    ) -> None:
-        limits, space, worlds, axes = self.limits, self.space, (0, len(wishes)), wishes.shape[2]
-        if self._stages.unblocks:
-            _unblock(axes, team, wishes, space, limits, self.detours, worlds, 0)
+        self, team: Team, readings: Readings, wishes: Floats, movers: Floats | None
+    ) -> Stages:
+        limits, space = self.limits, self.space
+        if self._has.unblocks:
+            yield unblock(team, wishes, space, limits, self.detours, 0)
         elif self._unblocks:
-            only = FilterStatus.OVERFLOWING.value
-            _unblock(axes, team, self.inputs, space, limits, self.detours, worlds, only)
+            yield unblock(team, self.inputs, space, limits, self.detours, _OVERFLOWING)
         if self._requests.size:
-            give_way(team, wishes, space, limits, self.detours, self._requests)
-        if broken is not None and broken.any():
-            make_room(team, space, limits, broken)
-        if movers is not None and self._stages.evades:
-            paths = scene.target_paths if self._stages.predictive else None
-            self._evasion.steer(team, space, movers, paths)
+            yield give_way(team, wishes, space, limits, self.detours, self._requests)
+        if self._parting and self._broken.any():
+            yield make_room(team, space, limits, self._broken)
+        if movers is not None and self._has.evades:
+            paths = readings.target_paths if self._has.predictive else None
+            yield self._evasion.steer(team, space, movers, paths)

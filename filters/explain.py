@@ -6,8 +6,10 @@ This names the nearest thing that the change leads away from, and otherwise the 
 
 import math
 
+from mrope_env.filters.admit import usable
 from mrope_env.filters.core.cause import Kind, Stage, blame, thing
-from mrope_env.filters.core.jit import Floats, inner, kernel
+from mrope_env.filters.core.jit import Floats, inner
+from mrope_env.filters.core.pipeline import Range, stage
 from mrope_env.filters.core.vectors import Vec, along, at, dot, norm, sub, unit
 from mrope_env.filters.guard.projection import shortfall_of
 from mrope_env.filters.guard.rows import ROOM, Space, enter_world, thing_of, write_rows
@@ -35,13 +37,14 @@ def _responsible(
     return found
 
 
-@kernel
-def explain_plan(team: Team, before: Floats, space: Space, limits: Limits) -> None:
-    """Blame the regrouping or the planner for each input that differs from ``before`` (W, N, 2)."""
-    for world in range(len(before)):
+@stage
+def explain_plan(worlds: Range, team: Team, wishes: Floats, space: Space, limits: Limits) -> None:
+    """Blame the regrouping or the planner for each input that differs from its wish (W, N, 2)."""
+    for world in range(worlds[0], worlds[1]):
         enter_world(world, team, space, limits)
         for drone in team.drones:
-            wish, record = at(before[world], drone), space.causes[world, drone]
+            wish, _ = usable(at(wishes[world], drone), limits.max_acceleration)
+            record = space.causes[world, drone]
             change, flags = sub(at(team.inputs[world], drone), wish), team.status[world, drone]
             if flags & BRAKING:  # only an infeasible problem has not been blamed yet
                 blame(record, Stage.PLANNER, thing(Kind.ELLIPSE, 0), limits.max_acceleration)

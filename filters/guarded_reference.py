@@ -98,11 +98,11 @@ class GuardedReference(ArrayFilter):
 
     def _settings_for(self, axes: int) -> FilterSettings:
         if axes not in self._suited:
-            settings = settings_from(self._given, {})
+            settings = self._given
             needed = deviation_bound(settings, self.delay, axes)
             needed += 0.0 if "tracking_margin" in settings.model_fields_set else _NOISE
-            settings.suit_margin(needed, f"with a delay of {self.delay:g} s at these limits")
-            self._suited[axes] = settings
+            self._suited[axes] = settings = settings.with_margin(needed)
+            settings.warn_of_margin(needed, f"with a delay of {self.delay:g} s at these limits")
         return self._suited[axes]
 
     def step(

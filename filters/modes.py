@@ -25,6 +25,7 @@ MODES = {
     "centralized": Mode(predictive=True),
 }
 AUTO = "auto"  # stands for the mode that suits an environment's task
+NO_FILTER = "none"
 GUARDED_MODES = tuple(name for name, mode in MODES.items() if mode.guarded)
 SOLVERS = ("fast", "clarabel")
 COMPRESSIONS = ("shared", "consensus")

@@ -11,6 +11,7 @@ from mrope_env.filters.core.validation import Settings, as_floats
 
 Walls = tuple[float, float, float, float]  # x_min, x_max, y_min, y_max (m)
 NO_WALLS: Walls = (-math.inf, math.inf, -math.inf, math.inf)
+USUAL_MARGIN = 0.05  # (m)
 _ROOM = 1.0  # a lattice of 1.9 gaps, in which drones can pass each other on their way round a trunk
 _WIDEST_FILE = (
     0.91  # (m) the gap times the root of the team's size, for eight at the default margin
@@ -43,7 +44,7 @@ class FilterSettings(Settings):
     """Acceleration limit on each axis (m/s^2)."""
     drone_radius: float = Field(0.1, gt=0.0, le=2.0)
     """Radius of a drone, propellers included (m)."""
-    tracking_margin: float = Field(0.05, ge=0.0, le=2.0)
+    tracking_margin: float = Field(USUAL_MARGIN, ge=0.0, le=2.0)
     """How far a body may stray from its reference (m). If unset, it is widened as need be."""
     safety_margin: float = Field(0.02, ge=0.001, le=2.0)
     """Clearance kept on top of the radii and tracking margins (m)."""
@@ -101,7 +102,8 @@ class FilterSettings(Settings):
 
     @model_validator(mode="after")
     def _check_sensing_range(self) -> Self:
-        if self.sensing_range is not None and self.sensing_range <= self.range_needed(0.01):
+        least = self.range_needed(0.01) - 2.0 * self.widened
+        if self.sensing_range is not None and self.sensing_range <= least:
             raise InputError(
                 f"sensing_range = {self.sensing_range} m leaves no room to move: drones keep "
                 f"{self.drone_gap:.2f} m apart. Raise it, or leave it out to have it derived."
@@ -115,14 +117,16 @@ class FilterSettings(Settings):
             raise InputError(f"ceiling = {ceiling:g} m is not above floor = {floor:g} m. Raise it.")
         return self
 
-    def suit_margin(self, needed: float, cause: str) -> None:
-        """Widen a margin that is not set to ``needed`` (m), or warn of one that is set too small.
+    def with_margin(self, needed: float) -> Self:
+        """Return these settings, with a margin that is not set widened to ``needed`` (m)."""
+        if "tracking_margin" in self.model_fields_set or needed <= self.tracking_margin:
+            return self
+        values = dict(self) | {"tracking_margin": needed}
+        return self.model_construct(self.model_fields_set.copy(), **values)  # type: ignore[arg-type, return-value]
 
-        This is for settings that are still being built. The margin goes on counting as not set.
-        """
-        if "tracking_margin" not in self.model_fields_set:
-            vars(self)["tracking_margin"] = max(self.tracking_margin, needed)
-        elif self.tracking_margin < needed:
+    def warn_of_margin(self, needed: float, cause: str) -> None:
+        """Warn if the margin is set to less than ``needed`` (m)."""
+        if self.tracking_margin < needed:
             warnings.warn(
                 f"tracking_margin = {self.tracking_margin:g} m is less than the {needed:.2f} m by "
                 f"which a body can stray {cause}, so the team may brake or touch. Leave it out, "
@@ -132,10 +136,10 @@ class FilterSettings(Settings):
 
     @property
     def widened(self) -> float:
-        """By how much ``suit_margin`` has widened the margin (m). A start need not leave that."""
+        """By how much the margin is wider than usual, unasked (m). A start need not leave that."""
         if "tracking_margin" in self.model_fields_set:
             return 0.0
-        return self.tracking_margin - type(self).model_fields["tracking_margin"].default
+        return self.tracking_margin - USUAL_MARGIN
 
     @property
     def heights(self) -> tuple[float, float]:

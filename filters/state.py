@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mrope_env.filters.batch import BatchFilter, Scene
+from mrope_env.filters.batch import BatchFilter, Readings
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.graph import Graph
 from mrope_env.filters.core.grid import Obstacles
@@ -126,7 +126,7 @@ class FilterState:
         """Check the reference, and the bodies, which trail it if they move."""
         p, v = self.reference.positions, self.reference.velocities
         for late in (p - self.delay * v, p) if self.delay else (p,):
-            self.batch.check_start(world, Scene(late, v, late, v, self._no_paths))
+            self.batch.check_start(world, Readings(late, v, late, v, self._no_paths))
         if self.delay and v[world].any():
             self._changed.add(world)
 
@@ -182,7 +182,9 @@ class FilterState:
 
     def set_lost(self, lost: Collection[int]) -> None:
         """Say which drones can no longer be steered. The others still keep clear of them."""
-        self.batch.drones = np.setdiff1d(np.flatnonzero(self.present), list(lost)).astype(np.int64)
+        steered = np.setdiff1d(np.flatnonzero(self.present), list(lost)).astype(np.int64)
+        if not np.array_equal(steered, self.batch.drones):
+            self.batch.drones = steered
 
     def require_start(self) -> None:
         """Refuse to go on from an unsafe start."""
@@ -261,7 +263,7 @@ class FilterState:
             wishes: (m/s^2).
             flags: (W, N) to add.
             measured: (W, N, D) the reference plus each body's deviation (m). By default none.
-            paths: As in a ``Scene``, for a mode that follows a target.
+            paths: As in a ``Readings``, for a mode that follows a target.
             movers: As for ``BatchFilter.step``.
             steer: As for ``BatchFilter.step``.
         """
@@ -271,7 +273,11 @@ class FilterState:
             flags = closing if flags is None else flags | closing
         paths = self._no_paths if paths is None else paths
         batch.step(
-            Scene(p, v, p if measured is None else measured, v, paths), wishes, flags, movers, steer
+            Readings(p, v, p if measured is None else measured, v, paths),
+            wishes,
+            flags,
+            movers,
+            steer,
         )
         if inside is not None:
             batch.status |= inside

@@ -4,6 +4,9 @@ import enum
 from functools import cache
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from mrope_env.filters.core.jit import Floats, Ints
 
 
@@ -60,7 +63,14 @@ class Team(NamedTuple):
 
 
 @cache
+def status_names() -> NDArray[np.object_]:
+    """Return the name of every combination of flags, to be indexed by them."""
+    names = [""]
+    for flag in FilterStatus:
+        names += [f"{str(flag.name).lower()}+{rest}".rstrip("+") for rest in names]
+    return np.array(["ok", *names[1:]], dtype=object)
+
+
 def describe(flags: int) -> str:
     """Name the flags, most serious first: ``"ok"``, or such as ``"infeasible+clipped_action"``."""
-    names = [str(flag.name).lower() for flag in FilterStatus(flags)]
-    return "+".join(reversed(names)) or "ok"
+    return status_names()[flags]

@@ -1,60 +1,41 @@
 """The safety filter as a PettingZoo action wrapper."""
 
-from typing import Any, Protocol, cast, runtime_checkable
+from collections.abc import Callable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from gymnasium.error import ResetNeeded
 from pettingzoo import ParallelEnv
 from pettingzoo.utils.wrappers import BaseParallelWrapper
 
-from mrope_env.filters.actions import ActionForm, stack_actions
 from mrope_env.filters.adapter import AdaptedFilter, Adapter
-from mrope_env.filters.batch import BatchFilter, Scene
+from mrope_env.filters.batch import BatchFilter
 from mrope_env.filters.core.errors import InputError
-from mrope_env.filters.core.graph import Graph
-from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.jit import Floats
-from mrope_env.filters.modes import AUTO, limits_for
-from mrope_env.filters.settings import FilterSettings
-from mrope_env.filters.status import FilterStatus, describe
+from mrope_env.filters.core.pipeline import Stages
+from mrope_env.filters.modes import AUTO
 
 Infos = dict[str, dict[str, Any]]
-
-
-class _Scenario(Protocol):
-    """What the wrapper needs from the config, besides the filter's settings."""
-
-    infos: str
-    action_form: ActionForm
-
-    def filter_mode(self, mode: str) -> str:
-        """Return the mode that ``"auto"`` stands for, and refuse one that cannot serve."""
 
 
 @runtime_checkable
 class Filterable(Protocol):
     """What the wrapper needs from the unwrapped environment."""
 
-    config: FilterSettings
-    possible_agents: list[str]
+    def make_filter(self, mode: str, solver: str, compression: str) -> BatchFilter:
+        """Return a filter that suits it."""
 
     def attach_filter(self, safety: BatchFilter) -> None:
-        """Learn which filter is in front, so as to draw its ellipse."""
+        """Learn which filter is in front, so as to reset, save and draw it."""
 
-    def all_obstacles(self) -> Obstacles:
-        """Return the obstacles: the same object for as long as they do not change."""
+    def filter(self, actions: dict[str, Any], stages: Callable[..., Stages]) -> Floats:
+        """Return the safe actions (1, N, D), by the stages of that filter."""
 
-    def movers(self) -> Floats | None:
-        """Return rows (1, K, 5) of x, y, vx, vy and radius, if anything else moves."""
-
-    def links(self) -> Graph:
-        """Return the communication graph."""
-
-    def scene(self) -> Scene:
-        """Return the present state."""
+    def filter_infos(self, safety: BatchFilter) -> list[dict[str, Any]]:
+        """Return what a filter adds to each agent's info."""
 
     def last_command(self) -> tuple[int, Floats]:
-        """Return the number of steps taken, and the last actions given (1, N, 2)."""
+        """Return the number of steps taken, and the last actions given (1, N, D)."""
 
 
 class SafetyFilterWrapper(BaseParallelWrapper):
@@ -93,7 +74,7 @@ class SafetyFilterWrapper(BaseParallelWrapper):
         *,
         adapter: Adapter | None = None,
     ) -> None:
-        base = getattr(env, "unwrapped", None)
+        base: Any = getattr(env, "unwrapped", None)
         if not isinstance(env, ParallelEnv) or not (adapter or isinstance(base, Filterable)):
             raise InputError(
                 f"SafetyFilterWrapper wraps mrope_env.parallel_env(...), got {type(env).__name__}. "
@@ -102,35 +83,34 @@ class SafetyFilterWrapper(BaseParallelWrapper):
             )
         super().__init__(env)
         mode = AUTO if mode is None else mode
-        if adapter is None:
-            self._base = cast(Filterable, base)
-            self._scenario = cast(_Scenario, self._base.config)
-            mode = self._scenario.filter_mode(mode)
-        elif mode == AUTO:
-            mode = "avoid"
-        self.mode, self.solver, self.compression = mode, solver, compression
         self._adapter, self._ready = adapter, False
-        if adapter is not None:
+        if adapter is None:
+            self._base = base
+            self._filter = self._base.make_filter(mode, solver, compression)
+            self._base.attach_filter(self._filter)
+            mode = self._filter.mode
+        else:
+            mode = "avoid" if mode == AUTO else mode
             options = {"mode": mode, "solver": solver, "compression": compression}
             self._adapted = AdaptedFilter(env, adapter, **options)
-            return
-        self._obstacles = Obstacles(np.zeros((0, 3)))
-        config, shape = self._base.config, (1, len(self._base.possible_agents))
-        self._filter = BatchFilter(
-            config, limits_for(config, mode), shape, mode, solver, compression
-        )
-        self._base.attach_filter(self._filter)
+        self.mode, self.solver, self.compression = mode, solver, compression
 
     def __getstate__(self) -> dict[str, Any]:
         options = self.mode, self.solver, self.compression
-        resumes = self._ready and self._adapter is None and self._own().resumable
-        state = self.get_state() if resumes else None
-        return {"env": self.env, "options": options, "adapter": self._adapter, "state": state}
+        found = {"env": self.env, "options": options, "adapter": self._adapter}
+        if self._adapter is None:
+            if self._ready and self._own().simulation.resumable:
+                found["state"] = self.get_state()
+            if not type(planner := self._filter.planner).__module__.startswith("mrope_env."):
+                found["planner"] = planner  # a user's own, or none
+        return found
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         SafetyFilterWrapper.__init__(
             self, state["env"], *state["options"], adapter=state.get("adapter")
         )
+        if "planner" in state:
+            self._filter.planner = state["planner"]
         if state.get("state"):
             self.set_state(state["state"])
 
@@ -145,6 +125,7 @@ class SafetyFilterWrapper(BaseParallelWrapper):
     def _own(self) -> Any:
         if self._adapter is not None:
             raise InputError("Only a MRoPE environment's state can be saved, not an adapted one's.")
+        self._base.attach_filter(self._filter)
         return self._base
 
     def get_state(self) -> dict[str, Any]:
@@ -154,7 +135,7 @@ class SafetyFilterWrapper(BaseParallelWrapper):
     def set_state(self, state: dict[str, Any]) -> tuple[dict[str, Any], Infos]:
         """Go on from what ``get_state`` returned. Returns that step's observations and infos."""
         observations, infos = self._own().set_state(state)
-        self._obstacles, self._ready = self._base.all_obstacles(), True
+        self._ready = True
         return observations, self._report(infos)
 
     def reset(
@@ -166,13 +147,16 @@ class SafetyFilterWrapper(BaseParallelWrapper):
             UnsafeStartError: If the start breaks the guard's invariant.
         """
         self._ready = False
+        if self._adapter is None:
+            self._base.attach_filter(self._filter)
         observations, infos = self.env.reset(seed=seed, options=options)
         if self._adapter is not None:
             self._adapted.start()
             self._ready = True
             return observations, infos
-        self._obstacles = self._base.all_obstacles()
-        self._filter.reset(0, self._obstacles, self._base.scene(), self._base.links())
+        if self._base.safety is not self._filter:  # another such wrapper is inside this one
+            mission = self._base.mission()
+            self._filter.reset(0, mission.obstacles, self._base.readings(), mission.links)
         self._ready = True
         return observations, self._report(infos)
 
@@ -191,18 +175,10 @@ class SafetyFilterWrapper(BaseParallelWrapper):
         return *outcome, self._adapted.report(infos)
 
     def _fly_own(self, actions: dict[str, Any]) -> tuple[Any, ...]:
-        agents, form = self.env.agents, self._scenario.action_form
-        wishes, velocities = stack_actions(actions, agents), self._base.scene().reference_velocities
-        clipped = form.read(wishes, velocities)
-        if self._base.all_obstacles() is not self._obstacles:
-            self._obstacles = self._base.all_obstacles()
-            self._filter.set_obstacles(0, self._obstacles)
-        self._decide(wishes)
-        if clipped is not None:
-            self._filter.status[clipped] |= FilterStatus.CLIPPED_ACTION.value
-        safe = form.write(self._filter.inputs, velocities)
+        agents = self.env.agents
+        self._base.attach_filter(self._filter)
+        safe = self._base.filter(actions, self._stages)
         steps, _ = self._base.last_command()
-        # The action goes on as float64: rounding it to float32 could cross the gap.
         *outcome, infos = self.env.step(dict(zip(agents, safe[0].copy(), strict=True)))
         steps_after, commanded = self._base.last_command()
         if steps_after != steps + 1 or not np.abs(commanded - safe).max() <= 1e-12:
@@ -213,19 +189,12 @@ class SafetyFilterWrapper(BaseParallelWrapper):
             )
         return *outcome, self._report(infos)
 
-    def _decide(self, wishes: Floats) -> None:
-        """Leave the safe form of ``wishes`` (1, N, 2) in the filter's results."""
-        self._filter.step(self._base.scene(), wishes, None, self._base.movers())
+    def _stages(self, *arguments: Any) -> Stages:
+        """Leave the safe inputs in the filter's results. See ``BatchFilter.stages``."""
+        return self._filter.stages(*arguments)
 
     def _report(self, infos: Infos) -> Infos:
-        safety = self._filter
-        velocities = self._base.scene().reference_velocities[0]
-        applied = self._scenario.action_form.flown(safety.inputs[0], velocities).astype(np.float32)
-        numeric = self._scenario.infos == "numeric"
-        changes, flags = safety.intervention[0].tolist(), safety.status[0].tolist()
-        for index, agent in enumerate(self._base.possible_agents):
-            info = infos[agent]
-            info["applied_action"] = applied[index]
-            info["intervention"] = changes[index]
-            info["filter_status"] = flags[index] if numeric else describe(flags[index])
+        added = self._base.filter_infos(self._filter)
+        for agent, more in zip(self._base.possible_agents, added, strict=True):
+            infos[agent].update(more)
         return infos

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 
 from mrope_env.config import Config
+from mrope_env.filters.core.grid import ObstacleGrid
 from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.pipeline import Stages
 from mrope_env.filters.settings import Limits
 from mrope_env.hardware.errors import FlightAbortedError, PreflightError
 from mrope_env.hardware.fleet import Fleet
 from mrope_env.hardware.status import LANDING_TIMEOUT, Event, Phase, Status
 from mrope_env.physics.backend import Backend
-from mrope_env.remote import Remote, RemoteError
-from mrope_env.task.task import make_target
-from mrope_env.world.ground import Surroundings
+from mrope_env.simulation.remote import Remote, RemoteError
+from mrope_env.tasks.worlds import make_target
 from mrope_env.world.mission import Mission
 
 _START_TIMEOUT = 120.0  # (s) for the pilot to start and compile
@@ -25,7 +26,7 @@ _log = logging.getLogger(__name__)
 
 
 def _start_pilot(prepare: Callable[[], None] | None, *arguments: Any) -> Any:
-    from mrope_env.hardware.pilot import Pilot  # only the pilot's process imports cflib
+    from mrope_env.hardware.pilot.process import Pilot  # only the pilot's process imports cflib
 
     if prepare is not None:
         prepare()
@@ -60,14 +61,10 @@ class LabTarget:
         self._simulated.reset(world, mission)
         self._correct()
 
-    def memory(self) -> dict[str, Any]:
-        """Return what changes in an episode."""
-        return self._simulated.memory()
-
-    def advance(self, around: Surroundings) -> None:
+    def advance(self, grid: ObstacleGrid, trace: Floats) -> Stages:
         """Move on by one step."""
-        self._simulated.advance(around)
-        self._correct()
+        yield from self._simulated.advance(grid, trace)
+        yield self._correct
 
 
 class RealSwarm(Backend):
@@ -77,6 +74,8 @@ class RealSwarm(Backend):
         status: The pilot's last report.
         events: All that the supervisor has reported.
     """
+
+    saves_state = False
 
     def __init__(self, config: Config, ticks: int, target: LabTarget) -> None:
         super().__init__(config, 1, ticks)

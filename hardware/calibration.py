@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from mrope_env.config import Config, make_config
+from mrope_env.envs.parallel import SwarmEnv
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.wrapper import SafetyFilterWrapper
 from mrope_env.hardware.env import HardwareEnv
 from mrope_env.hardware.errors import FlightAbortedError
 from mrope_env.hardware.factory import LEAST_MARGIN
 from mrope_env.hardware.fleet import Fleet, Target
-from mrope_env.parallel import SwarmEnv
 
 LEVELS = (0.25, 0.5, 0.75, 1.0)  # shares of the acceleration limit
 _SWINGS = (0.3, 0.4)  # (s) quarters of square waves, near the periods at which a drone strays most
@@ -129,5 +129,5 @@ def calibrate(env: SafetyFilterWrapper, seed: int = 0) -> Calibration:
     except FlightAbortedError as error:
         found.stopped = str(error)
     finally:
-        swarm.task.backend.close()
+        swarm.simulation.backend.close()
     return found

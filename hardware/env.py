@@ -8,19 +8,20 @@ from typing import Any
 import numpy as np
 
 from mrope_env.config import Config, make_config
+from mrope_env.config.tuning import LAYOUT, TUNABLE, retuned
+from mrope_env.envs.parallel import SwarmEnv
 from mrope_env.filters.core.errors import InputError
-from mrope_env.filters.core.jit import Bools, Floats
+from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.wrapper import SafetyFilterWrapper
 from mrope_env.hardware.backend import LabTarget, RealSwarm
 from mrope_env.hardware.emulator import Emulator
 from mrope_env.hardware.errors import FlightAbortedError, PreflightError
 from mrope_env.hardware.fleet import Fleet
 from mrope_env.hardware.status import Event, Status
-from mrope_env.parallel import SwarmEnv, seeded
 from mrope_env.physics.point_mass import PointMass
-from mrope_env.remote import RemoteError
-from mrope_env.task.task import Task
-from mrope_env.tuning import LAYOUT
+from mrope_env.simulation.infos import Frame
+from mrope_env.simulation.remote import RemoteError
+from mrope_env.simulation.simulation import Simulation, seeded
 from mrope_env.world.mission import Mission
 from mrope_env.world.spline import length_of
 
@@ -53,7 +54,7 @@ class HardwareEnv(SwarmEnv):
     ) -> None:
         self._target = LabTarget(config, fleet.target.kind)
         self._swarm = RealSwarm(config, fleet.ticks_per_period(config.dt), self._target)
-        super().__init__(config, Task(config, 1, self._swarm, self._target))
+        super().__init__(config, Simulation(config, 1, self._swarm, self._target))
         self.fleet = fleet
         self.emulator: Emulator | None = None
         self._rehearsal, self._allow_unfiltered = rehearsal, allow_unfiltered
@@ -63,10 +64,12 @@ class HardwareEnv(SwarmEnv):
     def __getstate__(self) -> dict[str, Any]:
         raise InputError("There is one real swarm, so its environment cannot be copied.")
 
-    def _retune(self, config: Config) -> None:
+    def configure(self, **changes: Any) -> None:
+        """Change the rules. The layout stays."""
+        config = retuned(self.config, changes, TUNABLE)
         if any(getattr(config, name) != getattr(self.config, name) for name in LAYOUT):
             raise InputError("A lab keeps its layout. Close this environment, and build a new one.")
-        super()._retune(config)
+        self.simulation.retune(config)
 
     @property
     def events(self) -> list[Event]:
@@ -81,10 +84,10 @@ class HardwareEnv(SwarmEnv):
     def movers(self) -> Floats | None:
         """Return the tracked bodies that move (1, K, 5) as the action begins, and any walkers."""
         if self.status is None or not len(self.status.movers):
-            return self.task.movers
+            return super().movers()
         movers = self.status.movers.copy()
         movers[:, :2] += self.config.dt * movers[:, 2:4]
-        return np.concatenate([movers[None], self.task.walkers.rows], axis=1)
+        return np.concatenate([movers[None], self.simulation.movers], axis=1)
 
     @contextmanager
     def _landing_on_failure(self) -> Iterator[None]:
@@ -112,20 +115,17 @@ class HardwareEnv(SwarmEnv):
             wrapped = SafetyFilterWrapper(twin, mode, compression=compression)
             wrapped.reset(seed=0)
             wrapped.step(dict.fromkeys(twin.agents, (0.0, 0.0)))
-        own = Task(self.config, backend=PointMass(self.config, 1))
-        own.reset(0, layout)
-        commands = np.zeros_like(own.inputs)
-        own.step(commands, self.config.action_form.read(commands, own.scene.velocities))
+        own = Simulation(self.config, backend=PointMass(self.config, 1))
+        own.fly_only(layout)
+        own.step(own.actions)
         if self.fleet.obstacles or self.config.n_walkers:
-            twin.safety.step(
-                twin.scene(), np.zeros_like(twin.scene().positions), None, np.zeros((1, 1, 5))
-            )
+            twin.safety.step(twin.readings(), twin.simulation.inputs, None, np.zeros((1, 1, 5)))
 
     def _connect(
         self, rng: np.random.Generator, on_progress: Callable[[float], None] | None = None
     ) -> Mission:
         if self._layout is None:
-            self._layout = self.task.factory.draw(rng)
+            self._layout = self.simulation.factory.draw(rng)
             if np.abs(self._layout.knots).max() > _SETPOINT_RANGE:
                 raise InputError(
                     f"Setpoints reach {_SETPOINT_RANGE:g} m. Keep the path within that."
@@ -161,9 +161,7 @@ class HardwareEnv(SwarmEnv):
         Raises:
             PreflightError: With every problem found.
         """
-        if seed is not None or self._rng is None:
-            self._rng = seeded(seed)
-        return self._check(self._rng)[0]
+        return self._check(self.simulation.generator(0, seed))[0]
 
     def _check(self, rng: np.random.Generator) -> tuple[Status, Mission]:
         with self._landing_on_failure():
@@ -195,39 +193,39 @@ class HardwareEnv(SwarmEnv):
         offsets = np.linalg.norm(starts - here, axis=1)
         off_centre = np.linalg.norm(starts.mean(axis=0) - here)
         if offsets.max() > self.config.view_range or off_centre > 0.25:
-            places = self.task.factory.starts_around(here, rng, trees)
+            places = self.simulation.factory.site.starts_around(here, rng, trees)
             cost = ((starts[:, None] - places) ** 2).sum(axis=2)
             starts = places[linear_sum_assignment(cost)[1]]
         length = 0.0 if kind == "body" else length_of(knots)  # a free body's path has no end
         return replace(layout, trees=trees, knots=knots, length=length, starts=starts)
 
-    def _start(self, rng: np.random.Generator) -> None:
+    def _start(self, seed: int | None) -> Frame:
         if self.safety is None and not self._allow_unfiltered:
             raise InputError(
                 "Refusing to fly with no safety filter. Wrap the environment in "
                 "SafetyFilterWrapper, or opt in with allow_unfiltered=True (--allow-unfiltered)."
             )
-        _, mission = self._check(rng)
+        _, mission = self._check(self.simulation.generator(0, seed))
         with self._landing_on_failure():
             self._has_flown = True
-            self.task.reset(0, mission)
+            return self.simulation.fly_only(mission)
 
-    def _advance(self, commands: Floats, clipped: Bools | None) -> None:
-        task = self.task
+    def _advance(self, actions: Floats) -> Frame:
         with self._landing_on_failure():
-            task.step(commands, clipped)
-        if task.outcome.terminated[0] or task.outcome.truncated[0]:
+            frame = super()._advance(actions)
+        if frame.ended[0]:
             self._swarm.land()
         if (status := self.status) is None:
-            return
+            return frame
         if self.safety is not None:  # the wrapper reports what was really flown
             self.safety.inputs[0] = status.inputs
             self.safety.status[0] |= status.flags
-        mission = task.missions[0]
+        mission = self.mission()
         fixed = len(mission.trees) - len(status.obstacles)
         if np.abs(mission.trees[fixed:] - status.obstacles).max(initial=0.0) > _MOVED:
             trees = np.concatenate([mission.trees[:fixed], status.obstacles])
-            task.set_mission(0, replace(mission, trees=trees))
+            self.simulation.rearrange(0, replace(mission, trees=trees))
+        return frame
 
     def land(self) -> None:
         """Abort the flight with a landing. Any thread may call this."""

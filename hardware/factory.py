@@ -13,6 +13,7 @@ from mrope_env.filters.core.errors import InputError, MissingExtraError
 from mrope_env.hardware.emulator import Fault, rehearse, stand_in_fleet
 from mrope_env.hardware.env import HardwareEnv
 from mrope_env.hardware.fleet import Fleet, check_radios, read_fleet
+from mrope_env.tasks import task_of
 
 PAPER_ARENA = Path(__file__).with_name("paper_arena.toml")
 FLEET_VARIABLE = "MROPE_FLEET"
@@ -54,6 +55,10 @@ def _fit_together(config: Config, fleet: Fleet, emulate: bool) -> tuple[Config, 
         (
             target.kind == "body" and config.target_route == "evasive",
             "A tracked body goes its own way, and cannot be evasive. Leave out target_route.",
+        ),
+        (
+            target.kind != "virtual" and task_of(config).move is not None,
+            "This task moves the target itself. Give the fleet's target kind = 'virtual'.",
         ),
         (
             target.kind == "body" and config.max_cycles is None,

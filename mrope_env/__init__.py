@@ -6,11 +6,12 @@ from types import ModuleType
 import gymnasium
 import pettingzoo
 
+from mrope_env import aliases
 from mrope_env.config import Config
-from mrope_env.factories import env, parallel_env, vector_env
+from mrope_env.config.presets import TASKS
+from mrope_env.envs.factories import env, parallel_env, vector_env
 from mrope_env.filters.core.errors import InputError, MissingExtraError
-from mrope_env.presets import TASKS
-from mrope_env.task.views import WorldState
+from mrope_env.tasks.views import WorldState
 
 __version__ = "0.2.0"
 __all__ = [
@@ -28,8 +29,8 @@ def _register(name: str, **settings: str) -> None:
     identifier = f"mrope/{name}-v0"
     gymnasium.register(
         identifier,
-        entry_point="mrope_env.vector.team_env:TeamEnv",
-        vector_entry_point="mrope_env.factories:flat_vector_env",
+        entry_point="mrope_env.envs.team:TeamEnv",
+        vector_entry_point="mrope_env.envs.factories:flat_vector_env",
         kwargs=settings,
     )
     if hasattr(pettingzoo, "register"):  # it has had a registry since 1.27
@@ -37,6 +38,7 @@ def _register(name: str, **settings: str) -> None:
         pettingzoo.register("aec", identifier, "mrope_env:env", kwargs=settings)
 
 
+aliases.install()
 _register("Swarm")
 for _task in TASKS:
     _register(_task.title(), preset=_task)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrope_env.filters.core.jit import Floats, Ints, inner, kernel
+from mrope_env.filters.core.jit import Floats, Ints, inner, kernel, scratch
 from mrope_env.filters.core.vectors import Vec, point
 
 FEW = 48  # up to which a scan is faster
@@ -28,8 +28,10 @@ class Cells(NamedTuple):
 def empty_cells(count: int, axes: int = 2) -> Cells:
     """Allocate for ``count`` points, with enough buckets that adjacent cubes never share one."""
     buckets = 1 << (4 * count).bit_length() if count > FEW else 0
-    starts, stride = np.zeros(buckets + 1, dtype=np.int64), int(buckets ** (1 / axes)) - 1 | 1
-    return Cells(np.arange(count), starts, np.arange(count), np.ones(1), stride)
+    order, found = scratch(count, np.int64), scratch(count, np.int64)
+    order[:] = found[:] = np.arange(count)
+    stride = int(buckets ** (1 / axes)) - 1 | 1
+    return Cells(order, scratch(buckets + 1, np.int64), found, scratch(1), stride)
 
 
 @inner

@@ -2,13 +2,16 @@
 
 import contextlib
 import logging
+import time
 from collections.abc import Iterator
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from numba.core import config
 from numba.core.caching import FunctionCache
 
+_QUIET_TIME = 600.0  # (s) after one process has announced that it compiles
 _log = logging.getLogger(__name__)
 
 
@@ -46,6 +49,18 @@ def keep_on_disk(dispatcher: Any) -> None:
         dispatcher._cache = _TolerantCache(dispatcher.py_func)
     except (OSError, RuntimeError):
         _say_unusable()
+
+
+def first_to_compile() -> bool:
+    """Say whether no other process that shares the cache has lately started to compile."""
+    try:
+        mark = Path(FunctionCache(first_to_compile).cache_path, "compiling")
+        if mark.exists() and time.time() - mark.stat().st_mtime > _QUIET_TIME:
+            mark.unlink(missing_ok=True)
+        mark.touch(exist_ok=False)
+    except (OSError, RuntimeError) as error:
+        return not isinstance(error, FileExistsError)
+    return True
 
 
 @contextlib.contextmanager

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mrope_env.filters.core.cells import Cells, count_around
-from mrope_env.filters.core.jit import Floats, Ints, inner, kernel
+from mrope_env.filters.core.jit import Floats, Ints, inner, kernel, scratch
 from mrope_env.filters.core.polygons import (
     BOTTOM,
     NUMBER,
@@ -34,34 +34,39 @@ class Obstacles(NamedTuple):
 
 
 class ObstacleGrid(NamedTuple):
-    """The obstacles of W worlds: polygons, and trees sorted into G x G cells, row by row."""
+    """The obstacles of W worlds: polygons, and trees sorted into G x G cells, row by row.
 
-    trees: Floats  # (W, M, 3) x, y, radius (m), in cell order
+    G follows from a world's own trees, so their order does not depend on what the grid has held.
+    """
+
+    trees: Floats  # (W, M, 3) x, y, radius (m), in cell order. A spare row's radius is -inf.
     tags: Floats  # (W, M, 3) in the same order
     cell_start: Ints  # (W, G G + 1) index of each cell's first tree, then the number of trees
     corner: Floats  # (W, 2) lower corner of the grid (m)
     density: Floats  # (W, 2) cells per metre
     widest: Floats  # (W,) largest radius (m)
-    side: int  # G
+    sides: Ints  # (W,) G
     polygons: Polygons
+    near: Floats  # (M + P + 1, 3) scratch for the result of a search
 
 
 def empty_grid(n_worlds: int, capacity: int) -> ObstacleGrid:
     """Make worlds without obstacles, each with room for ``capacity`` trees."""
     side = max(1, math.isqrt(capacity))
     return ObstacleGrid(
-        trees=np.zeros((n_worlds, capacity, 3)),
+        trees=np.full((n_worlds, capacity, 3), (0.0, 0.0, -np.inf)),
         tags=np.zeros((n_worlds, capacity, 3)),
         cell_start=np.zeros((n_worlds, side * side + 1), dtype=np.int64),
         corner=np.zeros((n_worlds, 2)),
         density=np.ones((n_worlds, 2)),
         widest=np.zeros(n_worlds),
-        side=side,
+        sides=np.ones(n_worlds, dtype=np.int64),
         polygons=no_polygons(n_worlds),
+        near=scratch((capacity + 1, 3)),
     )
 
 
-def plant(
+def put_obstacles(
     grid: ObstacleGrid,
     world: int,
     trees: Floats,
@@ -70,7 +75,7 @@ def plant(
 ) -> ObstacleGrid:
     """Replace one world's ``Obstacles``. Returns the grid, which is a new one if it grew."""
     if len(trees) > grid.trees.shape[1]:
-        old, grid = grid, empty_grid(len(grid.trees), len(trees))._replace(polygons=grid.polygons)
+        old, grid = grid, with_polygons(empty_grid(len(grid.trees), len(trees)), grid.polygons)
         for other in np.flatnonzero(old.cell_start[:, -1]).tolist():
             tagged = np.hstack([old.trees[other], old.tags[other]])
             sort_into_cells(grid, other, tagged[: old.cell_start[other, -1]])
@@ -78,31 +83,26 @@ def plant(
     if polygons or grid.polygons.discs.size:
         tags = column_tags(len(polygons)) if tags is None else tags
         table = store(grid.polygons, world, polygons, tags)
-        return grid if table is grid.polygons else grid._replace(polygons=table)
+        return grid if table is grid.polygons else with_polygons(grid, table)
     return grid
 
 
-def most_discs(grid: ObstacleGrid) -> int:
-    """Return how many rows a search of the grid may write."""
-    return grid.trees.shape[1] + grid.polygons.discs.shape[1] + 1
-
-
-def room_for_discs(grid: ObstacleGrid, old: Floats | None = None) -> Floats:
-    """Return scratch (M + 1, 3) for a search of the grid: the old one, if that is large enough."""
-    count = most_discs(grid)
-    return old if old is not None and len(old) >= count else np.zeros((count, 3))
+def with_polygons(grid: ObstacleGrid, table: Polygons) -> ObstacleGrid:
+    """Return a grid with another table of polygons, and room to find them."""
+    most = grid.trees.shape[1] + table.discs.shape[1] + 1
+    return grid._replace(polygons=table, near=scratch((most, 3)))
 
 
 @inner
 def _cell(grid: ObstacleGrid, world: int, axis: int, coordinate: float) -> int:
     """Return the column (axis 0) or row (axis 1) of a coordinate, limited to the grid."""
     cells = (coordinate - grid.corner[world, axis]) * grid.density[world, axis]
-    return int(clip(cells, 0.0, grid.side - 1.0))
+    return int(clip(cells, 0.0, grid.sides[world] - 1.0))
 
 
 @inner
 def _cell_of(grid: ObstacleGrid, world: int, point: Vec) -> int:
-    return _cell(grid, world, 1, point[1]) * grid.side + _cell(grid, world, 0, point[0])
+    return _cell(grid, world, 1, point[1]) * grid.sides[world] + _cell(grid, world, 0, point[0])
 
 
 @kernel
@@ -112,12 +112,15 @@ def sort_into_cells(grid: ObstacleGrid, world: int, trees: Floats) -> None:
     A row of ``trees`` has x, y and the radius, and may go on with the first entries of a tag.
     """
     count, start = len(trees), grid.cell_start[world]
+    grid.sides[world] = max(int(math.sqrt(count)), 1)
+    for m in range(count, start[-1]):
+        put(grid.trees[world], m, (0.0, 0.0, -math.inf))
     for axis in range(2):
         low, high = math.inf, -math.inf
         for m in range(count):
             low, high = min(low, trees[m, axis]), max(high, trees[m, axis])
         grid.corner[world, axis] = low if count else 0.0
-        grid.density[world, axis] = grid.side / max(high - low, 1.0)
+        grid.density[world, axis] = grid.sides[world] / max(high - low, 1.0)
     grid.widest[world] = 0.0
     for cell in range(len(start)):
         start[cell] = 0
@@ -143,10 +146,9 @@ def trees_near(grid: ObstacleGrid, world: int, point: Vec, reach: float, found: 
     trees, span = grid.trees[world], reach + grid.widest[world]
     left, right = _cell(grid, world, 0, point[0] - span), _cell(grid, world, 0, point[0] + span)
     low, high = _cell(grid, world, 1, point[1] - span), _cell(grid, world, 1, point[1] + span)
-    count = 0
+    count, starts, side = 0, grid.cell_start[world], grid.sides[world]
     for row in range(low, high + 1):
-        first = grid.cell_start[world, row * grid.side + left]
-        for m in range(first, grid.cell_start[world, row * grid.side + right + 1]):
+        for m in range(starts[row * side + left], starts[row * side + right + 1]):
             offset = sub(at(trees, m), point)
             put(found, count, at(trees, m))
             found[count, 2] = trees[m, 2]
@@ -170,11 +172,11 @@ def add_polygons(
 
 
 @kernel
-def discs_near(grid: ObstacleGrid, world: int, point: Vec, reach: float, found: Floats) -> int:
-    """Do as ``trees_near``, and add a disc for each polygon that is as far away, the same way."""
-    count = trees_near(grid, world, point, reach, found)
+def discs_near(grid: ObstacleGrid, world: int, point: Vec, reach: float) -> int:
+    """Write the trees within ``reach`` (m), and a disc for each such polygon, to ``grid.near``."""
+    count = trees_near(grid, world, point, reach, grid.near)
     if grid.polygons.discs.shape[1]:
-        count = add_polygons(grid.polygons, world, point, reach, point, found, count)
+        count = add_polygons(grid.polygons, world, point, reach, point, grid.near, count)
     return count
 
 

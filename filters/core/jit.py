@@ -3,6 +3,7 @@
 ``@kernel`` marks a function that Python calls, and ``@inner`` one that only kernels call. Neither
 can allocate: numba's reference counting is off, which keeps array views free in inner loops.
 ``@allocating`` is for set-up code that builds arrays. All release the GIL, and none uses fastmath.
+``pipeline.py`` has ``@stage``, for the parts of a step.
 """
 
 import hashlib
@@ -17,10 +18,9 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from mrope_env.filters.core.compiler import jit_enabled, keep_on_disk
+from mrope_env.filters.core.compiler import first_to_compile, jit_enabled, keep_on_disk
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -44,7 +44,8 @@ def _source_digest(module_name: str) -> str:
     return digest.hexdigest()[:10]
 
 
-def _compile(function: Function, cache: bool = False, **options: bool | str) -> Function:
+def compiled(function: Function, cache: bool = False, **options: bool | str) -> Function:
+    """Compile a function with numba's options. The decorators below choose those."""
     # numba drops a cached kernel only when the kernel's own file changes, so after an upgrade it
     # could run a stale callee. Cache files are named after __qualname__: put the callees in it.
     function.__qualname__ += f"_{_source_digest(function.__module__)}"
@@ -64,53 +65,40 @@ def _compile(function: Function, cache: bool = False, **options: bool | str) -> 
 
 def kernel(function: Function) -> Function:
     """Compile and cache a function that Python calls and that allocates nothing."""
-    return _compile(function, cache=True, _nrt=False)
+    return compiled(function, cache=True, _nrt=False)
 
 
 def inner(function: Function) -> Function:
     """Compile a function that only other kernels call."""
-    return _compile(function, no_cpython_wrapper=True, _nrt=False, forceinline=True)
+    return compiled(function, no_cpython_wrapper=True, _nrt=False, forceinline=True)
 
 
 def slicing(function: Function) -> Function:
     """Paste a function into its callers, which lets it return a view of an array."""
-    return _compile(function, inline="always")
+    return compiled(function, inline="always")
 
 
 def allocating(function: Function) -> Function:
     """Compile and cache a function that may create arrays."""
-    return _compile(function, cache=True, _nrt=True)
+    return compiled(function, cache=True, _nrt=True)
 
 
-def pinned(function: Any) -> Callable[..., None]:
-    """Return a kernel as a function of a key and its arguments, whose types the key has to fix.
+class Scratch(np.ndarray):
+    """An array that holds nothing from one world or step to the next.
 
-    numba inspects every argument at every call, which takes longer than filtering a small team.
-    This does so once for each key. An array of another type or layout would then be misread.
+    Each thread works in a copy of its own, and a saved state leaves it out.
     """
-    entries: dict[Any, Any] = {}
-
-    def call(key: Any, *arguments: Any) -> None:
-        if key not in entries:
-            entries[key] = function.compile(tuple(map(numba.typeof, arguments)))
-        entries[key](*arguments)
-
-    return call
 
 
-@intrinsic
-def fetch_and_add(typing: Any, counters: Any, index: Any, amount: Any) -> Any:
-    """Add to an entry of an array of int64 as one step among threads, and return its old value."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(counters)(context, builder, values[0]).data
-        return builder.atomic_rmw("add", builder.gep(data, [values[1]]), values[2], "acq_rel")
-
-    return numba.int64(counters, numba.intp, numba.int64), lower
+def scratch(shape: int | tuple[int, ...], kind: Any = np.float64) -> Any:
+    """Return ``Scratch`` of zeros that starts on a pair of cache lines, and shares none."""
+    size = int(np.prod(shape)) * np.dtype(kind).itemsize
+    raw = np.zeros(size + 256, dtype=np.uint8)
+    return raw[-raw.ctypes.data % 128 :][:size].view(kind).reshape(shape).view(Scratch)
 
 
 class _CompileNotice(event.Listener):
-    """Says once that kernels are being compiled: on a terminal, or else only in the log."""
+    """Says that kernels are being compiled, unless this or another process has just said so."""
 
     said = False
 
@@ -119,11 +107,9 @@ class _CompileNotice(event.Listener):
         module = getattr(started.data.get("dispatcher"), "__module__", None) or ""
         if not self.said and module.startswith(_PACKAGE):
             self.said = True
-            on_terminal = sys.stderr is not None and sys.stderr.isatty()
-            _log.log(
-                logging.WARNING if on_terminal else logging.INFO,
-                "Compiling MRoPE's kernels. This happens once and takes a minute or two.",
-            )
+            level = logging.WARNING if sys.stderr and sys.stderr.isatty() else logging.INFO
+            if _log.isEnabledFor(level) and first_to_compile():
+                _log.log(level, "Compiling MRoPE's kernels. This happens once and takes a minute.")
 
     def on_end(self, ended: event.Event) -> None:
         pass

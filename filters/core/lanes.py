@@ -13,13 +13,12 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.jit import Floats, scratch
 
 WIDTH = 8
 Lanes = float  # to a type checker, as to the reader
@@ -29,10 +28,8 @@ _VECTOR = ir.VectorType(_DOUBLE, WIDTH)
 
 
 def lane_array(rows: int, columns: int) -> Floats:
-    """Return zeros (rows, columns, WIDTH) that start on a cache line."""
-    raw = np.zeros((rows * columns + 1) * WIDTH)
-    skip = -raw.ctypes.data % 64 // 8
-    return raw[skip : skip + rows * columns * WIDTH].reshape(rows, columns, WIDTH)
+    """Return scratch (rows, columns, WIDTH)."""
+    return scratch((rows, columns, WIDTH))
 
 
 class _LanesType(types.Type):

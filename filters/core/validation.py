@@ -11,6 +11,9 @@ from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Floats
 
+# What pydantic also reports of a list whose entries are refused, and of a derived default.
+_CONSEQUENCES = ("too_short", "default_factory_not_called")
+
 
 def nearest_name(name: object, known: Collection[str]) -> str:
     """Suggest the known name that is nearest, or list them all."""
@@ -84,14 +87,19 @@ class Settings(BaseModel):
             super().__init__(**values)
         except ValidationError as error:
             problems = error.errors()
-            # A list whose entries are all refused is also reported as too short.
-            causes = [p for p in problems if p["type"] != "too_short"] or problems
+            causes = [p for p in problems if p["type"] not in _CONSEQUENCES] or problems
             raise InputError(" ".join(map(self._explain, causes[:5]))) from None
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
         """Give the fields that an earlier release's pickle lacks their defaults."""
         defaults = {name: field.default for name, field in type(self).model_fields.items()}
         super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
+
+    def needs(self, met: bool, condition: str, *names: str) -> None:
+        """Refuse any of these settings that is changed, unless the condition for it is met."""
+        for name in () if met else names:
+            if getattr(self, name) != type(self).model_fields[name].default:
+                raise InputError(f"{name} needs {condition}. Set that, or leave it out.")
 
     @model_validator(mode="before")
     @classmethod

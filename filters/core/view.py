@@ -49,9 +49,9 @@ def band_around(p: Vec, gap: float) -> Band:
 
 
 @inner
-def look(grid: ObstacleGrid, world: int, eye: Vec, reach: float, scratch: Floats) -> View:
-    """Return a view, whose trees are held in ``scratch``."""
-    trees = scratch[: trees_near(grid, world, eye, reach, scratch)]
+def look(grid: ObstacleGrid, world: int, eye: Vec, reach: float) -> View:
+    """Return a view, which holds until the next search of the grid."""
+    trees = grid.near[: trees_near(grid, world, eye, reach, grid.near)]
     return View(eye, reach, trees, grid.polygons, world, ALL_HEIGHTS)
 
 

@@ -9,6 +9,7 @@ the ellipses along the horizon by itself, to every tree that it knows.
 A polygon travels as its point nearest the target. Those that a drone senses itself count whole.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,11 +19,12 @@ from mrope_env.filters.core.grid import (
     ObstacleGrid,
     add_polygons,
     empty_grid,
-    most_discs,
     sort_into_cells,
     trees_near,
+    with_polygons,
 )
-from mrope_env.filters.core.jit import Floats, Ints, inner, kernel
+from mrope_env.filters.core.jit import Floats, Ints, inner, kernel, scratch
+from mrope_env.filters.core.pipeline import Range, Stage, Stages, stage
 from mrope_env.filters.core.polygons import Polygons, is_near
 from mrope_env.filters.core.vectors import Vec, at, norm, put, sub
 from mrope_env.filters.ellipse.corridor import (
@@ -36,11 +38,12 @@ from mrope_env.filters.ellipse.corridor import (
 from mrope_env.filters.ellipse.fit import EllipseWork, ellipse_work, fit_ellipse
 from mrope_env.filters.status import FilterStatus
 
-MOST_KNOWN = 512  # trees that one drone keeps in mind
+MOST_KNOWN = 512  # trees that one drone remembers
 _TOUCHING = 1e-3  # (m) a half-plane this near the ellipse counts as active
 _NOT_CONVERGED = int(FilterStatus.NOT_CONVERGED)
 
 
+@kernel
 def round_cap(n_drones: int) -> int:
     """Return the most rounds that are run: news may have to cross the graph several times."""
     return 2 * n_drones + 2
@@ -59,15 +62,15 @@ class Knowledge(NamedTuple):
 
 
 def empty_knowledge(n_drones: int, capacity: int) -> Knowledge:
-    """Allocate for up to ``capacity`` trees in each drone's mind."""
+    """Allocate for up to ``capacity`` trees that each drone knows."""
     return Knowledge(
-        trees=np.zeros((n_drones, capacity, 3)),
-        counts=np.zeros(n_drones, dtype=np.int64),
-        active=np.zeros((n_drones, capacity, 3)),
-        active_counts=np.zeros(n_drones, dtype=np.int64),
-        fitted_counts=np.zeros(n_drones, dtype=np.int64),
-        fits=np.zeros((n_drones, 5)),
-        flags=np.zeros(n_drones, dtype=np.int64),
+        trees=scratch((n_drones, capacity, 3)),
+        counts=scratch(n_drones, np.int64),
+        active=scratch((n_drones, capacity, 3)),
+        active_counts=scratch(n_drones, np.int64),
+        fitted_counts=scratch(n_drones, np.int64),
+        fits=scratch((n_drones, 5)),
+        flags=scratch(n_drones, np.int64),
     )
 
 
@@ -83,73 +86,73 @@ def _same_tree(first: Floats, m: int, second: Floats, n: int) -> bool:
 
 
 @kernel
-def learn(mind: Knowledge, drone: int, trees: Floats) -> bool:
+def learn(knowledge: Knowledge, drone: int, trees: Floats) -> bool:
     """Add those of ``trees`` (K, 3) that are new to a drone, and say whether any were."""
-    known, before = mind.trees[drone], mind.counts[drone]
+    known, before = knowledge.trees[drone], knowledge.counts[drone]
     for m in range(len(trees)):
         is_new = True
-        for n in range(mind.counts[drone]):
+        for n in range(knowledge.counts[drone]):
             is_new &= not _same_tree(trees, m, known, n)
-        if is_new and mind.counts[drone] == len(known):
-            mind.flags[drone] |= _NOT_CONVERGED
+        if is_new and knowledge.counts[drone] == len(known):
+            knowledge.flags[drone] |= _NOT_CONVERGED
         elif is_new:
-            _copy_tree(trees, m, known, mind.counts[drone])
-            mind.counts[drone] += 1
-    return mind.counts[drone] > before
+            _copy_tree(trees, m, known, knowledge.counts[drone])
+            knowledge.counts[drone] += 1
+    return knowledge.counts[drone] > before
 
 
 @kernel
-def start_step(mind: Knowledge, drone: int, sensed: Floats) -> None:
+def start_step(knowledge: Knowledge, drone: int, sensed: Floats) -> None:
     """Forget all but the trees (K, 3) that the drone senses now."""
-    mind.counts[drone], mind.fitted_counts[drone], mind.flags[drone] = 0, -1, 0
-    learn(mind, drone, sensed)
+    knowledge.counts[drone], knowledge.fitted_counts[drone], knowledge.flags[drone] = 0, -1, 0
+    learn(knowledge, drone, sensed)
 
 
 @kernel
 def propose(
-    mind: Knowledge, drone: int, target: Vec, rules: EllipseRules, work: EllipseWork
+    knowledge: Knowledge, drone: int, target: Vec, rules: EllipseRules, work: EllipseWork
 ) -> None:
     """Fit the drone's ellipse, if it has learned anything, and write its message."""
-    if mind.fitted_counts[drone] == mind.counts[drone]:
+    if knowledge.fitted_counts[drone] == knowledge.counts[drone]:
         return
-    known, message, count = mind.trees[drone], mind.active[drone], 0
-    for m in range(mind.counts[drone]):
+    known, message, count = knowledge.trees[drone], knowledge.active[drone], 0
+    for m in range(knowledge.counts[drone]):
         if norm(sub(at(known, m), target)) - known[m, 2] <= tree_reach(rules):
             _copy_tree(known, m, message, count)
             count += 1
     n_planes = write_planes(work.planes, target, message[:count], rules)
     if not fit_ellipse(work, n_planes, rules.beta_area, rules.beta_centre):
-        mind.flags[drone] |= _NOT_CONVERGED
+        knowledge.flags[drone] |= _NOT_CONVERGED
     for i in range(5):
-        mind.fits[drone, i] = work.x[i]
-    mind.fitted_counts[drone], mind.active_counts[drone] = mind.counts[drone], 0
+        knowledge.fits[drone, i] = work.x[i]
+    knowledge.fitted_counts[drone], knowledge.active_counts[drone] = knowledge.counts[drone], 0
     for m in range(count):
         if work.slack[FIXED_PLANES + m] < _TOUCHING:
-            _copy_tree(message, m, message, mind.active_counts[drone])
-            mind.active_counts[drone] += 1
+            _copy_tree(message, m, message, knowledge.active_counts[drone])
+            knowledge.active_counts[drone] += 1
 
 
 @kernel
 def run_round(
-    mind: Knowledge, graph: Graph, targets: Floats, rules: EllipseRules, work: EllipseWork
+    knowledge: Knowledge, graph: Graph, targets: Floats, rules: EllipseRules, work: EllipseWork
 ) -> bool:
     """Let every drone propose, and deliver the messages along the graph.
 
     ``targets`` (V, >= 1, 2) starts with each view's target. Returns whether anyone learned a tree.
     """
     for i in range(len(graph.others)):
-        propose(mind, i, at(targets[i % len(targets)], 0), rules, work)
+        propose(knowledge, i, at(targets[i % len(targets)], 0), rules, work)
     news = False
     for i in range(len(graph.others)):
         for link in range(graph.others.shape[1]):
             if graph.weights[i, link] > 0.0:
                 j = graph.others[i, link]
-                news |= learn(mind, i, mind.active[j, : mind.active_counts[j]])
+                news |= learn(knowledge, i, knowledge.active[j, : knowledge.active_counts[j]])
     return news
 
 
-@kernel
-def adopt(known: Floats, held: Floats, grid: ObstacleGrid, slot: int, fitted: Floats) -> None:
+@inner
+def _adopt(known: Floats, held: Floats, grid: ObstacleGrid, slot: int, fitted: Floats) -> None:
     """Put a drone's ``known`` trees (K, 3) in its slot of the grid, if they are not there yet.
 
     ``held`` (C, 3) remembers what is there. A change voids the ``fitted`` targets (T + 1, 2).
@@ -164,7 +167,7 @@ def adopt(known: Floats, held: Floats, grid: ObstacleGrid, slot: int, fitted: Fl
             put(fitted, k, (np.nan, np.nan))
 
 
-@kernel
+@inner
 def _sense_polygons(
     table: Polygons, world: int, eye: Vec, reach: float, discs: Floats, fitted: Floats
 ) -> None:
@@ -174,71 +177,101 @@ def _sense_polygons(
     """
     for k in range(len(discs)):
         radius = table.discs[world, k, 2] if is_near(table, world, k, eye, reach) else -np.inf
-        for stage in range(len(fitted) if radius != discs[k, 2] else 0):
-            put(fitted, stage, (np.nan, np.nan))
+        for ahead in range(len(fitted) if radius != discs[k, 2] else 0):
+            put(fitted, ahead, (np.nan, np.nan))
         discs[k, 2] = radius
 
 
+class Views(NamedTuple):
+    """What each of the N drones in W worlds fits its ellipses to."""
+
+    trees: Floats  # (W N, C, 3) those that it knows, in the order in which it learned them
+    grid: ObstacleGrid  # of W N slots: those trees, and the polygons that it senses
+    fitted: Floats  # (W, N, T + 1, 2) the targets of its corridor
+    flags: Ints  # (W, N, 1)
+    sensing_range: float  # (m)
+
+
 @kernel
+def take_in(
+    world: int, knowledge: Knowledge, positions: Floats, forest: ObstacleGrid, views: Views
+) -> None:
+    """Bring the views of a world's drones, at ``positions`` (N, 2), up to what they now know."""
+    for i in range(len(knowledge.counts)):
+        slot, fitted = world * len(knowledge.counts) + i, views.fitted[world, i]
+        views.flags[world, i, 0] = knowledge.flags[i]
+        known, discs = knowledge.trees[i, : knowledge.counts[i]], views.grid.polygons.discs[slot]
+        _adopt(known, views.trees[slot], views.grid, slot, fitted)
+        _sense_polygons(
+            forest.polygons, world, at(positions, i), views.sensing_range, discs, fitted
+        )
+
+
+@stage
 def _agree(
-    world: int,
+    worlds: Range,
     positions: Floats,
     paths: Floats,
-    graph: Graph,
+    graphs: Graph,
     forest: ObstacleGrid,
-    sensing_range: float,
-    cap: int,
     rules: EllipseRules,
-    mind: Knowledge,
+    knowledge: Knowledge,
     work: EllipseWork,
-    near: Floats,
-) -> int:
-    """Run one world's consensus, and return the number of rounds that taught someone a tree."""
-    for i in range(len(graph.others)):
-        eye, target = at(positions, i), at(paths[i % len(paths)], 0)
-        count = trees_near(forest, world, eye, sensing_range, near)
-        count = add_polygons(forest.polygons, world, eye, sensing_range, target, near, count)
-        start_step(mind, i, near[:count])
-    rounds = 0
-    while rounds < cap and run_round(mind, graph, paths, rules, work):
-        rounds += 1
-    for i in range(len(graph.others) if rounds == cap else 0):
-        mind.flags[i] |= _NOT_CONVERGED * (mind.fitted_counts[i] < mind.counts[i])
-    return rounds
+    views: Views,
+    rounds: Ints,
+) -> None:
+    """Run each world's consensus, and count the ``rounds`` (W,) that taught someone a tree."""
+    n_drones, reach, near = positions.shape[1], views.sensing_range, forest.near
+    for world in range(worlds[0], worlds[1]):
+        for i in range(n_drones):
+            eye, target = at(positions[world], i), at(paths[world, i % paths.shape[1]], 0)
+            count = trees_near(forest, world, eye, reach, near)
+            count = add_polygons(forest.polygons, world, eye, reach, target, near, count)
+            start_step(knowledge, i, near[:count])
+        graph, cap = Graph(graphs.others[world], graphs.weights[world]), round_cap(n_drones)
+        rounds[world] = 0
+        while rounds[world] < cap and run_round(knowledge, graph, paths[world], rules, work):
+            rounds[world] += 1
+        for i in range(n_drones if rounds[world] == cap else 0):
+            knowledge.flags[i] |= _NOT_CONVERGED * (
+                knowledge.fitted_counts[i] < knowledge.counts[i]
+            )
+        take_in(world, knowledge, positions[world], forest, views)
 
 
 class ConsensusCompression:
     """Gives each drone its own ellipses, from the trees that it senses and is sent.
 
     Args:
-        along_horizon: Fits ellipses for W N separate sets of trees, one for each drone.
-        shape: (W, N).
+        along_horizon: Fits the ellipses, for a view of each of N drones in W worlds.
         sensing_range: How far a drone senses bark (m).
 
     Attributes:
+        corridor: Each drone's ellipses.
         rounds: (W,) how many rounds the last consensus needed.
     """
 
-    def __init__(
-        self, along_horizon: SharedCompression, shape: tuple[int, int], sensing_range: float
-    ) -> None:
-        self.rules = along_horizon.rules
-        self._graphs = no_links(*shape)
-        self.rounds = np.zeros(shape[0], dtype=np.int64)
-        self._along_horizon, self._shape, self._range = along_horizon, shape, sensing_range
-        self._flags = np.zeros(shape, dtype=np.int64)
+    def __init__(self, along_horizon: SharedCompression, sensing_range: float) -> None:
+        self.rules, fitted = along_horizon.rules, along_horizon.corridor
+        self.corridor: Corridor = fitted._replace(flags=fitted.flags.copy())
+        self._shape = fitted.flags.shape[:2]
+        self._graphs = no_links(*self._shape)
+        self.rounds = np.zeros(self._shape[0], dtype=np.int64)
+        self._along_horizon, self._range = along_horizon, sensing_range
         self._asked: tuple[bytes, bytes] | None = None
         self._changed: set[int] = set()
         self._allocate(1, 0)
 
     def _allocate(self, n_discs: int, n_polygons: int) -> None:
+        (n_worlds, n_drones), self._n_discs = self._shape, n_discs
         # Each view may see a polygon as another point.
-        capacity, slots = min(n_discs + n_polygons * self._shape[1], MOST_KNOWN), self._flags.size
-        self.mind = empty_knowledge(self._shape[1], capacity)
+        capacity, slots = min(n_discs + n_polygons * n_drones, MOST_KNOWN), n_worlds * n_drones
+        self.knowledge = empty_knowledge(n_drones, capacity)
         self._work = ellipse_work(FIXED_PLANES + capacity)
-        self._near = np.zeros((n_discs, 3))
-        self._held, self._known = np.zeros((slots, capacity, 3)), empty_grid(slots, capacity)
-        self._along_horizon.corridor.targets[:] = np.nan
+        known = np.zeros((slots, capacity, 3)), empty_grid(slots, capacity)
+        flags = np.zeros((*self._shape, 1), dtype=np.int64)
+        self._views = Views(*known, self.corridor.targets, flags, self._range)
+        self.corridor.targets[:] = np.nan
 
     def connect(self, world: int, graph: Graph) -> None:
         """Say who talks to whom in one world."""
@@ -251,49 +284,31 @@ class ConsensusCompression:
 
     def _copy_polygons(self, table: Polygons) -> None:
         """Give each drone a copy of its world's polygons, in which to hide those out of range."""
-        own, n_drones = self._known.polygons, self._shape[1]
-        if any(mine.shape[1:] != shared.shape[1:] for mine, shared in zip(own, table, strict=True)):
+        grid, n_drones = self._views.grid, self._shape[1]
+        if any(a.shape[1:] != b.shape[1:] for a, b in zip(grid.polygons, table, strict=True)):
             own = Polygons._make(np.repeat(array, n_drones, axis=0) for array in table)
-            self._known = self._known._replace(polygons=own)
+            grid = with_polygons(grid, own)
+            self._views = self._views._replace(grid=grid)
         while self._changed and table.discs.size:
             world = self._changed.pop()
-            slots = slice(world * n_drones, (world + 1) * n_drones)
-            for mine, shared in zip(own, table, strict=True):
-                mine[slots] = shared[world]
-            self._along_horizon.corridor.targets[slots] = np.nan
+            for mine, shared in zip(grid.polygons, table, strict=True):
+                mine[world * n_drones : (world + 1) * n_drones] = shared[world]
+            self.corridor.targets[world] = np.nan
 
-    def _exchange(self, world: int, paths: Floats, forest: ObstacleGrid, positions: Floats) -> None:
-        """Fill in ``mind`` for one world."""
-        graph = Graph(self._graphs.others[world], self._graphs.weights[world])
-        scene = positions[world], paths[world], graph, forest, self._range
-        scratch = self.mind, self._work, self._near
-        self.rounds[world] = _agree(world, *scene, round_cap(self._shape[1]), self.rules, *scratch)
+    def _exchange(self, paths: Floats, forest: ObstacleGrid, positions: Floats) -> Stage:
+        notes = self.knowledge, self._work, self._views, self.rounds
+        return _agree(positions, paths, self._graphs, forest, self.rules, *notes)
 
-    def update(self, paths: Floats, forest: ObstacleGrid, positions: Floats) -> Corridor:
-        """Return each drone's ellipses along ``paths`` (W, V, >= T + 1, 2)."""
-        n_worlds, n_drones = self._shape
+    def stages(self, paths: Floats, forest: ObstacleGrid, positions: Floats) -> Stages:
+        """Bring ``corridor`` up to date along ``paths`` (W, V, >= T + 1, 2)."""
         asked = paths.tobytes(), positions.tobytes()
         if asked == self._asked:
-            return self._corridor
-        if len(self._near) < most_discs(forest):
-            self._allocate(most_discs(forest), forest.polygons.discs.shape[1])
+            return
+        if self._n_discs < len(forest.near):
+            self._allocate(len(forest.near), forest.polygons.discs.shape[1])
         self._copy_polygons(forest.polygons)
-        fitted = self._along_horizon.corridor.targets
-        for world in range(n_worlds):
-            self._exchange(world, paths, forest, positions)
-            self._flags[world] = self.mind.flags
-            for drone, count in enumerate(self.mind.counts.tolist()):
-                slot = world * n_drones + drone
-                known = self.mind.trees[drone, :count]
-                adopt(known, self._held[slot], self._known, slot, fitted[slot, 0])
-                if len(discs := self._known.polygons.discs[slot]):
-                    eye = tuple(positions[world, drone].tolist())
-                    _sense_polygons(
-                        forest.polygons, world, eye, self._range, discs, fitted[slot, 0]
-                    )
-        each = np.repeat(paths, n_drones // paths.shape[1], axis=1).reshape(-1, 1, *paths.shape[2:])
-        separate = self._along_horizon.update(each, self._known, positions)
-        corridor = Corridor._make(a.reshape(*self._shape, *a.shape[2:]) for a in separate)
+        yield self._exchange(paths, forest, positions)
+        yield from self._along_horizon.stages(paths, self._views.grid)
+        fitted = self._along_horizon.corridor
+        yield partial(np.bitwise_or, fitted.flags, self._views.flags, self.corridor.flags)
         self._asked = asked
-        self._corridor: Corridor = corridor._replace(flags=corridor.flags | self._flags[..., None])
-        return self._corridor

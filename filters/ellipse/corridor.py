@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mrope_env.filters.core.grid import ObstacleGrid, discs_near, most_discs
+from mrope_env.filters.core.grid import ObstacleGrid, discs_near
 from mrope_env.filters.core.jit import Floats, Ints, inner, kernel
+from mrope_env.filters.core.pipeline import Range, Stage, Stages, stage
 from mrope_env.filters.core.vectors import Vec, at, dot, norm, put, smallest_eigenvalue, sub, unit
 from mrope_env.filters.ellipse.fit import EllipseWork, ellipse_work, fit_ellipse, shape_of
 from mrope_env.filters.settings import FilterSettings, Limits, Walls
@@ -124,23 +125,27 @@ def empty_corridor(n_worlds: int, n_views: int, horizon: int) -> Corridor:
     return Corridor(np.full((*shape, 2), np.nan), np.zeros((*shape, 5)), np.zeros(shape, np.int64))
 
 
-@kernel
+@stage
 def _update_corridor(
+    worlds: Range,
     paths: Floats,
     grid: ObstacleGrid,
     rules: EllipseRules,
     corridor: Corridor,
     work: EllipseWork,
-    near: Floats,
 ) -> None:
-    """Fit ellipses along ``paths`` (W, V, >= T + 1, 2), reusing those of the step before."""
+    """Fit ellipses along ``paths`` (W, 1 or V, >= T + 1, 2), reusing those of the step before.
+
+    The grid has the obstacles of each world, or else those of each view of each world.
+    """
     n_worlds, n_views, n_stages = corridor.flags.shape
-    for world in range(n_worlds):
+    for world in range(worlds[0], worlds[1]):
         for view in range(n_views):
+            slot = world if len(grid.trees) == n_worlds else world * n_views + view
             fitted, flags = corridor.targets[world, view], corridor.flags[world, view]
-            ellipses = corridor.ellipses[world, view]
+            ellipses, path = corridor.ellipses[world, view], paths[world, view % paths.shape[1]]
             for k in range(n_stages):
-                target = at(paths[world, view], k)
+                target = at(path, k)
                 if at(fitted, k) == target:
                     continue
                 if k + 1 < n_stages and at(fitted, k + 1) == target:
@@ -148,38 +153,31 @@ def _update_corridor(
                     for i in range(5):
                         ellipses[k, i] = ellipses[k + 1, i]
                 else:
-                    count = discs_near(grid, world, target, tree_reach(rules), near)
-                    flags[k] = compress(target, near[:count], rules, work, ellipses[k])
+                    count = discs_near(grid, slot, target, tree_reach(rules))
+                    flags[k] = compress(target, grid.near[:count], rules, work, ellipses[k])
                 put(fitted, k, target)
 
 
 class SharedCompression:
     """One node that knows every tree fits the ellipses and hands them to the whole team."""
 
-    def __init__(self, rules: EllipseRules, n_worlds: int, horizon: int) -> None:
+    def __init__(self, rules: EllipseRules, n_worlds: int, horizon: int, views: int = 1) -> None:
         self.rules = rules
-        self.corridor = empty_corridor(n_worlds, 1, horizon)
-        self._horizon = horizon
-        self._allocate(1)
-
-    def _allocate(self, n_discs: int) -> None:
-        self._work = ellipse_work(FIXED_PLANES + n_discs)
-        self._near = np.zeros((n_discs, 3))
+        self.corridor = empty_corridor(n_worlds, views, horizon)
+        self._work = ellipse_work(0)
 
     def forget(self, world: int) -> None:
         """Drop a world's ellipses, because its trees have changed."""
         self.corridor.targets[world] = np.nan
 
-    def update(
-        self, paths: Floats, grid: ObstacleGrid, positions: Floats | None = None
-    ) -> Corridor:
-        """Return the ellipses along ``paths`` (W, V, >= T + 1, 2), wherever the drones are."""
-        if paths.shape[1] != self.corridor.flags.shape[1]:
-            self.corridor = empty_corridor(len(paths), paths.shape[1], self._horizon)
-        if len(self._near) < most_discs(grid):
-            self._allocate(most_discs(grid))
-        self._fit(paths, grid)
-        return self.corridor
+    def stages(self, paths: Floats, grid: ObstacleGrid, positions: Floats | None = None) -> Stages:
+        """Bring ``corridor`` up to date along ``paths`` (W, V, >= T + 1, 2)."""
+        n_worlds, n_views, n_stages = self.corridor.flags.shape
+        if n_views != (needed := max(paths.shape[1], len(grid.trees) // n_worlds)):
+            self.corridor = empty_corridor(n_worlds, needed, n_stages - 1)
+        if len(self._work.planes) < FIXED_PLANES + len(grid.near):
+            self._work = ellipse_work(FIXED_PLANES + len(grid.near))
+        yield self._fit(paths, grid)
 
-    def _fit(self, paths: Floats, grid: ObstacleGrid) -> None:
-        _update_corridor(paths, grid, self.rules, self.corridor, self._work, self._near)
+    def _fit(self, paths: Floats, grid: ObstacleGrid) -> Stage:
+        return _update_corridor(paths, grid, self.rules, self.corridor, self._work)

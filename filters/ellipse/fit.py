@@ -11,9 +11,7 @@ the half-planes alone, and two drones that know the same trees hold the same ell
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from mrope_env.filters.core.jit import Floats, inner, kernel
+from mrope_env.filters.core.jit import Floats, inner, kernel, scratch
 from mrope_env.filters.core.vectors import Mat, apply, at, dot, norm, scale, smallest_eigenvalue
 
 _MAX_ITERATIONS = 60
@@ -39,16 +37,16 @@ class EllipseWork(NamedTuple):
 def ellipse_work(capacity: int) -> EllipseWork:
     """Allocate for problems of up to ``capacity`` half-planes."""
     return EllipseWork(
-        planes=np.zeros((capacity, 3)),
-        x=np.zeros(5),
-        multiplier=np.zeros(capacity),
-        slack=np.zeros(capacity),
-        excess=np.zeros(capacity),
-        jacobian=np.zeros((capacity, 5)),
-        hessian=np.zeros((5, 5)),
-        step=np.zeros(5),
-        slack_step=np.zeros(capacity),
-        multiplier_step=np.zeros(capacity),
+        planes=scratch((capacity, 3)),
+        x=scratch(5),
+        multiplier=scratch(capacity),
+        slack=scratch(capacity),
+        excess=scratch(capacity),
+        jacobian=scratch((capacity, 5)),
+        hessian=scratch((5, 5)),
+        step=scratch(5),
+        slack_step=scratch(capacity),
+        multiplier_step=scratch(capacity),
     )
 
 

@@ -61,13 +61,13 @@ def _room(
     what: float,
     x: Vec,
     time: float,
-    seat: tuple[int, int],
+    who: tuple[int, int],
     team: Team,
     space: Space,
     limits: Limits,
 ) -> float:
     """Return the room (m) over the gap from x to a row's thing. Teammates brake at the limit."""
-    (kind, k), world, m = kind_and_index(what), seat[0], limits.squash
+    (kind, k), world, m = kind_and_index(what), who[0], limits.squash
     if kind == Kind.DRONE.value:
         p, v = point(team.positions[world], k, m), point(team.velocities[world], k, m)
         gap = limits.drone_gap + space.excess[world, k]
@@ -77,25 +77,25 @@ def _room(
     else:
         prism = prism_of(space.grid, world, what, limits)
         gap, distance = limits.obstacle_gap, out_of_prism(prism, x)[1]
-    return distance - gap - space.excess[seat]
+    return distance - gap - space.excess[who]
 
 
 @kernel
 def row_that_loses_room(
-    u: Vec, seat: tuple[int, int], count: int, team: Team, space: Space, limits: Limits
+    u: Vec, who: tuple[int, int], count: int, team: Team, space: Space, limits: Limits
 ) -> int:
     """Return a row whose gap the input u cuts deeper than braking at once would, or else -1.
 
     Args:
         u: The input for this step (m/s^2), after which the drone brakes at the limit.
-        seat: The world and the drone.
+        who: The world and the drone.
         count: How many of ``space.rows`` the drone has. Only those that are broken are checked,
             unless it is over the speed limit, where no row can be trusted.
         team: The state.
         space: The obstacles, and the rows.
         limits: The drones' limits.
     """
-    (world, drone), dt = seat, limits.dt
+    (world, drone), dt = who, limits.dt
     p, v = point(team.positions[world], drone, u), point(team.velocities[world], drone, u)
     too_fast = largest(v) > limits.max_speed + ROUNDING
     duration = largest(v) / limits.max_acceleration + 3.0 * dt
@@ -108,7 +108,7 @@ def row_that_loses_room(
         for i in range(2 * len(u), count):
             if too_fast or space.rows[i, ROOM] < -ROUNDING:
                 what = space.rows[i, THING]
-                wanted = min(_room(what, braked, time, seat, team, space, limits), 0.0)
-                if _room(what, flown, time, seat, team, space, limits) < wanted - 1e-8:
+                wanted = min(_room(what, braked, time, who, team, space, limits), 0.0)
+                if _room(what, flown, time, who, team, space, limits) < wanted - 1e-8:
                     return i
     return -1

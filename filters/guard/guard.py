@@ -4,6 +4,7 @@ import math
 
 from mrope_env.filters.core.cause import Stage, blame
 from mrope_env.filters.core.jit import Floats, Ints, inner, kernel
+from mrope_env.filters.core.pipeline import Range, stage
 from mrope_env.filters.core.vectors import Vec, add, largest, norm, point, put, scale, sub, within
 from mrope_env.filters.guard.braking import full_braking, row_that_loses_room
 from mrope_env.filters.guard.projection import BOUND, project, shortfall_of
@@ -55,8 +56,8 @@ def _brake_hard(v: Vec, rows: Floats, count: int, limits: Limits) -> Vec:
     return nearest_safe(add(full_braking(v, limits), scale(1.0 / limits.tau, v)), rows, count)[0]
 
 
-@kernel
-def guard(team: Team, space: Space, limits: Limits, worlds: tuple[int, int]) -> None:
+@stage
+def guard(worlds: Range, team: Team, space: Space, limits: Limits) -> None:
     """Replace each input in a range of worlds by the nearest safe one, and add to the flags.
 
     A drone with a braking flag wishes for d = 0, and one that the caller has flagged as broken
@@ -103,3 +104,10 @@ def brake_flagged(velocities: Floats, limits: Limits, inputs: Floats, status: In
             if status[world, drone] & (BRAKING | _NOT_CONVERGED):
                 v = point(velocities[world], drone, limits.squash)
                 put(inputs[world], drone, backup_input(v, limits))
+
+
+@stage
+def brake(worlds: Range, velocities: Floats, limits: Limits, inputs: Floats, status: Ints) -> None:
+    """Do as ``brake_flagged``, in the guard's place."""
+    rows = slice(worlds[0], worlds[1])
+    brake_flagged(velocities[rows], limits, inputs[rows], status[rows])

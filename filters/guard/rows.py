@@ -16,8 +16,8 @@ import numpy as np
 
 from mrope_env.filters.core.cause import Kind, kind_and_index, thing
 from mrope_env.filters.core.cells import Cells, count_around, empty_cells, file_points
-from mrope_env.filters.core.grid import SLOT, ObstacleGrid, empty_grid, most_discs, trees_near
-from mrope_env.filters.core.jit import Floats, inner, slicing
+from mrope_env.filters.core.grid import SLOT, ObstacleGrid, empty_grid, trees_near
+from mrope_env.filters.core.jit import Floats, inner, scratch, slicing
 from mrope_env.filters.core.polygons import BOTTOM, NUMBER, TOP, corners_of, is_near
 from mrope_env.filters.core.vectors import (
     Vec,
@@ -59,8 +59,8 @@ class Space(NamedTuple):
 
 def scratch_for(grid: ObstacleGrid, n_drones: int, axes: int) -> dict[str, Any]:
     """Allocate the fields of a ``Space`` that are scratch, for these obstacles and drones."""
-    sensed = np.zeros((most_discs(grid) + n_drones, SLOT + 1))
-    rows = np.zeros((_FIXED_ROWS + len(sensed), THING + 1))
+    sensed = scratch((len(grid.near) + n_drones, SLOT + 1))
+    rows = scratch((_FIXED_ROWS + len(sensed), THING + 1))
     return {"rows": rows, "sensed": sensed, "cells": empty_cells(n_drones, axes)}
 
 
@@ -84,10 +84,10 @@ def enter_world(world: int, team: Team, space: Space, limits: Limits) -> None:
 
 
 @inner
-def senses_teammate(p: Vec, seat: tuple[int, int], other: int, team: Team, space: Space) -> bool:
+def senses_teammate(p: Vec, who: tuple[int, int], other: int, team: Team, space: Space) -> bool:
     """Say whether another drone is in range of the one at p. No stage may use one that is not."""
-    offset = sub(point(team.positions[seat[0]], other, p), p)
-    return other != seat[1] and norm(offset) <= space.reach[seat[0]]
+    offset = sub(point(team.positions[who[0]], other, p), p)
+    return other != who[1] and norm(offset) <= space.reach[who[0]]
 
 
 class Tally(NamedTuple):

@@ -4,6 +4,7 @@ Each is parametrized, built once and solved by Clarabel. They check the compiled
 """
 
 import warnings
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -11,9 +12,9 @@ import numpy as np
 
 from mrope_env.filters.core.grid import ObstacleGrid, discs_near
 from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.pipeline import Stage
 from mrope_env.filters.ellipse.corridor import (
     Corridor,
-    EllipseRules,
     SharedCompression,
     store_shrunk,
     tree_reach,
@@ -129,30 +130,33 @@ class PsfModel:
 class ClarabelCompression(SharedCompression):
     """Shared compression with Clarabel. It too reuses the ellipses of the step before."""
 
-    def __init__(self, rules: EllipseRules, n_worlds: int, horizon: int) -> None:
-        super().__init__(rules, n_worlds, horizon)
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
         self._models: dict[int, EllipseModel] = {}
 
-    def _fit(self, paths: Floats, grid: ObstacleGrid) -> None:
+    def _fit(self, paths: Floats, grid: ObstacleGrid) -> Stage:
+        return partial(self._fit_all, paths, grid)
+
+    def _fit_all(self, paths: Floats, grid: ObstacleGrid) -> None:
         targets, ellipses, flags = self.corridor
-        for world, view in np.ndindex(flags.shape[:2]):
-            at = world, view
+        for slot, (world, view) in enumerate(np.ndindex(flags.shape[:2])):
+            at, own = (world, view), world if len(grid.trees) == len(flags) else slot
             known = {
                 tuple(target): (ellipse.copy(), flag)
                 for target, ellipse, flag in zip(targets[at], ellipses[at], flags[at], strict=True)
             }
-            targets[at] = paths[at][: flags.shape[2]]
+            targets[at] = paths[world, view % paths.shape[1], : flags.shape[2]]
             for k, (x, y) in enumerate(targets[at].tolist()):
                 if (x, y) not in known:
-                    known[x, y] = self._fit_one(grid, world, (x, y))
+                    known[x, y] = self._fit_one(grid, own, (x, y))
                 ellipses[at][k], flags[at][k] = known[x, y]
 
     def _fit_one(
         self, grid: ObstacleGrid, world: int, target: tuple[float, float]
     ) -> tuple[Floats, int]:
         rules, planes, ellipse = self.rules, self._work.planes, np.zeros(5)
-        n_trees = discs_near(grid, world, target, tree_reach(rules), self._near)
-        count = write_planes(planes, target, self._near[:n_trees], rules)
+        n_trees = discs_near(grid, world, target, tree_reach(rules))
+        count = write_planes(planes, target, grid.near[:n_trees], rules)
         if count not in self._models:
             self._models[count] = EllipseModel(count, rules.beta_area, rules.beta_centre)
         x, flags = self._models[count].solve(planes[:count])

@@ -6,8 +6,9 @@ import numpy as np
 
 from mrope_env.filters.core.cells import Cells, empty_cells, file_points
 from mrope_env.filters.core.grid import nearest_points
-from mrope_env.filters.core.jit import Floats, Ints, inner, kernel
+from mrope_env.filters.core.jit import Floats, Ints, inner, kernel, scratch
 from mrope_env.filters.core.lanes import WIDTH
+from mrope_env.filters.core.pipeline import Pipeline, Range, Stage, stage
 from mrope_env.filters.core.vectors import at, put, sub, within
 from mrope_env.filters.ellipse.corridor import Corridor
 from mrope_env.filters.psf.problem import (
@@ -18,8 +19,8 @@ from mrope_env.filters.psf.problem import (
     empty_pack,
     make_weights,
     problem_in,
-    seat_drone,
-    seat_neighbour,
+    write_drone,
+    write_neighbour,
 )
 from mrope_env.filters.psf.solver import solve
 from mrope_env.filters.psf.workspace import FLAGS, ITERATIONS, Workspace, empty_workspace
@@ -40,43 +41,55 @@ def corridor_flags(flags: Ints, hard: bool) -> int:
     return joined | _INFEASIBLE if hard and joined & _NARROW_GAP else joined
 
 
-class Roll(NamedTuple):
+class Queue(NamedTuple):
     """The drones of W worlds that have a problem to solve, each numbered world N + drone."""
 
-    queue: Ints  # (W N,) their numbers
+    numbers: Ints  # (W N,) scratch
     neighbours: Ints  # (W, N, K) each one's nearest in range, and then -1
+    efforts: Ints  # (W N,) the iterations that each last took
     distances: Floats  # (K,) scratch
     cells: Cells
 
 
-def empty_roll(shape: tuple[int, ...], n_planes: int) -> Roll:
+def empty_queue(shape: tuple[int, ...], n_planes: int) -> Queue:
     """Allocate for (W, N) drones."""
-    neighbours = np.zeros((*shape, n_planes), dtype=np.int64)
-    queue = np.zeros(shape[0] * shape[1], dtype=np.int64)
-    return Roll(queue, neighbours, np.zeros(n_planes), empty_cells(shape[1]))
+    count, neighbours = shape[0] * shape[1], np.zeros((*shape, n_planes), dtype=np.int64)
+    numbers, efforts = scratch(count, np.int64), np.zeros(count, dtype=np.int64)
+    return Queue(numbers, neighbours, efforts, scratch(n_planes), empty_cells(shape[1]))
+
+
+@inner
+def _enqueue(queue: Queue, count: int, number: int) -> None:
+    """Insert a drone by its effort. A pack waits for its slowest, so like should go with like."""
+    while count and queue.efforts[queue.numbers[count - 1]] > queue.efforts[number]:
+        queue.numbers[count], count = queue.numbers[count - 1], count - 1
+    queue.numbers[count] = number
 
 
 @kernel
-def call_roll(roll: Roll, team: Team, flags: Ints, hard: bool, reach: float) -> int:
+def fill_queue(
+    worlds: Range, queue: Queue, team: Team, flags: Ints, hard: bool, reach: float
+) -> int:
     """Add the corridor's ``flags``, find each drone's neighbours, and count those that plan."""
     count, n_drones = 0, team.positions.shape[1]
-    for world in range(len(team.positions)):
+    for world in range(worlds[0], worlds[1]):
         positions = team.positions[world]
-        file_points(roll.cells, positions, reach, (0.0, 0.0))
+        file_points(queue.cells, positions, reach, (0.0, 0.0))
         for drone in team.drones:
             team.status[world, drone] |= corridor_flags(flags[world, drone % flags.shape[1]], hard)
-            nearest = roll.neighbours[world, drone]
-            found = nearest_points(roll.cells, positions, drone, reach, nearest, roll.distances)
+            nearest = queue.neighbours[world, drone]
+            found = nearest_points(queue.cells, positions, drone, reach, nearest, queue.distances)
             for j in range(found, len(nearest)):
                 nearest[j] = -1
-            roll.queue[count] = world * n_drones + drone
-            count += not team.status[world, drone] & UNPLANNED
+            if not team.status[world, drone] & UNPLANNED:
+                _enqueue(queue, count, world * n_drones + drone)
+                count += 1
     return count
 
 
 @kernel
-def _seat(
-    givens: Givens, lane: int, number: int, team: Team, corridor: Corridor, roll: Roll
+def _write_lane(
+    givens: Givens, lane: int, number: int, team: Team, corridor: Corridor, queue: Queue
 ) -> None:
     """Write all that one drone knows to a lane."""
     world, drone = divmod(number, team.positions.shape[1])
@@ -85,13 +98,13 @@ def _seat(
         at(positions, drone),
         (at(team.velocities[world], drone), at(team.inputs[world], drone)),
     )
-    seat_drone(
+    write_drone(
         givens, lane, origin, start, corridor.targets[world, view], corridor.ellipses[world, view]
     )
-    for j in range(roll.neighbours.shape[2]):
-        other = roll.neighbours[world, drone, j]
+    for j in range(queue.neighbours.shape[2]):
+        other = queue.neighbours[world, drone, j]
         offset = sub(at(positions, other if other >= 0 else drone), origin)
-        seat_neighbour(givens, lane, j, offset, other >= 0)
+        write_neighbour(givens, lane, j, offset, other >= 0)
 
 
 @inner
@@ -104,27 +117,26 @@ def _answer(team: Team, number: int, answer: Floats, limit: float, efforts: Ints
         put(team.inputs[world], drone, within((answer[0], answer[1]), limit))
 
 
-@kernel
+@stage
 def _plan(
-    queue: Ints,
+    worlds: Range,
     team: Team,
     corridor: Corridor,
-    roll: Roll,
+    queue: Queue,
     weights: Weights,
     limits: Limits,
     work: Workspace,
-    efforts: Ints,
 ) -> None:
-    """Solve the problems of the drones in the queue, a pack at a time."""
-    for first in range(0, len(queue), WIDTH):
-        count = min(WIDTH, len(queue) - first)
-        for lane in range(count):
-            _seat(work.pack.givens, lane, queue[first + lane], team, corridor, roll)
+    """Solve the problems of the drones in a range of worlds, a pack at a time."""
+    total = fill_queue(worlds, queue, team, corridor.flags, weights.hard, limits.sensing_range)
+    for first in range(0, total, WIDTH):
+        numbers = queue.numbers[first : min(first + WIDTH, total)]
+        for lane, number in enumerate(numbers):
+            _write_lane(work.pack.givens, lane, number, team, corridor, queue)
         build_problems(work.pack, limits.drone_gap)
-        solve(weights, limits, work, count)
-        for lane in range(count):
-            answer = work.answers[0, :, lane]
-            _answer(team, queue[first + lane], answer, limits.max_acceleration, efforts)
+        solve(weights, limits, work, len(numbers))
+        for lane, number in enumerate(numbers):
+            _answer(team, number, work.answers[0, :, lane], limits.max_acceleration, queue.efforts)
 
 
 class FastPlanner:
@@ -136,17 +148,15 @@ class FastPlanner:
         self.limits = limits
         self.weights = make_weights(settings, settings.planned_neighbours, hard)
         self._work = empty_workspace(self.weights)
-        self._roll = empty_roll(shape, settings.planned_neighbours)
-        self._efforts = np.zeros_like(self._roll.queue)  # the iterations that each last took
+        self._queue = empty_queue(shape, settings.planned_neighbours)
+
+    def stage(self, team: Team, corridor: Corridor) -> Stage:
+        """Return ``plan`` as a compiled stage."""
+        return _plan(team, corridor, self._queue, self.weights, self.limits, self._work)
 
     def plan(self, team: Team, corridor: Corridor) -> None:
         """Replace the team's wishes by the first inputs of their plans, and add to its flags."""
-        roll, weights, limits = self._roll, self.weights, self.limits
-        count = call_roll(roll, team, corridor.flags, weights.hard, limits.sensing_range)
-        queue = roll.queue[:count]
-        if count > WIDTH:  # a pack waits for its slowest, so seat like with like
-            queue = queue[self._efforts[queue].astype(np.uint8).argsort(kind="stable")]
-        _plan(queue, team, corridor, roll, weights, limits, self._work, self._efforts)
+        Pipeline(len(team.inputs)).run([self.stage(team, corridor)])
 
 
 class Poser:
@@ -154,18 +164,18 @@ class Poser:
 
     def __init__(self, weights: Weights, limits: Limits, shape: tuple[int, int]) -> None:
         self.pack, self._hard, self._limits = empty_pack(weights), weights.hard, limits
-        self._roll = empty_roll(shape, len(self.pack.givens.others))
+        self._queue = empty_queue(shape, len(self.pack.givens.others))
 
     def planning(self, team: Team, corridor: Corridor) -> list[tuple[int, int]]:
         """Add the corridor's flags, and list the (world, drone) that have a problem to solve."""
-        count = call_roll(self._roll, team, corridor.flags, self._hard, self._limits.sensing_range)
-        return [
-            divmod(number, team.status.shape[1]) for number in self._roll.queue[:count].tolist()
-        ]
+        (n_worlds, n_drones), reach = team.status.shape, self._limits.sensing_range
+        count = fill_queue((0, n_worlds), self._queue, team, corridor.flags, self._hard, reach)
+        return [divmod(number, n_drones) for number in self._queue.numbers[:count].tolist()]
 
     def pose(self, team: Team, corridor: Corridor, world: int, drone: int) -> tuple[Problem, Ints]:
         """After ``planning``, return a drone's problem, and the neighbour behind each plane."""
-        _seat(self.pack.givens, 0, world * team.status.shape[1] + drone, team, corridor, self._roll)
+        number = world * team.status.shape[1] + drone
+        _write_lane(self.pack.givens, 0, number, team, corridor, self._queue)
         build_problems(self.pack, self._limits.drone_gap)
-        neighbours = self._roll.neighbours[world, drone]
+        neighbours = self._queue.neighbours[world, drone]
         return problem_in(self.pack, 0), neighbours[neighbours >= 0]

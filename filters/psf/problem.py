@@ -109,29 +109,31 @@ def set_vec(array: Floats, k: int, column: int, a: Vec) -> None:
 
 
 @inner
-def _seat(array: Floats, k: int, column: int, lane: int, a: Vec) -> None:
+def _write_lane(array: Floats, k: int, column: int, lane: int, a: Vec) -> None:
     array[k, column, lane], array[k, column + 1, lane] = a
 
 
 @inner
-def seat_drone(
+def write_drone(
     givens: Givens, lane: int, origin: Vec, start: tuple[Vec, Vec], path: Floats, ellipses: Floats
 ) -> None:
     """Write a drone's velocity and wish, the path (T + 1, 2) and the ellipses to a lane."""
-    _seat(givens.start, 0, 0, lane, start[0])
-    _seat(givens.start, 1, 0, lane, start[1])
+    _write_lane(givens.start, 0, 0, lane, start[0])
+    _write_lane(givens.start, 1, 0, lane, start[1])
     for k in range(len(givens.shapes)):
-        _seat(givens.shapes, k, 0, lane, at(ellipses, k))
+        _write_lane(givens.shapes, k, 0, lane, at(ellipses, k))
         givens.shapes[k, 2, lane] = ellipses[k, 2]
-        _seat(givens.centres, k, 0, lane, sub((ellipses[k, 3], ellipses[k, 4]), origin))
-        _seat(givens.travel, k, 0, lane, sub(at(path, k), at(path, 0)))
+        _write_lane(givens.centres, k, 0, lane, sub((ellipses[k, 3], ellipses[k, 4]), origin))
+        _write_lane(givens.travel, k, 0, lane, sub(at(path, k), at(path, 0)))
 
 
 @inner
-def seat_neighbour(givens: Givens, lane: int, j: int, to_other: Vec, present: bool) -> None:
+def write_neighbour(givens: Givens, lane: int, j: int, to_other: Vec, present: bool) -> None:
     """Write the offset to a drone's neighbour j, or that it has none."""
-    _seat(givens.others, j, 0, lane, to_other)
-    _seat(givens.others, j, 2, lane, scale(1.0 if present else 0.0, unit(scale(-1.0, to_other))))
+    _write_lane(givens.others, j, 0, lane, to_other)
+    _write_lane(
+        givens.others, j, 2, lane, scale(1.0 if present else 0.0, unit(scale(-1.0, to_other)))
+    )
 
 
 @kernel

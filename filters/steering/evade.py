@@ -14,9 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mrope_env.filters.core import pipeline
 from mrope_env.filters.core.cause import Kind, Stage, blame, thing
 from mrope_env.filters.core.cells import count_around
-from mrope_env.filters.core.jit import Floats, inner, kernel
+from mrope_env.filters.core.jit import Floats, inner, kernel, scratch
 from mrope_env.filters.core.vectors import (
     Vec,
     along,
@@ -44,7 +45,7 @@ from mrope_env.filters.steering.forecast import (
     forecast,
     forecast_movers,
 )
-from mrope_env.filters.steering.sightings import IN_USE, NUMBER, TOP, TRACKS, Sight, watch
+from mrope_env.filters.steering.sightings import IN_USE, NUMBER, RADIUS, TOP, TRACKS, Sight, watch
 
 _HEADINGS = 16
 _SPEEDS = (0.3, 0.6, 1.0)  # shares of the speed limit
@@ -125,11 +126,11 @@ def _may_climb(p: Vec, gap: float, movers: Floats, world: int, space: Space) -> 
 
 
 @inner
-def _sense_teammates(p: Vec, seat: tuple[int, int], team: Team, space: Space, found: Floats) -> int:
+def _sense_teammates(p: Vec, who: tuple[int, int], team: Team, space: Space, found: Floats) -> int:
     """Write the positions and velocities of those in range to ``found`` (N, 2, D), and count."""
-    world, count = seat[0], 0
+    world, count = who[0], 0
     for other in space.cells.found[: count_around(space.cells, p)]:
-        if senses_teammate(p, seat, other, team, space):
+        if senses_teammate(p, who, other, team, space):
             put(found[count], 0, point(team.positions[world], other, p))
             put(found[count], 1, point(team.velocities[world], other, p))
             count += 1
@@ -138,25 +139,25 @@ def _sense_teammates(p: Vec, seat: tuple[int, int], team: Team, space: Space, fo
 
 @inner
 def _steer(
-    s: Situation, climbs: bool, seat: tuple[int, int], team: Team, space: Space, limits: Limits
+    s: Situation, climbs: bool, who: tuple[int, int], team: Team, space: Space, limits: Limits
 ) -> None:
     """Replace and flag one drone's input, if it leads too near a mover."""
-    wished, (world, drone) = forecast(s.wished, _BRIEFLY, math.inf, s, limits), seat
+    wished, (world, drone) = forecast(s.wished, _BRIEFLY, math.inf, s, limits), who
     if wished.room == math.inf:
         return
     best = _best_level(s, limits)
     best = _best_climb(best, s, limits) if climbs else best
     if best.outcome.room < 0.0:
-        team.status[seat] |= _CORNERED
+        team.status[who] |= _CORNERED
     if best.velocity != s.wished:
         old = point(team.inputs[world], drone, s.p)
         u = scale(1.0 / max(_RESPONSE, limits.dt), sub(best.velocity, s.v))
         u = within(u, limits.max_acceleration)
         u = _with_vertical(u, old[-1]) if best.velocity[-1] == s.wished[-1] else u
         put(team.inputs[world], drone, u)
-        team.status[seat] |= _EVADING
+        team.status[who] |= _EVADING
         mover = thing(Kind.MOVER, int(s.movers[wished.threat, NUMBER]))
-        blame(space.causes[seat], Stage.EVADE, mover, norm(sub(u, old)))
+        blame(space.causes[who], Stage.EVADE, mover, norm(sub(u, old)))
 
 
 class _Notes(NamedTuple):
@@ -168,8 +169,9 @@ class _Notes(NamedTuple):
     teammates: Floats  # (N, 2, D)
 
 
-@kernel
+@pipeline.stage
 def _evade(
+    worlds: pipeline.Range,
     team: Team,
     movers: Floats,
     paths: Floats,
@@ -179,17 +181,17 @@ def _evade(
     notes: _Notes,
 ) -> None:
     """Steer each drone round ``movers`` (W, K, 5 or 6), and after ``paths`` (W, V, T + 1, 2)."""
-    for world in range(len(movers)):
+    for world in range(worlds[0], worlds[1]):
         enter_world(world, team, space, limits)
         for drone in team.drones:
-            seat, tracks = (world, drone), notes.tracks[world, drone]
+            who, tracks = (world, drone), notes.tracks[world, drone]
             p = point(team.positions[world], drone, limits.squash)
             seen = notes.seen[: watch(p[:2], movers[world], tracks, sight, limits.dt, notes.seen)]
-            if team.status[seat] & BRAKING or not len(seen):
+            if team.status[who] & BRAKING or not len(seen):
                 continue
             v, u = point(team.velocities[world], drone, p), point(team.inputs[world], drone, p)
-            gap, reach = limits.obstacle_gap + space.excess[seat], space.reach[world]
-            count = _sense_teammates(p, seat, team, space, notes.teammates)
+            gap, reach = limits.obstacle_gap + space.excess[who], space.reach[world]
+            count = _sense_teammates(p, who, team, space, notes.teammates)
             path = paths[world, drone % paths.shape[1]]
             climbs = _may_climb(p, gap, seen, world, space)
             s = Situation(
@@ -208,7 +210,7 @@ def _evade(
                 stride=sight.horizon / STAGES,
             )
             forecast_movers(s, sight, limits)
-            _steer(s, climbs, seat, team, space, limits)
+            _steer(s, climbs, who, team, space, limits)
 
 
 class Evasion:
@@ -218,13 +220,24 @@ class Evasion:
         tracks: (W, N, T, 5) the movers that each drone is tracking, if sightings are noisy.
     """
 
+    not_saved = ("_no_paths", "_movers", "_notes")
+
     def __init__(self, sight: Sight, limits: Limits, shape: tuple[int, int]) -> None:
         self._sight, self._limits = sight, limits
         self.tracks = np.zeros((*shape, TRACKS if sight.noise else 0, IN_USE + 1))
         self._no_paths = np.zeros((shape[0], 1, 0, 2))
+        self._movers = np.zeros((shape[0], 0, 0))
 
-    def steer(self, team: Team, space: Space, movers: Floats, paths: Floats | None) -> None:
-        """Replace and flag each input that leads too near a mover.
+    def _make_room_for(self, count: int, columns: int) -> None:
+        (n_worlds, n_drones), axes = self.tracks.shape[:2], len(self._limits.squash)
+        self._movers = np.zeros((n_worlds, count, columns))
+        seen, walks = scratch((count, NUMBER + 1)), scratch((STAGES + 1, count, FAR + 1))
+        self._notes = _Notes(self.tracks, seen, walks, scratch((n_drones, 2, axes)))
+
+    def steer(
+        self, team: Team, space: Space, movers: Floats, paths: Floats | None
+    ) -> pipeline.Stage:
+        """Return the stage that replaces and flags each input that leads too near a mover.
 
         Args:
             team: Its inputs are changed in place.
@@ -232,11 +245,9 @@ class Evasion:
             movers: (W, K, 5 or 6) x, y, vx, vy, radius and top.
             paths: (W, V, T + 1, 2) the path of a target that the drones should keep up with.
         """
-        notes = _Notes(
-            tracks=self.tracks,
-            seen=np.empty((movers.shape[1], NUMBER + 1)),
-            walks=np.empty((STAGES + 1, movers.shape[1], FAR + 1)),
-            teammates=np.empty((team.inputs.shape[1], 2, team.inputs.shape[2])),
-        )
+        _, count, columns = movers.shape
+        if count > self._movers.shape[1] or columns != self._movers.shape[2]:
+            self._make_room_for(count, columns)
+        self._movers[:, :count], self._movers[:, count:, RADIUS] = movers, -np.inf
         paths = self._no_paths if paths is None else paths
-        _evade(team, movers, paths, space, self._limits, self._sight, notes)
+        return _evade(team, self._movers, paths, space, self._limits, self._sight, self._notes)

@@ -16,7 +16,8 @@ import numpy as np
 
 from mrope_env.filters.core.cause import Kind, Stage, blame, thing
 from mrope_env.filters.core.cells import count_around
-from mrope_env.filters.core.jit import Floats, inner, kernel
+from mrope_env.filters.core.jit import Floats, inner
+from mrope_env.filters.core.pipeline import Range, stage
 from mrope_env.filters.core.vectors import (
     Vec,
     along,
@@ -123,16 +124,16 @@ def _outranks(asker: np.void, own: np.void, drone: int, limits: Limits) -> bool:
 
 @inner
 def _listen(
-    requests: np.ndarray, seat: tuple[int, int], team: Team, space: Space, limits: Limits
+    requests: np.ndarray, who: tuple[int, int], team: Team, space: Space, limits: Limits
 ) -> None:
     """Begin to give way, if a teammate in range asks for the spot where the drone is."""
-    (world, drone), m = seat, limits.squash
+    (world, drone), m = who, limits.squash
     positions, own = team.positions[world], requests[drone]
     p = point(positions, drone, m)
     for other in space.cells.found[: count_around(space.cells, p)]:
         offset = sub(p, point(positions, other, m))
         gap = limits.drone_gap + space.excess[world, drone] + space.excess[world, other]
-        near = norm(times(m, offset)) < 1.5 * gap and senses_teammate(p, seat, other, team, space)
+        near = norm(times(m, offset)) < 1.5 * gap and senses_teammate(p, who, other, team, space)
         if not (near and _outranks(requests[other], own, drone, limits)):
             continue
         way = read(requests[other]["way"])
@@ -173,23 +174,23 @@ def _best_spot(view: View, start: Vec, way: Vec, gaps: tuple[float, float], limi
 def _step_aside(
     own: np.void,
     asker: np.void,
-    seat: tuple[int, int],
+    who: tuple[int, int],
     wish: Vec,
     team: Team,
     space: Space,
     limits: Limits,
 ) -> None:
     """Replace a drone's input by one that frees the way, or end that if the other has passed."""
-    (world, drone), other, positions = seat, own["serving"] - 1, team.positions[seat[0]]
+    (world, drone), other, positions = who, own["serving"] - 1, team.positions[who[0]]
     p, start, way = point(positions, drone, limits.squash), at(positions, other), read(asker["way"])
-    gap = limits.drone_gap + space.excess[seat] + space.excess[world, other]
+    gap = limits.drone_gap + space.excess[who] + space.excess[world, other]
     own["seconds"] -= limits.dt
     apart = norm(sub(p, point(positions, other, p)))
     ahead = max(dot(sub(read(own["home"]), start), way), dot(sub(p[:2], start), way)) > 0.0
     if not ahead or own["seconds"] <= 0.0 or apart > min(space.reach[world], 3.0 * gap):
         own["serving"] = 0
         return
-    offset, to_obstacles = (0.0, 0.0), limits.obstacle_gap + space.excess[seat]
+    offset, to_obstacles = (0.0, 0.0), limits.obstacle_gap + space.excess[who]
     if _off_the_way(p[:2], start, way, gap) < 1.05 * gap:
         band = band_around(p, to_obstacles)
         view = look_within(space.grid, world, p[:2], space.reach[world], band, space.sensed)
@@ -203,12 +204,13 @@ def _step_aside(
     write(own["escape"], unit(offset) if norm(offset) > 0.0 else offset)
     u = drive(v, wanted, limits)
     change = norm(sub(u, at(team.inputs[world], drone)))
-    blame(space.causes[seat], Stage.GIVE_WAY, thing(Kind.DRONE, other), change)
+    blame(space.causes[who], Stage.GIVE_WAY, thing(Kind.DRONE, other), change)
     put(team.inputs[world], drone, u)
 
 
-@kernel
+@stage
 def give_way(
+    worlds: Range,
     team: Team,
     wishes: Floats,
     space: Space,
@@ -219,6 +221,7 @@ def give_way(
     """Replace the level part of the input of each drone that gives way.
 
     Args:
+        worlds: The range.
         team: Its inputs are changed in place.
         wishes: (W, N, D) the policy's (m/s^2).
         space: The obstacles.
@@ -226,7 +229,7 @@ def give_way(
         notes: (W, N) of ``Detour``.
         requests: (W, N) of ``Request``, changed in place.
     """
-    for world in range(len(requests)):
+    for world in range(worlds[0], worlds[1]):
         enter_world(world, team, space, limits)
         for drone in team.drones:
             braking = team.status[world, drone] & BRAKING

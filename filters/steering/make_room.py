@@ -7,7 +7,8 @@ hearing that it reported a broken invariant in the step before.
 
 from mrope_env.filters.core.cause import Kind, Stage, blame, thing
 from mrope_env.filters.core.cells import count_around
-from mrope_env.filters.core.jit import Bools, kernel
+from mrope_env.filters.core.jit import Bools
+from mrope_env.filters.core.pipeline import Range, stage
 from mrope_env.filters.core.vectors import add, norm, point, put, scale, sub, times, unit
 from mrope_env.filters.guard.rows import Space, enter_world, senses_teammate
 from mrope_env.filters.settings import Limits
@@ -18,11 +19,11 @@ _NEARBY = 2.2  # gaps: those that touch it, and those that touch them
 _SPEED = 0.3  # share of the speed limit
 
 
-@kernel
-def make_room(team: Team, space: Space, limits: Limits, broken: Bools) -> None:
+@stage
+def make_room(worlds: Range, team: Team, space: Space, limits: Limits, broken: Bools) -> None:
     """Replace the input of each drone that is near one of the ``broken`` (W, N), and is not one."""
     m = limits.squash
-    for world in range(len(broken)):
+    for world in range(worlds[0], worlds[1]):
         enter_world(world, team, space, limits)
         positions, excess = team.positions[world], space.excess[world]
         for drone in team.drones:

@@ -9,13 +9,14 @@ from an adjacent one that is further along the trail, which then goes first.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mrope_env.filters.core.cells import Cells, count_around, empty_cells, file_points
-from mrope_env.filters.core.grid import ObstacleGrid, room_for_discs
-from mrope_env.filters.core.jit import Floats, Ints, inner, kernel
+from mrope_env.filters.core.grid import ObstacleGrid
+from mrope_env.filters.core.jit import Floats, Ints, inner
+from mrope_env.filters.core.pipeline import Range, Stage, stage
 from mrope_env.filters.core.vectors import (
     Vec,
     add,
@@ -126,30 +127,30 @@ def _give_way(
     return way
 
 
-@kernel
+@stage
 def _regroup(
+    worlds: Range,
     team: Team,
     paths: Floats,
     ellipses: Floats,
     grid: ObstacleGrid,
     limits: Limits,
     trail: Trail,
-    sensed: Floats,
     cells: Cells,
 ) -> None:
     """Extend the trail, and replace and flag the input of each drone that is cut off.
 
     Args:
+        worlds: The range.
         team: Its inputs and flags are changed in place.
         paths: (W, V, >= 1, 2) starts with the target's position (m).
         ellipses: (W, V', >= 1, 5) starts with the present ellipse.
         grid: The obstacles.
         limits: The drones' limits.
         trail: Changed in place.
-        sensed: (M + 1, 3) scratch.
         cells: Scratch.
     """
-    for world in range(len(team.positions)):
+    for world in range(worlds[0], worlds[1]):
         positions = team.positions[world]
         file_points(cells, positions, _ADJACENT * limits.drone_gap, (0.0, 0.0))
         for view in range(paths.shape[1]):
@@ -164,7 +165,7 @@ def _regroup(
             if norm(velocity) < _STALLED * limits.max_speed:
                 way = _give_way(drone, cells, positions, points, count, limits)
             if way == (0.0, 0.0):
-                around = look(grid, world, position, limits.sensing_range, sensed)
+                around = look(grid, world, position, limits.sensing_range)
                 if not is_clear(around, at(paths[world, view], 0), limits.obstacle_gap - _GRAZING):
                     way = _way_back(around, points, count, limits)
             if way != (0.0, 0.0):
@@ -177,25 +178,18 @@ class Regrouping:
 
     def __init__(self, limits: Limits, shape: tuple[int, int]) -> None:
         self._limits, self._cells = limits, empty_cells(shape[1])
-        self._trail = empty_trail(shape[0], 1)
-        self._sensed = np.zeros((0, 3))
+        self.trail = empty_trail(shape[0], 1)
 
     def forget(self, world: int) -> None:
         """Drop a world's trail."""
-        self._trail.counts[world] = 0
+        self.trail.counts[world] = 0
 
     def expect(self, paths: Floats) -> None:
         """Make room for as many views as ``paths`` (W, V, K, 2) has."""
-        if self._trail.counts.shape != paths.shape[:2]:
-            self._trail = empty_trail(*paths.shape[:2])
+        if self.trail.counts.shape != paths.shape[:2]:
+            self.trail = empty_trail(*paths.shape[:2])
 
-    def memory(self) -> dict[str, Any]:
-        """Return what changes in an episode."""
-        return self._trail._asdict()
-
-    def steer(self, team: Team, paths: Floats, corridor: Corridor, grid: ObstacleGrid) -> None:
-        """Replace and flag the inputs of drones that are cut off from ``paths`` (W, V, K, 2)."""
+    def steer(self, team: Team, paths: Floats, corridor: Corridor, grid: ObstacleGrid) -> Stage:
+        """Return the stage that leads back the drones cut off from ``paths`` (W, V, K, 2)."""
         self.expect(paths)
-        self._sensed = room_for_discs(grid, self._sensed)
-        scratch = self._sensed, self._cells
-        _regroup(team, paths, corridor.ellipses, grid, self._limits, self._trail, *scratch)
+        return _regroup(team, paths, corridor.ellipses, grid, self._limits, self.trail, self._cells)

@@ -16,7 +16,8 @@ import math
 import numpy as np
 
 from mrope_env.filters.core.cause import Stage, blame
-from mrope_env.filters.core.jit import Floats, inner, kernel
+from mrope_env.filters.core.jit import Floats, inner
+from mrope_env.filters.core.pipeline import Range, stage
 from mrope_env.filters.core.vectors import (
     Vec,
     add,
@@ -111,13 +112,13 @@ def _turn(
 
 @inner
 def _unblock_drone(
-    seat: tuple[int, int], wish: Vec, note: np.void, team: Team, space: Space, limits: Limits
+    who: tuple[int, int], wish: Vec, note: np.void, team: Team, space: Space, limits: Limits
 ) -> None:
     """Replace one drone's input by that of its detour, and then turn it if it is blocked."""
-    (world, drone), rows, inputs = seat, space.rows, team.inputs[seat[0]]
+    (world, drone), rows, inputs = who, space.rows, team.inputs[who[0]]
     fixed, still, every = write_rows(world, drone, team, space, limits)
     p, v = point(team.positions[world], drone, wish), point(team.velocities[world], drone, wish)
-    u, gap = point(inputs, drone, v), limits.obstacle_gap + space.excess[seat]
+    u, gap = point(inputs, drone, v), limits.obstacle_gap + space.excess[who]
     d = along(u, 1.0 / limits.tau, v)
     barred = not meets(d, rows, fixed.used, still.used, 0.0)
     crowded = not meets(d, rows, still.used, every.used, 0.0)
@@ -131,7 +132,7 @@ def _unblock_drone(
     take_detour(note, flight, team, space, limits)
     detoured = point(inputs, drone, v)
     if detoured != u:
-        blame(space.causes[seat], Stage.DETOUR, note["blocker"], norm(sub(detoured, u)))
+        blame(space.causes[who], Stage.DETOUR, note["blocker"], norm(sub(detoured, u)))
     left_to_guard = note["phase"] >= STOPPING or skimming or every.room < -ROUNDING
     if every.used == fixed.used or (left_to_guard and not _must_dodge(note, flight, every.room)):
         return
@@ -141,7 +142,7 @@ def _unblock_drone(
         put(inputs, drone, turned)
         worst = most_missed(along(detoured, 1.0 / limits.tau, v), rows, fixed.used, every.used)
         what = thing_of(space, world, worst)
-        blame(space.causes[seat], Stage.UNBLOCK, what, norm(sub(turned, detoured)))
+        blame(space.causes[who], Stage.UNBLOCK, what, norm(sub(turned, detoured)))
 
 
 @inner
@@ -158,25 +159,25 @@ def _must_dodge(note: np.void, f: Flight, room: float) -> bool:
     return f.crowded and room >= -ROUNDING and note["phase"] not in (STOPPING, RESTING)
 
 
-@kernel
+@stage
 def unblock(
+    worlds: Range,
     team: Team,
     wishes: Floats,
     space: Space,
     limits: Limits,
     notes: np.ndarray,
-    worlds: tuple[int, int],
     only: int,
 ) -> None:
     """Replace each input that a drone or an obstacle stands in the way of, in a range of worlds.
 
     Args:
+        worlds: The range.
         team: Its inputs are changed in place.
         wishes: (W, N, D) the inputs before they were clipped (m/s^2).
         space: The obstacles.
         limits: The drones' limits.
         notes: (W, N) of ``Detour``, changed in place.
-        worlds: The range.
         only: A drone that lacks these flags is left alone.
     """
     for world in range(worlds[0], worlds[1]):

@@ -10,7 +10,7 @@ from mrope_env.filters.core.validation import check_choice
 from mrope_env.hardware.emulator.faults import Fault
 from mrope_env.hardware.emulator.radio import plug_in
 from mrope_env.hardware.fleet import Capture, Drone, Fleet, Target
-from mrope_env.remote import Remote
+from mrope_env.simulation.remote import Remote
 from mrope_env.world.mission import Mission
 
 LOOPBACK = "127.0.0.1"

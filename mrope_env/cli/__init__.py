@@ -14,7 +14,7 @@ from mrope_env.cli import campaign, evaluate, fly, inspect, replay, run, scenari
 from mrope_env.cli.output import NoticeHandler, say
 from mrope_env.filters.core.errors import InputError, MissingExtraError
 from mrope_env.hardware import HardwareError
-from mrope_env.remote import RemoteError
+from mrope_env.simulation.remote import RemoteError
 
 app = typer.Typer(
     help="A swarm of Crazyflies follows a ground target through a forest, behind a safety filter.",

@@ -14,7 +14,7 @@ from mrope_env.experiments.trial import base_settings
 from mrope_env.files.text import claimed
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.validation import check_choice
-from mrope_env.vector.batch import usable_cores
+from mrope_env.simulation.batch import usable_cores
 
 _VARY_HELP = "Values of a setting, or of policy, mode, solver or compression. May be repeated."
 

@@ -9,8 +9,8 @@ from typer import Context, Option
 from mrope_env.agents.loading import load_policy
 from mrope_env.cli import options
 from mrope_env.cli.output import make_table, print_result, progress_bar
+from mrope_env.envs.parallel import SwarmEnv
 from mrope_env.experiments.flight import fly_mission, mode_of, with_filter
-from mrope_env.parallel import SwarmEnv
 
 _TITLES = ("policy", "success", "collisions", "return", "mean error (m)", "intervention")
 

@@ -65,7 +65,7 @@ def _status_table(swarm: HardwareEnv) -> Table:
         strict=True,
     )
     table = make_table(titles, rows)
-    table.title = f"{status.phase}, step {swarm.task.steps[0]}"
+    table.title = f"{status.phase}, step {swarm.simulation.steps[0]}"
     return table
 
 
@@ -143,7 +143,7 @@ def _fly_all(
                 if flights[-1]["aborted"]:
                     break
         finally:
-            swarm.task.backend.close()  # the keys stay live until the swarm is down
+            swarm.simulation.backend.close()  # the keys stay live until the swarm is down
             live.stop()
     result = overall(flights) | {key: flights[-1][key] for key in ("aborted", "log")}
     result["events"] = [event.message for event in swarm.events]

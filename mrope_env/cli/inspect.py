@@ -8,15 +8,15 @@ from typer import Argument, Option
 
 from mrope_env.cli import options
 from mrope_env.cli.output import output_folder, print_result
-from mrope_env.config import make_config, merge
-from mrope_env.config_world import FILE_SETTINGS
+from mrope_env.config.scenario import make_config, merge
+from mrope_env.config.world import FILE_SETTINGS
 from mrope_env.files.documents import read_document
 from mrope_env.files.survey import FOREST, read_survey, setting_for
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.validation import check_choice
 from mrope_env.hardware.fleet import is_fleet, read_fleet
-from mrope_env.world.mission import MissionFactory
+from mrope_env.tasks.missions import MissionFactory
 from mrope_env.world.spline import length_of
 
 _KINDS = {FOREST: "stem map", "target_path": "route", "start_positions": "starts", "goals": "goals"}

@@ -9,13 +9,13 @@ import yaml
 from typer import Context, Option
 
 from mrope_env.cli.output import say
-from mrope_env.config import Config, make_config, merge
-from mrope_env.config_world import FILE_SETTINGS
+from mrope_env.config.presets import PRESETS
+from mrope_env.config.scenario import Config, make_config, merge
+from mrope_env.config.world import FILE_SETTINGS
 from mrope_env.experiments.campaign import nest
 from mrope_env.files.yaml_text import parse_yaml
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.modes import MODES
-from mrope_env.presets import PRESETS
 
 _NO_FILE = ("null", "~", "")
 _OF_GENERATED_FORESTS = {

@@ -10,9 +10,9 @@ from typer import Context, Option
 from mrope_env.agents.loading import load_policy
 from mrope_env.cli import options
 from mrope_env.cli.output import output_folder, print_result, progress_bar, say
+from mrope_env.envs.parallel import SwarmEnv
 from mrope_env.experiments.flight import fly_mission, mode_of, with_filter
 from mrope_env.files.flight_log import FlightLogWriter, read_flight_log
-from mrope_env.parallel import SwarmEnv
 
 
 def run(

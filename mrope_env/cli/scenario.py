@@ -8,8 +8,8 @@ from pydantic import BaseModel
 
 from mrope_env.cli import options
 from mrope_env.cli.output import print_result
-from mrope_env.config import FUNCTIONS, SCENARIO_VERSION, Config
-from mrope_env.filters.settings import FilterSettings
+from mrope_env.config.scenario import SCENARIO_VERSION, Config
+from mrope_env.config.task import FUNCTIONS
 
 _EXAMPLES = {
     "forest": "stand.csv",
@@ -36,9 +36,7 @@ _EXAMPLES = {
 def _lines(settings: BaseModel) -> Iterator[str]:
     """Yield TOML with each field's description: the mission, the filter, and then the tables."""
     fields, values = type(settings).model_fields, dict(settings)
-    order = sorted(
-        fields, key=lambda n: (isinstance(values[n], BaseModel), n in FilterSettings.model_fields)
-    )
+    order = sorted(fields, key=lambda name: isinstance(values[name], BaseModel))
     for name in (name for name in order if name not in FUNCTIONS):
         yield f"\n# {fields[name].description}"
         if isinstance(values[name], BaseModel):

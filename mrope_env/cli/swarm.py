@@ -12,8 +12,8 @@ from mrope_env.agents.loading import load_policy
 from mrope_env.cli import options
 from mrope_env.cli.arena import rehearsal_scenario
 from mrope_env.cli.output import output_folder, print_result, progress_bar, say
+from mrope_env.envs.factories import parallel_env
 from mrope_env.experiments.flight import fly_mission, with_truth
-from mrope_env.factories import parallel_env
 from mrope_env.files.flight_log import FlightLogWriter
 from mrope_env.filters.core.errors import InputError
 

@@ -14,7 +14,7 @@ from mrope_env.cli.output import output_folder, print_result, progress_bar, say
 from mrope_env.files.text import claimed
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.validation import check_choice
-from mrope_env.vector.worlds import choose_filter
+from mrope_env.simulation.simulation import choose_filter
 
 
 @contextmanager

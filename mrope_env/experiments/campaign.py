@@ -8,12 +8,12 @@ from typing import Any, NamedTuple, Self
 
 from mrope_env import __version__
 from mrope_env.agents.loading import load_policy
-from mrope_env.config import merge
+from mrope_env.config.scenario import merge
+from mrope_env.envs.parallel import SwarmEnv
 from mrope_env.experiments.trial import split_settings
 from mrope_env.files.flight_log import Record
 from mrope_env.filters.core.errors import InputError
-from mrope_env.parallel import SwarmEnv
-from mrope_env.vector.worlds import choose_filter
+from mrope_env.simulation.simulation import choose_filter
 
 MAX_TRIALS = 1_000_000
 MAX_CELLS = 10_000

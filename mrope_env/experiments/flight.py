@@ -11,15 +11,14 @@ from pettingzoo import ParallelEnv
 
 from mrope_env.agents.optimiser import formation_radius
 from mrope_env.agents.policy import Policy, swarm_of
+from mrope_env.envs.parallel import Infos, SwarmEnv
 from mrope_env.files.flight_log import FlightLogWriter, Record
 from mrope_env.filters.core.validation import check_choice
-from mrope_env.filters.modes import AUTO, MODES
+from mrope_env.filters.modes import AUTO, MODES, NO_FILTER
 from mrope_env.filters.status import describe
 from mrope_env.filters.wrapper import SafetyFilterWrapper
 from mrope_env.hardware.env import HardwareEnv
-from mrope_env.parallel import Infos, SwarmEnv
-from mrope_env.rendering.viewer import present_ellipse
-from mrope_env.vector.worlds import NO_FILTER
+from mrope_env.simulation.viewer import present_ellipse
 
 
 def with_filter(
@@ -102,7 +101,7 @@ def _number(value: float | None) -> float:
 
 
 def _measures(swarm: SwarmEnv, infos: Infos) -> Record:
-    outcome, bodies = swarm.task.outcome, swarm.task.bodies
+    outcome, bodies = swarm.simulation.outcome, swarm.simulation.bodies
     flags = swarm.safety.status[0].tolist() if swarm.safety else []
     return {
         "deviations": np.hypot(*(bodies.positions[0] - bodies.reference_positions[0]).T).tolist(),
@@ -119,20 +118,20 @@ def _measures(swarm: SwarmEnv, infos: Infos) -> Record:
 
 
 def _state(swarm: SwarmEnv, actions: dict[str, Any] | None) -> Record:
-    task, safety = swarm.task, swarm.safety
-    velocities = task.bodies.reference_velocities[0]
+    worlds, safety = swarm.simulation, swarm.safety
+    velocities = worlds.bodies.reference_velocities[0]
     wishes = None if actions is None else [actions[agent] for agent in swarm.possible_agents]
     return {
-        "time": round(float(task.steps[0] * swarm.config.dt), 9),
-        "positions": task.bodies.positions[0],
-        "velocities": task.bodies.velocities[0],
-        "reference_positions": task.bodies.reference_positions[0],
-        "altitudes": task.bodies.altitudes[0],
-        "target": task.target_position(0),
-        "walkers": task.walkers.rows[0],
-        "ellipse": present_ellipse(task, safety, 0),
+        "time": round(float(worlds.steps[0] * swarm.config.dt), 9),
+        "positions": worlds.bodies.positions[0],
+        "velocities": worlds.bodies.velocities[0],
+        "reference_positions": worlds.bodies.reference_positions[0],
+        "altitudes": worlds.bodies.altitudes[0],
+        "target": worlds.target_position(0),
+        "walkers": worlds.movers[0],
+        "ellipse": present_ellipse(worlds, safety, 0),
         "actions": None if wishes is None else np.array(wishes, dtype=np.float64),
-        "applied_actions": swarm.config.action_form.flown(task.inputs[0], velocities),
+        "applied_actions": swarm.config.action_form.flown(worlds.inputs[0], velocities),
     }
 
 
@@ -162,7 +161,7 @@ def fly_mission(
     observations, infos = env.reset(seed=seed)
     policy.reset()
     mission, actions = swarm.mission(), None
-    expected = swarm.task.episode_length(mission)
+    expected = int(swarm.simulation.last_steps[0])
     if log is not None:
         config = swarm.config.model_dump(exclude={"forest"})
         layout = {"trees": mission.trees, "path": mission.knots, "graph": mission.graph}
@@ -207,7 +206,7 @@ def with_truth(report: Record, env: SwarmEnv) -> Record:
     """After a rehearsal, land, and judge safety from the emulator's true positions instead."""
     if not isinstance(env, HardwareEnv) or env.emulator is None:
         return report
-    env.task.backend.close()
+    env.simulation.backend.close()
     truth = env.emulator.truth()
     collisions = max(report["collisions"], truth["collisions"])
     return (

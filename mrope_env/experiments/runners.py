@@ -15,7 +15,7 @@ from mrope_env.experiments.campaign import Trial
 from mrope_env.experiments.trial import TrialWorker, fly_trial
 from mrope_env.files.flight_log import Record
 from mrope_env.filters.core.errors import InputError, MissingExtraError
-from mrope_env.remote import Remote, RemoteError
+from mrope_env.simulation.remote import Remote, RemoteError
 
 _DIED = {"error": "The trial's process died."}
 _START_TIMEOUT = 300.0  # (s)

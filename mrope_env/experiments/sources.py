@@ -10,8 +10,9 @@ from pathlib import Path
 
 from mrope_env import __version__
 from mrope_env.agents.loading import saved_model
-from mrope_env.config import FUNCTIONS, merge
-from mrope_env.config_world import FILE_SETTINGS
+from mrope_env.config.scenario import merge
+from mrope_env.config.task import FUNCTIONS
+from mrope_env.config.world import FILE_SETTINGS
 from mrope_env.experiments.campaign import Plan
 from mrope_env.files.callables import import_module_of
 from mrope_env.files.flight_log import Record

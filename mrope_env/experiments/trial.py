@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 
 from mrope_env.agents.loading import load_policy
-from mrope_env.config import Config, merge, preset_values, read_scenario
-from mrope_env.config_world import FILE_SETTINGS
+from mrope_env.config.scenario import Config, merge, read_scenario, with_preset
+from mrope_env.config.world import FILE_SETTINGS
+from mrope_env.envs.parallel import SwarmEnv
 from mrope_env.experiments.flight import fly_mission, with_filter
 from mrope_env.files.flight_log import Record, plain
 from mrope_env.files.options import is_source
 from mrope_env.files.survey import read_survey
 from mrope_env.files.text import PathLike
 from mrope_env.filters.modes import AUTO
-from mrope_env.parallel import SwarmEnv
 
 FLIGHT_DEFAULTS = {
     "policy": "tracker",
@@ -42,7 +42,9 @@ def base_settings(
     flight = {key: value for key, value in overrides.items() if key in FLIGHT_DEFAULTS}
     given = {key: value for key, value in overrides.items() if key not in flight}
     if scenario is not None:  # as in make_config, a preset from the command line beats the file
-        given = merge(merge(read_scenario(scenario), preset_values(given)), given)
+        given = with_preset(read_scenario(scenario), given) | {
+            k: given[k] for k in given.keys() & {"task"}
+        }
     for name in set(given) & set(FILE_SETTINGS) - set(varied):
         if is_source(source := given[name]):
             given[name] = read_survey(source, name).rows
@@ -56,10 +58,11 @@ def split_settings(base: Record, settings: Record) -> tuple[Config, dict[str, st
     return Config(**values), flight
 
 
-def _time_steps(safety: Any) -> list[tuple[float, float]]:
+def _time_steps(swarm: Any) -> list[tuple[float, float]]:
     """Make a filter note each step's processor time, and Clarabel's share of it."""
     times: list[tuple[float, float]] = []
-    step, corridor, fitting = safety.step, safety.corridor, [0.0]
+    safety = swarm.safety
+    step, corridor, fitting = swarm.filter, safety.corridor, [0.0]
 
     def timed_corridor(*arguments: Any) -> Any:  # the tracker asks for it before the step does
         start = _clock()
@@ -67,15 +70,16 @@ def _time_steps(safety: Any) -> list[tuple[float, float]]:
         fitting[0] += _clock() - start
         return result
 
-    def timed_step(*arguments: Any) -> None:
+    def timed_step(*arguments: Any) -> Any:
         solving, before = getattr(safety.planner, "solver_seconds", np.nan), fitting[0]
         start = _clock()
-        step(*arguments)
+        safe = step(*arguments)
         spent = _clock() - start + before
         times.append((spent, getattr(safety.planner, "solver_seconds", np.nan) - solving))
         fitting[0] = 0.0
+        return safe
 
-    safety.step, safety.corridor = timed_step, timed_corridor
+    swarm.filter, safety.corridor = timed_step, timed_corridor
     return times
 
 
@@ -89,9 +93,8 @@ def fly_trial(base: Record, settings: Record, seed: int, timed: bool) -> Record:
                 SwarmEnv(config), flight["mode"], flight["solver"], flight["compression"]
             )
         with closing(env):
-            safety = env.unwrapped.safety
             policy = load_policy(flight["policy"], env)
-            times = _time_steps(safety) if timed and safety is not None else []
+            times = _time_steps(env.unwrapped) if timed and env.unwrapped.safety else []
             result = asdict(fly_mission(env, policy, seed))
     except Exception as error:
         return {"error": f"{type(error).__name__}: {error}"}

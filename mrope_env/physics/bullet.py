@@ -1,12 +1,14 @@
 """The PyBullet back end: one aviary, on its own physics client, for each world."""
 
 import weakref
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mrope_env.config import Config
 from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.pipeline import Stages
 from mrope_env.physics.aviary import ForestAviary, bullet, control_updates
 from mrope_env.physics.backend import Backend
 from mrope_env.physics.noise import Noise
@@ -62,6 +64,8 @@ class _World:
 class Bullet(Backend):
     """Rigid-body Crazyflies that track the reference with a geometric controller."""
 
+    saves_state = False
+
     def __init__(self, config: Config, n_worlds: int) -> None:
         super().__init__(config, n_worlds, control_updates(config.dt))
         self.noise = Noise(config, n_worlds)
@@ -79,8 +83,12 @@ class Bullet(Backend):
         self._worlds[world].load_near_trees()
         self.noise.reset(world, mission, self.bodies)
 
-    def step(self, inputs: Floats) -> None:
+    def stages(self, inputs: Floats) -> Stages:
         """Fly the inputs for one control period."""
+        yield partial(self._fly, inputs)
+        yield from self.noise.measure(self.bodies)
+
+    def _fly(self, inputs: Floats) -> None:
         bodies, gusts = self.bodies, self.noise.blow()
         for index, world in self._worlds.items():
             self._reference[:, 0, :2] = bodies.reference_positions[index] - world.origin
@@ -93,7 +101,6 @@ class Bullet(Backend):
             bodies.velocities[index] = world.aviary.twists[:, :2]
             bodies.altitudes[index] = world.aviary.poses[:, 2]
         self.advance_reference(inputs)
-        self.noise.measure(bodies)
 
     def camera(self, world: int, target: Floats, size: int, walkers: Floats) -> NDArray[np.uint8]:
         """Return a 3D picture of a world around the target."""

@@ -1,12 +1,12 @@
 """Gusts and sensor noise. Each world has its own stream, so batching changes nothing."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from mrope_env.config import Config
 from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.pipeline import Range, Stages, stage
 from mrope_env.physics.backend import Bodies
 from mrope_env.world.mission import Mission
 
@@ -37,21 +37,27 @@ class NormalStream:
         self._used += 1
         return self._block[np.arange(len(self._used)), self._used - 1]
 
-    def memory(self) -> dict[str, Any]:
-        """Return what changes in an episode."""
-        return {"generator": self._generators, "block": self._block, "used": self._used}
+
+@stage
+def _add_errors(worlds: Range, errors: Floats, positions: Floats, velocities: Floats) -> None:
+    """Add ``errors`` (W, 2, N, D) to the positions (m) and the velocities (m/s)."""
+    for world in range(worlds[0], worlds[1]):
+        for drone in range(positions.shape[1]):
+            for axis in range(positions.shape[2]):
+                positions[world, drone, axis] += errors[world, 0, drone, axis]
+                velocities[world, drone, axis] += errors[world, 1, drone, axis]
 
 
 class Noise:
     """Draws the gusts, and adds sensor noise to the measured state.
 
     Attributes:
-        gusts: (W, N, 2) accelerations for the coming step (m/s^2). Each is a Gauss-Markov process
+        gusts: (W, N, D) accelerations for the coming step (m/s^2). Each is a Gauss-Markov process
             with a standard deviation of half the disturbance, cut off at the disturbance.
     """
 
     def __init__(self, config: Config, n_worlds: int) -> None:
-        shape = (config.n_drones, 2)
+        shape = (config.n_drones, config.dimensions)
         self.gusts = np.zeros((n_worlds, *shape))
         self._config = config
         windy = config.disturbance or config.randomize.disturbance
@@ -60,6 +66,7 @@ class Noise:
         self._sensors = NormalStream(n_worlds, (2, *shape)) if noisy else None
         self._state = np.zeros_like(self.gusts)
         self._strength = np.zeros((n_worlds, 1, 1))
+        self._errors = np.zeros((n_worlds, 2, *shape))
 
     def reset(self, world: int, mission: Mission, bodies: Bodies) -> None:
         """Restart a world's noise, and add it to the first measurement."""
@@ -75,18 +82,14 @@ class Noise:
         """Return the next step's gusts."""
         if self._wind is not None:
             keep = math.exp(-self._config.dt / _GUST_TIME)
-            self._state = keep * self._state + math.sqrt(1.0 - keep**2) * self._wind.draw()
+            self._state[:] = keep * self._state + math.sqrt(1.0 - keep**2) * self._wind.draw()
             size = np.hypot(self._state[..., :1], self._state[..., 1:])
-            self.gusts = self._strength * self._state / np.maximum(size, 2.0)
+            self.gusts[:] = self._strength * self._state / np.maximum(size, 2.0)
         return self.gusts
 
-    def measure(self, bodies: Bodies) -> None:
-        """Add sensor noise to the positions and velocities, which hold the truth until now."""
+    def measure(self, bodies: Bodies) -> Stages:
+        """Add sensor noise to the positions and velocities, which hold the truth until then."""
         if self._sensors is not None:
-            draw = self._sensors.draw()
-            bodies.positions[:] += self._config.position_noise * draw[:, 0]
-            bodies.velocities[:] += self._config.velocity_noise * draw[:, 1]
-
-    def memory(self) -> dict[str, Any]:
-        """Return what changes in an episode."""
-        return {"gusts": self._state, "wind": self._wind, "sensors": self._sensors}
+            deviations = [[[self._config.position_noise]], [[self._config.velocity_noise]]]
+            self._errors[:] = self._sensors.draw() * deviations
+            yield _add_errors(self._errors, bodies.positions, bodies.velocities)

@@ -1,45 +1,40 @@
 """The point mass: the reference, plus the error that gusts cause in a tracking loop."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from mrope_env.config import Config
-from mrope_env.filters.core.jit import Floats, kernel
+from mrope_env.config.deviation import BANDWIDTH
+from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.pipeline import Range, Stages, stage
 from mrope_env.physics.backend import Backend, Bodies
-from mrope_env.physics.deviation import BANDWIDTH
 from mrope_env.physics.noise import Noise
 from mrope_env.world.mission import Mission
 
 _SAMPLE_TIME = 0.025  # (s) at 1.5 m/s^2, a chord this long is within 0.2 mm of the true path
 
 
-@kernel
-def fly(
-    worlds: tuple[int, int],
-    inputs: Floats,
-    gusts: Floats,
-    dt: float,
-    errors: Floats,
-    bodies: Bodies,
+@stage
+def _fly(
+    worlds: Range, inputs: Floats, gusts: Floats, dt: float, errors: Floats, bodies: Bodies
 ) -> None:
     """Advance the reference, and the error e'' = w - 2 b e' - b^2 e of each axis, both exactly.
 
     Args:
         worlds: The range of worlds.
-        inputs: (W, N, 2) accelerations of the reference (m/s^2).
-        gusts: (W, N, 2) w (m/s^2).
+        inputs: (W, N, D) accelerations of the reference (m/s^2).
+        gusts: (W, N, D) w (m/s^2).
         dt: The step (s).
-        errors: (W, N, 2, 2) e (m) and e' (m/s) on each axis, changed in place.
+        errors: (W, N, D, 2) e (m) and e' (m/s) on each axis, changed in place.
         bodies: Changed in place.
     """
-    _, n_drones, n_points, _ = bodies.trace.shape
+    _, n_drones, n_points, axes = bodies.trace.shape
     h, b = dt / (n_points - 1), BANDWIDTH
     decay = math.exp(-b * h)
     for world in range(worlds[0], worlds[1]):
         for drone in range(n_drones):
-            for axis in range(2):
+            for axis in range(axes):
                 i = (world, drone, axis)
                 p, v, u = bodies.reference_positions[i], bodies.reference_velocities[i], inputs[i]
                 settled = gusts[i] / (b * b)
@@ -62,7 +57,7 @@ class PointMass(Backend):
     def __init__(self, config: Config, n_worlds: int) -> None:
         super().__init__(config, n_worlds, math.ceil(config.dt / _SAMPLE_TIME))
         self.noise = Noise(config, n_worlds)
-        self.errors = np.zeros((n_worlds, config.n_drones, 2, 2))
+        self.errors = np.zeros((n_worlds, config.n_drones, config.dimensions, 2))
 
     def reset(self, world: int, mission: Mission) -> None:
         """Put a world's drones at rest at the mission's starts."""
@@ -70,11 +65,7 @@ class PointMass(Backend):
         self.errors[world] = 0.0
         self.noise.reset(world, mission, self.bodies)
 
-    def step(self, inputs: Floats) -> None:
+    def stages(self, inputs: Floats) -> Stages:
         """Fly the inputs for one control period."""
-        fly((0, len(inputs)), inputs, self.noise.blow(), self.config.dt, self.errors, self.bodies)
-        self.noise.measure(self.bodies)
-
-    def memory(self) -> dict[str, Any]:
-        """Return what changes in an episode."""
-        return {**self.bodies._asdict(), "errors": self.errors, "noise": self.noise}
+        yield _fly(inputs, self.noise.blow(), self.config.dt, self.errors, self.bodies)
+        yield from self.noise.measure(self.bodies)

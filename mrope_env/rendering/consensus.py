@@ -19,20 +19,20 @@ def draw_rounds(log: FlightLog, step: int, rounds: list[Knowledge]) -> Figure:
     """Draw a panel for each round of a step, for the drone that is the last to agree."""
     trees, graph = np.reshape(log.header["trees"], (-1, 3)), np.array(log.header["graph"])
     positions, target = (np.array(log.steps[step][key]) for key in ("positions", "target"))
-    errors = np.abs([mind.fits - rounds[-1].fits for mind in rounds]).max(axis=2)
+    errors = np.abs([knowledge.fits - rounds[-1].fits for knowledge in rounds]).max(axis=2)
     drone = int((errors > 1e-3).sum(axis=0).argmax())
     figure, colours = new_figure(max(2.7 * len(rounds), 7.0), 3.5), drone_colours(len(graph))
     panels = figure.subplots(1, len(rounds), sharey=True, squeeze=False)[0]
-    for number, (axes, mind) in enumerate(zip(panels, rounds, strict=True)):
-        known = mind.trees[drone, : mind.fitted_counts[drone]]
-        active = mind.active[drone, : mind.active_counts[drone]]
+    for number, (axes, knowledge) in enumerate(zip(panels, rounds, strict=True)):
+        known = knowledge.trees[drone, : knowledge.fitted_counts[drone]]
+        active = knowledge.active[drone, : knowledge.active_counts[drone]]
         for group, colour in ((trees, "0.85"), (known, "0.35"), (active, TARGET)):
             add_discs(axes, group[:, :2], group[:, 2], facecolor=colour)
         for x, y, radius in active:
             normal = ((x, y) - target) / np.linalg.norm((x, y) - target)
             foot = (x, y) - radius * normal
             axes.axline(foot, foot + normal[::-1] * (1, -1), color=ELLIPSE, linewidth=0.8)
-        for other, fit in enumerate(mind.fits):
+        for other, fit in enumerate(knowledge.fits):
             style = {"linewidth": 2.0} if other == drone else {"linewidth": 0.8, "linestyle": "--"}
             axes.plot(*(outline(fit) + target).T, color=colours[other], **style)
         for pair in np.argwhere(np.triu(graph, 1) > 0):

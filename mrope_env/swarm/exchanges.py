@@ -1,11 +1,13 @@
 """A node's two conversations with its neighbours: about trees, and the tracker's averages."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from mrope_env.filters.core.grid import ObstacleGrid, discs_near
 from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.pipeline import Stage
 from mrope_env.filters.ellipse.consensus import (
     MOST_KNOWN,
     ConsensusCompression,
@@ -13,6 +15,7 @@ from mrope_env.filters.ellipse.consensus import (
     propose,
     round_cap,
     start_step,
+    take_in,
 )
 from mrope_env.filters.ellipse.corridor import SharedCompression
 from mrope_env.swarm.mailbox import Mailbox
@@ -53,29 +56,33 @@ class NodeConsensus(ConsensusCompression):
     def __init__(
         self, along_horizon: SharedCompression, links: Links, n_drones: int, diameter: int
     ) -> None:
-        super().__init__(along_horizon, (1, 1), math.inf)  # a node is given only what it senses
+        super().__init__(along_horizon, math.inf)  # a node is given only what it senses
         self._links, self._cap, self._diameter = links, round_cap(n_drones), diameter
 
     def _allocate(self, n_discs: int, n_polygons: int) -> None:
         super()._allocate(max(n_discs, MOST_KNOWN), n_polygons)
 
-    def _exchange(self, world: int, paths: Floats, forest: ObstacleGrid, positions: Floats) -> None:
-        mind, links, (x, y) = self.mind, self._links, paths[0, 0, 0].tolist()
-        start_step(mind, 0, self._near[: discs_near(forest, 0, (x, y), _EVERYWHERE, self._near)])
+    def _exchange(self, paths: Floats, forest: ObstacleGrid, positions: Floats) -> Stage:
+        return partial(self._talk, paths, forest, positions)
+
+    def _talk(self, paths: Floats, forest: ObstacleGrid, positions: Floats) -> None:
+        knowledge, links, (x, y) = self.knowledge, self._links, paths[0, 0, 0].tolist()
+        start_step(knowledge, 0, forest.near[: discs_near(forest, 0, (x, y), _EVERYWHERE)])
         for message in links.mailbox.overdue:  # trees stay where they are, so old news is good
             if message.stamp.kind is Kind.TREES:
-                learn(mind, 0, message.values[1:].reshape(-1, 3))
+                learn(knowledge, 0, message.values[1:].reshape(-1, 3))
         last_lesson = 0.0
         for turn in range(1, self._cap + 1):
-            propose(mind, 0, (x, y), self.rules, self._work)
-            payload = np.append(last_lesson, mind.active[0, : mind.active_counts[0]])
+            propose(knowledge, 0, (x, y), self.rules, self._work)
+            payload = np.append(last_lesson, knowledge.active[0, : knowledge.active_counts[0]])
             for values in links.swap(
                 Kind.TREES, turn, dict.fromkeys(links.weights, payload)
             ).values():
-                learned = learn(mind, 0, values[1:].reshape(-1, 3))
+                learned = learn(knowledge, 0, values[1:].reshape(-1, 3))
                 last_lesson = max(last_lesson, turn if learned else values[0])
             if turn > last_lesson + self._diameter:
                 break
+        take_in(0, knowledge, positions[0], forest, self._views)
 
 
 class Averager:

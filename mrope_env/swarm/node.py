@@ -10,8 +10,8 @@ from pydantic import Field
 from mrope_env.agents import optimiser
 from mrope_env.agents.tracker import as_references, steers_reference
 from mrope_env.config import Config
-from mrope_env.config_world import FILE_SETTINGS
-from mrope_env.filters.batch import BatchFilter, Scene
+from mrope_env.config.world import FILE_SETTINGS
+from mrope_env.filters.batch import BatchFilter, Readings
 from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.polygons import outward
@@ -32,7 +32,7 @@ from mrope_env.swarm.wire import (
     Stamp,
     unpack_sensed,
 )
-from mrope_env.task.task import preview_length
+from mrope_env.tasks.worlds import preview_length
 
 _FAR = 1e10  # (m) where the drones that are not sensed are put
 
@@ -65,7 +65,7 @@ class Brain:
         self._averager, self._gains = Averager(links), optimiser.make_gains(config)
         self._memory: Floats | None = None
 
-    def _scene(self, sensed: Sensed) -> Scene:
+    def _readings(self, sensed: Sensed) -> Readings:
         count, numbers = self._config.n_drones, sensed.drones[:, 0].astype(np.int64)
         known = self._me in numbers and ((numbers >= 0) & (numbers < count)).all()
         if not known or len(sensed.path) != preview_length(self._config):
@@ -73,44 +73,47 @@ class Brain:
         state = np.zeros((4, 1, count, 2))
         state[::2] = _FAR
         state[:, 0, numbers] = sensed.drones[:, 1:].reshape(-1, 4, 2).swapaxes(0, 1)
-        return Scene(state[0], state[1], state[2], state[3], sensed.path[None, None].copy())
+        return Readings(state[0], state[1], state[2], state[3], sensed.path[None, None].copy())
 
-    def _track(self, scene: Scene, corridor: Corridor) -> Floats:
+    def _track(self, readings: Readings, corridor: Corridor) -> Floats:
         """Return the tracker's input (1, N, 2), rounded to a float32 action as a policy's is."""
-        scene = as_references(scene) if steers_reference(self._config) else scene
+        readings = as_references(readings) if steers_reference(self._config) else readings
         me, gains, path, ellipses = (
             self._me,
             self._gains,
-            scene.target_paths[0, 0],
+            readings.target_paths[0, 0],
             corridor.ellipses[0, 0],
         )
-        (x, y), (vx, vy) = scene.positions[0, me].tolist(), scene.velocities[0, me].tolist()
+        (x, y), (vx, vy) = readings.positions[0, me].tolist(), readings.velocities[0, me].tolist()
         target = (float(path[0, 0]), float(path[0, 1]))
         if self._memory is None:
             self._memory = np.zeros((optimiser.ROWS, 2))
             optimiser.start_plan(self._memory, (x, y), target)
-        optimiser.begin_step(self._memory, (x, y), path, ellipses, scene.positions[0], gains)
+        optimiser.begin_step(self._memory, (x, y), path, ellipses, readings.positions[0], gains)
         for turn in range(gains.iterations):
             pull = self._averager.pull(turn, self._memory[:2])
             optimiser.iterate(self._memory, pull, path, ellipses, gains)
-        inputs = np.zeros_like(scene.positions)
+        inputs = np.zeros_like(readings.positions)
         inputs[0, me] = optimiser.steer(self._memory, (vx, vy), path, ellipses[0], gains)
         if gains.anticipate:
-            self._safety.regroup(scene, corridor, inputs, np.zeros_like(self._safety.status))
+            self._safety.regroup(readings, corridor, inputs)
         limit = gains.max_acceleration
         return (inputs / limit).astype(np.float32).astype(np.float64) * limit
 
     def act(self, sensed: Sensed) -> Answer:
         """Talk to the neighbours, and return the safe input for this step."""
-        safety, me, scene = self._safety, self._me, self._scene(sensed)
-        eye, reach = tuple(scene.reference_positions[0, me].tolist()), safety.limits.sensing_range
+        safety, me, readings = self._safety, self._me, self._readings(sensed)
+        eye, reach = (
+            tuple(readings.reference_positions[0, me].tolist()),
+            safety.limits.sensing_range,
+        )
         near = tuple(corners for corners in self._polygons if outward(corners, eye)[1] <= reach)
         safety.set_obstacles(0, Obstacles(sensed.trees, near))
         if len(sensed.wish):
             wishes = np.tile(sensed.wish, (*safety.status.shape, 1))
         else:
-            wishes = self._track(scene, safety.corridor(scene))
-        safety.step(scene, wishes)
+            wishes = self._track(readings, safety.corridor(readings))
+        safety.step(readings, wishes)
         x, y = safety.inputs[0, me]
         return Answer(x, y, safety.status[0, me], safety.intervention[0, me])
 

@@ -1,6 +1,7 @@
 """The world's process: it steps the environment, and tells each node what its drone senses."""
 
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,18 +9,21 @@ from pettingzoo import ParallelEnv
 from scipy.sparse.csgraph import shortest_path
 
 from mrope_env.agents.policy import Actions, swarm_of
-from mrope_env.config import FUNCTIONS
-from mrope_env.config_world import FILE_SETTINGS
+from mrope_env.config.task import FUNCTIONS
+from mrope_env.config.world import FILE_SETTINGS
 from mrope_env.filters.core.errors import InputError
-from mrope_env.filters.core.grid import Obstacles, empty_grid, plant, room_for_discs, trees_near
-from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.grid import (
+    trees_near,
+)
+from mrope_env.filters.core.jit import Floats, Ints
+from mrope_env.filters.core.pipeline import Stages
 from mrope_env.filters.core.validation import check_choice
 from mrope_env.filters.guard.guard import brake_flagged
 from mrope_env.filters.modes import GUARDED_MODES
 from mrope_env.filters.status import FilterStatus
 from mrope_env.filters.wrapper import SafetyFilterWrapper
 from mrope_env.hardware.env import HardwareEnv
-from mrope_env.remote import Remote, RemoteError
+from mrope_env.simulation.remote import Remote, RemoteError
 from mrope_env.swarm.mailbox import LinkFaults, Mailbox
 from mrope_env.swarm.network import Network, loopback_network
 from mrope_env.swarm.node import ChildNode, Setup
@@ -88,7 +92,6 @@ class NodeSwarm(SafetyFilterWrapper):
         self._drones = range(count)
         in_real_time = isinstance(self._swarm, HardwareEnv)
         self._round_timeout = 0.25 * self._swarm.config.dt if in_real_time else _SIMULATION_TIMEOUT
-        self._indexed: Obstacles | None = None
 
     def _own(self) -> Any:
         raise InputError("Each node keeps its own memory, so their state cannot be saved.")
@@ -145,21 +148,21 @@ class NodeSwarm(SafetyFilterWrapper):
         return result
 
     def _sense(self, drone: int, wish: Floats) -> Sensed:
-        scene, reach = self._swarm.scene(), self._filter.limits.sensing_range
-        if self._indexed is not self._obstacles:
-            self._indexed = self._obstacles
-            self._forest = plant(empty_grid(1, 0), 0, self._obstacles.trees)
-        states = np.column_stack([self._drones, *(array[0] for array in scene[:4])])
+        readings, reach = self._swarm.readings(), self._filter.limits.sensing_range
+        states = np.column_stack([self._drones, *(array[0] for array in readings[:4])])
         offsets = states[:, 1:3] - states[drone, 1:3]
-        near, (x, y) = room_for_discs(self._forest), states[drone, 1:3].tolist()
+        forest, (x, y) = self._filter.space.grid, states[drone, 1:3].tolist()
         return Sensed(
             wish=wish[:0] if self.on_board else wish,
-            path=scene.target_paths[0, 0],
+            path=readings.target_paths[0, 0],
             drones=states[np.hypot(*offsets.T) <= reach + 1e-9],
-            trees=near[: trees_near(self._forest, 0, (x, y), reach, near)],
+            trees=forest.near[: trees_near(forest, 0, (x, y), reach, forest.near)],
         )
 
-    def _decide(self, wishes: Floats) -> None:
+    def _stages(self, *arguments: Any) -> Stages:
+        yield partial(self._decide, *arguments[1:3])
+
+    def _decide(self, wishes: Floats, flags: Ints) -> None:
         mailbox, safety, start = self._mailbox, self._filter, time.perf_counter()
         stamp = Stamp(mailbox.episode, len(self.latencies) + 1, Kind.SENSE)
         mailbox.enter_step(stamp.step)
@@ -184,10 +187,11 @@ class NodeSwarm(SafetyFilterWrapper):
         self.latencies.append(time.perf_counter() - start)
         self.backups += int(np.count_nonzero(safety.status & FilterStatus.STALE_STATE.value))
         # The backup input is safe whatever the others do, so the world may apply it by itself.
+        safety.status |= flags
         safety.status[0, invalid] |= FilterStatus.INVALID_ACTION.value
         unanswered = safety.status & (FilterStatus.STALE_STATE | FilterStatus.INVALID_ACTION).value
         brake_flagged(
-            self._swarm.scene().reference_velocities, safety.limits, safety.inputs, unanswered
+            self._swarm.readings().reference_velocities, safety.limits, safety.inputs, unanswered
         )
 
     def traffic(self) -> dict[str, Any]:

@@ -10,23 +10,17 @@ stop behind a trunk. When no drone has it in view, it lies low.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mrope_env.config import Config
-from mrope_env.filters.core.jit import Floats, inner, kernel
+from mrope_env.filters.core.grid import ObstacleGrid
+from mrope_env.filters.core.jit import Floats, inner
+from mrope_env.filters.core.pipeline import Range, Stages, stage
 from mrope_env.filters.core.vectors import Vec, add, along, at, norm, put, scale, sub
 from mrope_env.filters.core.view import View, is_clear, look, sees
-from mrope_env.world.ground import (
-    Gait,
-    Seeds,
-    Surroundings,
-    heading_of,
-    outside,
-    stride,
-    uniform,
-)
+from mrope_env.world.ground import Gait, Seeds, heading_of, outside, stride, uniform
 from mrope_env.world.mission import TARGET_RADIUS, Mission
 
 _ACCELERATION = 2.0  # (m/s^2)
@@ -38,7 +32,7 @@ _DISTANCE, _COVER, _SQUEEZE, _WHIM = 1.0, 1.5, 0.5, 0.8  # the weights
 _PAUSE = 0.12  # the chance that it stops, whatever the scores
 
 
-class Minds(NamedTuple):
+class Evaders(NamedTuple):
     """The target of each of W worlds."""
 
     paths: Floats  # (W, 1, L, 2) where it is, and where its velocity would take it (m)
@@ -49,7 +43,7 @@ class Minds(NamedTuple):
     seeds: Seeds  # (W,)
 
 
-class Foes(NamedTuple):
+class Pursuers(NamedTuple):
     """What the target knows of the drones' abilities."""
 
     view_range: float  # (m)
@@ -76,42 +70,52 @@ def _team_ahead(trace: Floats, dt: float) -> Vec:
 
 
 @inner
-def _choose(view: View, trace: Floats, minds: Minds, gait: Gait, foes: Foes) -> Vec:
+def _choose(view: View, trace: Floats, evaders: Evaders, gait: Gait, pursuers: Pursuers) -> Vec:
     """Return the heading with the best score, which is zero for standing still."""
-    world, box, team = view.world, minds.bounds[view.world], _team_ahead(trace, gait.dt)
+    world, box, team = view.world, evaders.bounds[view.world], _team_ahead(trace, gait.dt)
     bounds, best, most = (box[0], box[1], box[2], box[3]), (0.0, 0.0), -math.inf
-    if _hidden(view.eye, view, trace, foes.view_range) == 1.0 and norm(sub(team, view.eye)) > 2.0:
+    if (
+        _hidden(view.eye, view, trace, pursuers.view_range) == 1.0
+        and norm(sub(team, view.eye)) > 2.0
+    ):
         return best
-    if uniform(minds.seeds, world) < _PAUSE:
+    if uniform(evaders.seeds, world) < _PAUSE:
         return best
-    first = 2.0 * math.pi * uniform(minds.seeds, world)
+    first = 2.0 * math.pi * uniform(evaders.seeds, world)
     for k in range(_HEADINGS + 1):
         heading = heading_of(first + 2.0 * math.pi * k / _HEADINGS) if k else (0.0, 0.0)
         end = along(view.eye, _DASH, heading)
         if k and not (is_clear(view, end, gait.radius) and outside(end, gait.walls) < -gait.radius):
             continue
-        score = _DISTANCE * norm(sub(end, team)) + _WHIM * uniform(minds.seeds, world)
-        score += _COVER * _hidden(end, view, trace, foes.view_range)
-        score += _SQUEEZE * (not is_clear(view, end, foes.obstacle_gap))
+        score = _DISTANCE * norm(sub(end, team)) + _WHIM * uniform(evaders.seeds, world)
+        score += _COVER * _hidden(end, view, trace, pursuers.view_range)
+        score += _SQUEEZE * (not is_clear(view, end, pursuers.obstacle_gap))
         score -= 2.0 * max(outside(end, bounds) + 1.0, 0.0)
         if score > most:
             best, most = heading, score
     return best
 
 
-@kernel
-def _flee(minds: Minds, around: Surroundings, gait: Gait, foes: Foes) -> None:
+@stage
+def _flee(
+    worlds: Range,
+    evaders: Evaders,
+    grid: ObstacleGrid,
+    trace: Floats,
+    gait: Gait,
+    pursuers: Pursuers,
+) -> None:
     """Move each target by one step. It chooses anew when its resolve ends, or its way does."""
-    for world in range(len(minds.paths)):
-        path, motion = minds.paths[world, 0], minds.motion[world]
-        view = look(around.grid, world, at(path, 0), _DASH + foes.view_range, around.near)
-        minds.resolve[world] -= gait.dt
+    for world in range(worlds[0], worlds[1]):
+        path, motion = evaders.paths[world, 0], evaders.motion[world]
+        view = look(grid, world, at(path, 0), _DASH + pursuers.view_range)
+        evaders.resolve[world] -= gait.dt
         barred = not is_clear(view, along(view.eye, 0.4, at(motion, 1)), 0.5 * gait.radius)
-        if minds.resolve[world] <= 0.0 or barred:
-            heading = _choose(view, around.trace[world], minds, gait, foes)
-            put(motion, 1, scale(minds.speeds[world], heading))
-            share = uniform(minds.seeds, world)
-            minds.resolve[world] = _RESOLVE[0] + share * (_RESOLVE[1] - _RESOLVE[0])
+        if evaders.resolve[world] <= 0.0 or barred:
+            heading = _choose(view, trace[world], evaders, gait, pursuers)
+            put(motion, 1, scale(evaders.speeds[world], heading))
+            share = uniform(evaders.seeds, world)
+            evaders.resolve[world] = _RESOLVE[0] + share * (_RESOLVE[1] - _RESOLVE[0])
         velocity = stride(view, at(motion, 0), at(motion, 1), gait)
         put(motion, 0, velocity)
         for k in range(len(path)):
@@ -127,7 +131,7 @@ class EvasiveTarget:
 
     def __init__(self, config: Config, n_worlds: int, length: int) -> None:
         self.paths = np.zeros((n_worlds, 1, length, 2))
-        self._minds = Minds(
+        self._evaders = Evaders(
             paths=self.paths,
             motion=np.zeros((n_worlds, 2, 2)),
             resolve=np.zeros(n_worlds),
@@ -136,19 +140,19 @@ class EvasiveTarget:
             seeds=np.zeros(n_worlds, dtype=np.uint64),
         )
         self._gait = Gait(config.dt, TARGET_RADIUS, _ACCELERATION, config.limits().walls)
-        self._foes = Foes(config.view_range, config.obstacle_gap)
+        self._pursuers = Pursuers(config.view_range, config.obstacle_gap)
 
     def reset(self, world: int, mission: Mission) -> None:
         """Stand a world's target at the mission's start."""
-        minds = self._minds
-        self.paths[world], minds.motion[world], minds.resolve[world] = mission.knots[0], 0.0, 0.0
-        minds.bounds[world], minds.speeds[world] = mission.bounds, mission.target_speed
-        minds.seeds[world] = mission.noise_seed
+        evaders = self._evaders
+        self.paths[world], evaders.motion[world], evaders.resolve[world] = (
+            mission.knots[0],
+            0.0,
+            0.0,
+        )
+        evaders.bounds[world], evaders.speeds[world] = mission.bounds, mission.target_speed
+        evaders.seeds[world] = mission.noise_seed
 
-    def advance(self, around: Surroundings) -> None:
+    def advance(self, grid: ObstacleGrid, trace: Floats) -> Stages:
         """Move every target on by one step."""
-        _flee(self._minds, around, self._gait, self._foes)
-
-    def memory(self) -> dict[str, Any]:
-        """Return what changes in an episode."""
-        return self._minds._asdict()
+        yield _flee(self._evaders, grid, trace, self._gait, self._pursuers)

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.grid import ObstacleGrid, discs_near
 from mrope_env.filters.core.jit import Floats, allocating
 from mrope_env.filters.core.vectors import Vec, at, norm, sub
 from mrope_env.filters.settings import Walls
+from mrope_env.world.mission import LayoutError
 
 _CLUMP_SIZE = 5  # trees, on average
 _CLUMP_SPREAD = 0.8  # (m) standard deviation of a tree's offset from its clump's centre
@@ -64,7 +64,7 @@ def natural_stand(
     overlap = np.hypot(*(points[i] - points[j]).T) < sizes[i] + sizes[j] + _BARK_GAP
     trees = np.delete(np.column_stack([points - np.divide(size, 2), sizes]), j[overlap], axis=0)
     if len(trees) < count:
-        raise InputError(
+        raise LayoutError(
             f"Only {len(trees)} of {count} trunks fit the stand. Lower tree_density or tree_radii."
         )
     return trees[:count], (-size[0] / 2, size[0] / 2, -size[1] / 2, size[1] / 2)
@@ -83,7 +83,7 @@ def clear_the_way(trees: Floats, path: Floats, clearance: float) -> None:
         spots = trees[tree, :2] + spiral
         free = np.flatnonzero(route.query(spots)[0] >= clearance + trees[tree, 2])
         if not free.size:
-            raise InputError(
+            raise LayoutError(
                 "target_path leaves no room for the generated trees. Give your own forest, "
                 "or fewer trees."
             )
@@ -93,12 +93,11 @@ def clear_the_way(trees: Floats, path: Floats, clearance: float) -> None:
 @allocating
 def clearances(points: Floats, grid: ObstacleGrid, world: int, walls: Walls, cap: float) -> Floats:
     """Return each point's (P, 2) distance to the nearest obstacle or wall (m), up to ``cap``."""
-    near = np.empty((grid.trees.shape[1] + grid.polygons.discs.shape[1] + 1, 3))
     result = np.empty(len(points))
     for i in range(len(points)):
         x, y = point = at(points, i)
         least = min(cap, x - walls[0], walls[1] - x, y - walls[2], walls[3] - y)
-        for m in range(discs_near(grid, world, point, cap, near)):
-            least = min(least, norm(sub(point, at(near, m))) - near[m, 2])
+        for m in range(discs_near(grid, world, point, cap)):
+            least = min(least, norm(sub(point, at(grid.near, m))) - grid.near[m, 2])
         result[i] = least
     return result

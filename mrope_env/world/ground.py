@@ -6,21 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mrope_env.filters.core.grid import ObstacleGrid
-from mrope_env.filters.core.jit import Floats, inner, kernel
+from mrope_env.filters.core.jit import inner, kernel
 from mrope_env.filters.core.vectors import Vec, along, dot, norm, scale, sub, unit
 from mrope_env.filters.core.view import View, nearest_obstacle
 from mrope_env.filters.settings import Walls
 
 Seeds = NDArray[np.uint64]
-
-
-class Surroundings(NamedTuple):
-    """What there is to react to in W worlds."""
-
-    grid: ObstacleGrid
-    near: Floats  # (M + 1, 3) scratch for a search of the grid
-    trace: Floats  # (W, N, S + 1, 2) the drones' true positions through the last step (m)
 
 
 class Gait(NamedTuple):

@@ -11,6 +11,7 @@ from mrope_env.filters.core.vectors import Vec
 from mrope_env.filters.settings import NO_WALLS, Walls
 from mrope_env.world.astar import CELL, shortest_route
 from mrope_env.world.forest import clearances
+from mrope_env.world.mission import LayoutError
 from mrope_env.world.spline import smooth
 
 LEAST_CLEARANCE = 0.25  # (m) from the path to bark, where the forest allows no more
@@ -128,7 +129,7 @@ def route_across(
         if len(route):
             return smooth(route, grid, 0, clearance)
         margin, searched = 3.0 * margin, strip
-    raise InputError(
+    raise LayoutError(
         f"No route through the forest: no gap in a strip {searched[1] - searched[0]:.1f} m wide "
         f"leaves {least} m on each side of the target. Thin or crop the forest, widen the "
         "gaps between any polygons, or give target_path."

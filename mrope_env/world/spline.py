@@ -67,15 +67,14 @@ def _push_clear(point: Vec, trees: Floats, clearance: float) -> Vec:
 def smooth(route: Floats, grid: ObstacleGrid, world: int, clearance: float) -> Floats:
     """Relax a grid route (P, 2) like an elastic band among the obstacles, and return its knots."""
     band = resample(route, _BAND_SPACING)
-    near = np.empty((grid.trees.shape[1] + grid.polygons.discs.shape[1] + 1, 3))
     for sweep in range(_BAND_PASSES + 2):
         for i in range(1, len(band) - 1):
             point = at(band, i)
             if sweep < _BAND_PASSES:
                 middle = scale(0.5, add(at(band, i - 1), at(band, i + 1)))
                 point = along(point, 0.5, sub(middle, point))
-            count = discs_near(grid, world, point, clearance, near)
-            put(band, i, _push_clear(point, near[:count], clearance))
+            count = discs_near(grid, world, point, clearance)
+            put(band, i, _push_clear(point, grid.near[:count], clearance))
     dense = np.empty((4 * len(band) - 3, 2))
     for k in range(len(dense)):
         put(dense, k, point_at(band, 0.25 * k))

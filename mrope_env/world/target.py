@@ -1,12 +1,13 @@
 """What the drones follow in each world: a target on its path, or goals that stay put."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from mrope_env.filters.core.grid import ObstacleGrid
 from mrope_env.filters.core.jit import Floats, Ints, kernel
+from mrope_env.filters.core.pipeline import Range, Stages, stage
 from mrope_env.filters.core.vectors import at, put
-from mrope_env.world.ground import Surroundings
 from mrope_env.world.mission import Mission
 from mrope_env.world.spline import point_at
 
@@ -21,16 +22,22 @@ class Course(NamedTuple):
 
 
 @kernel
-def look_ahead(worlds: tuple[int, int], course: Course, steps: int, paths: Floats) -> None:
-    """Move a range of targets on by one step, or by none to write all of ``paths`` (W, 1, L, 2)."""
+def _look_ahead(course: Course, world: int, first: int, path: Floats) -> None:
+    """Write a target's ``path`` (L, 2) from its point ``first`` on."""
+    knots = course.knots[world, : course.counts[world]]
+    for k in range(first, len(path)):
+        put(path, k, point_at(knots, (course.steps[world] + k) * course.rates[world]))
+
+
+@stage
+def _follow(worlds: Range, course: Course, paths: Floats) -> None:
+    """Move each target, whose ``paths`` are (W, 1, L, 2), on by one step."""
     for world in range(worlds[0], worlds[1]):
-        course.steps[world] += steps
-        path, knots = paths[world, 0], course.knots[world, : course.counts[world]]
-        first = (len(path) - 1) * steps
-        for k in range(first):
+        course.steps[world] += 1
+        path = paths[world, 0]
+        for k in range(len(path) - 1):
             put(path, k, at(path, k + 1))
-        for k in range(first, len(path)):
-            put(path, k, point_at(knots, (course.steps[world] + k) * course.rates[world]))
+        _look_ahead(course, world, len(path) - 1, path)
 
 
 class Target(Protocol):
@@ -45,29 +52,23 @@ class Target(Protocol):
     def reset(self, world: int, mission: Mission) -> None:
         """Put a world's target at the mission's start."""
 
-    def advance(self, around: Surroundings) -> None:
-        """Move every target on by one step."""
-
-    def memory(self) -> dict[str, Any]:
-        """Return what changes in an episode."""
+    def advance(self, grid: ObstacleGrid, trace: Floats) -> Stages:
+        """Move every target on by one step, after the drones have flown their ``trace``."""
 
 
 class Goals:
-    """A target for each drone, which never moves."""
+    """A target for the team, or one for each drone, which does not move by itself."""
 
-    def __init__(self, n_worlds: int, n_drones: int, length: int) -> None:
-        self.paths = np.zeros((n_worlds, n_drones, length, 2))
+    def __init__(self, n_worlds: int, n_goals: int, length: int) -> None:
+        self.paths = np.zeros((n_worlds, n_goals, length, 2))
 
     def reset(self, world: int, mission: Mission) -> None:
-        """Adopt the mission's goals."""
-        self.paths[world] = mission.goals[:, None]
+        """Adopt the mission's goals, or else the start of its path."""
+        self.paths[world] = mission.goals[:, None] if len(mission.goals) else mission.knots[0]
 
-    def advance(self, around: Surroundings) -> None:
+    def advance(self, grid: ObstacleGrid, trace: Floats) -> Stages:
         """Do nothing."""
-
-    def memory(self) -> dict[str, Any]:
-        """Return nothing: the mission has the goals."""
-        return {}
+        yield from ()
 
 
 class PathTarget:
@@ -76,6 +77,8 @@ class PathTarget:
     Attributes:
         paths: (W, 1, L, 2) its position now and after each of the next L - 1 steps (m).
     """
+
+    not_saved = ("knots",)
 
     def __init__(self, n_worlds: int, length: int, dt: float) -> None:
         self.paths = np.zeros((n_worlds, 1, length, 2))
@@ -93,12 +96,8 @@ class PathTarget:
         course.counts[world], course.steps[world] = count, 0
         travel = mission.target_speed * self._dt
         course.rates[world] = travel * (count - 1) / mission.length if mission.length else 0.0
-        look_ahead((world, world + 1), course, 0, self.paths)
+        _look_ahead(course, world, 0, self.paths[world, 0])
 
-    def advance(self, around: Surroundings) -> None:
+    def advance(self, grid: ObstacleGrid, trace: Floats) -> Stages:
         """Move every target on by one step."""
-        look_ahead((0, len(self.paths)), self.course, 1, self.paths)
-
-    def memory(self) -> dict[str, Any]:
-        """Return what changes in an episode."""
-        return {"paths": self.paths, "steps": self.course.steps}
+        yield _follow(self.course, self.paths)

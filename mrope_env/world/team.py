@@ -5,7 +5,6 @@ from functools import cache
 
 import numpy as np
 
-from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.graph import Graph
 from mrope_env.filters.core.grid import ObstacleGrid
 from mrope_env.filters.core.jit import Floats, Ints, allocating, inner
@@ -13,6 +12,7 @@ from mrope_env.filters.core.polygons import passing_distance
 from mrope_env.filters.core.vectors import Vec, along, apply, at, put
 from mrope_env.filters.settings import Limits
 from mrope_env.world.forest import clearances
+from mrope_env.world.mission import LayoutError
 
 _RING = 8  # the largest team that starts on a ring
 _DENSE = 32  # the largest team in which every pair has the same chance of a link
@@ -20,7 +20,7 @@ _PITCH = 1.4  # least distance between starting sites, in drone gaps
 _JITTER = 0.12  # on each axis, in drone gaps: two neighbours stay 1.4 - 2 sqrt(2) 0.12 > 1 apart
 
 
-class NoRoomError(InputError):
+class NoRoomError(LayoutError):
     """The team does not fit around the target."""
 
 

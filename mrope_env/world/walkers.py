@@ -1,15 +1,17 @@
 """People who stroll from one random point of the forest to the next, and ignore the drones."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mrope_env.config import Config
-from mrope_env.filters.core.jit import Floats, inner, kernel
+from mrope_env.filters.core.grid import ObstacleGrid
+from mrope_env.filters.core.jit import Floats, inner
+from mrope_env.filters.core.pipeline import Range, Stage, stage
 from mrope_env.filters.core.vectors import Vec, along, at, norm, put, scale, sub, turned, unit
 from mrope_env.filters.core.view import View, is_clear, look
-from mrope_env.world.ground import Gait, Seeds, Surroundings, stride, uniform
+from mrope_env.world.ground import Gait, Seeds, stride, uniform
 from mrope_env.world.mission import Mission
 
 _ACCELERATION = 1.0  # (m/s^2)
@@ -18,7 +20,7 @@ _FAN = 8  # headings on each side, up to a right angle
 _ARRIVED = 0.6  # (m)
 
 
-class Strolls(NamedTuple):
+class Crowd(NamedTuple):
     """The K walkers of each of W worlds."""
 
     rows: Floats  # (W, K, 5) x, y, the last step's vx and vy, and radius: the filter's movers
@@ -38,19 +40,19 @@ def _open_heading(view: View, onward: Vec, radius: float) -> Vec:
     return 0.0, 0.0
 
 
-@kernel
-def _walk(strolls: Strolls, around: Surroundings, gait: Gait) -> None:
+@stage
+def _walk(worlds: Range, crowd: Crowd, grid: ObstacleGrid, gait: Gait) -> None:
     """Take one step. A walker who has arrived, or sees no way on, picks another goal."""
-    for world in range(len(strolls.rows)):
-        rows, goals, box = strolls.rows[world], strolls.goals[world], strolls.bounds[world]
+    for world in range(worlds[0], worlds[1]):
+        rows, goals, box = crowd.rows[world], crowd.goals[world], crowd.bounds[world]
         for k in range(len(rows)):
-            view = look(around.grid, world, at(rows, k), _LOOK_AHEAD + gait.radius, around.near)
+            view = look(grid, world, at(rows, k), _LOOK_AHEAD + gait.radius)
             offset = sub(at(goals, k), view.eye)
             heading = _open_heading(view, unit(offset), gait.radius)
             if norm(offset) < _ARRIVED or heading == (0.0, 0.0):
-                x, y = uniform(strolls.seeds, world), uniform(strolls.seeds, world)
+                x, y = uniform(crowd.seeds, world), uniform(crowd.seeds, world)
                 put(goals, k, (box[0] + x * (box[1] - box[0]), box[2] + y * (box[3] - box[2])))
-            wanted = scale(strolls.speeds[world], heading)
+            wanted = scale(crowd.speeds[world], heading)
             velocity = stride(view, (rows[k, 2], rows[k, 3]), wanted, gait)
             put(rows, k, along(view.eye, gait.dt, velocity))
             rows[k, 2], rows[k, 3] = velocity
@@ -65,7 +67,7 @@ class Walkers:
 
     def __init__(self, config: Config, n_worlds: int) -> None:
         self.rows = np.full((n_worlds, config.n_walkers, 5), config.walker_radius)
-        self._strolls = Strolls(
+        self._crowd = Crowd(
             rows=self.rows,
             goals=np.zeros((n_worlds, config.n_walkers, 2)),
             bounds=np.zeros((n_worlds, 4)),
@@ -76,16 +78,12 @@ class Walkers:
 
     def reset(self, world: int, mission: Mission) -> None:
         """Stand a world's walkers at their starts."""
-        strolls = self._strolls
-        self.rows[world, :, :2] = strolls.goals[world] = mission.walkers
+        crowd = self._crowd
+        self.rows[world, :, :2] = crowd.goals[world] = mission.walkers
         self.rows[world, :, 2:4] = 0.0
-        strolls.bounds[world], strolls.speeds[world] = mission.bounds, mission.walker_speed
-        strolls.seeds[world] = mission.noise_seed ^ 1
+        crowd.bounds[world], crowd.speeds[world] = mission.bounds, mission.walker_speed
+        crowd.seeds[world] = mission.noise_seed ^ 1
 
-    def advance(self, around: Surroundings) -> None:
-        """Move every walker on by one step."""
-        _walk(self._strolls, around, self._gait)
-
-    def memory(self) -> dict[str, Any]:
-        """Return what changes in an episode."""
-        return self._strolls._asdict()
+    def advance(self, grid: ObstacleGrid) -> Stage:
+        """Return the stage that moves every walker on by one step."""
+        return _walk(self._crowd, grid, self._gait)

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.grid import ObstacleGrid
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.settings import NO_WALLS
 from mrope_env.world.astar import shortest_route
 from mrope_env.world.forest import clearances
+from mrope_env.world.mission import LayoutError
 from mrope_env.world.routing import LEAST_CLEARANCE, TEAM_ROOM, Crossing
 from mrope_env.world.spline import length_of, smooth
 
@@ -61,7 +61,7 @@ def route_winding(
             knots = smooth(route, grid, 0, clearance)
             if length_of(knots) >= length:
                 return knots
-    raise InputError(
+    raise LayoutError(
         f"No winding route of {length:g} m through this forest. Thin or enlarge it, lower "
         "route_length, or give target_path."
     )

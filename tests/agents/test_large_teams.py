@@ -35,7 +35,7 @@ def test_the_tracker_gets_through(settings, seeds):
 def test_a_large_team_that_overflows_is_still_safe_and_is_judged_exactly():
     env, closest = make(n_drones=80, max_cycles=40), []
     for _ in episode(env, RamTreePolicy(env), seed=0):
-        state, outcome = env.unwrapped.snapshot(), env.unwrapped.task.outcome
+        state, outcome = env.unwrapped.snapshot(), env.unwrapped.simulation.outcome
         closest.append(least_distances(state.trace, state.trees))
         assert outcome.drone_distances.min() == pytest.approx(closest[-1][0], abs=1e-3)
     assert np.all(np.min(closest, axis=0) > [0.319, 0.169]) and len(closest) == 40

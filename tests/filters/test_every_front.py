@@ -14,7 +14,7 @@ from benchmarks.fronts import FRONTS, rig_for
 from benchmarks.referee import room_between, room_to_obstacles
 from mrope_env import Config, InputError
 from mrope_env.filters import FilterStatus, GuardedReference, SafetyFilter, batch
-from mrope_env.hardware.setpoints import Setpoints
+from mrope_env.hardware.pilot.setpoints import Setpoints
 from tests.helpers import glide, python
 
 pytestmark = pytest.mark.filterwarnings("ignore:This state is")

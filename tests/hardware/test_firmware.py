@@ -8,10 +8,10 @@ import pytest
 from mrope_env import Config
 from mrope_env.hardware.emulator.airframe import Crazyflie
 from mrope_env.hardware.emulator.radio import Transceiver
-from mrope_env.hardware.flight_control import FlightControl
-from mrope_env.hardware.lab import Reading
-from mrope_env.hardware.latency import LatencyMeter
-from mrope_env.hardware.positioning import VarianceWatch, blind_drift
+from mrope_env.hardware.links.lab import Reading
+from mrope_env.hardware.links.latency import LatencyMeter
+from mrope_env.hardware.links.positioning import VarianceWatch, blind_drift
+from mrope_env.hardware.pilot.flight_control import FlightControl
 from mrope_env.hardware.status import Firmware, Phase, Telemetry
 from mrope_env.physics.crazyflie import state as rows
 from mrope_env.physics.crazyflie.airframes import AIRFRAMES, mass_thrust

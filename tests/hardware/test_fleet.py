@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from mrope_env import Config, InputError, hardware
-from mrope_env.hardware.capture import PoseStream
 from mrope_env.hardware.fleet import Capture, read_fleet
-from mrope_env.hardware.setpoints import Setpoints
+from mrope_env.hardware.links.capture import PoseStream
+from mrope_env.hardware.pilot.setpoints import Setpoints
 from tests.helpers import ROOT, SAVED, invoke, mrope_json, printed_flags
 
 LAB = ROOT / "examples" / "lab"

@@ -22,7 +22,7 @@ from mrope_env.files.flight_log import read_flight_log
 from mrope_env.filters import SafetyFilterWrapper
 from mrope_env.hardware import Fault, FlightAbortedError, PreflightError
 from mrope_env.hardware.emulator import rehearse, stand_in_fleet
-from mrope_env.world.mission import MissionFactory
+from mrope_env.tasks.missions import MissionFactory
 from tests.hardware.helpers import SMALL, assert_landed, pair, rehearsal, wait_until
 from tests.helpers import FIXTURES, ROOT, hold, mrope, mrope_json
 
@@ -75,7 +75,7 @@ def test_take_off_is_refused(fault, message):
         with pytest.raises(PreflightError, match=message):
             env.reset(seed=0)
         assert env.unwrapped.emulator.setpoint_times() == [[], []]
-        assert env.unwrapped.task.backend.pilot is None  # every link is closed
+        assert env.unwrapped.simulation.backend.pilot is None  # every link is closed
 
 
 @pytest.mark.parametrize(

@@ -130,7 +130,7 @@ def test_a_wall_is_an_obstacle():
 def test_reported_clearances_match_the_referee():
     env = make("guard", n_drones=9, max_cycles=60)
     for _ in episode(env, RandomPolicy(env), seed=2):
-        state, outcome = env.unwrapped.snapshot(), env.unwrapped.task.outcome
+        state, outcome = env.unwrapped.snapshot(), env.unwrapped.simulation.outcome
         apart, to_bark = least_distances(state.trace, state.trees)
         assert outcome.drone_distances.min() == pytest.approx(apart)
         assert outcome.tree_clearances.min() == pytest.approx(to_bark - 0.1)

@@ -1,18 +1,19 @@
 """The ``crazyflie`` back end: the reference is streamed to each drone as the pilot streams it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mrope_env.config import Config
-from mrope_env.filters.core.jit import Floats, Ints, kernel
-from mrope_env.filters.core.vectors import along, at, put
+from mrope_env.filters.core.jit import Floats, Ints
+from mrope_env.filters.core.pipeline import Range, Stages, stage
+from mrope_env.filters.core.vectors import add, along, at, put, scale
 from mrope_env.physics.backend import Backend, Bodies
 from mrope_env.physics.crazyflie.airframes import AIRFRAMES, Build, make_build
 from mrope_env.physics.crazyflie.dynamics import hover
 from mrope_env.physics.crazyflie.link import (
     Timing,
-    empty_post,
+    empty_packets,
     fly_tick,
     make_timing,
     ticks_per_period,
@@ -26,47 +27,46 @@ class Swarms(NamedTuple):
     """The drones of W worlds."""
 
     states: Floats  # (W, N, ROWS, 3)
-    post: Floats  # (W, N, Q, 4, 3)
+    packets: Floats  # (W, N, Q, 4, 3)
     masses: Floats  # (W,) (kg)
     latencies: Ints  # (W,) in steps of the model
     ticks: Ints  # (W,) since the reset
 
 
-@kernel
+@stage
 def _fly(
+    worlds: Range,
     inputs: Floats,
     gusts: Floats,
     altitude: float,
+    dt: float,
     nominal: Build,
     clock: Timing,
     swarms: Swarms,
     bodies: Bodies,
 ) -> None:
     """Fly ``inputs`` (W, N, 2) for one period. A setpoint is for the middle of its tick."""
-    n_worlds, n_drones, n_points, _ = bodies.trace.shape
-    for world in range(n_worlds):
+    _, n_drones, n_points, _ = bodies.trace.shape
+    for world in range(worlds[0], worlds[1]):
         build = Build(swarms.masses[world], *nominal[1:])
         timing = Timing(clock.tick, clock.pieces, swarms.latencies[world])
         for drone in range(n_drones):
-            state, post = swarms.states[world, drone], swarms.post[world, drone]
-            p, v = (
-                at(bodies.reference_positions[world], drone),
-                at(bodies.reference_velocities[world], drone),
-            )
-            u, gust, trace = (
-                at(inputs[world], drone),
-                at(gusts[world], drone),
-                bodies.trace[world, drone],
-            )
+            state, packets = swarms.states[world, drone], swarms.packets[world, drone]
+            p, trace = at(bodies.reference_positions[world], drone), bodies.trace[world, drone]
+            v = at(bodies.reference_velocities[world], drone)
+            u, gust = at(inputs[world], drone), at(gusts[world], drone)
             put(trace, 0, at(state, POSITION))
             for k in range(n_points - 1):
                 t = (k + 0.5) * clock.tick
                 there = along(p, t, along(v, 0.5 * t, u))
                 setpoint = (*there, altitude), (*along(v, t, u), 0.0), (*u, 0.0)
                 fly_tick(
-                    state, post, swarms.ticks[world] + k, setpoint, (*gust, 0.0), build, timing
+                    state, packets, swarms.ticks[world] + k, setpoint, (*gust, 0.0), build, timing
                 )
                 put(trace, k + 1, at(state, POSITION))
+            travel = scale(dt, add(v, scale(0.5 * dt, u)))
+            put(bodies.reference_positions[world], drone, add(p, travel))
+            put(bodies.reference_velocities[world], drone, add(v, scale(dt, u)))
             put(bodies.positions[world], drone, at(state, POSITION))
             put(bodies.velocities[world], drone, at(state, VELOCITY))
             bodies.altitudes[world, drone] = state[POSITION, 2]
@@ -84,7 +84,7 @@ class Crazyflie(Backend):
         self._clock = make_timing(config.dt / ticks, 0.0)
         self._swarms = Swarms(
             states=np.zeros((*shape, ROWS, 3)),
-            post=empty_post(self._clock.tick, config.worst("latency"), *shape),
+            packets=empty_packets(self._clock.tick, config.worst("latency"), *shape),
             masses=np.full(n_worlds, self._build.mass),
             latencies=np.zeros(n_worlds, dtype=np.int64),
             ticks=np.zeros(n_worlds, dtype=np.int64),
@@ -103,13 +103,8 @@ class Crazyflie(Backend):
         self.bodies.altitudes[world] = states[:, POSITION, 2]
         self.noise.reset(world, mission, self.bodies)
 
-    def step(self, inputs: Floats) -> None:
+    def stages(self, inputs: Floats) -> Stages:
         """Fly the inputs for one control period."""
-        gusts, altitude = self.noise.blow(), self.config.altitude
-        _fly(inputs, gusts, altitude, self._build, self._clock, self._swarms, self.bodies)
-        self.advance_reference(inputs)
-        self.noise.measure(self.bodies)
-
-    def memory(self) -> dict[str, Any]:
-        """Return what changes in an episode."""
-        return {**self.bodies._asdict(), **self._swarms._asdict(), "noise": self.noise}
+        constants = self.config.altitude, self.config.dt, self._build, self._clock
+        yield _fly(inputs, self.noise.blow(), *constants, self._swarms, self.bodies)
+        yield from self.noise.measure(self.bodies)

@@ -14,7 +14,7 @@ from mrope_env.physics.crazyflie.state import POSITION, SETPOINT, VELOCITY, row
 
 SETPOINT_RATE = 50.0  # (Hz)
 POSE_AGE = 0.01  # (s) of a captured pose when it is sent
-_POSE = 3  # the row of a letter that holds the pose, after the setpoint's three
+_POSE = 3  # the row of a packet that holds the pose, after the setpoint's three
 
 
 class Timing(NamedTuple):
@@ -36,23 +36,23 @@ def make_timing(tick: float, latency: float) -> Timing:
     return Timing(tick, pieces, round(latency * pieces / tick))
 
 
-def empty_post(tick: float, latency: float, *leading: int) -> Floats:
-    """Allocate a ring (..., Q, 4, 3) of letters on their way: a setpoint, and then a pose."""
+def empty_packets(tick: float, latency: float, *leading: int) -> Floats:
+    """Allocate a ring (..., Q, 4, 3) of packets on their way: a setpoint, and then a pose."""
     return np.zeros((*leading, math.ceil(latency / tick) + 2, _POSE + 1, 3))
 
 
 @inner
-def _deliver(state: Floats, letter: Floats, build: Build, tick: float) -> None:
+def _deliver(state: Floats, packet: Floats, build: Build, tick: float) -> None:
     for i in range(_POSE):
-        put(state, SETPOINT + i, row(letter, i))
+        put(state, SETPOINT + i, row(packet, i))
     grow_doubt(state, tick)
-    take_pose(state, row(letter, _POSE), build.pose_error)
+    take_pose(state, row(packet, _POSE), build.pose_error)
 
 
 @kernel
 def fly_tick(
     state: Floats,
-    post: Floats,
+    packets: Floats,
     number: int,
     setpoint: tuple[Vec, Vec, Vec],
     gust: Vec,
@@ -63,19 +63,19 @@ def fly_tick(
 
     Args:
         state: (ROWS, 3), changed in place.
-        post: (Q, 4, 3) the letters on their way, changed in place.
+        packets: (Q, 4, 3) the packets on their way, changed in place.
         number: Counts from 0.
         setpoint: Position, velocity and acceleration.
         gust: (m/s^2).
         build: The drone.
         timing: The link.
     """
-    letter = post[number % len(post)]
+    packet = packets[number % len(packets)]
     for i in range(_POSE):
-        put(letter, i, setpoint[i])
-    put(letter, _POSE, along(row(state, POSITION), -POSE_AGE, row(state, VELOCITY)))
+        put(packet, i, setpoint[i])
+    put(packet, _POSE, along(row(state, POSITION), -POSE_AGE, row(state, VELOCITY)))
     ticks_late, arrival = divmod(timing.latency, timing.pieces)
     for piece in range(timing.pieces):
         if piece == arrival and number >= ticks_late:
-            _deliver(state, post[(number - ticks_late) % len(post)], build, timing.tick)
+            _deliver(state, packets[(number - ticks_late) % len(packets)], build, timing.tick)
         advance(state, build, gust, TRACK, -math.inf, timing.tick / timing.pieces)

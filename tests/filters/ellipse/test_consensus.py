@@ -103,7 +103,7 @@ def test_estimates_match_a_centralized_kalman_filter():
     }
     env = make(None, target_knowledge="estimated", max_cycles=300, **layout)
     env.reset(seed=0)
-    estimator, errors = env.task.estimator, []
+    estimator, errors = env.simulation.estimator, []
     move, noise = np.array([[1, 0.1], [0, 1]]), 0.03 * np.array([[1e-3 / 3, 5e-3], [5e-3, 0.1]])
     covariance = np.eye(2)
     for _ in range(300):
@@ -139,6 +139,6 @@ def test_a_forecast_that_meets_a_tree_goes_round_it():
     layout = {"forest": [[2, 0.05, 0.3]], "target_path": [[0, 0], [1.2, 0]], "target_speed": 0.5}
     env = make(target_knowledge="estimated", **layout)
     list(episode(env, AggregativeTracker(env), seed=0))
-    forecasts = env.scene().target_paths[0]
+    forecasts = env.readings().target_paths[0]
     assert np.linalg.norm(forecasts - (2, 0.05), axis=2).min() == pytest.approx(0.55, abs=0.002)
     assert fly_mission(env, RamTreePolicy(env), seed=0).collisions == 0

@@ -10,7 +10,7 @@ from benchmarks.consensus import ellipse_distance
 from benchmarks.recorded import record, solve_together
 from mrope_env.agents import AggregativeTracker, RandomPolicy
 from mrope_env.filters import FilterSettings, FilterStatus, SafetyFilter, SafetyFilterWrapper
-from mrope_env.filters.core.grid import empty_grid, plant, trees_near
+from mrope_env.filters.core.grid import empty_grid, put_obstacles, trees_near
 from mrope_env.filters.ellipse.corridor import SharedCompression, ellipse_rules
 from mrope_env.filters.ellipse.fit import ellipse_work, fit_ellipse
 from mrope_env.filters.psf.cvxpy_models import EllipseModel, PsfModel
@@ -94,7 +94,9 @@ def test_ellipses_ahead_keep_a_drone_clear_of_every_tree():
     policy, trees = AggregativeTracker(env), env.unwrapped.snapshot().trees
     angles = np.linspace(0, 2 * np.pi, 200)
     while env.agents:
-        for xx, xy, yy, *centre in env.unwrapped.safety.corridor(env.scene()).ellipses[0, 0, ::5]:
+        for xx, xy, yy, *centre in env.unwrapped.safety.corridor(env.readings()).ellipses[
+            0, 0, ::5
+        ]:
             rim = np.column_stack([np.cos(angles), np.sin(angles)]) @ [[xx, xy], [xy, yy]] + centre
             to_bark = np.linalg.norm(rim[:, None] - trees[:, :2], axis=2) - trees[:, 2]
             assert to_bark.min() >= env.config.obstacle_gap - 1e-6
@@ -113,7 +115,7 @@ def test_a_gap_narrower_than_a_drone_is_reported():
 
 def test_neighbour_planes_follow_the_papers_recursion():
     s = FilterSettings()
-    grid = plant(empty_grid(1, 2), 0, np.array([[1.0, 0.6, 0.15], [0.7, -0.7, 0.15]]))
+    grid = put_obstacles(empty_grid(1, 2), 0, np.array([[1.0, 0.6, 0.15], [0.7, -0.7, 0.15]]))
     path = np.column_stack([0.05 * np.arange(36), np.zeros(36)])
     corridor = SharedCompression(ellipse_rules(s, s.limits(), 2), 1, 35).update(
         path[None, None], grid
@@ -152,6 +154,6 @@ def test_the_grid_finds_exactly_the_trees_in_reach(count, reach, seed):
     rng = np.random.default_rng(seed)
     trees = np.column_stack([rng.normal(0, 4, (count, 2)), rng.exponential(0.3, count)])
     point, found = rng.normal(0, 8, 2), np.zeros((count + 1, 3))
-    n = trees_near(plant(empty_grid(2, 0), 1, trees), 1, tuple(point), reach, found)
+    n = trees_near(put_obstacles(empty_grid(2, 0), 1, trees), 1, tuple(point), reach, found)
     expected = trees[np.linalg.norm(trees[:, :2] - point, axis=1) - trees[:, 2] <= reach]
     assert sorted(map(tuple, found[:n])) == sorted(map(tuple, expected))

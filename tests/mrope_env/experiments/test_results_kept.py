@@ -16,8 +16,8 @@ from mrope_env.experiments.campaign import Cell, Study
 from mrope_env.experiments.report import summary_table
 from mrope_env.experiments.statistics import summarize
 from mrope_env.files.text import claimed
-from mrope_env.remote import RemoteError
 from mrope_env.rendering.sweeps import draw_sweep
+from mrope_env.simulation.remote import RemoteError
 from tests.helpers import SAVED, invoke, mrope, python
 
 BRIEF = ["--set", "max_cycles=2", "--workers", 1, "--out", "out"]

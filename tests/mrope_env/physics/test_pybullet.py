@@ -153,7 +153,7 @@ def test_a_reset_moves_the_bodies_that_there_are_and_leaves_no_others(monkeypatc
     env = make("guard", physics="pybullet", n_trees=9)
     env.reset(seed=0)
     client, made, create = (
-        env.unwrapped.task.backend._worlds[0].aviary.CLIENT,
+        env.unwrapped.simulation.backend._worlds[0].aviary.CLIENT,
         [],
         bullet.createMultiBody,
     )
@@ -178,7 +178,7 @@ def test_a_world_that_has_made_many_bodies_starts_afresh_and_flies_the_same(monk
         return env.step(hold(env, (1, 0)))[0]["drone_0"], backend._worlds[0].aviary.scenery
 
     env = make("guard", physics="pybullet")
-    backend = env.unwrapped.task.backend
+    backend = env.unwrapped.simulation.backend
     first, scenery = flight()
     monkeypatch.setattr("mrope_env.physics.scenery._MOST_BODIES", -1000)
     second, renewed = flight()

@@ -136,6 +136,6 @@ def test_the_fused_step_of_a_large_batch_changes_nothing(mode, settings, monkeyp
 
     kinds = []
     alone, threaded = results(1), results(3)
-    monkeypatch.setattr("mrope_env.vector.batch.can_fuse", lambda *_: False)
+    monkeypatch.setattr("mrope_env.simulation.batch.can_fuse", lambda *_: False)
     assert same(alone, threaded) and same(alone, results(2))
     assert kinds == ["FusedWorlds", "FusedWorlds", "Worlds"]

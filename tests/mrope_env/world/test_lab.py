@@ -33,7 +33,7 @@ def test_the_team_follows_through_a_door_inside_ellipses_that_keep_clear(options
     for *_, infos in episode(env, AggregativeTracker(env), seed=0):  # noqa: B007
         traces.append(base.snapshot().trace)
         if len(traces) % 5 == 0 and env.mode == "certified":
-            for ellipse in base.safety.corridor(base.scene()).ellipses[0, :, 0]:
+            for ellipse in base.safety.corridor(base.readings()).ellipses[0, :, 0]:
                 assert SOLID.distance(shapely.Polygon(outline(ellipse))) >= 0.17 - 2e-3
     assert infos["drone_0"]["is_success"]
     assert SOLID.distance(shapely.LineString(base.mission().knots)) > 0.35
@@ -67,7 +67,7 @@ def test_a_thin_wall_is_sensed_judged_and_in_pybullet_solid(physics):
         assert (terminated["drone_0"], infos["drone_0"]["cost"]) == (True, 1.0)
         assert 0.9 < env.snapshot().trace[..., 0].max() < 1.01
         for _ in range(10):
-            env.task.step(np.array([[[1.5, 0.0]]]))
+            env.simulation.step(np.array([[[1.5, 0.0]]]))
         assert (env.snapshot().positions[0, 0] < 1) == (physics == "pybullet")
     env.close()
 

@@ -10,7 +10,7 @@ from scipy.spatial.distance import pdist
 import mrope_env
 from benchmarks.referee import least_distances
 from mrope_env import Config, InputError
-from mrope_env.world.mission import MissionFactory
+from mrope_env.tasks.missions import MissionFactory
 from mrope_env.world.team import random_graph
 from tests.helpers import hold, make
 

@@ -1,0 +1,194 @@
+"""Running the stages of a step as one compiled call.
+
+A step is a generator of stages. A compiled stage is a function under ``@stage``, with its
+arguments. Neighbouring ones are linked, so that each jumps to the next with no Python in between,
+and threads take portions of the worlds through all of them. Anything else that is yielded, such as
+a user's function or PyBullet's step, is called from Python when the stages before it are done.
+
+The generator's own code runs ahead of the compiled stages, so it must not read their results. It
+should yield the same objects at each step: linking is repeated whenever an argument is a new one.
+"""
+
+import ctypes
+import functools
+import itertools
+import struct
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Concatenate, NamedTuple, ParamSpec
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import callconv
+from numba.core.compiler_lock import global_compiler_lock
+
+from mrope_env.filters.core.jit import Ints, Scratch, compiled, scratch
+from mrope_env.filters.core.threads import ENTRY, Threads
+
+Range = tuple[int, int]  # the first world, and the one after the last
+Stage = tuple[Any, ...] | Callable[[], Any]
+Stages = Iterator[Stage]
+Arguments = ParamSpec("Arguments")
+
+_WORD = ENTRY.args[0]
+_Entry = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
+
+
+def stage(function: Callable[Concatenate[Range, Arguments], None]) -> Callable[Arguments, Stage]:
+    """Compile a function of a range of worlds. Given its other arguments, it returns a stage.
+
+    It may write only to those worlds' rows, and to arrays that ``scratch`` has made.
+    """
+    kernel = compiled(function, cache=True, _nrt=False, no_cpython_wrapper=True)
+    return functools.wraps(function)(lambda *arguments: (kernel, *arguments))  # type: ignore[return-value]
+
+
+def refilled(old: Any, new: Any, kind: type = np.float64) -> Any:
+    """Return a copy of an array, made in ``old`` if it fits there, which saves linking again."""
+    if old is None or old.shape != new.shape:
+        return np.array(new, kind, order="C")
+    old[...] = new
+    return old
+
+
+def _read(builder: ir.IRBuilder, address: ir.Value, index: int, kind: ir.Type = _WORD) -> ir.Value:
+    """Emit the loading of one of the 64-bit words at an address, as a value of some kind."""
+    word = builder.load(
+        builder.inttoptr(builder.add(address, _WORD(8 * index)), _WORD.as_pointer())
+    )
+    if isinstance(kind, ir.IntType):
+        return builder.trunc(word, kind)
+    return builder.inttoptr(word, kind) if kind.is_pointer else builder.bitcast(word, kind)
+
+
+@functools.cache
+@global_compiler_lock
+def _entry(kernel: Any, types: tuple[Any, ...]) -> tuple[int, int, Any]:
+    """Build the function of type ``ENTRY`` that calls a kernel, and then the stage after it.
+
+    A stage is stored as that function's address and then the kernel's arguments, one number in
+    each word. The next stage follows, or else a zero.
+
+    Returns:
+        The function's address, how many words the arguments take, and what owns the code.
+    """
+    kernel.compile(types)
+    result, name = kernel.overloads[types], f"mrope_stage_{_entry.cache_info().misses}"
+    kind = result.target_context.call_conv.get_function_type(result.signature.return_type, types)
+    outputs, numbers = kind.args[:2], kind.args[4:]  # between them is the range
+    library = result.target_context.codegen().create_library(name)
+    module = library.create_ir_module(name)
+    function = ir.Function(module, ENTRY, name)
+    builder, (words, *worlds) = ir.IRBuilder(function.append_basic_block()), function.args
+    address = _WORD(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+    arguments = [builder.alloca(pointer.pointee) for pointer in outputs] + worlds
+    arguments += [_read(builder, words, k, number) for k, number in enumerate(numbers, 1)]
+    code = builder.call(builder.inttoptr(address, kind.as_pointer()), arguments)
+    fine = [
+        builder.icmp_signed("==", code, c) for c in (callconv.RETCODE_OK, callconv.RETCODE_NONE)
+    ]
+    with builder.if_then(builder.not_(builder.or_(*fine))):
+        builder.ret(_WORD(1))
+    rest = builder.add(words, _WORD(8 * (len(numbers) + 1)))
+    with builder.if_then(builder.icmp_signed("==", _read(builder, rest, 0), _WORD(0))):
+        builder.ret(_WORD(0))
+    builder.ret(builder.call(_read(builder, rest, 0, ENTRY.as_pointer()), [rest, *worlds]))
+    library.add_ir_module(module)
+    return library.get_pointer_to_function(name), len(numbers), library
+
+
+def _words(value: Any, copies: dict[int, Any] | None) -> Iterator[int]:
+    """Yield the numbers that numba passes for a value. ``copies`` gets a thread's own scratch."""
+    if isinstance(value, tuple):
+        for entry in value:
+            yield from _words(entry, copies)
+    elif isinstance(value, np.ndarray):
+        if isinstance(value, Scratch) and copies is not None:
+            if id(value) not in copies:
+                copies[id(value)] = refilled(scratch(value.shape, value.dtype), value)
+            value = copies[id(value)]
+        yield from (0, 0, value.size, value.itemsize, value.ctypes.data)  # it has no owners
+        yield from (*value.shape, *value.strides)
+    else:
+        yield from struct.unpack("q", struct.pack("d" if isinstance(value, float) else "q", value))
+
+
+class _Linked(NamedTuple):
+    """Compiled stages that run in one call."""
+
+    key: tuple[int, ...]  # the identities of the kernels and their arguments
+    addresses: Ints  # (threads,) of each thread's words
+    call: Callable[[int, int], int]  # runs them on a range, in the caller's thread
+    kept: Any  # all that the words point to
+
+
+def _link(key: tuple[int, ...], stages: list[Any], threads: int) -> _Linked:
+    copies: list[dict[int, Any] | None] = [None, *({} for _ in range(threads - 1))]
+    rows: list[list[int]] = [[] for _ in copies]
+    for kernel, *arguments in stages:
+        address, count, _ = _entry(kernel, tuple(map(numba.typeof, ((0, 0), *arguments))))
+        for row, own in zip(rows, copies, strict=True):
+            numbers = list(_words(tuple(arguments), own))
+            if len(numbers) != count:
+                raise TypeError(f"{kernel.__name__} takes only arrays, numbers and their tuples.")
+            row += [address, *numbers]
+    words = np.array([[*row, 0] for row in rows], dtype=np.int64)
+    addresses = np.array([row.ctypes.data for row in words], dtype=np.int64)
+    call = functools.partial(_Entry(rows[0][0]), words.ctypes.data)
+    return _Linked(key, addresses, call, (stages, copies, words))
+
+
+class Pipeline:
+    """Runs stages on the worlds of a batch. The results do not depend on how they are shared out.
+
+    Args:
+        n_worlds: The size of the batch.
+        threads: How many work on it, the caller's included.
+        portion: How many worlds a thread takes at a time. By default all, in the caller's thread.
+    """
+
+    def __init__(self, n_worlds: int, threads: int = 1, portion: int | None = None) -> None:
+        self._arguments, self._worlds = (n_worlds, threads, portion), (0, n_worlds)
+        portion = min(portion or n_worlds, -(-n_worlds // threads))
+        self._threads = Threads(threads, n_worlds, portion) if portion < n_worlds else None
+        self._linked: dict[int, _Linked] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return Pipeline, self._arguments
+
+    def run(
+        self,
+        stages: Iterable[Stage],
+        worlds: Range | None = None,
+        meanwhile: Callable[[], None] | None = None,
+    ) -> None:
+        """Run the stages on all worlds, or in the caller's thread on a range of them.
+
+        ``meanwhile`` is Python work for the caller while other threads start. It may be left out.
+        """
+        waiting: list[Any] = []
+        for place, found in enumerate(itertools.chain(stages, [tuple])):
+            if isinstance(found, tuple):
+                waiting.append(found)
+                continue
+            if waiting:
+                self._call(place - len(waiting), waiting, worlds, meanwhile)
+                waiting, meanwhile = [], None
+            found()
+
+    def _call(self, place: int, stages: list[Any], worlds: Range | None, meanwhile: Any) -> None:
+        key, linked = tuple(map(id, itertools.chain(*stages))), self._linked.get(place)
+        if linked is None or linked.key != key:
+            self._linked[place] = linked = _link(key, stages, self._arguments[1])
+        if worlds is None and self._threads is not None:
+            failed = self._threads.run(linked.addresses, meanwhile)
+        else:
+            failed = linked.call(*worlds or self._worlds)
+        if failed:
+            names = ", ".join(kernel.__name__ for kernel, *_ in stages)
+            raise RuntimeError(f"One of these compiled stages failed: {names}.")
+
+    def close(self) -> None:
+        """End the threads."""
+        if self._threads is not None:
+            self._threads.close()

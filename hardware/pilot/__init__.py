@@ -1,0 +1,1 @@
+"""The pilot, which flies and watches the swarm from a process of its own."""

@@ -1,0 +1,194 @@
+"""The typed description of a scenario."""
+
+import os
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import cloudpickle
+from pydantic import BaseModel, Field, model_validator
+
+from mrope_env.config.deviation import Conditions
+from mrope_env.config.physics import PhysicsSettings, deviation_bound, worst
+from mrope_env.config.presets import PRESETS
+from mrope_env.config.task import FUNCTIONS, TaskSettings, as_task
+from mrope_env.config.world import FILE_SETTINGS, WorldSettings
+from mrope_env.files.documents import read_document, resolve
+from mrope_env.files.options import is_source
+from mrope_env.files.text import PathLike
+from mrope_env.filters.actions import ActionForm
+from mrope_env.filters.core.errors import InputError, KeywordError
+from mrope_env.filters.core.validation import check_choice, nearest_name
+from mrope_env.filters.settings import USUAL_MARGIN, FilterSettings
+
+SCENARIO_VERSION = 4  # each only adds optional keys, so that none needs a migration
+LONGEST_FLYABLE_DT = 0.5  # (s)
+
+
+def _margin_for(values: dict[str, Any]) -> float:
+    """Return the margin (m) for the settings before it. Any that was refused is missing there."""
+    complete = values.keys() >= {"randomize", *Conditions._fields}
+    return max(USUAL_MARGIN, deviation_bound(values) if complete else 0.0)
+
+
+class Config(FilterSettings, TaskSettings, PhysicsSettings, WorldSettings):
+    """A scenario: the team, the forest, the target, the physics, and the filter's settings.
+
+    It is frozen, and checked when it is made. Files that it names are read then, so a config is
+    complete in itself. ``mrope scenario`` prints every field with its meaning and default.
+    """
+
+    dimensions: ClassVar[int] = 2  # D, the number of axes along which the drones move
+
+    tracking_margin: float = Field(default_factory=_margin_for, ge=0.0, le=2.0)
+    """How far a body may stray from its reference (m). If unset, it follows from the physics."""
+
+    def __init__(self, **values: Any) -> None:
+        super().__init__(**with_preset({}, values))
+
+    def __getstate__(self) -> dict[Any, Any]:
+        """Pack functions by value, so that a lambda reaches a worker's process too."""
+        state = super().__getstate__()
+        packed = {n: cloudpickle.dumps(f) for n in FUNCTIONS if (f := getattr(self, n))}
+        return state | {"__dict__": state["__dict__"] | packed}
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        super().__setstate__(state)
+        for name in FUNCTIONS:
+            if isinstance(packed := getattr(self, name), bytes):
+                vars(self)[name] = cloudpickle.loads(packed)
+
+    @property
+    def action_form(self) -> ActionForm:
+        """What an action means."""
+        limits = self.dt, self.max_speed, self.max_acceleration
+        return ActionForm(self.action == "velocity", *limits, (0.0,) * self.dimensions)
+
+    def worst(self, name: str) -> float:
+        """Return a setting's greatest size, over the range that it may be drawn from."""
+        return worst(vars(self), name)
+
+    @property
+    def deviation_bound(self) -> float:
+        """How far a body can stray from its reference (m)."""
+        return deviation_bound(vars(self))
+
+    @model_validator(mode="after")
+    def _check_margin(self) -> Self:
+        self.warn_of_margin(self.deviation_bound, f"under physics = '{self.physics}' as it is set")
+        return self
+
+    @model_validator(mode="after")
+    def _check_altitude(self) -> Self:
+        floor, ceiling = self.heights
+        if not floor + self.obstacle_gap <= self.altitude <= ceiling - self.obstacle_gap:
+            raise InputError(
+                f"altitude = {self.altitude:g} m must be {self.obstacle_gap:.2f} m clear of the "
+                f"floor ({floor:g} m) and the ceiling ({ceiling:g} m). Change it."
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _check_mission(self) -> Self:
+        if self.objective == "track" and self.target_speed > self.max_speed:
+            raise InputError(
+                f"target_speed = {self.target_speed:g} m/s is faster than the drones' max_speed = "
+                f"{self.max_speed:g} m/s. Slow the target, or raise max_speed."
+            )
+        if self.dt > LONGEST_FLYABLE_DT:
+            raise InputError(
+                f"dt = {self.dt:g} s is too long to steer a drone between trees. "
+                f"Use at most {LONGEST_FLYABLE_DT} s."
+            )
+        if self.render_view in ("camera", "both") and self.physics != "pybullet":
+            raise InputError(f"render_view = '{self.render_view}' needs physics = 'pybullet'.")
+        tracks = self.objective == "track"
+        self.needs(tracks, "objective = 'track'", "target_knowledge", "max_tracking_error")
+        self.needs(not tracks, "objective = 'navigate'", "goal_radius")
+        return self
+
+    @model_validator(mode="after")
+    def _check_randomization(self) -> Self:
+        """Each end of a range must be a valid setting itself."""
+        ranges = self.randomize.model_dump(exclude_none=True)
+        kept: dict[str, Any] = {
+            "max_speed": self.max_speed,
+            "physics": self.physics,
+            "stand": self.stand,
+        }
+        kept |= {"target_speed": 0.0} if self.objective == "track" else {"objective": "navigate"}
+        for end in (0, 1) if ranges else ():
+            drawn = {name: ends[end] for name, ends in ranges.items()}
+            try:
+                Config(**(kept | drawn))
+            except InputError as error:
+                raise InputError(f"randomize: {error}") from None
+        return self
+
+
+def with_preset(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return ``base``, changed by the preset and the task that ``changes`` name, and by them."""
+    if changes.get("task") is not None:
+        task = as_task(changes["task"])
+        changes = merge(task.settings, changes) | {"task": task}
+    name = changes.get("preset", "default")
+    check_choice("preset", name, PRESETS)
+    return merge(merge(base, PRESETS[name]), changes)
+
+
+def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return ``base`` with the changes made. A dict changes only the keys that it names."""
+    merged = dict(base)
+    for key, value in changes.items():
+        old = merged.get(key)
+        if key in FILE_SETTINGS and is_source(old) and is_source(value):
+            first, second = (s if isinstance(s, Mapping) else {"file": s} for s in (old, value))
+            if not ("file" in first and "file" in second):  # another file has other options
+                value = merge(first, second)
+        elif isinstance(value, Mapping) and isinstance(old, Mapping | BaseModel):
+            value = merge(dict(old), value)
+        merged[key] = value
+    return merged
+
+
+def read_scenario(path: PathLike) -> dict[str, Any]:
+    """Return a scenario file's values, with relative paths starting from the file."""
+    values = read_document(path, "scenario")
+    resolve(values, path, SCENARIO_VERSION, FILE_SETTINGS)
+    for name in FUNCTIONS:
+        if values.get(name) is not None:
+            raise InputError(
+                f"'{path}' sets {name}, and a scenario file runs no code. Pass it as a keyword, "
+                f"or as --set {name}=module:function."
+            )
+    return values
+
+
+def make_config(config: Config | PathLike | None = None, /, **overrides: Any) -> Config:
+    """Return a config or a scenario file's, changed by a preset and then by the other overrides."""
+    if isinstance(config, Config):
+        if not overrides:
+            return config
+        values = {name: getattr(config, name) for name in config.model_fields_set}
+    elif isinstance(config, str | os.PathLike):
+        values = read_scenario(config)
+    elif config is None:
+        values = {}
+    else:
+        raise InputError(
+            f"config must be a Config or a scenario file, got {type(config).__name__}. "
+            "Pass single settings by name, as in n_drones=5."
+        )
+    return Config(**with_preset(values, overrides))
+
+
+def config_from_keywords(config: Config | PathLike | None, keywords: dict[str, Any]) -> Config:
+    """Do as ``make_config`` for an environment's keywords, and word a wrong one as Python does.
+
+    Libraries try a keyword such as ``frameskip``, and look for those words in a ``TypeError``.
+    """
+    for name in keywords.keys() - Config.model_fields.keys():
+        raise KeywordError(
+            f"Unknown setting: got an unexpected keyword argument '{name}'. "
+            f"{nearest_name(name, Config.model_fields)}"
+        )
+    return make_config(config, **keywords)

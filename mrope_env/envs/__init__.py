@@ -1,0 +1,1 @@
+"""The forms of the environment. Each only changes the shape of a ``Simulation``."""

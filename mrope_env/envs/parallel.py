@@ -1,0 +1,225 @@
+"""The PettingZoo environment."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import NDArray
+from pettingzoo import ParallelEnv
+
+from mrope_env.config import Config
+from mrope_env.envs.form import Form
+from mrope_env.filters.actions import stack_actions
+from mrope_env.filters.batch import BatchFilter, Readings
+from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.pipeline import Stages
+from mrope_env.filters.core.validation import check_choice
+from mrope_env.filters.modes import AUTO, MODES
+from mrope_env.simulation.checkpoint import State
+from mrope_env.simulation.infos import ENDING, Frame, filter_infos, for_drones
+from mrope_env.simulation.simulation import Simulation, as_seed, choose_filter
+from mrope_env.tasks.views import Snapshot
+from mrope_env.world.mission import Mission
+
+Observations = dict[str, NDArray[np.float32]]
+Infos = dict[str, dict[str, Any]]
+
+
+class SwarmEnv(Form, ParallelEnv):
+    """A team of drones monitors a ground target that crosses a forest.
+
+    This is the default task. docs/tasks.md has what the others, and your own, change.
+
+    ## Actions
+    Two float32 in [-1, 1]: the acceleration along the world's x and y, over ``max_acceleration``.
+    Zero keeps the present velocity. Speed is held within ``max_speed`` on each axis. An action out
+    of range is clipped, and one that is not finite brakes; both set ``info["invalid_action"]``.
+
+    ## Observations
+    54 float32 in SI units, whatever the numbers of drones and trees: own velocity, the target and
+    its path ahead, the four nearest drones and trees, and the walls. See docs/environment.md.
+
+    ## Rewards
+    A weighted sum, at most 1 by default, for the centroid on the target, the stand-off distance,
+    the spread around the target, and a clear line of sight. Collisions are in ``info["cost"]``.
+
+    ## Start
+    At rest around the target. The seed fixes the forest, path, starts, graph and noise.
+
+    ## End
+    For the whole team at once: terminated by any collision, or truncated at the end of the
+    target's path or after ``max_cycles`` steps. The last infos hold ``is_success`` and
+    ``episode_cost``.
+
+    ## Arguments
+    Build it with ``mrope_env.parallel_env``; ``Config`` lists the settings.
+    """
+
+    metadata: dict[str, Any] = {  # noqa: RUF012 (each instance extends its own copy)
+        "name": "mrope_v0",
+        "render_modes": ["human", "rgb_array"],
+        "is_parallelizable": True,
+    }
+
+    np_random_seed: int | None = None
+
+    def __init__(self, config: Config, task: Simulation | None = None) -> None:
+        self.simulation = task or Simulation(config)
+        self.render_mode = config.render_mode
+        self.metadata = self.metadata | {"render_fps": 1.0 / config.dt}
+        self.possible_agents = [f"drone_{i}" for i in range(config.n_drones)]
+        self.agents: list[str] = []
+        made = self.simulation.spaces
+        self.observation_spaces = {agent: made.observation() for agent in self.possible_agents}
+        self.action_spaces = {agent: made.action() for agent in self.possible_agents}
+        self.state_space = made.state()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A copy goes on where this one is. With PyBullet it needs a reset."""
+        if "simulation" in state:
+            self.__dict__.update(
+                state, agents=state["agents"] if state["simulation"].running else []
+            )
+            return
+        SwarmEnv.__init__(self, state["config"])  # releases 0.1 and 0.2 kept these
+        if "max_cycles" in state:
+            self.max_cycles = state["max_cycles"]
+        if saved := state.get("state"):
+            self.set_state(saved | {"settings": saved["settings"] | {"mode": None}})
+
+    @property
+    def task(self) -> Simulation:
+        """The simulation, under its name in release 0.2. ``config.task`` is the setting."""
+        return self.simulation
+
+    @property
+    def safety(self) -> BatchFilter | None:
+        """The filter of the wrapper that is in front, if there is one."""
+        return self.simulation.safety
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        """What draws the missions."""
+        return self.simulation.generator(0)
+
+    @np_random.setter
+    def np_random(self, generator: np.random.Generator) -> None:
+        self.simulation.generator(0, generator)
+
+    def get_state(self) -> State:
+        """Return all that the episode's future depends on, with the filter and the generators."""
+        return self.simulation.get_state()[0]
+
+    def set_state(self, state: State) -> tuple[Observations, Infos]:
+        """Go on from what ``get_state`` returned. Returns that step's observations and infos."""
+        frame = self.simulation.set_state([state])
+        return self._adopt(frame, bool(frame.ended[0]))
+
+    def observation_space(self, agent: str) -> spaces.Space:
+        """Return an agent's observation space."""
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> spaces.Space:
+        """Return an agent's action space."""
+        return self.action_spaces[agent]
+
+    def reset(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observations, Infos]:
+        """Start an episode. With no seed, it is the next one of the last seed's sequence."""
+        if seed is not None:
+            self.np_random_seed = as_seed(seed)
+        self.agents = []
+        return self._adopt(self._start(seed), ended=False)
+
+    def _start(self, seed: int | None) -> Frame:
+        return self.simulation.reset({0: seed})
+
+    def _advance(self, actions: Floats) -> Frame:
+        return self.simulation.step(actions)[0]
+
+    def step(
+        self, actions: dict[str, Any]
+    ) -> tuple[Observations, dict[str, float], dict[str, bool], dict[str, bool], Infos]:
+        """Fly one action of each drone for ``dt`` seconds."""
+        agents = self.possible_agents
+        frame = self._advance(stack_actions(actions, self.agents, self.config.dimensions))
+        terminated, truncated = bool(frame.terminated[0]), bool(frame.truncated[0])
+        observations, infos = self._adopt(frame, terminated or truncated)
+        if self.render_mode == "human":
+            self.render()
+        rewards = dict(zip(agents, frame.rewards[0].tolist(), strict=True))
+        endings = dict.fromkeys(agents, terminated), dict.fromkeys(agents, truncated)
+        return observations, rewards, *endings, infos
+
+    def _adopt(self, frame: Frame, ended: bool) -> tuple[Observations, Infos]:
+        """Note whether the episode goes on, and return the observations and the infos by agent."""
+        agents = self.possible_agents
+        self.agents = [] if ended else agents.copy()
+        for key in () if ended or self.config.infos == "numeric" else ENDING:
+            del frame.infos[key]
+        infos = dict(zip(agents, for_drones(frame.infos, len(agents)), strict=True))
+        return dict(zip(agents, frame.observations[0], strict=True)), infos
+
+    def mission(self) -> Mission:
+        """Return the episode's layout."""
+        return self.simulation.mission(0)
+
+    def state(self) -> NDArray[np.float32]:
+        """Return all observations in a row, or with ``global_state`` the truth, for a critic."""
+        return self.simulation.states()[0]
+
+    def snapshot(self) -> Snapshot:
+        """Return a copy of the world's state, in SI units."""
+        return self.simulation.snapshot(0)
+
+    def render(self) -> NDArray[np.uint8] | None:
+        """Return a frame (height, width, 3) in ``rgb_array`` mode, or show it in ``human`` mode."""
+        return self.simulation.render(self.render_mode, [0])[0]
+
+    def close(self) -> None:
+        """Release the physics client and the window."""
+        self.agents = []
+        self.simulation.close()
+
+    def obstacles(self) -> Floats:
+        """Return the trees (M, 3)."""
+        return self.mission().trees
+
+    def movers(self) -> Floats | None:
+        """Return what moves and does not give way (1, K, 5), if anything."""
+        return self.simulation.movers if self.config.n_walkers else None
+
+    def graph(self) -> Floats:
+        """Return the communication graph's weights (N, N)."""
+        return self.mission().graph
+
+    def readings(self) -> Readings:
+        """Return the live arrays that a filter or a built-in policy reads."""
+        return self.simulation.readings
+
+    scene = readings  # its name in release 0.2
+
+    def make_filter(self, mode: str, solver: str, compression: str) -> BatchFilter:
+        """Return a filter for the wrapper."""
+        check_choice("filter mode", mode, (AUTO, *MODES))
+        choice: Any = choose_filter(self.config, mode, solver, compression)
+        return BatchFilter(self.config, choice.limits, self.simulation.shape, *choice[1:])
+
+    def attach_filter(self, safety: BatchFilter) -> None:
+        """Learn which filter is in front, so as to reset, save and draw it."""
+        self.simulation.safety = safety
+
+    def filter(self, actions: dict[str, Any], stages: Callable[..., Stages]) -> Floats:
+        """Return the safe actions (1, N, D), by the stages of the filter that is attached."""
+        stacked = stack_actions(actions, self.agents, self.config.dimensions)
+        return self.simulation.filter(stacked, stages, self.movers())
+
+    def filter_infos(self, safety: BatchFilter) -> list[dict[str, Any]]:
+        """Return what a filter adds to each agent's info."""
+        return for_drones(filter_infos(self.simulation, safety), len(self.possible_agents))
+
+    def last_command(self) -> tuple[int, Floats]:
+        """Return the number of steps taken, and the last actions given."""
+        return int(self.simulation.steps[0]), self.simulation.actions

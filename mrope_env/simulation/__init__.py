@@ -1,0 +1,1 @@
+"""The one batched simulation: its step, its resets, its infos and its saved state."""

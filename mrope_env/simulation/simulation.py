@@ -1,0 +1,309 @@
+"""The one simulation under every environment: W worlds, their filter, and their episodes."""
+
+import logging
+import operator
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+from gymnasium.vector import AutoresetMode
+from numpy.typing import NDArray
+
+from mrope_env.config import Config
+from mrope_env.filters.actions import read_actions, write_actions
+from mrope_env.filters.batch import BatchFilter, portion_for
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.grid import put_obstacles
+from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.pipeline import Pipeline, Stages
+from mrope_env.filters.modes import AUTO, MODES, NO_FILTER, check_options, limits_for
+from mrope_env.filters.settings import Limits
+from mrope_env.physics.backend import Backend, admit_inputs
+from mrope_env.physics.point_mass import PointMass
+from mrope_env.simulation import checkpoint
+from mrope_env.simulation.checkpoint import State
+from mrope_env.simulation.infos import Frame, frame_of
+from mrope_env.simulation.memory import capture, restore
+from mrope_env.simulation.viewer import Viewer
+from mrope_env.tasks import Navigate, task_of
+from mrope_env.tasks.spaces import Spaces
+from mrope_env.tasks.views import global_state
+from mrope_env.tasks.worlds import Worlds, make_target
+from mrope_env.world.mission import Mission
+from mrope_env.world.target import Target
+
+Seeds = Mapping[int, Any]  # by world: a number, a generator, or None to go on with its own
+_PATIENCE = 3.0  # (s) between two notices of a long reset
+_log = logging.getLogger(__name__)
+
+
+def as_seed(seed: Any) -> int | None:
+    """Return a seed of any integer type as a plain one, or refuse it."""
+    try:
+        if seed is None or (seed := operator.index(seed)) >= 0:
+            return seed
+    except TypeError:
+        pass
+    raise InputError(f"A seed must be a whole number from 0, got {seed!r}.")
+
+
+def seeded(seed: Any) -> np.random.Generator:
+    """Return the generator for a seed, which is the one that Gymnasium makes."""
+    return np.random.default_rng(seed if isinstance(seed, np.random.Generator) else as_seed(seed))
+
+
+def make_backend(config: Config, n_worlds: int) -> Backend:
+    """Build the simulator that the config names."""
+    if config.physics == "pybullet":
+        from mrope_env.physics.bullet import Bullet
+
+        return Bullet(config, n_worlds)
+    if config.physics == "crazyflie":
+        from mrope_env.physics.crazyflie.backend import Crazyflie
+
+        return Crazyflie(config, n_worlds)
+    return PointMass(config, n_worlds)
+
+
+class FilterChoice(NamedTuple):
+    """A filter's checked options."""
+
+    limits: Limits
+    mode: str
+    solver: str
+    compression: str
+
+
+def choose_filter(
+    config: Config, mode: str | None, solver: str, compression: str
+) -> FilterChoice | None:
+    """Check a filter's options once, so that any warning about them comes once."""
+    if mode is None or mode == NO_FILTER:
+        return None
+    task = task_of(config)
+    check_options(config, mode := task.mode if mode == AUTO else mode, solver, compression)
+    if isinstance(task, Navigate) and MODES[mode].predictive:
+        raise InputError(
+            f"Mode '{mode}' keeps the team around one target, and here each drone has its own "
+            "goal. Use mode='avoid'."
+        )
+    return FilterChoice(limits_for(config, mode), mode, solver, compression)
+
+
+class Simulation(Worlds):
+    """Steps worlds through the filter, and starts the next episode in those that end.
+
+    Args:
+        config: The scenario.
+        n_worlds: How many worlds.
+        backend: By default the one that the config names.
+        target: By default the task's.
+        choice: The filter that every step goes through, if any.
+        autoreset: When a world that has ended starts again.
+        threads: How many share the worlds. The results do not depend on it.
+
+    Attributes:
+        safety: That filter, or the one of a wrapper, which calls ``filter`` before each step.
+        actions: (W, N, D) the last that were flown, after any filter.
+        running: Whether every world has an episode, and no step has failed.
+    """
+
+    not_saved = (*Worlds.not_saved, "safety", "spaces", "_options", "_drawn", "_viewers")
+
+    def __init__(
+        self,
+        config: Config,
+        n_worlds: int = 1,
+        backend: Backend | None = None,
+        target: Target | None = None,
+        choice: FilterChoice | None = None,
+        autoreset: AutoresetMode = AutoresetMode.DISABLED,
+        threads: int = 1,
+    ) -> None:
+        self._options = config, n_worlds, backend, target, choice, autoreset, threads
+        self.spaces = Spaces(config)
+        parts = backend or make_backend(config, n_worlds), target or make_target(config, n_worlds)
+        super().__init__(config, *parts, self.spaces.sizes)
+        self.safety = choice and BatchFilter(config, choice.limits, self.shape, *choice[1:])
+        self.actions, self._wishes = np.zeros_like(self.inputs), np.zeros_like(self.inputs)
+        self._clipped = np.zeros(self.shape, dtype=np.int64)
+        self._built, self._filters, self._autoreset = config, choice is not None, autoreset.name
+        portion = portion_for(choice and choice.mode, config.n_drones)
+        self._stepping, self._filtering = Pipeline(n_worlds, threads, portion), Pipeline(n_worlds)
+        self._generators: dict[int, np.random.Generator] = {}
+        self._drawn: dict[int, Mission] = {}  # during a step, for the worlds that it will reset
+        self._viewers: dict[int, Viewer] = {}
+        self.running = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy goes on where this one is. With PyBullet it needs a reset."""
+        safety = self.safety if self._filters else None
+        states = checkpoint.save(self, safety, self._built) if self.resumable else None
+        return type(self), self._options, {"config": self.config, "states": states}
+
+    def __setstate__(self, state: Any) -> None:
+        if isinstance(state, dict):  # release 0.2 kept only the states
+            self.retune(state["config"])
+            state = state["states"]
+        if state:
+            self.set_state(state)
+
+    @property
+    def resumable(self) -> bool:
+        """Whether there is a state that ``get_state`` can save."""
+        return self.running and self.backend.saves_state
+
+    def require_reset(self) -> None:
+        """Refuse to go on with no episode."""
+        if not self.running:
+            raise ResetNeeded("No episode is running. Call reset() first.")
+
+    def generator(self, world: int, seed: Any = None) -> np.random.Generator:
+        """Return what draws a world's missions, which starts afresh from any seed."""
+        if seed is not None or world not in self._generators:
+            self._generators[world] = seeded(seed)
+            self._drawn.pop(world, None)
+        return self._generators[world]
+
+    def frame(self) -> Frame:
+        """Return the results of the last step or reset."""
+        return frame_of(self, self.safety if self._filters else None)
+
+    def _begin(self, world: int, mission: Mission) -> None:
+        """Start a mission in one world, and its filter."""
+        self.start(world, mission)
+        if self.safety is not None:
+            self.safety.reset(world, mission.obstacles, self.readings, mission.links)
+
+    def fly_only(self, mission: Mission) -> Frame:
+        """Start a given mission in a batch of one."""
+        self._begin(0, mission)
+        self.running = True
+        return self.frame()
+
+    def rearrange(self, world: int, mission: Mission) -> None:
+        """Replace the obstacles of a running mission."""
+        self.missions[world] = mission
+        self.grid = put_obstacles(self.grid, world, *mission.obstacles)
+        if self.safety is not None:
+            self.safety.set_obstacles(world, mission.obstacles)
+
+    def _restart(self, seeds: Seeds) -> None:
+        self.running, said = False, 0.0
+        for done, (world, seed) in enumerate(seeds.items()):
+            rng = self.generator(world, seed)
+            self.factory.start(rng, partial(self._begin, world), self._drawn.pop(world, None))
+            if time.monotonic() > said + _PATIENCE:  # the first world may have to compile
+                said = time.monotonic()
+                if done:
+                    _log.warning("Resetting a large batch: %d of %d worlds.", done, len(seeds))
+        self.running = True
+
+    def reset(self, seeds: Seeds) -> Frame:
+        """Reset the worlds named, and return the frame of all."""
+        if not self.running and len(seeds) < self.shape[0]:
+            raise ResetNeeded("Reset every world once before resetting only some.")
+        self._restart(seeds)
+        return self.frame()
+
+    def _filter_stages(self, stages: Callable[..., Stages], movers: Floats | None) -> Stages:
+        """Replace the actions by safe ones. They stay float64: rounding could cross a gap."""
+        velocities, safety = self.bodies.reference_velocities, self.safety
+        yield read_actions(self.actions, velocities, self.form, self._wishes, self._clipped)
+        yield from stages(self.readings, self._wishes, self._clipped, movers)
+        yield write_actions(safety.inputs, velocities, self.form, self.actions)  # type: ignore[union-attr]
+
+    def _stages(self) -> Stages:
+        """The whole step."""
+        velocities, limits = self.bodies.reference_velocities, self.rules.limits
+        if self._filters and self.safety is not None:
+            movers = self.movers if self.movers.size else None
+            yield from self._filter_stages(self.safety.stages, movers)
+        yield read_actions(self.actions, velocities, self.form, self._wishes, self._clipped)
+        yield admit_inputs(
+            self._wishes, self._clipped, velocities, limits, self.inputs, self.faulty
+        )
+        yield from self.advance()
+
+    def filter(
+        self, actions: Floats, stages: Callable[..., Stages], movers: Floats | None
+    ) -> Floats:
+        """Return the safe form of actions (W, N, D), by the ``stages`` of a wrapper's filter."""
+        self.actions[:] = actions
+        self._filtering.run(self._filter_stages(stages, movers))
+        return self.actions.copy()
+
+    def _draw_ahead(self, due: list[int]) -> None:
+        """Draw the missions of the worlds that this step will reset, while other threads fly it."""
+        if self._autoreset == "SAME_STEP":
+            due = (self.steps >= self.last_steps).nonzero()[0].tolist()
+        for world in due:
+            self._drawn[world] = self.factory.draw(self._generators[world])
+
+    def step(self, actions: Floats) -> tuple[Frame, Frame]:
+        """Fly ``actions`` (W, N, D).
+
+        Returns:
+            The step's frame, and the frame that the next step starts from. They differ only after
+            a same-step reset.
+        """
+        self.require_reset()
+        self.actions[:], self.running, out, due = actions, False, self.outcome, []
+        if self._autoreset == "NEXT_STEP":
+            due = (out.terminated | out.truncated).nonzero()[0].tolist()
+        self._stepping.run(self._stages(), None, partial(self._draw_ahead, due))
+        self._restart(dict.fromkeys(due))
+        frame = self.frame()
+        if self._autoreset == "SAME_STEP" and frame.ended.any():
+            return frame, self.reset(dict.fromkeys(frame.ended.nonzero()[0].tolist()))
+        return frame, frame
+
+    def step_some(self, actions: Floats, waiting: list[int]) -> Frame:
+        """Fly a step in all worlds but some, which stay as they are."""
+        checkpoint.require_saving(self)
+        parts = [self] if self.safety is None else [self, self.safety]
+        kept = [capture(part, waiting, self.shape[0]) for part in parts]
+        self.step(actions)
+        for part, saved in zip(parts, kept, strict=True):
+            restore(part, waiting, saved)
+        return self.frame()
+
+    def states(self) -> NDArray[np.float32]:
+        """Return a row for each world: its true state, or else all its observations."""
+        self.require_reset()
+        if self.config.global_state:
+            return global_state(self.world_state(), self.spaces.state_size)
+        return self.observations.reshape(self.shape[0], -1).copy()
+
+    def get_state(self) -> list[State]:
+        """Return, for each world, all that its future depends on."""
+        self.require_reset()
+        return checkpoint.save(self, self.safety, self._built)
+
+    def set_state(self, states: State | Sequence[State]) -> Frame:
+        """Put a state in each world, or the same one in all."""
+        count = self.shape[0]
+        each: list[Any] = list(states) if isinstance(states, list | tuple) else [states] * count
+        if len(each) != count:
+            raise InputError(f"Give one state, or a list of {count}; got a list of {len(each)}.")
+        self.retune(checkpoint.config_for(each, self, self.safety, self._built))
+        self.running, self._drawn = False, {}
+        for world, state in enumerate(each):
+            checkpoint.load(state, world, self, self.safety)
+        self.running = True
+        return self.frame()
+
+    def render(self, mode: str | None, worlds: Iterable[int]) -> list[Any]:
+        """Return a picture of each of some worlds."""
+        viewers = (self._viewers.setdefault(world, Viewer(self, world)) for world in worlds)
+        return [viewer.render(mode, self.safety) for viewer in viewers]
+
+    def close(self) -> None:
+        """Release the threads, the back end and any window. A reset may follow."""
+        self._stepping.close()
+        self.backend.close()
+        for viewer in self._viewers.values():
+            viewer.close()

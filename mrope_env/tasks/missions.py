@@ -1,0 +1,115 @@
+"""Drawing a task's missions from a config and a random generator."""
+
+import contextlib
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from mrope_env.config import Config, make_config
+from mrope_env.config.physics import deviations
+from mrope_env.config.tuning import LAYOUT, retuned
+from mrope_env.files.callables import import_callable
+from mrope_env.filters.core.errors import InputError, UnsafeStartError
+from mrope_env.tasks import task_of
+from mrope_env.world.mission import LayoutError, Mission
+from mrope_env.world.site import Site
+from mrope_env.world.spline import length_of
+from mrope_env.world.team import NoRoomError, random_graph
+
+# Draws that may fail in a row: until the settings are known to allow a mission, and from then on.
+_FIRST_TRIES, _LATER_TRIES = 30, 1000
+_SEARCHED_TREES = 10_000  # each so many take a try away, so that a refusal is quick
+
+
+class MissionFactory:
+    """Draws missions. One that does not fit its forest is drawn again.
+
+    Attributes:
+        site: The ground that the config describes.
+    """
+
+    def __init__(self, config: Config) -> None:
+        self._config, self._task, self.site = config, task_of(config), Site(config)
+        self._scenario = config.scenario_fn and import_callable("scenario_fn", config.scenario_fn)
+        self._tries = max(_FIRST_TRIES // (1 + config.tree_count // _SEARCHED_TREES), 1)
+
+    def draw(self, rng: np.random.Generator) -> Mission:
+        """Return a new mission."""
+        return self.start(rng, lambda mission: None)
+
+    def start(
+        self, rng: np.random.Generator, begin: Callable[[Mission], None], drawn: Any = None
+    ) -> Mission:
+        """Draw until ``begin`` finds a mission's start safe, and return that mission.
+
+        ``drawn`` is a first one that has been drawn already.
+        """
+        failures: list[Any] = []
+        while len(failures) < self._tries:
+            site = self.site if drawn else self._site_for(rng)
+            before = rng.bit_generator.state if site.config.widened else None
+            try:
+                mission, drawn = drawn or self._draw(site, rng), None
+                begin(mission)
+            except (LayoutError, UnsafeStartError) as error:
+                failures.append((error, site.config, before))
+            else:
+                self._tries = _LATER_TRIES
+                return mission
+        failure, config, before = failures[0]
+        if isinstance(failure, NoRoomError) and before is not None:
+            raise InputError(f"{failure}{self._what_to_lower(config, rng, before)}")
+        raise failure
+
+    def _site_for(self, rng: np.random.Generator) -> Site:
+        """Return the site of one episode, with the settings that the user's code returns."""
+        site, task = self.site, self._task
+        layout = lambda rng: task.layout(self._config, rng)  # noqa: E731
+        for name, function in (("layout", layout), ("scenario_fn", self._scenario)):
+            changes = function(rng) if function else {}
+            try:
+                if not isinstance(changes, Mapping):
+                    raise InputError(f"Return a dict of settings, not {type(changes).__name__}.")
+                site = Site(retuned(site.config, changes, LAYOUT)) if changes else site
+            except InputError as error:
+                raise InputError(f"{name}: {error}") from None
+        return site
+
+    def _what_to_lower(self, config: Config, like: np.random.Generator, state: Any) -> str:
+        """Name the limit, and its value, with which the margin lets the team in."""
+        terms = deviations(vars(config))
+        name = max(terms, key=terms.__getitem__)
+        for share in (0.75, 0.5, 0.33, 0.2, 0.1):
+            value, rng = float(f"{share * config.worst(name):.2g}"), copy.deepcopy(like)
+            rng.bit_generator.state = state
+            drawn = {"randomize": {name: None}} if getattr(config.randomize, name, None) else {}
+            with contextlib.suppress(InputError):
+                self._draw(Site(make_config(config, **{name: value}, **drawn)), rng)
+                return (
+                    f" The dynamics need a tracking margin of {config.tracking_margin:g} m. "
+                    f"The team fits if you lower {name} to {value:g} (--set {name}={value:g})."
+                )
+        return ""
+
+    def _draw(self, site: Site, rng: np.random.Generator) -> Mission:
+        config, trees = site.config, site.grow(rng)
+        knots, starts, goals = self._task._place(site, rng)
+        return Mission(
+            trees=trees,
+            knots=knots,
+            length=length_of(knots),
+            target_speed=site.value("target_speed", rng),
+            starts=starts,
+            links=random_graph(rng, config.n_drones, config.edge_probability),
+            disturbance=site.value("disturbance", rng),
+            noise_seed=int(rng.bit_generator.random_raw()),
+            polygons=site.polygons,
+            latency=site.value("latency", rng),
+            mass_error=site.value("mass_error", rng),
+            goals=goals,
+            walkers=site.walkers(rng, starts),
+            walker_speed=config.walker_speed,
+            bounds=site.bounds,
+        )

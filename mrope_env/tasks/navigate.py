@@ -1,0 +1,78 @@
+"""The task in which each drone flies to a goal of its own."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mrope_env.config import Config
+from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.pipeline import Range, Stage, stage
+from mrope_env.tasks import terms
+from mrope_env.tasks.outcome import Outcome, Rules
+from mrope_env.tasks.track import AnyTerm, Places, Task
+from mrope_env.world.forest import clearances
+from mrope_env.world.mission import LayoutError
+from mrope_env.world.routing import TEAM_ROOM
+from mrope_env.world.site import Site
+from mrope_env.world.target import Goals, Target
+from mrope_env.world.team import random_starts
+
+_SPREAD = 0.8  # (m) radius of the ring on each side of the forest
+
+
+def _opposite_places(site: Site, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Return starts and goals (N, 2). Every other drone flies the other way, so that they meet."""
+    crossing, grid, count, limits = site.cross(rng), site.grid, site.config.n_drones, site.limits
+    sideways, room = crossing.somewhere(rng.random()), limits.obstacle_gap + TEAM_ROOM
+    centres = [crossing.open_spot(grid, end, sideways, room) for end in (0, 1)]
+    places = np.array([random_starts(rng, count, c, _SPREAD, grid, limits) for c in centres])
+    drones = np.arange(count)
+    return places[drones % 2, drones], places[1 - drones % 2, drones]
+
+
+@stage
+def _judge(worlds: Range, rules: Rules, out: Outcome) -> None:
+    """The tracking error is the mean distance to the goals. Success is to be at all of them."""
+    for world in range(worlds[0], worlds[1]):
+        total, farthest = 0.0, 0.0
+        for distance in out.target_distances[world]:
+            total, farthest = total + distance, max(farthest, distance)
+        out.tracking_errors[world] = total / out.target_distances.shape[1]
+        out.succeeding[world] = farthest <= rules.goal_radius and not out.terminated[world]
+
+
+class Navigate(Task):
+    """Each drone has a goal, which stands in the target's place in its observation."""
+
+    settings: ClassVar[Mapping[str, Any]] = {"objective": "navigate", "max_cycles": 250}
+    mode = "avoid"
+
+    def rewards(self, config: Config) -> dict[AnyTerm, float]:
+        """Pay for heading for the goal, and for being there."""
+        return {
+            terms.progress: config.reward.progress,
+            terms.arrival: config.reward.arrival,
+            terms.collision: -config.reward.collision,
+        }
+
+    def _place(self, site: Site, rng: np.random.Generator) -> Places:
+        config, gap = site.config, site.limits.obstacle_gap
+        places: Any = config.start_positions, config.goals
+        if not all(places):
+            drawn = _opposite_places(site, rng)
+            places = [given or default for given, default in zip(places, drawn, strict=True)]
+        starts, goals = map(np.array, places)
+        room = clearances(goals, site.grid, 0, site.limits.walls, gap)
+        if room.min() < gap - config.goal_radius:
+            raise LayoutError(
+                f"Row {room.argmin() + 1} of goals is out of reach: drones keep {gap:.2f} m from "
+                "obstacles and walls. Move it."
+            )
+        return Places(np.repeat(starts.mean(axis=0)[None], 2, axis=0), starts, goals)
+
+    def _target(self, config: Config, n_worlds: int, length: int) -> Target:
+        return Goals(n_worlds, config.n_drones, length)
+
+    def _judge(self, rules: Rules, outcome: Outcome) -> Stage:
+        return _judge(rules, outcome)

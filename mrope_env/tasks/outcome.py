@@ -1,0 +1,160 @@
+"""What every task measures in a step, from the true positions: collisions and distances."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrope_env.config import Config
+from mrope_env.filters.core.cells import Cells, empty_cells
+from mrope_env.filters.core.grid import ObstacleGrid, discs_near
+from mrope_env.filters.core.jit import Bools, Floats, Ints, inner, scratch
+from mrope_env.filters.core.pipeline import Range, stage
+from mrope_env.filters.core.vectors import Vec, add, at, norm, scale, sub
+from mrope_env.filters.settings import Limits
+from mrope_env.physics.backend import Bodies
+from mrope_env.tasks import clearance
+
+N_NEAREST = 4  # drones, trees, and walkers that a drone observes
+
+
+class Outcome(NamedTuple):
+    """The result of the last step, overwritten by the next."""
+
+    observations: NDArray[np.float32]  # (W, N, size)
+    rewards: Floats  # (W, N)
+    costs: Floats  # (W, N) 1 for a drone that touched something, else 0
+    drone_distances: Floats  # (W, N) least distance to another drone's centre (m)
+    tree_clearances: Floats  # (W, N) least room from rim to obstacle (m); infinite out of range
+    walker_clearances: Floats  # (W, N) the same to a walker
+    target_distances: Floats  # (W, N) to the target, or to the drone's goal (m)
+    tracking_errors: Floats  # (W,) from the centroid to the target, or the mean to the goals (m)
+    terminated: Bools  # (W,) something collided
+    truncated: Bools  # (W,) time is up, with no collision
+    succeeding: Bools  # (W,) whether the built-in task would be a success if it ended now
+
+
+def empty_outcome(shape: tuple[int, ...], size: int) -> Outcome:
+    """Allocate an outcome, with observations of ``size`` entries."""
+    n_worlds = shape[0]
+    return Outcome(
+        observations=np.zeros((*shape, size), dtype=np.float32),
+        rewards=np.zeros(shape),
+        costs=np.zeros(shape),
+        drone_distances=np.zeros(shape),
+        tree_clearances=np.zeros(shape),
+        walker_clearances=np.full(shape, np.inf),
+        target_distances=np.zeros(shape),
+        tracking_errors=np.zeros(n_worlds),
+        terminated=np.zeros(n_worlds, dtype=bool),
+        truncated=np.zeros(n_worlds, dtype=bool),
+        succeeding=np.zeros(n_worlds, dtype=bool),
+    )
+
+
+class Rules(NamedTuple):
+    """The constants of a task, in SI units. Each is the setting of the same name."""
+
+    limits: Limits
+    drone_radius: float
+    standoff: float
+    view_range: float
+    max_tracking_error: float
+    goal_radius: float
+    centroid_scale: float
+    standoff_scale: float
+
+
+def rules_of(config: Config) -> Rules:
+    """Collect the constants."""
+    values = vars(config.reward) | vars(config)
+    return Rules(config.limits(), *(values[name] for name in Rules._fields[1:]))
+
+
+class Work(NamedTuple):
+    """Scratch for one world at a time."""
+
+    points: Floats  # (N, 2)
+    travel: Floats  # (N,) how far each drone moved in the step (m)
+    indices: Ints  # (N_NEAREST,) of the nearest things
+    distances: Floats  # (N_NEAREST,)
+    cells: Cells
+
+
+def empty_work(n_drones: int) -> Work:
+    """Allocate scratch."""
+    nearest = scratch(N_NEAREST, np.int64), scratch(N_NEAREST)
+    return Work(scratch((n_drones, 2)), scratch(n_drones), *nearest, empty_cells(n_drones))
+
+
+@inner
+def goal_of(paths: Floats, world: int, drone: int) -> Vec:
+    """Return the target or a drone's own goal, from ``paths`` (W, 1 or N, L, 2)."""
+    return at(paths[world, drone * (paths.shape[1] > 1)], 0)
+
+
+@inner
+def _obstacle_distance(
+    trace: Floats, travel: float, grid: ObstacleGrid, world: int, rules: Rules
+) -> float:
+    """Return how near (m) a trace (S + 1, 2) came to a tree or a polygon in range."""
+    reach = max(rules.limits.sensing_range, rules.view_range, 2.0 * travel)
+    trees = grid.near[: discs_near(grid, world, at(trace, len(trace) - 1), reach)]
+    to_polygons = clearance.polygon_distance(trace, grid.polygons, world, reach)
+    return min(clearance.bark_distance(trace, travel, trees), to_polygons)
+
+
+@stage
+def survey(
+    worlds: Range,
+    bodies: Bodies,
+    grid: ObstacleGrid,
+    walkers: Floats,
+    paths: Floats,
+    steps: Ints,
+    last_steps: Ints,
+    rules: Rules,
+    work: Work,
+    out: Outcome,
+) -> None:
+    """Write the clearances, the costs, the distances and the endings, and clear the rewards.
+
+    Args:
+        worlds: The range.
+        bodies: The drones.
+        grid: The obstacles.
+        walkers: (W, K, 5) x, y, vx, vy and radius.
+        paths: (W, 1 or N, L, 2) the target, or the goals, now and ahead (m).
+        steps: (W,) steps taken.
+        last_steps: (W,) the step at which time is up.
+        rules: The constants.
+        work: Scratch.
+        out: Receives the outcome.
+    """
+    limits, radius = rules.limits, rules.drone_radius
+    for world in range(worlds[0], worlds[1]):
+        traces, apart, total = bodies.trace[world], out.drone_distances[world], (0.0, 0.0)
+        reach, collided = limits.drone_gap + 0.5, False
+        clearance.drone_distances(traces, reach, work.cells, work.points, work.travel, apart)
+        for drone in range(len(traces)):
+            trace, to_walkers = traces[drone], np.inf
+            to_obstacles = _obstacle_distance(trace, work.travel[drone], grid, world, rules)
+            for k in range(walkers.shape[1]):
+                distance = clearance.walker_distance(trace, walkers[world, k], limits.dt)
+                to_walkers = min(to_walkers, distance)
+            free = (
+                apart[drone] >= 2.0 * radius
+                and to_obstacles >= radius
+                and to_walkers >= radius
+                and clearance.wall_distance(trace, limits.walls) >= radius
+                and bodies.altitudes[world, drone] >= 0.05
+            )
+            offset = sub(at(trace, len(trace) - 1), goal_of(paths, world, drone))
+            total, collided = add(total, offset), collided or not free
+            out.tree_clearances[world, drone] = to_obstacles - radius
+            out.walker_clearances[world, drone] = to_walkers - radius
+            out.target_distances[world, drone] = norm(offset)
+            out.costs[world, drone], out.rewards[world, drone] = not free, 0.0
+        out.tracking_errors[world] = norm(scale(1.0 / len(traces), total))
+        out.terminated[world] = collided
+        out.truncated[world] = steps[world] >= last_steps[world] and not collided

@@ -1,0 +1,114 @@
+"""The terms of the reward. Each adds its value times a weight, where bell(x) = 1 / (1 + x^2)."""
+
+import math
+
+from mrope_env.filters.core.grid import ObstacleGrid
+from mrope_env.filters.core.jit import Floats, inner
+from mrope_env.filters.core.pipeline import Range
+from mrope_env.filters.core.vectors import Vec, at, clip, dot, norm, put, sub, unit
+from mrope_env.filters.core.view import is_clear, look
+from mrope_env.physics.backend import Bodies
+from mrope_env.tasks.outcome import Outcome, Rules, Work, goal_of
+from mrope_env.tasks.term import Term
+
+
+@inner
+def _end_of(bodies: Bodies, world: int, drone: int) -> Vec:
+    return at(bodies.trace[world, drone], bodies.trace.shape[2] - 1)
+
+
+@Term
+def centroid(worlds: Range, weight: float, rules: Rules, outcome: Outcome) -> None:
+    """bell(tracking error / centroid_scale)."""
+    for world in range(worlds[0], worlds[1]):
+        value = weight / (1.0 + (outcome.tracking_errors[world] / rules.centroid_scale) ** 2)
+        for drone in range(outcome.rewards.shape[1]):
+            outcome.rewards[world, drone] += value
+
+
+@Term
+def standoff(worlds: Range, weight: float, rules: Rules, outcome: Outcome) -> None:
+    """bell((distance to the target - standoff) / standoff_scale)."""
+    for world in range(worlds[0], worlds[1]):
+        for drone, distance in enumerate(outcome.target_distances[world]):
+            off_station = (distance - rules.standoff) / rules.standoff_scale
+            outcome.rewards[world, drone] += weight / (1.0 + off_station**2)
+
+
+@inner
+def _spread(drone: int, bearings: Floats) -> float:
+    """Return the least angle to another drone's bearing (N, 2), over 2 pi / N, and at most 1."""
+    nearest = -1.0
+    for other in range(len(bearings)):
+        if other != drone:
+            nearest = max(nearest, dot(at(bearings, drone), at(bearings, other)))
+    angle = math.acos(clip(nearest, -1.0, 1.0))
+    return min(1.0, angle * max(len(bearings), 2) / (2.0 * math.pi))
+
+
+@Term
+def spread(
+    worlds: Range,
+    weight: float,
+    bodies: Bodies,
+    true_paths: Floats,
+    rules: Rules,
+    work: Work,
+    outcome: Outcome,
+) -> None:
+    """The angle to the next drone as the target sees them, over 2 pi / N, within view range."""
+    for world in range(worlds[0], worlds[1]):
+        for drone in range(len(work.points)):
+            offset = sub(_end_of(bodies, world, drone), goal_of(true_paths, world, drone))
+            put(work.points, drone, unit(offset))
+        for drone, distance in enumerate(outcome.target_distances[world]):
+            if distance <= rules.view_range:
+                outcome.rewards[world, drone] += weight * _spread(drone, work.points)
+
+
+@Term
+def sight(
+    worlds: Range,
+    weight: float,
+    bodies: Bodies,
+    grid: ObstacleGrid,
+    true_paths: Floats,
+    rules: Rules,
+    outcome: Outcome,
+) -> None:
+    """1 if the target is within view range, with no obstacle in between."""
+    for world in range(worlds[0], worlds[1]):
+        for drone, distance in enumerate(outcome.target_distances[world]):
+            if distance <= rules.view_range:
+                view = look(grid, world, _end_of(bodies, world, drone), distance)
+                clear = is_clear(view, goal_of(true_paths, world, drone), 0.0)
+                outcome.rewards[world, drone] += weight * clear
+
+
+@Term
+def progress(
+    worlds: Range, weight: float, bodies: Bodies, true_paths: Floats, rules: Rules, outcome: Outcome
+) -> None:
+    """The speed towards the goal, over max_speed."""
+    for world in range(worlds[0], worlds[1]):
+        for drone, distance in enumerate(outcome.target_distances[world]):
+            before = norm(sub(at(bodies.trace[world, drone], 0), goal_of(true_paths, world, drone)))
+            approach = (before - distance) / rules.limits.dt
+            outcome.rewards[world, drone] += weight * approach / rules.limits.max_speed
+
+
+@Term
+def arrival(worlds: Range, weight: float, rules: Rules, outcome: Outcome) -> None:
+    """bell(distance to the goal / goal_radius)."""
+    for world in range(worlds[0], worlds[1]):
+        for drone, distance in enumerate(outcome.target_distances[world]):
+            bell = 1.0 / (1.0 + (distance / rules.goal_radius) ** 2)
+            outcome.rewards[world, drone] += weight * bell
+
+
+@Term
+def collision(worlds: Range, weight: float, rules: Rules, outcome: Outcome) -> None:
+    """1 if the drone has just collided."""
+    for world in range(worlds[0], worlds[1]):
+        for drone, cost in enumerate(outcome.costs[world]):
+            outcome.rewards[world, drone] += weight * cost

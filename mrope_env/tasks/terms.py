@@ -1,0 +1,31 @@
+"""The built-in terms, for a task's ``observations`` and ``rewards``. docs/tasks.md lists them."""
+
+from mrope_env.tasks.lidar import lidar
+from mrope_env.tasks.observation import (
+    neighbours,
+    obstacles,
+    sighting,
+    target,
+    velocity,
+    walkers,
+    walls,
+)
+from mrope_env.tasks.reward import arrival, centroid, collision, progress, sight, spread, standoff
+
+__all__ = [
+    "arrival",
+    "centroid",
+    "collision",
+    "lidar",
+    "neighbours",
+    "obstacles",
+    "progress",
+    "sight",
+    "sighting",
+    "spread",
+    "standoff",
+    "target",
+    "velocity",
+    "walkers",
+    "walls",
+]

@@ -1,0 +1,135 @@
+"""What users see of the state: a copy of one world, or read-only arrays over many."""
+
+import warnings
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrope_env.config import Config
+from mrope_env.filters.core.jit import Bools, Floats
+
+MOST_TREES = 256  # in the global state, which would otherwise grow with a large stand
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A copy of one world's state, in SI units. Fields can also be read as ``snapshot["name"]``.
+
+    Attributes:
+        positions: (N, 2) as measured.
+        velocities: (N, 2) as measured.
+        reference_positions: (N, 2) the double integrator that the bodies follow.
+        reference_velocities: (N, 2).
+        altitudes: (N,).
+        trees: (M, 3) x, y and radius.
+        target: (2,). Where drones navigate, the mean of their goals.
+        trace: (N, S + 1, 2) true positions through the last step, both ends included.
+        graph: (N, N) the communication graph's doubly stochastic weights.
+        time: Since the reset.
+        polygons: (P, K, 2) corners. One with fewer than K repeats its last.
+        goals: (N, 2) where drones navigate, and else no rows.
+        walkers: (K, 5) x, y, vx, vy and radius.
+    """
+
+    positions: Floats
+    velocities: Floats
+    reference_positions: Floats
+    reference_velocities: Floats
+    altitudes: Floats
+    trees: Floats
+    target: Floats
+    trace: Floats
+    graph: Floats
+    time: float
+    polygons: Floats = field(default_factory=lambda: np.zeros((0, 0, 2)))
+    goals: Floats = field(default_factory=lambda: np.zeros((0, 2)))
+    walkers: Floats = field(default_factory=lambda: np.zeros((0, 5)))
+
+    def __getitem__(self, name: str) -> Floats:
+        return vars(self)[name]
+
+
+@dataclass(frozen=True)
+class WorldState:
+    """What a task's own functions are given: W worlds of N drones, in SI units.
+
+    The arrays are read-only, and valid during the call. W varies from call to call, so a function
+    should keep nothing, and treat each world alone.
+
+    Attributes:
+        config: The scenario.
+        positions: (W, N, 2) as measured.
+        velocities: (W, N, 2) as measured.
+        true_positions: (W, N, 2).
+        previous_positions: (W, N, 2) the true ones before the step.
+        accelerations: (W, N, 2) those that were flown, after any filter.
+        target: (W, 2) its true position. Where drones navigate, the mean of their goals.
+        target_velocity: (W, 2).
+        goals: (W, N, 2) each drone's goal, which is the target unless they navigate.
+        trees: (W, M, 3) x, y and radius, in no fixed order. A spare row has a radius of -inf.
+        walkers: (W, K, 5) x, y, vx, vy and radius.
+        time: (W,) since the reset.
+        costs: (W, N) 1 for a drone that has just collided.
+        rewards: (W, N) the task's reward. A term must not read it, or the observation.
+        observations: (W, N, size) the task's observation, with any lidar.
+    """
+
+    config: Config
+    positions: Floats
+    velocities: Floats
+    true_positions: Floats
+    previous_positions: Floats
+    accelerations: Floats
+    target: Floats
+    target_velocity: Floats
+    goals: Floats
+    trees: Floats
+    walkers: Floats
+    time: Floats
+    costs: Floats
+    rewards: Floats
+    observations: NDArray[np.float32]
+
+    def __post_init__(self) -> None:
+        for array in fields(self)[1:]:
+            getattr(self, array.name).flags.writeable = False
+
+    @cached_property
+    def proximity(self) -> Bools:
+        """(W, N, N) whether two different drones are within sensing range of each other."""
+        return proximity(self.positions, self.config)
+
+
+def proximity(positions: Floats, config: Config) -> Bools:
+    """Return the proximity graph (W, N, N) of drones at ``positions`` (W, N, 2)."""
+    x, y = (axis[:, :, None] - axis[:, None] for axis in np.moveaxis(positions, 2, 0))
+    near = x * x + y * y <= config.limits().sensing_range ** 2
+    return near & ~np.eye(near.shape[1], dtype=bool)
+
+
+def global_state_size(config: Config, n_trees: int) -> int:
+    """Return the length of ``global_state``, for so many trees."""
+    return 5 + 6 * config.n_drones + 4 * config.n_walkers + 3 * min(n_trees, MOST_TREES)
+
+
+def global_state(state: WorldState, size: int) -> NDArray[np.float32]:
+    """Return the truth about each world in a row (W, size). docs/tasks.md lists the entries."""
+    count, origin = len(state.target), state.target[:, None]
+    travel = state.true_positions - state.previous_positions
+    drones = state.true_positions - origin, travel / state.config.dt, state.goals - origin
+    walkers = state.walkers[..., :2] - origin, state.walkers[..., 2:4]
+    trees = np.concatenate([state.trees[..., :2] - origin, state.trees[..., 2:]], axis=2)
+    order = np.argsort(np.hypot(trees[..., 0], trees[..., 1]) - trees[..., 2], axis=1)
+    trees = np.take_along_axis(trees, order[:, :MOST_TREES, None], axis=1)
+    trees[np.isinf(trees[..., 2])] = 0.0
+    parts = state.time, state.target, state.target_velocity, np.dstack(drones), np.dstack(walkers)
+    rows = np.hstack([part.reshape(count, part.size // count) for part in (*parts, trees)])
+    if rows[:, size:].any():
+        warnings.warn(
+            "state() leaves out the farthest trees, since there are more now than when its size "
+            "was fixed. Build the environment with the largest forest.",
+            stacklevel=4,
+        )
+    return np.pad(rows, ((0, 0), (0, max(size - rows.shape[1], 0))))[:, :size].astype(np.float32)

@@ -1,1 +1,0 @@
-"""Many worlds at once, and the Gymnasium environments over them."""

@@ -1,0 +1,139 @@
+"""The ground on which a task lays out its missions: the forest, and free places in it."""
+
+import numpy as np
+
+from mrope_env.config import Config
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.grid import empty_grid, put_obstacles
+from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.polygons import outward
+from mrope_env.filters.settings import Walls
+from mrope_env.world.forest import clear_the_way, clearances, generate_forest, natural_stand
+from mrope_env.world.mission import TARGET_RADIUS, LayoutError
+from mrope_env.world.routing import TEAM_ROOM, Crossing, plan_crossing
+from mrope_env.world.spline import length_of, through_waypoints
+from mrope_env.world.team import random_starts
+
+_LONGEST_PATH = 100_000.0  # (m)
+_OPEN_GROUND = 2.0  # (m) between a natural stand and each end of an arena
+_WALKERS_START = 2.0  # (m) from the nearest drone, at least
+
+
+class Site:
+    """What a config fixes is prepared, and checked, once. The rest is drawn for each mission.
+
+    Attributes:
+        grid: The obstacles of the mission at hand, in its only world.
+        bounds: Of that mission's forest (m).
+        knots: (P, 2) of the path that the config gives, if any (m).
+    """
+
+    def __init__(self, config: Config) -> None:
+        self.config, self.limits = config, config.limits()
+        self.polygons = config.polygon_corners()
+        self.grid = put_obstacles(empty_grid(1, 0), 0, np.zeros((0, 3)), self.polygons)
+        self._stand = self.knots = None
+        if config.target_path is not None:
+            waypoints = np.array(config.target_path)
+            if length_of(waypoints) > _LONGEST_PATH:
+                raise InputError(f"target_path is over {_LONGEST_PATH:,.0f} m long. Shorten it.")
+            self.knots = through_waypoints(waypoints)
+        if config.forest is not None:
+            self._stand = np.array(config.forest).reshape(-1, 3)
+            self.grid = put_obstacles(self.grid, 0, self._stand, self.polygons)
+        if self.knots is not None:
+            self._check_path(np.array(config.target_path), self.knots)
+
+    def _check_path(self, waypoints: Floats, knots: Floats) -> None:
+        for points in (waypoints, knots):
+            room = clearances(points, self.grid, 0, self.limits.walls, TARGET_RADIUS)
+            if room.min() < TARGET_RADIUS:
+                first = int((room < TARGET_RADIUS).argmax())
+                x, y = points[first]
+                x_min, x_max, y_min, y_max = self.limits.walls
+                point = (float(x), float(y))
+                place = "inside a tree"
+                if min(x - x_min, x_max - x, y - y_min, y_max - y) < TARGET_RADIUS:
+                    place = "outside the arena"
+                elif any(outward(c, point)[1] < TARGET_RADIUS for c in self.polygons):
+                    place = "inside a polygon"
+                subject = (
+                    f"Waypoint {first + 1} of " if points is waypoints else "Between waypoints, "
+                )
+                raise InputError(
+                    f"{subject}target_path is {place} at ({x:.2f}, {y:.2f}), counting the target's "
+                    f"radius of {TARGET_RADIUS} m. Move the waypoint, or add one that leads around."
+                )
+
+    def value(self, name: str, rng: np.random.Generator) -> float:
+        """Return a setting, drawn from its range if it has one."""
+        ends = getattr(self.config.randomize, name)
+        return getattr(self.config, name) if ends is None else float(rng.uniform(*ends))
+
+    def grow(self, rng: np.random.Generator) -> Floats:
+        """Start on a new mission, and return its trees (M, 3)."""
+        config, stand = self.config, self._stand
+        if stand is not None:
+            x, y = stand[:, :2].T if len(stand) else np.zeros((2, 1))
+            self.bounds: Walls = float(x.min()), float(x.max()), float(y.min()), float(y.max())
+            return stand
+        trees, bounds = self._generate(rng)
+        if config.arena is not None:
+            x, y = sum(config.arena[:2]) / 2, sum(config.arena[2:]) / 2
+            trees[:, :2] += x, y
+            bounds = (bounds[0] + x, bounds[1] + x, bounds[2] + y, bounds[3] + y)
+        if self.knots is not None:
+            clear_the_way(trees, self.knots, config.path_clearance)
+        for given in (config.start_positions, config.goals) if config.stand != "grid" else ():
+            if given is not None:
+                clear_the_way(trees, np.array(given), config.obstacle_gap + TEAM_ROOM)
+        self.grid, self.bounds = put_obstacles(self.grid, 0, trees, self.polygons), bounds
+        return trees
+
+    def _generate(self, rng: np.random.Generator) -> tuple[Floats, Walls]:
+        config = self.config
+        if config.stand == "grid":
+            pitch, radius = self.value("tree_pitch", rng), self.value("tree_radius", rng)
+            sites = config.n_trees, config.tree_sites
+            return generate_forest(rng, *sites, pitch, config.tree_jitter, radius)
+        size = config.stand_size
+        if config.arena is not None:  # leave open ground at both ends, for the team to start on
+            sides = np.ptp(np.reshape(config.arena, (2, 2)), axis=1)
+            sides[sides.argmax()] -= 2.0 * _OPEN_GROUND
+            size = tuple(np.clip(sides, 0.1, size).tolist())
+        clumped = config.stand == "clumped" or (config.stand == "natural" and rng.random() < 0.5)
+        return natural_stand(rng, size, config.tree_density, config.tree_radii, clumped)
+
+    def cross(self, rng: np.random.Generator) -> Crossing:
+        """Cross an arena along its length, a given stand towards +x, and the rest any way."""
+        if (arena := self.config.arena) is not None:
+            heading = int(arena[3] - arena[2] > arena[1] - arena[0])
+        else:
+            heading = 0 if self._stand is not None else int(4 * rng.random())
+        crossing = plan_crossing(self.grid, self.bounds, self.limits.walls, heading)
+        self.bounds = crossing.box(inset=True)
+        return crossing
+
+    def starts_around(
+        self, centre: Floats, rng: np.random.Generator, trees: Floats | None = None
+    ) -> Floats:
+        """Return a safe formation (N, 2) around a point, among the site's trees or those given."""
+        config, grid, (x, y) = self.config, self.grid, centre.tolist()
+        if trees is not None:
+            grid = put_obstacles(empty_grid(1, 0), 0, trees, self.polygons)
+        return random_starts(rng, config.n_drones, (x, y), config.standoff, grid, self.limits)
+
+    def walkers(self, rng: np.random.Generator, starts: Floats) -> Floats:
+        """Return free places (K, 2) for the walkers, away from the drones."""
+        count, room = self.config.n_walkers, self.config.walker_radius + 0.05
+        if not count:
+            return np.zeros((0, 2))
+        spots = rng.uniform(self.bounds[::2], self.bounds[1::2], (10 * count + 40, 2))
+        spots = spots[clearances(spots, self.grid, 0, self.limits.walls, room) >= room]
+        spots = spots[np.linalg.norm(spots[:, None] - starts, axis=2).min(axis=1) > _WALKERS_START]
+        if len(spots) < count:
+            raise LayoutError(
+                f"No room for {count} walkers to start {_WALKERS_START:g} m from the team. "
+                "Enlarge or thin the forest, or lower n_walkers."
+            )
+        return spots[:count]
