@@ -1,6 +1,7 @@
 """Compiling when numba's cache is damaged or unusable, or when numba is switched off."""
 
 import contextlib
+import gc
 import logging
 import time
 from collections.abc import Iterator
@@ -64,10 +65,16 @@ def first_to_compile() -> bool:
 
 
 @contextlib.contextmanager
-def jit_enabled() -> Iterator[None]:
-    """Suspend NUMBA_DISABLE_JIT. Our kernels use vector instructions that Python cannot run."""
-    disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0
+def compiling() -> Iterator[None]:
+    """Suspend NUMBA_DISABLE_JIT, since Python cannot run our vector instructions, and collections.
+
+    The garbage collector would take a fifth of the time to compile.
+    """
+    disabled, config.DISABLE_JIT, collecting = config.DISABLE_JIT, 0, gc.isenabled()
+    gc.disable()
     try:
         yield
     finally:
         config.DISABLE_JIT = disabled
+        if collecting:
+            gc.enable()

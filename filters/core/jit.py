@@ -20,7 +20,7 @@ import numpy as np
 from numba.core import event
 from numpy.typing import NDArray
 
-from mrope_env.filters.core.compiler import first_to_compile, jit_enabled, keep_on_disk
+from mrope_env.filters.core.compiler import compiling, first_to_compile, keep_on_disk
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -50,9 +50,9 @@ def compiled(function: Function, cache: bool = False, **options: bool | str) -> 
     # could run a stale callee. Cache files are named after __qualname__: put the callees in it.
     function.__qualname__ += f"_{_source_digest(function.__module__)}"
     compiler = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
-    with jit_enabled():
+    with compiling():
         dispatcher = compiler(function)
-    dispatcher.compile = jit_enabled()(dispatcher.compile)
+    dispatcher.compile = compiling()(dispatcher.compile)
     if cache:
         keep_on_disk(dispatcher)
     # numba would compile a callee again for each constant that it is called with.

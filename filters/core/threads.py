@@ -64,7 +64,10 @@ def _take_portions(board: Ints, thread: int) -> bool:
     shared, worked = board[-1], False
     for turn in range(len(board) - 1):
         part = board[(thread + turn) % (len(board) - 1)]
-        while _get(part, _LEFT, 0) > 0 and (left := _add(part, _LEFT, -1)) > 0:
+        while _get(part, _LEFT, 0) > 0:
+            left = _add(part, _LEFT, -1)
+            if left <= 0:  # another thread was quicker
+                break
             first = part[_FIRST] + (part[_PORTIONS] - left) * shared[_SIZE]
             last = min(first + shared[_SIZE], part[_LAST])
             _add(shared, _FAILED, _enter(board[thread, _ADDRESS], first, last))
