@@ -1,5 +1,6 @@
 """The batched TorchRL environment, in which the drones are one group named ``agents``."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 
 from mrope_env.config import Config, config_from_keywords
 from mrope_env.envs.form import BatchForm
-from mrope_env.envs.seeds import seeds_for
+from mrope_env.envs.seeds import apart, calling, is_apart, seeds_for
 from mrope_env.files.text import PathLike
 from mrope_env.filters.actions import as_actions
 from mrope_env.filters.core.errors import InputError, MissingExtraError
@@ -21,6 +22,7 @@ from mrope_env.simulation.simulation import choose_filter
 try:
     import torch
     from tensordict import TensorDict
+    from torchrl.collectors import Collector
     from torchrl.data import Bounded, Categorical, Composite, Unbounded
     from torchrl.envs import EnvBase
 except ImportError as error:
@@ -29,16 +31,17 @@ except ImportError as error:
 __all__ = ["TorchRLEnv"]
 
 GROUP = "agents"
+_CPU = torch.device("cpu")
 _FLAGS = ("done", "terminated", "truncated")
 
 
-def _packed(entries: dict[str, Any], shape: tuple[int, ...]) -> TensorDict:
+def _packed(entries: dict[str, Any], shape: tuple[int, ...], device: Any = _CPU) -> TensorDict:
     """Wrap arrays without a copy, and without checks that would cost as much as a step."""
     tensors = {
         key: torch.from_numpy(value) if isinstance(value, np.ndarray) else value
         for key, value in entries.items()
     }
-    return TensorDict._new_unsafe(tensors, batch_size=torch.Size(shape), device=torch.device("cpu"))
+    return TensorDict._new_unsafe(tensors, batch_size=torch.Size(shape), device=device)
 
 
 class TorchRLEnv(BatchForm, EnvBase):
@@ -58,6 +61,8 @@ class TorchRLEnv(BatchForm, EnvBase):
         device: Where the tensors go. The worlds always run on the processor.
         **overrides: Fields of ``Config`` to change.
     """
+
+    _unflown_seed: int | None = None
 
     def __init__(
         self,
@@ -112,8 +117,9 @@ class TorchRLEnv(BatchForm, EnvBase):
             infos[key][...] = column.reshape(shape[0], -1, shape[2])
         return infos
 
-    def _result(self, frame: Frame, **per_drone: NDArray) -> TensorDict:
+    def _result(self, frame: Frame, paid: bool = False) -> TensorDict:
         shape = self.simulation.shape
+        per_drone = {"reward": frame.rewards[..., None].astype(np.float32)} if paid else {}
         drones = {"observation": frame.observations, "info": _packed(self._infos(frame), shape)}
         flags = frame.ended, frame.terminated, frame.truncated
         entries: dict[str, Any] = {
@@ -127,6 +133,19 @@ class TorchRLEnv(BatchForm, EnvBase):
 
     def _set_seed(self, seed: int | None) -> None:
         self._seeds = {} if seed is None else dict(enumerate(seeds_for(self, seed)))
+        self._unflown_seed = self._seeds.get(0)
+
+    def _notice_resuming(self, seed: int) -> None:
+        """Move on to new missions if a collector that has frames takes our first step."""
+        if (frames := getattr(calling(Collector), "_frames", 0)) and not is_apart(seed):
+            warnings.warn(
+                f"This collector resumes a run, but its checkpoint holds no missions. If that run "
+                f"had seed {seed} too, each world repeats its first mission, and then flies new "
+                "ones. To go on exactly, save env.get_state() too, and pass it to env.set_state.",
+                stacklevel=2,
+            )
+            self._set_seed(apart(seed, f"after {frames}"))
+        self._unflown_seed = None
 
     def _reset(self, tensordict: TensorDict | None = None, **_: Any) -> TensorDict:
         mask = None if tensordict is None else tensordict.get("_reset", None)
@@ -134,6 +153,15 @@ class TorchRLEnv(BatchForm, EnvBase):
         return self._result(self._open.reset({w: self._seeds.pop(w, None) for w in worlds}))
 
     def _step(self, tensordict: TensorDict) -> TensorDict:
+        return self._result(self._fly(tensordict), paid=True)
+
+    def _skip_tensordic(self, tensordict: TensorDict) -> TensorDict:
+        """TorchRL 0.11 calls this, misspelt, for a step in which every world waits."""
+        return self._skip_tensordict(tensordict)
+
+    def _fly(self, tensordict: TensorDict) -> Frame:
+        if self._unflown_seed is not None:
+            self._notice_resuming(self._unflown_seed)
         actions = tensordict.get((GROUP, "action")).detach().cpu().numpy()
         actions = as_actions(actions, (*self.simulation.shape, self.config.dimensions))
         mask = tensordict.get("_step", None)
@@ -143,11 +171,26 @@ class TorchRLEnv(BatchForm, EnvBase):
             waiting = (~mask).nonzero()[:, 0].tolist()
             frame = self._open.step_some(actions, waiting)
             frame.rewards[waiting] = frame.infos["cost"][waiting] = 0.0
-        return self._result(frame, reward=frame.rewards[..., None].astype(np.float32))
+        return frame
+
+    def step_and_maybe_reset(self, tensordict: TensorDict) -> tuple[TensorDict, TensorDict]:
+        """Do as TorchRL does, without its general bookkeeping, which takes as long as a step."""
+        entries = dict(tensordict.items())
+        if tensordict.device != self.device or "_step" in entries or "next" in entries:
+            return super().step_and_maybe_reset(tensordict)
+        frame, shape = self._fly(tensordict), self.simulation.shape
+        tensordict.set("next", now := self._result(frame, paid=True))
+        if ended := frame.ended.nonzero()[0].tolist():
+            now = self._result(self._open.reset({w: self._seeds.pop(w, None) for w in ended}))
+        drones = dict(entries[GROUP].items()) | dict(now.get(GROUP).items())
+        drones["info"] = _packed(dict(drones["info"].items()), shape, self.device)
+        drones.pop("reward", None)
+        entries |= dict(now.items()) | {GROUP: _packed(drones, shape, self.device)}
+        return tensordict, _packed(entries, shape[:1], self.device)
 
     def set_state(self, states: State | list[State]) -> TensorDict:
         """Go on from a state for each world, or one for all. Returns what a reset would."""
-        self._seeds = {}
+        self._set_seed(None)
         return self._result(self._open.set_state(states))
 
     def render(self, mode: str = "rgb_array", world: int = 0) -> NDArray[np.uint8]:

@@ -28,6 +28,9 @@ class Filterable(Protocol):
     def attach_filter(self, safety: BatchFilter) -> None:
         """Learn which filter is in front, so as to reset, save and draw it."""
 
+    def step_filtered(self, actions: dict[str, Any]) -> tuple[Any, ...] | None:
+        """Take a whole step through that filter, or return None if it has to be taken in parts."""
+
     def filter(self, actions: dict[str, Any], stages: Callable[..., Stages]) -> Floats:
         """Return the safe actions (1, N, D), by the stages of that filter."""
 
@@ -175,9 +178,11 @@ class SafetyFilterWrapper(BaseParallelWrapper):
         return *outcome, self._adapted.report(infos)
 
     def _fly_own(self, actions: dict[str, Any]) -> tuple[Any, ...]:
-        agents = self.env.agents
         self._base.attach_filter(self._filter)
-        safe = self._base.filter(actions, self._stages)
+        direct = self.env is self._base and type(self)._stages is SafetyFilterWrapper._stages
+        if direct and (result := self._base.step_filtered(actions)):
+            return result
+        agents, safe = self.env.agents, self._base.filter(actions, self._stages)
         steps, _ = self._base.last_command()
         *outcome, infos = self.env.step(dict(zip(agents, safe[0].copy(), strict=True)))
         steps_after, commanded = self._base.last_command()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mrope_env.filters.core.cells import Cells, count_around
-from mrope_env.filters.core.jit import Floats, Ints, inner, kernel, scratch
+from mrope_env.filters.core.jit import Floats, Ints, inlined, inner, kernel, scratch
 from mrope_env.filters.core.polygons import (
     BOTTOM,
     NUMBER,
@@ -140,7 +140,7 @@ def sort_into_cells(grid: ObstacleGrid, world: int, trees: Floats) -> None:
             tag[column - 3] = trees[m, column]
 
 
-@kernel
+@inlined
 def trees_near(grid: ObstacleGrid, world: int, point: Vec, reach: float, found: Floats) -> int:
     """Copy the trees whose bark is within ``reach`` (m) to ``found`` (M, 3 or 4); count them."""
     trees, span = grid.trees[world], reach + grid.widest[world]
@@ -171,7 +171,7 @@ def add_polygons(
     return count
 
 
-@kernel
+@inlined
 def discs_near(grid: ObstacleGrid, world: int, point: Vec, reach: float) -> int:
     """Write the trees within ``reach`` (m), and a disc for each such polygon, to ``grid.near``."""
     count = trees_near(grid, world, point, reach, grid.near)

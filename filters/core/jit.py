@@ -68,6 +68,11 @@ def kernel(function: Function) -> Function:
     return compiled(function, cache=True, _nrt=False)
 
 
+def inlined(function: Function) -> Function:
+    """Compile a ``kernel`` that inner loops call too, where passing its tuples would be slow."""
+    return compiled(function, cache=True, _nrt=False, forceinline=True)
+
+
 def inner(function: Function) -> Function:
     """Compile a function that only other kernels call."""
     return compiled(function, no_cpython_wrapper=True, _nrt=False, forceinline=True)

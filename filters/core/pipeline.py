@@ -12,6 +12,7 @@ should yield the same objects at each step: linking is repeated whenever an argu
 import ctypes
 import functools
 import itertools
+import operator
 import struct
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Concatenate, NamedTuple, ParamSpec
@@ -116,13 +117,13 @@ def _words(value: Any, copies: dict[int, Any] | None) -> Iterator[int]:
 class _Linked(NamedTuple):
     """Compiled stages that run in one call."""
 
-    key: tuple[int, ...]  # the identities of the kernels and their arguments
+    parts: list[Any]  # the kernels and their arguments, in a row
     addresses: Ints  # (threads,) of each thread's words
     call: Callable[[int, int], int]  # runs them on a range, in the caller's thread
     kept: Any  # all that the words point to
 
 
-def _link(key: tuple[int, ...], stages: list[Any], threads: int) -> _Linked:
+def _link(parts: list[Any], stages: list[Any], threads: int) -> _Linked:
     copies: list[dict[int, Any] | None] = [None, *({} for _ in range(threads - 1))]
     rows: list[list[int]] = [[] for _ in copies]
     for kernel, *arguments in stages:
@@ -135,7 +136,7 @@ def _link(key: tuple[int, ...], stages: list[Any], threads: int) -> _Linked:
     words = np.array([[*row, 0] for row in rows], dtype=np.int64)
     addresses = np.array([row.ctypes.data for row in words], dtype=np.int64)
     call = functools.partial(_Entry(rows[0][0]), words.ctypes.data)
-    return _Linked(key, addresses, call, (stages, copies, words))
+    return _Linked(parts, addresses, call, (copies, words))
 
 
 class Pipeline:
@@ -177,9 +178,10 @@ class Pipeline:
             found()
 
     def _call(self, place: int, stages: list[Any], worlds: Range | None, meanwhile: Any) -> None:
-        key, linked = tuple(map(id, itertools.chain(*stages))), self._linked.get(place)
-        if linked is None or linked.key != key:
-            self._linked[place] = linked = _link(key, stages, self._arguments[1])
+        parts, linked = list(itertools.chain(*stages)), self._linked.get(place)
+        old = linked.parts if linked else []
+        if not linked or len(parts) != len(old) or any(map(operator.is_not, parts, old)):
+            self._linked[place] = linked = _link(parts, stages, self._arguments[1])
         if worlds is None and self._threads is not None:
             failed = self._threads.run(linked.addresses, meanwhile)
         else:

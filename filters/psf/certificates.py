@@ -27,7 +27,7 @@ def stationarity(weights: Weights, dt: float, work: Workspace) -> Lanes:
     L is at least as curved as the input cost, so this bounds how far it is above its minimum.
     Added to the duality gap, it bounds rho_1 |u_0 - u_0*|^2.
     """
-    rows, count, excess = work.rows, work.pack.offsets.shape[1], spread(0.0)
+    rows, count, excess = work.rows, work.pack.offsets.shape[1], spread(0.0, work.plan)
     sp, sv = (excess, excess), vec(work.rest, 0, 0)
     for k in range(len(rows) - 1, -1, -1):
         for index in range(count * (1 + weights.hard)):
@@ -47,7 +47,7 @@ def infeasibility(weights: Weights, limits: Limits, work: Workspace) -> Lanes:
     A feasible plan has sum z g <= 0 over the hard rows on the state. That sum is convex, so it
     lies above its tangent at the present plan. This is the tangent's minimum over the input box.
     """
-    rows, count, size = work.rows, work.pack.offsets.shape[1], spread(0.0)
+    rows, count, size = work.rows, work.pack.offsets.shape[1], spread(0.0, work.plan)
     sp, sv = (size, size), vec(work.rest, 0, 0)
     least = dot(sv, vec(work.plan, len(rows) - 1, V))
     for k in range(len(rows) - 1, -1, -1):

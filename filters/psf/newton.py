@@ -23,13 +23,14 @@ from mrope_env.filters.psf.rows import (
     correct_force,
     correct_row,
     dual,
+    for_precision,
     predict_row,
     update_row,
 )
 from mrope_env.filters.psf.workspace import ON_INPUT, ON_POSITION, ON_VELOCITY, P, U, V, Workspace
 from mrope_env.filters.settings import Limits
 
-_REST_STIFFNESS = 1e9  # of the proximal term that stands for v_T = 0
+_REST_STIFFNESS = (1e6, 1e9)  # of the proximal term that stands for v_T = 0
 
 
 @inner
@@ -83,14 +84,15 @@ def _update_positions(
 @inner
 def factor(length: Lanes, weights: Weights, limits: Limits, work: Workspace) -> Progress:
     """Sweep backwards: take the last step by ``length``, factor, and solve for the predictor."""
-    rows, last, zero = work.rows, len(work.plan) - 1, spread(0.0)
+    rows, last, zero = work.rows, len(work.plan) - 1, spread(0.0, work.rows)
+    stiffness = for_precision(rows, _REST_STIFFNESS)
     aimed = add(vec(work.plan, last, V), vec(work.step, last, V))
-    set_vec(work.rest, 0, 0, along(vec(work.rest, 0, 0), length * _REST_STIFFNESS, aimed))
+    set_vec(work.rest, 0, 0, along(vec(work.rest, 0, 0), length * stiffness, aimed))
     final = along(vec(work.plan, last, V), length, vec(work.step, last, V))
     so_far = Progress(zero, max(abs(final[0]), abs(final[1])))
     pp = pv = (zero, zero, zero, zero)
-    vv = plus_diagonal(pp, (_REST_STIFFNESS, _REST_STIFFNESS))
-    sp, sv = (zero, zero), along(vec(work.rest, 0, 0), _REST_STIFFNESS, final)
+    vv = plus_diagonal(pp, (stiffness, stiffness))
+    sp, sv = (zero, zero), along(vec(work.rest, 0, 0), stiffness, final)
     for k in range(last, -1, -1):
         u, v = _moved(work, k, U, length), _moved(work, k, V, length)
         on_u, to_u, so_far = _update_box(
@@ -114,7 +116,8 @@ def _predict_box(rows: Floats, k: int, row: int, dx: Vec, reach: Reach) -> Reach
 @inner
 def predict(weights: Weights, dt: float, work: Workspace) -> Reach:
     """Sweep forwards: find how far the step for tau = 0 could go."""
-    pack, rows, count, zero = work.pack, work.rows, work.pack.offsets.shape[1], spread(0.0)
+    pack, rows, count = work.pack, work.rows, work.pack.offsets.shape[1]
+    zero = spread(0.0, rows)
     dp, dv, reach = (zero, zero), (zero, zero), Reach(zero, zero)
     for k in range(len(rows)):
         du = best_input(k, dp, dv, work.gains)
@@ -137,7 +140,7 @@ def _box_force(rows: Floats, k: int, row: int, target: Lanes) -> Vec:
 def aim(target: Lanes, weights: Weights, dt: float, work: Workspace) -> None:
     """Sweep backwards: add to the predictor what it takes to aim each row's s z at ``target``."""
     pack, rows, count = work.pack, work.rows, work.pack.offsets.shape[1]
-    sp = sv = (spread(0.0), spread(0.0))
+    sp = sv = (spread(0.0, rows), spread(0.0, rows))
     for k in range(len(rows) - 1, -1, -1):
         to_u, to_v = _box_force(rows, k, ON_INPUT, target), _box_force(rows, k, ON_VELOCITY, target)
         for index in range(count * (1 + weights.hard)):
@@ -157,7 +160,8 @@ def _correct_box(rows: Floats, k: int, row: int, dx: Vec, target: Lanes, steepes
 @inner
 def correct(target: Lanes, weights: Weights, dt: float, work: Workspace) -> Lanes:
     """Sweep forwards: write the step. Returns one over the longest that keeps s and z positive."""
-    pack, rows, count, steepest = work.pack, work.rows, work.pack.offsets.shape[1], spread(0.0)
+    pack, rows, count = work.pack, work.rows, work.pack.offsets.shape[1]
+    steepest = spread(0.0, rows)
     dp = dv = (steepest, steepest)
     for k in range(len(rows)):
         du = best_input(k, dp, dv, work.gains)

@@ -1,5 +1,10 @@
-"""Solving the predictive problem of every drone in every world."""
+"""Solving the predictive problem of every drone in every world.
 
+The solver is twice as fast in float32, which holds the first input within its tolerance as long as
+the forces stay small. A problem beyond that, or one that ends with a flag, is solved in float64.
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +14,7 @@ from mrope_env.filters.core.grid import nearest_points
 from mrope_env.filters.core.jit import Floats, Ints, inner, kernel, scratch
 from mrope_env.filters.core.lanes import WIDTH
 from mrope_env.filters.core.pipeline import Pipeline, Range, Stage, stage
-from mrope_env.filters.core.vectors import at, put, sub, within
+from mrope_env.filters.core.vectors import at, norm, put, sub, within
 from mrope_env.filters.ellipse.corridor import Corridor
 from mrope_env.filters.psf.problem import (
     Givens,
@@ -46,6 +51,7 @@ class Queue(NamedTuple):
 
     numbers: Ints  # (W N,) scratch
     neighbours: Ints  # (W, N, K) each one's nearest in range, and then -1
+    packed: Ints  # (WIDTH,) scratch: the drone in each lane
     efforts: Ints  # (W N,) the iterations that each last took
     distances: Floats  # (K,) scratch
     cells: Cells
@@ -55,7 +61,8 @@ def empty_queue(shape: tuple[int, ...], n_planes: int) -> Queue:
     """Allocate for (W, N) drones."""
     count, neighbours = shape[0] * shape[1], np.zeros((*shape, n_planes), dtype=np.int64)
     numbers, efforts = scratch(count, np.int64), np.zeros(count, dtype=np.int64)
-    return Queue(numbers, neighbours, efforts, scratch(n_planes), empty_cells(shape[1]))
+    packed, cells = scratch(WIDTH, np.int64), empty_cells(shape[1])
+    return Queue(numbers, neighbours, packed, efforts, scratch(n_planes), cells)
 
 
 @inner
@@ -114,7 +121,57 @@ def _answer(team: Team, number: int, answer: Floats, limit: float, efforts: Ints
     team.status[world, drone] |= int(answer[FLAGS])
     efforts[number] = int(answer[ITERATIONS])
     if answer[FLAGS] == 0.0:
-        put(team.inputs[world], drone, within((answer[0], answer[1]), limit))
+        put(
+            team.inputs[world], drone, within((np.float64(answer[0]), np.float64(answer[1])), limit)
+        )
+
+
+@inner
+def _distance_to_corridor(number: int, team: Team, corridor: Corridor) -> float:
+    """Return how far (m) a drone is from where the target is now or at the horizon, at most."""
+    world, drone = divmod(number, team.positions.shape[1])
+    p, path = (
+        at(team.positions[world], drone),
+        corridor.targets[world, drone % corridor.flags.shape[1]],
+    )
+    return max(norm(sub(at(path, 0), p)), norm(sub(at(path, len(path) - 1), p)))
+
+
+@inner
+def _solve_within(
+    reach: float,
+    total: int,
+    team: Team,
+    corridor: Corridor,
+    queue: Queue,
+    weights: Weights,
+    limits: Limits,
+    work: Workspace,
+) -> int:
+    """Answer the queued drones within ``reach`` (m) of the corridor, a pack at a time.
+
+    Returns:
+        How many are left in the queue. With a finite reach, an answer with a flag stays there too.
+    """
+    left = lanes = 0
+    for place in range(total):
+        number = queue.numbers[place]
+        if _distance_to_corridor(number, team, corridor) >= reach:
+            queue.numbers[left], left = number, left + 1
+        else:
+            _write_lane(work.pack.givens, lanes, number, team, corridor, queue)
+            queue.packed[lanes], lanes = number, lanes + 1
+        if lanes == WIDTH or (lanes and place == total - 1):
+            build_problems(work.pack, limits.drone_gap)
+            solve(weights, limits, work, lanes)
+            for lane in range(lanes):
+                number, answer = queue.packed[lane], work.answers[0, :, lane]
+                if answer[FLAGS] and reach < math.inf:
+                    queue.numbers[left], left = number, left + 1
+                else:
+                    _answer(team, number, answer, limits.max_acceleration, queue.efforts)
+            lanes = 0
+    return left
 
 
 @stage
@@ -125,18 +182,23 @@ def _plan(
     queue: Queue,
     weights: Weights,
     limits: Limits,
-    work: Workspace,
+    reach: float,
+    works: tuple[Workspace, Workspace],
 ) -> None:
-    """Solve the problems of the drones in a range of worlds, a pack at a time."""
+    """Solve the problems of a range of worlds: in float32 within ``reach`` (m), then in float64."""
     total = fill_queue(worlds, queue, team, corridor.flags, weights.hard, limits.sensing_range)
-    for first in range(0, total, WIDTH):
-        numbers = queue.numbers[first : min(first + WIDTH, total)]
-        for lane, number in enumerate(numbers):
-            _write_lane(work.pack.givens, lane, number, team, corridor, queue)
-        build_problems(work.pack, limits.drone_gap)
-        solve(weights, limits, work, len(numbers))
-        for lane, number in enumerate(numbers):
-            _answer(team, number, work.answers[0, :, lane], limits.max_acceleration, queue.efforts)
+    total = _solve_within(reach, total, team, corridor, queue, weights, limits, works[0])
+    _solve_within(math.inf, total, team, corridor, queue, weights, limits, works[1])
+
+
+def float32_reach(weights: Weights, dt: float) -> float:
+    """Return how far (m) from the target float32 is exact enough, as measured against float64.
+
+    Rounding in the slack's force, which grows with that distance, must not drown the effort's.
+    """
+    if weights.hard or dt < 0.02 or weights.rho_effort < 0.04 * dt * dt:
+        return 0.0
+    return min(5e5 * weights.rho_effort / weights.rho_slack, 10.0)
 
 
 class FastPlanner:
@@ -146,13 +208,15 @@ class FastPlanner:
         self, settings: FilterSettings, limits: Limits, shape: tuple[int, int], hard: bool
     ) -> None:
         self.limits = limits
-        self.weights = make_weights(settings, settings.planned_neighbours, hard)
-        self._work = empty_workspace(self.weights)
+        self.weights = weights = make_weights(settings, settings.planned_neighbours, hard)
+        self._reach = float32_reach(weights, limits.dt)
+        self._works = empty_workspace(weights, np.float32), empty_workspace(weights)
         self._queue = empty_queue(shape, settings.planned_neighbours)
 
     def stage(self, team: Team, corridor: Corridor) -> Stage:
         """Return ``plan`` as a compiled stage."""
-        return _plan(team, corridor, self._queue, self.weights, self.limits, self._work)
+        constants = self.weights, self.limits, self._reach
+        return _plan(team, corridor, self._queue, *constants, self._works)
 
     def plan(self, team: Team, corridor: Corridor) -> None:
         """Replace the team's wishes by the first inputs of their plans, and add to its flags."""

@@ -81,12 +81,12 @@ class Pack(NamedTuple):
     offsets: Floats  # (T, P) (m)
 
 
-def empty_pack(weights: Weights) -> Pack:
+def empty_pack(weights: Weights, kind: type = np.float64) -> Pack:
     """Allocate for the weights' horizon and number of neighbours."""
     horizon, n_rows = weights.max_slack.shape
-    ahead = (lane_array(horizon + 1, columns) for columns in (3, 2, 2))
-    givens = Givens._make([lane_array(2, 2), *ahead, lane_array(n_rows - 1, 4)])
-    return Pack(givens, *(lane_array(horizon, columns) for columns in (3, 1, 2 * n_rows, n_rows)))
+    ahead = (lane_array(horizon + 1, columns, kind) for columns in (3, 2, 2))
+    givens = Givens._make([lane_array(2, 2, kind), *ahead, lane_array(n_rows - 1, 4, kind)])
+    return Pack(givens, *(lane_array(horizon, n, kind) for n in (3, 1, 2 * n_rows, n_rows)))
 
 
 @inner
@@ -155,7 +155,7 @@ def build_problems(pack: Pack, gap: float) -> None:
         for j in range(len(givens.others)):
             away = apply(shape, apply(to_disc, vec(givens.others, j, 2)))
             length = norm(away)
-            normal = scale(-1.0 / max(length, 1e-300), away)
+            normal = scale(-1.0 / max(length, 1e-30), away)
             midpoint = along(vec(givens.travel, k + 1, 0), 0.5, vec(givens.others, j, 0))
             set_vec(pack.normals, k, 2 * j + 2, normal)
             offset = where_positive(length, 0.5 * gap - dot(normal, midpoint), -1.0)

@@ -23,7 +23,7 @@ _SCALE = _SLACK_SHARE = 2  # w, and then ds / s
 _DRIFT = _DUAL_SHARE = 3  # w (g - c z), and then dz / z
 _SECOND = 4  # the predictor's -ds dz
 COLUMNS = 5
-_LEAST_COMPLIANCE = 1e-13  # keeps the recursion's numbers in range as s goes to zero
+_LEAST_COMPLIANCE = (1e-7, 1e-13)  # keeps the recursion's numbers in range as s goes to zero
 
 
 class Progress(NamedTuple):
@@ -38,6 +38,12 @@ class Reach(NamedTuple):
 
     steepest: Lanes  # max(-ds / s, -dz / z): one over the longest step
     cross: Lanes  # sum ds dz
+
+
+@inner
+def for_precision(rows: Floats, values: tuple[float, float]) -> float:
+    """Return the first of two values if the rows are float32, and the second if float64."""
+    return values[0] if rows.itemsize == 4 else values[1]
 
 
 @inner
@@ -74,7 +80,7 @@ def update_row(
     first = COLUMNS * row
     s = load(rows, k, first + _SLACK) * fma(length, load(rows, k, first + _SLACK_SHARE), 1.0)
     z = load(rows, k, first + _DUAL) * fma(length, load(rows, k, first + _DUAL_SHARE), 1.0)
-    w, excess = 1.0 / fma(c + _LEAST_COMPLIANCE, z, s), fma(-c, z, g)
+    w, excess = 1.0 / fma(c + for_precision(rows, _LEAST_COMPLIANCE), z, s), fma(-c, z, g)
     store(rows, k, first + _SLACK, s)
     store(rows, k, first + _DUAL, z)
     store(rows, k, first + _SCALE, w)

@@ -16,13 +16,13 @@ from mrope_env.filters.psf.constraints import linearise_ellipse, value_of
 from mrope_env.filters.psf.newton import aim, correct, factor, predict
 from mrope_env.filters.psf.problem import Weights, set_vec, vec
 from mrope_env.filters.psf.riccati import advance, best_input
-from mrope_env.filters.psf.rows import COLUMNS, Progress, start_row
+from mrope_env.filters.psf.rows import COLUMNS, Progress, for_precision, start_row
 from mrope_env.filters.psf.workspace import FLAGS, ITERATIONS, ON_POSITION, P, U, V, Workspace
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import FilterStatus
 
 INPUT_TOLERANCE = 7e-4  # (m/s^2) bound on the first input's error
-_FEASIBLE = 1e-7  # largest residual of a constraint, in its own unit
+_FEASIBLE = (1e-5, 1e-7)  # largest residual of a constraint, in float32 and in float64
 _MAX_ITERATIONS = 80
 _PATIENCE = 3.5  # iterations
 _SHORT_STEP = 0.3  # after a shorter step, look for a proof of infeasibility
@@ -52,8 +52,9 @@ def _roll_out_guess(weights: Weights, limits: Limits, work: Workspace) -> Lanes:
     """
     pack, givens, dt, horizon = work.pack, work.pack.givens, limits.dt, len(work.plan)
     most, gain = _EFFORT * limits.max_acceleration, min(_GAIN, 0.5 / dt)
-    p, v = (spread(0.0), spread(0.0)), vec(givens.start, 0, 0)
-    barrier = spread(_BARRIERS[1] if weights.hard else _BARRIERS[0])
+    zero = spread(0.0, work.plan)
+    p, v = (zero, zero), vec(givens.start, 0, 0)
+    barrier = zero + (_BARRIERS[1] if weights.hard else _BARRIERS[0])
     for k in range(horizon):
         top_speed = min(0.9 * limits.max_speed, 0.5 * most * dt * (horizon - 1 - k))
         inward = sub(vec(givens.centres, min(k + 1 + _AHEAD, horizon), 0), p)
@@ -119,7 +120,7 @@ def _end(answers: Floats, ending: Lanes, u: Vec, flags: float, iterations: int) 
     A running lane is flagged as not converged, which is the largest of the flags.
     """
     ending = where_positive(load(answers, 0, FLAGS) - _INFEASIBLE, ending, 0.0)
-    for column, new in enumerate((u[0], u[1], spread(flags), spread(iterations))):
+    for column, new in enumerate((u[0], u[1], spread(flags, answers), spread(iterations, answers))):
         store(answers, 0, column, where_positive(ending, new, load(answers, 0, column)))
     return load(answers, 0, FLAGS) - _INFEASIBLE
 
@@ -131,17 +132,20 @@ def solve(weights: Weights, limits: Limits, work: Workspace, count: int) -> None
         work.answers[0, FLAGS, lane] = _NOT_CONVERGED if lane < count else 0.0
         work.answers[0, ITERATIONS, lane] = _MAX_ITERATIONS
     _start(weights, limits, work)
-    tolerance, zero = weights.rho_input * INPUT_TOLERANCE**2, spread(0.0)
-    within_limits = limits.max_speed + 1e-6 - largest(vec(work.pack.givens.start, 0, 0))
-    has_plan = zero if weights.hard else within_limits
-    length, streak, aimed = zero, zero, (spread(1e9), zero)
+    tolerance, zero = weights.rho_input * INPUT_TOLERANCE**2, spread(0.0, work.plan)
+    within_limits = 1.000001 * limits.max_speed + 1e-6 - largest(vec(work.pack.givens.start, 0, 0))
+    has_plan, feasible = (
+        zero if weights.hard else within_limits,
+        for_precision(work.rows, _FEASIBLE),
+    )
+    length, streak, aimed = zero, zero, (zero + 1e9, zero)
     for iteration in range(_MAX_ITERATIONS):
         progress: Progress = factor(length, weights, limits, work)
         u, step = vec(work.plan, 0, U), best_input(0, (zero, zero), (zero, zero), work.gains)
         before, aimed = aimed, within(add(u, step), limits.max_acceleration)
         settled = min(has_plan, _settled(step, sub(aimed, before), progress.gap, weights))
         running = _end(work.answers, settled, aimed, 0.0, iteration)
-        close = min(running, min(tolerance - progress.gap, _FEASIBLE - progress.residual))
+        close = min(running, min(tolerance - progress.gap, feasible - progress.residual))
         streak = where_positive(close, streak + 1.0, 0.0)
         if any_positive(close):
             # With huge multipliers, rounding alone can keep the gradient above the tolerance.

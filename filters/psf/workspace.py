@@ -33,16 +33,16 @@ class Workspace(NamedTuple):
     answers: Floats  # (1, 4) the first input, the ``FilterStatus`` flags, and the iterations taken
 
 
-def empty_workspace(weights: Weights) -> Workspace:
-    """Allocate for the weights' horizon and number of neighbours."""
+def empty_workspace(weights: Weights, kind: type = float) -> Workspace:
+    """Allocate for the weights' horizon and number of neighbours, in float32 or float64."""
     horizon, n_positions = weights.max_slack.shape
     n_rows = ON_POSITION + n_positions * (2 if weights.hard else 1)
     return Workspace(
-        pack=empty_pack(weights),
-        plan=lane_array(horizon, 6),
-        step=lane_array(horizon, 6),
-        rows=lane_array(horizon, n_rows * COLUMNS),
-        gains=lane_array(horizon, GAIN_COLUMNS),
-        rest=lane_array(1, 2),
-        answers=lane_array(1, 4),
+        pack=empty_pack(weights, kind),
+        plan=lane_array(horizon, 6, kind),
+        step=lane_array(horizon, 6, kind),
+        rows=lane_array(horizon, n_rows * COLUMNS, kind),
+        gains=lane_array(horizon, GAIN_COLUMNS, kind),
+        rest=lane_array(1, 2, kind),
+        answers=lane_array(1, 4, kind),
     )

@@ -24,6 +24,7 @@ from mrope_env.world.mission import Mission
 
 Observations = dict[str, NDArray[np.float32]]
 Infos = dict[str, dict[str, Any]]
+Step = tuple[Observations, dict[str, float], dict[str, bool], dict[str, bool], Infos]
 
 
 class SwarmEnv(Form, ParallelEnv):
@@ -139,19 +140,28 @@ class SwarmEnv(Form, ParallelEnv):
     def _advance(self, actions: Floats) -> Frame:
         return self.simulation.step(actions)[0]
 
-    def step(
-        self, actions: dict[str, Any]
-    ) -> tuple[Observations, dict[str, float], dict[str, bool], dict[str, bool], Infos]:
+    def step(self, actions: dict[str, Any]) -> Step:
         """Fly one action of each drone for ``dt`` seconds."""
+        return self._told(self._advance(self._stacked(actions)))
+
+    def step_filtered(self, actions: dict[str, Any]) -> Step | None:
+        """Filter and fly the actions in one call, unless something has replaced those methods."""
+        if type(self) is not SwarmEnv or not vars(self).keys().isdisjoint(("step", "filter")):
+            return None
+        return self._told(self.simulation.step(self._stacked(actions), filtered=True)[0])
+
+    def _stacked(self, actions: dict[str, Any]) -> Floats:
+        return stack_actions(actions, self.agents, self.simulation.actions.shape[2])
+
+    def _told(self, frame: Frame) -> Step:
         agents = self.possible_agents
-        frame = self._advance(stack_actions(actions, self.agents, self.config.dimensions))
         terminated, truncated = bool(frame.terminated[0]), bool(frame.truncated[0])
         observations, infos = self._adopt(frame, terminated or truncated)
         if self.render_mode == "human":
             self.render()
         rewards = dict(zip(agents, frame.rewards[0].tolist(), strict=True))
         endings = dict.fromkeys(agents, terminated), dict.fromkeys(agents, truncated)
-        return observations, rewards, *endings, infos
+        return observations, rewards, endings[0], endings[1], infos
 
     def _adopt(self, frame: Frame, ended: bool) -> tuple[Observations, Infos]:
         """Note whether the episode goes on, and return the observations and the infos by agent."""
@@ -213,8 +223,7 @@ class SwarmEnv(Form, ParallelEnv):
 
     def filter(self, actions: dict[str, Any], stages: Callable[..., Stages]) -> Floats:
         """Return the safe actions (1, N, D), by the stages of the filter that is attached."""
-        stacked = stack_actions(actions, self.agents, self.config.dimensions)
-        return self.simulation.filter(stacked, stages, self.movers())
+        return self.simulation.filter(self._stacked(actions), stages, self.movers())
 
     def filter_infos(self, safety: BatchFilter) -> list[dict[str, Any]]:
         """Return what a filter adds to each agent's info."""

@@ -39,6 +39,11 @@ def apart(seed: int, purpose: str) -> int:
     return seed + ((1 + zlib.crc32(purpose.encode())) << 64)
 
 
+def is_apart(seed: int) -> bool:
+    """Say whether a seed is one of those."""
+    return seed >= 1 << 64
+
+
 def calling(kind: type) -> Any:
     """Return the object of some class whose method led to this call, if there is one.
 

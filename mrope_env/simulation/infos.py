@@ -1,5 +1,6 @@
 """What a step or a reset tells. Every form of the environment reshapes this."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -67,7 +68,7 @@ def for_drones(infos: Columns, n_drones: int) -> list[dict]:
         else (column.ravel() if column.ndim == 2 else column.repeat(n_drones)).tolist()
         for column in infos.values()
     ]
-    return [dict(zip(infos, row, strict=True)) for row in zip(*lists, strict=True)]
+    return list(map(dict, map(zip, itertools.repeat(infos), zip(*lists, strict=True))))
 
 
 def for_team(frame: Frame) -> tuple[Floats, Columns]:

@@ -168,9 +168,9 @@ class Simulation(Worlds):
             self._drawn.pop(world, None)
         return self._generators[world]
 
-    def frame(self) -> Frame:
-        """Return the results of the last step or reset."""
-        return frame_of(self, self.safety if self._filters else None)
+    def frame(self, filtered: bool = False) -> Frame:
+        """Return the results of the last step or reset. If ``filtered``, with a wrapper's too."""
+        return frame_of(self, self.safety if self._filters or filtered else None)
 
     def _begin(self, world: int, mission: Mission) -> None:
         """Start a mission in one world, and its filter."""
@@ -216,10 +216,10 @@ class Simulation(Worlds):
         yield from stages(self.readings, self._wishes, self._clipped, movers)
         yield write_actions(safety.inputs, velocities, self.form, self.actions)  # type: ignore[union-attr]
 
-    def _stages(self) -> Stages:
+    def _stages(self, filtered: bool) -> Stages:
         """The whole step."""
         velocities, limits = self.bodies.reference_velocities, self.rules.limits
-        if self._filters and self.safety is not None:
+        if (self._filters or filtered) and self.safety is not None:
             movers = self.movers if self.movers.size else None
             yield from self._filter_stages(self.safety.stages, movers)
         yield read_actions(self.actions, velocities, self.form, self._wishes, self._clipped)
@@ -243,8 +243,8 @@ class Simulation(Worlds):
         for world in due:
             self._drawn[world] = self.factory.draw(self._generators[world])
 
-    def step(self, actions: Floats) -> tuple[Frame, Frame]:
-        """Fly ``actions`` (W, N, D).
+    def step(self, actions: Floats, filtered: bool = False) -> tuple[Frame, Frame]:
+        """Fly ``actions`` (W, N, D). With ``filtered``, they go through a wrapper's filter too.
 
         Returns:
             The step's frame, and the frame that the next step starts from. They differ only after
@@ -254,9 +254,9 @@ class Simulation(Worlds):
         self.actions[:], self.running, out, due = actions, False, self.outcome, []
         if self._autoreset == "NEXT_STEP":
             due = (out.terminated | out.truncated).nonzero()[0].tolist()
-        self._stepping.run(self._stages(), None, partial(self._draw_ahead, due))
+        self._stepping.run(self._stages(filtered), None, partial(self._draw_ahead, due))
         self._restart(dict.fromkeys(due))
-        frame = self.frame()
+        frame = self.frame(filtered)
         if self._autoreset == "SAME_STEP" and frame.ended.any():
             return frame, self.reset(dict.fromkeys(frame.ended.nonzero()[0].tolist()))
         return frame, frame

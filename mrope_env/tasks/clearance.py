@@ -33,23 +33,25 @@ def _swept(trace: Floats, other: Floats, moving: int) -> float:
 
 @inner
 def drone_distances(
-    traces: Floats, reach: float, cells: Cells, ends: Floats, travel: Floats, least: Floats
+    traces: Floats, ranges: Vec, cells: Cells, ends: Floats, travel: Floats, least: Floats
 ) -> None:
     """Write each drone's least distance to any other (N,), from ``traces`` (N, S + 1, 2).
 
-    In a large team, one of over ``reach`` (m) may be given as infinite. ``ends`` (N, 2) is scratch.
+    One may be given as infinite if it is over the first of ``ranges`` (m) in a large team, or over
+    the second in any. ``ends`` (N, 2) is scratch.
     """
     end, farthest = traces.shape[1] - 1, 0.0
     for i in range(len(traces)):
         least[i], travel[i] = math.inf, travel_of(traces[i])
         farthest = max(farthest, travel[i])
         put(ends, i, at(traces[i], end))
-    file_points(cells, ends, reach + 2.0 * farthest, (0.0, 0.0))
+    file_points(cells, ends, ranges[0] + 2.0 * farthest, (0.0, 0.0))
     for i in range(len(traces)):
         for slot in range(count_around(cells, at(ends, i))):
             j = cells.found[slot]
             apart = sub(at(ends, i), at(ends, j))
-            if j < i and dot(apart, apart) < (max(least[i], least[j]) + travel[i] + travel[j]) ** 2:
+            matters = min(max(least[i], least[j]), ranges[1]) + travel[i] + travel[j]
+            if j < i and dot(apart, apart) < matters * matters:
                 distance = _swept(traces[i], traces[j], 1)
                 least[i], least[j] = min(least[i], distance), min(least[j], distance)
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from mrope_env.config import Config
 from mrope_env.files.callables import import_callable
 from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.pipeline import Stage
 from mrope_env.filters.core.validation import as_floats
 from mrope_env.tasks import task_of
 from mrope_env.tasks.term import Term
@@ -83,7 +84,6 @@ class Terms:
         out: (W, N, size) receives the task's observations.
 
     Attributes:
-        compiled: The built-in terms with their entries or weights: after a reset, and after a step.
         observations: The user's terms, with their entries.
         rewards: The user's terms, with their weights.
     """
@@ -95,12 +95,19 @@ class Terms:
         paid = [(as_term(t, True), float(w)) for t, w in task.rewards(config).items() if w]
         if not np.isfinite([weight for _, weight in paid]).all():
             raise InputError("A weight of the task's reward is not finite. Give a number.")
-        self.compiled: list[Any] = [_only(Term, seen), _only(Term, seen + paid)]
+        self._compiled, self._grid = (_only(Term, seen), _only(Term, seen + paid)), None
         self.observations, self.rewards = _only(Function, seen), _only(Function, paid)
         self.reward_fn = given(config, "reward_fn")
         self.observation_fn = given(config, "observation_fn") if sizes[-1] else None
         own = self.observations, self.rewards, self.reward_fn, self.observation_fn, task.success
         self.calls_python = any(own)
+
+    def stages(self, worlds: Any) -> list[list[Stage]]:
+        """Return the built-in terms' stages: those after a reset, and those after a step."""
+        if worlds.grid is not self._grid:  # of all that they read, only this is ever replaced
+            self._stages = [[t.stage(own, worlds) for t, own in each] for each in self._compiled]
+            self._grid = worlds.grid
+        return self._stages
 
 
 def _only(kind: type, pairs: list[Any]) -> list[Any]:

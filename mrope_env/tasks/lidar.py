@@ -58,7 +58,7 @@ def _group(rays: Rays, group: int) -> Vec:
 def _meet_walls(rays: Rays, eye: Vec) -> None:
     """Start each ray at the range, or at the wall that it meets first."""
     for group in range(len(rays.distances)):
-        ray, least = _group(rays, group), spread(rays.reach)
+        ray, least = _group(rays, group), spread(rays.reach, rays.distances)
         for axis in range(2 if rays.walls[0] > -math.inf else 0):
             back, ahead = eye[axis] - rays.walls[2 * axis], rays.walls[2 * axis + 1] - eye[axis]
             least = min(where_positive(ray[axis], ahead, back) / abs(ray[axis]), least)
@@ -74,7 +74,7 @@ def _meet_disc(rays: Rays, centre: Vec, radius: float) -> None:
     ):
         ahead, old = dot(_group(rays, group), centre), load(rays.distances, group, 0)
         chord = ahead * ahead - beyond
-        hits = min(chord, ahead) if beyond > 0.0 else spread(1.0)
+        hits = min(chord, ahead) if beyond > 0.0 else spread(1.0, rays.distances)
         new = min(ahead - math.sqrt(max(chord, 0.0)), old)
         store(rays.distances, group, 0, where_positive(hits, new, old))
 

@@ -24,8 +24,8 @@ class Outcome(NamedTuple):
     observations: NDArray[np.float32]  # (W, N, size)
     rewards: Floats  # (W, N)
     costs: Floats  # (W, N) 1 for a drone that touched something, else 0
-    drone_distances: Floats  # (W, N) least distance to another drone's centre (m)
-    tree_clearances: Floats  # (W, N) least room from rim to obstacle (m); infinite out of range
+    drone_distances: Floats  # (W, N) least distance to another drone's centre (m); see ``survey``
+    tree_clearances: Floats  # (W, N) least room from rim to obstacle (m)
     walker_clearances: Floats  # (W, N) the same to a walker
     target_distances: Floats  # (W, N) to the target, or to the drone's goal (m)
     tracking_errors: Floats  # (W,) from the centroid to the target, or the mean to the goals (m)
@@ -95,10 +95,9 @@ def goal_of(paths: Floats, world: int, drone: int) -> Vec:
 
 @inner
 def _obstacle_distance(
-    trace: Floats, travel: float, grid: ObstacleGrid, world: int, rules: Rules
+    trace: Floats, travel: float, reach: float, grid: ObstacleGrid, world: int
 ) -> float:
-    """Return how near (m) a trace (S + 1, 2) came to a tree or a polygon in range."""
-    reach = max(rules.limits.sensing_range, rules.view_range, 2.0 * travel)
+    """Return how near (m) a trace (S + 1, 2) came to obstacles within ``reach`` of its end."""
     trees = grid.near[: discs_near(grid, world, at(trace, len(trace) - 1), reach)]
     to_polygons = clearance.polygon_distance(trace, grid.polygons, world, reach)
     return min(clearance.bark_distance(trace, travel, trees), to_polygons)
@@ -119,6 +118,9 @@ def survey(
 ) -> None:
     """Write the clearances, the costs, the distances and the endings, and clear the rewards.
 
+    Only the report of a single flight shows clearances. So in a batch, one that is too large for a
+    collision may be given as infinite.
+
     Args:
         worlds: The range.
         bodies: The drones.
@@ -132,13 +134,15 @@ def survey(
         out: Receives the outcome.
     """
     limits, radius = rules.limits, rules.drone_radius
+    watched = max(limits.sensing_range, rules.view_range) if len(steps) == 1 else 0.0
     for world in range(worlds[0], worlds[1]):
         traces, apart, total = bodies.trace[world], out.drone_distances[world], (0.0, 0.0)
-        reach, collided = limits.drone_gap + 0.5, False
-        clearance.drone_distances(traces, reach, work.cells, work.points, work.travel, apart)
+        collided, ranges = False, (limits.drone_gap + 0.5, np.inf if watched else 2.001 * radius)
+        clearance.drone_distances(traces, ranges, work.cells, work.points, work.travel, apart)
         for drone in range(len(traces)):
             trace, to_walkers = traces[drone], np.inf
-            to_obstacles = _obstacle_distance(trace, work.travel[drone], grid, world, rules)
+            reach = max(watched, work.travel[drone] + radius + 1e-9)
+            to_obstacles = _obstacle_distance(trace, work.travel[drone], reach, grid, world)
             for k in range(walkers.shape[1]):
                 distance = clearance.walker_distance(trace, walkers[world, k], limits.dt)
                 to_walkers = min(to_walkers, distance)

@@ -83,11 +83,8 @@ class Worlds:
         self.steps, self.last_steps = (np.zeros(shape[0], dtype=np.int64) for _ in range(2))
         self.inputs, self.faulty = np.zeros_like(bodies.positions), np.zeros(shape, dtype=bool)
         self.form = config.action_form
-        self.grid, self.work, self.rays = (
-            empty_grid(shape[0], 0),
-            empty_work(shape[1]),
-            make_rays(config),
-        )
+        self.grid, self.work = empty_grid(shape[0], 0), empty_work(shape[1])
+        self.rays = make_rays(config)
         self.outcome = outcome = empty_outcome(shape, sum(sizes[:-1]))
         own = np.zeros((*shape, sizes[-1]), dtype=np.float32)
         self.observations = own if own.size else outcome.observations
@@ -98,17 +95,11 @@ class Worlds:
 
     def retune(self, config: Config) -> None:
         """Adopt a config's layout for later episodes, and its rules and step limit at once."""
-        factory, terms = (
-            MissionFactory(config),
-            Terms(config, self._sizes, self.outcome.observations),
-        )
+        terms = Terms(config, self._sizes, self.outcome.observations)
+        factory = MissionFactory(config)
         lengths = [m.duration(config.dt, config.max_cycles) for m in self.missions.values()]
-        self.config, self.factory, self.rules, self._terms = (
-            config,
-            factory,
-            rules_of(config),
-            terms,
-        )
+        self.config, self.factory, self._terms = config, factory, terms
+        self.rules = rules_of(config)
         self.last_steps[list(self.missions)] = lengths
 
     def start(self, world: int, mission: Mission) -> None:
@@ -157,8 +148,7 @@ class Worlds:
         truth = self.bodies, self.grid, self.movers, self.true_paths, self.steps, self.last_steps
         yield survey(*truth, self.rules, self.work, out)
         yield self.task._judge(self.rules, out)
-        for term, own in terms.compiled[moved]:
-            yield term.stage(own, self)
+        yield from terms.stages(self)[moved]
         if terms.calls_python:
             yield partial(self._call_functions, slice(*worlds), moved)
 
