@@ -6,26 +6,29 @@ FOLDERS := filters agents hardware
 # The oldest releases that pyproject.toml admits, which tests/test_floors.py runs on.
 FLOORS := $(shell sed -nE 's/^ *"(gymnasium|pettingzoo)>=(.*)",/\1==\2/p' pyproject.toml)
 
-.PHONY: demo quick test kernels lint typecheck bench
+.PHONY: demo quick test test-long kernels lint typecheck bench
 
 demo: $(VENV)/.demo
 	$(BIN)/mrope run --preset crowd --physics pybullet --animation
 
 QUICK := tests/filters/core tests/filters/guard tests/filters/steering tests/mrope_env/world \
 	tests/filters/test_changing_scene.py tests/filters/test_guarded_reference.py \
-	tests/mrope_env/test_env.py tests/mrope_env/files tests/hardware/test_firmware.py \
-	tests/test_released.py
+	tests/mrope_env/envs/test_env.py tests/mrope_env/files tests/hardware/test_firmware.py \
+	tests/mrope_env/simulation tests/test_released.py
 
 quick: lint kernels
-	$(BIN)/python -m pytest -n 2 --dist worksteal -q $(QUICK)
+	$(BIN)/python -m pytest -n 2 --dist worksteal -q -m "not long" $(QUICK)
 
 # Compile once, in two halves at a time. Otherwise each test process would compile the same kernels.
 kernels: $(VENV)/.dev
 	$(BIN)/python -m tests.kernels environments & $(BIN)/python -m tests.kernels arrays && wait $$!
 
 test: lint typecheck kernels
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not realtime"
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not realtime and not long"
 	$(BIN)/python -m pytest -n 3 --dist worksteal -m realtime
+
+test-long: kernels
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m long
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,10 +1,14 @@
 import json
+import multiprocessing
+import os
 import shlex
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import mrope_env
 from mrope_env.filters import SafetyFilterWrapper
@@ -59,8 +63,32 @@ def python(*arguments, cwd=None, timeout=300):
     return subprocess.run(command, capture_output=True, text=True, cwd=cwd, timeout=timeout)
 
 
+def _in_fork(*arguments):
+    from tests import warm
+
+    warm.run(*arguments)
+
+
+def forked(*arguments, cwd, timeout=300):
+    """Do as ``python`` does, but in a fork of a process that has ``tests/warm.py`` loaded."""
+    server, arguments = multiprocessing.get_context("forkserver"), list(map(str, arguments))
+    server.set_forkserver_preload(["tests.warm"])
+    with tempfile.NamedTemporaryFile("r") as out, tempfile.NamedTemporaryFile("r") as err:
+        order = arguments, cwd, dict(os.environ), (out.name, err.name)
+        process = server.Process(target=_in_fork, args=order)
+        process.start()
+        process.join(timeout)
+        process.kill()
+        return subprocess.CompletedProcess(arguments, process.exitcode, out.read(), err.read())
+
+
+def brief_and_long(name, brief, long):
+    """Run a test with a small sample, and with a large one under ``make test-long``."""
+    return pytest.mark.parametrize(name, [brief, pytest.param(long, marks=pytest.mark.long)])
+
+
 def mrope(*arguments, cwd):
-    return python("-m", "mrope_env", *arguments, cwd=cwd)
+    return forked("-m", "mrope_env", *arguments, cwd=cwd)
 
 
 def mrope_json(*arguments, cwd):

@@ -8,13 +8,14 @@ tests are what ``make test`` runs; the ``mrope`` command of ``make demo`` is the
 
 import os
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
-from tests.helpers import ROOT, python
+from tests.helpers import ROOT, forked, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)(?: (\S+))?\n(.*?)^```$", re.MULTILINE | re.DOTALL)
@@ -30,28 +31,33 @@ def case(page):
     )
 
 
+def results_of(language, code, folder):
+    """Yield the result of each command. Only a block that needs a shell gets one."""
+    if language == "python":
+        yield forked("-c", code, cwd=folder)
+    elif re.fullmatch(r"(mrope [^<>|&$\\\n]*\n)+", code):
+        for line in code.splitlines():
+            yield forked("-m", "mrope_env", *shlex.split(line, comments=True)[1:], cwd=folder)
+    else:
+        assert language == "sh"
+        path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+        options = {"capture_output": True, "text": True, "timeout": 400}
+        yield subprocess.run(
+            ["bash", "-ec", MAKE + code], cwd=folder, env=os.environ | path, **options
+        )
+
+
 @pytest.mark.parametrize("page", [case(page) for page in PAGES if "```" in page.read_text()])
 def test_code_blocks_run(page, tmp_path):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
-    variables = os.environ | {
-        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    }
     blocks = BLOCK.findall(page.read_text())
     assert 2 * len(blocks) == page.read_text().count("```")
     for language, mark, code in blocks:
         if mark.startswith("title="):
             (tmp_path / mark.removeprefix("title=")).write_text(code)
         elif mark != "hardware":
-            command = {"python": [sys.executable, "-c", code], "sh": ["bash", "-ec", MAKE + code]}
-            result = subprocess.run(
-                command[language],
-                cwd=tmp_path,
-                env=variables,
-                capture_output=True,
-                text=True,
-                timeout=400,
-            )
-            assert result.returncode == 0, f"{code}\n{result.stderr}"
+            for result in results_of(language, code, tmp_path):
+                assert result.returncode == 0, f"{code}\n{result.stderr}"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -28,6 +28,8 @@ ROOMS = {
     "psf": (*BASE, "ellipse"),
     "steering": (*BASE, "ellipse", "guard"),
 }
+# The folders of mrope_env/, from the bottom up. Each may import those before it, and filters/.
+FLOORS = ["files", "config", "world", "physics", "tasks", "rendering", "simulation", "envs"]
 
 
 def installed_paths():
@@ -76,6 +78,15 @@ def test_imports_follow_the_rooms_of_the_filter(room):
         assert used <= {room, *ROOMS[room]}, path
 
 
+@pytest.mark.parametrize("folder", FLOORS)
+def test_no_folder_imports_upwards(folder):
+    paths = list((ROOT / "mrope_env" / folder).rglob("*.py"))
+    assert len(paths) > 1
+    for path in paths:
+        used = {name.split(".")[1] for name in imports_of(path) if name.startswith("mrope_env")}
+        assert used <= {"filters", *FLOORS[: FLOORS.index(folder) + 1]}, path
+
+
 @pytest.fixture(scope="module")
 def clone(tmp_path_factory):
     folder = tmp_path_factory.mktemp("clone")
@@ -89,8 +100,11 @@ def clone(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_install_runs_beside_a_users_own_agents_package(source, clone, tmp_path):
+@pytest.mark.parametrize(
+    ("source", "afresh"),
+    [("wheel", False), ("git", False), pytest.param("wheel", True, marks=pytest.mark.long)],
+)
+def test_an_install_runs_beside_a_users_own_agents_package(source, afresh, clone, tmp_path):
     requirement, site, work = f"git+file://{clone}", tmp_path / "site", tmp_path / "work"
     if source == "wheel":
         built = python(
@@ -111,18 +125,21 @@ def test_an_install_runs_beside_a_users_own_agents_package(source, clone, tmp_pa
         "def hover(observations): return dict.fromkeys(observations, (0, 0))\n"
     )
     arguments = ["run", "--mode", "guard", "--policy", "agents:hover", "--max-cycles", "5"]
-    # A flight compiles afresh. The git install holds the same files, so it need only start.
-    arguments = [*arguments, "--no-picture"] if source == "wheel" else ["scenario"]
+    for path, name in () if afresh else installed_paths().items():  # lend it the kernels
+        shutil.copystat(path, site / name)
+        (site / name).with_name("__pycache__").mkdir(exist_ok=True)
+        for cached in path.parent.glob(f"__pycache__/{path.stem}.*.nb?"):
+            shutil.copy(cached, (site / name).with_name("__pycache__"))
     assert {path.relative_to(site).as_posix() for path in site.glob("mrope_env/**/*.py")} == set(
         installed_paths().values()
     )
     result = subprocess.run(
-        [sys.executable, site / "bin" / "mrope", *arguments, "--json"],
+        [sys.executable, site / "bin" / "mrope", *arguments, "--no-picture", "--json"],
         cwd=work,
         env=os.environ | {"PYTHONPATH": str(site)},
         capture_output=True,
         text=True,
     )
     assert result.returncode == 0, result.stderr
-    assert json.loads(result.stdout)["success" if source == "wheel" else "n_drones"]
-    assert result.stderr.count("Compiling") == (source == "wheel")
+    assert json.loads(result.stdout)["success"]
+    assert result.stderr.count("Compiling") == afresh

@@ -1,18 +1,19 @@
-"""Release 0.1's answers and pickles, which every later release must honour.
+"""The answers and pickles of releases 0.1 and 0.2, which every later release must honour.
 
-``fixtures/released`` was written by ``python -m tests.test_released`` on ca19fc4. Do not renew it.
+``fixtures/released`` was written on ca19fc4, and ``fixtures/717dcd9`` by ``release_0_2.py``. Do not
+renew them.
 """
 
+import gzip
 import importlib
 import pickle
 
-import gymnasium
 import numpy as np
 import pytest
 
-import mrope_env
 from mrope_env.agents import AggregativeTracker
 from mrope_env.filters import SafetyFilter
+from tests import release_0_2
 from tests.helpers import FIXTURES, episode, hold, make
 
 RELEASED = FIXTURES / "released"
@@ -96,13 +97,15 @@ def test_released_module_paths_import(module, name):
     assert hasattr(importlib.import_module(f"mrope_env.filters.{module}"), name)
 
 
-if __name__ == "__main__":
-    RELEASED.mkdir()
-    found = {name: answers(name) for name in FILTERS} | {name: mission(name) for name in MISSIONS}
-    np.savez_compressed(RELEASED / "answers.npz", **found)
-    envs = (
-        make("certified", n_drones=3),
-        gymnasium.make("mrope/Swarm-v0", n_drones=2, mode="guard"),
-        mrope_env.vector_env(2, "guard", n_drones=4),
-    )
-    (RELEASED / "envs.pickle").write_bytes(pickle.dumps(envs))
+@pytest.mark.parametrize("name", release_0_2.SCENARIOS)
+def test_a_seed_keeps_the_observations_and_rewards_of_release_0_2(name):
+    expected = np.load(release_0_2.FOLDER / "flights.npz")[name]
+    np.testing.assert_allclose(release_0_2.missions(name), expected, rtol=0, atol=2e-6)
+
+
+@pytest.mark.parametrize("form", release_0_2.FORMS)
+def test_a_pickle_of_release_0_2_goes_on_in_mid_episode(form):
+    flying = pickle.loads(gzip.decompress((release_0_2.FOLDER / f"{form}.pickle.gz").read_bytes()))
+    flown = [release_0_2.step(form, *flying) for _ in range(12)]
+    expected = np.load(release_0_2.FOLDER / "flights.npz")[form]
+    np.testing.assert_allclose(flown, expected, rtol=0, atol=1e-3 if form == "parallel" else 2e-6)

@@ -12,7 +12,7 @@ import mrope_env
 from mrope_env import MissingExtraError
 from mrope_env.experiments import runners
 from mrope_env.filters.core import jit
-from tests.helpers import invoke, python
+from tests.helpers import forked, invoke, python
 
 KERNEL = """
 import numpy as np
@@ -41,8 +41,8 @@ print(np.array_equal(env.step(actions)[0], expected))
     ("batch", "child"),
     [("4", "True"), ("256, 'guard'", "True"), ("2, physics='pybullet'", "after the fork")],
 )
-def test_a_used_batch_in_a_forked_child(batch, child):
-    result = python("-c", FORK.format(batch))
+def test_a_used_batch_in_a_forked_child(batch, child, tmp_path):
+    result = forked("-c", FORK.format(batch), cwd=tmp_path)
     in_child, in_parent = result.stdout.splitlines()
     assert child in in_child and in_parent == "True", result.stderr
 
@@ -55,6 +55,15 @@ def test_a_damaged_cache_is_compiled_again_and_mended(tmp_path, monkeypatch):
         result = python("-c", KERNEL)
         assert result.stdout == "[[0.5 0.5]]\n" and "damaged" in result.stderr
     assert python("-c", KERNEL).stderr == ""
+
+
+def test_of_the_processes_that_compile_only_the_first_says_so(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    logged, said = "import logging; logging.basicConfig(level='INFO')", []
+    for _ in range(2):
+        said.append(python("-c", logged + KERNEL).stderr.count("Compiling"))
+        next(tmp_path.rglob("*.nbi")).unlink()
+    assert said == [1, 0]
 
 
 def test_with_nowhere_to_cache():

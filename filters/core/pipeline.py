@@ -52,14 +52,11 @@ def refilled(old: Any, new: Any, kind: type = np.float64) -> Any:
     return old
 
 
-def _read(builder: ir.IRBuilder, address: ir.Value, index: int, kind: ir.Type = _WORD) -> ir.Value:
-    """Emit the loading of one of the 64-bit words at an address, as a value of some kind."""
-    word = builder.load(
-        builder.inttoptr(builder.add(address, _WORD(8 * index)), _WORD.as_pointer())
-    )
+def _read(builder: ir.IRBuilder, words: ir.Value, index: int, kind: ir.Type = _WORD) -> ir.Value:
+    """Emit the loading of one of some 64-bit words, as a value of some kind."""
     if isinstance(kind, ir.IntType):
-        return builder.trunc(word, kind)
-    return builder.inttoptr(word, kind) if kind.is_pointer else builder.bitcast(word, kind)
+        return builder.trunc(builder.load(builder.gep(words, [_WORD(index)])), kind)
+    return builder.load(builder.bitcast(builder.gep(words, [_WORD(index)]), kind.as_pointer()))
 
 
 @functools.cache
@@ -80,7 +77,10 @@ def _entry(kernel: Any, types: tuple[Any, ...]) -> tuple[int, int, Any]:
     library = result.target_context.codegen().create_library(name)
     module = library.create_ir_module(name)
     function = ir.Function(module, ENTRY, name)
-    builder, (words, *worlds) = ir.IRBuilder(function.append_basic_block()), function.args
+    for attribute in ("noinline", "optnone"):  # optimising these would add a second to each start
+        function.attributes.add(attribute)
+    builder, (first, *worlds) = ir.IRBuilder(function.append_basic_block()), function.args
+    words, end = builder.inttoptr(first, _WORD.as_pointer()), len(numbers) + 1
     address = _WORD(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
     arguments = [builder.alloca(pointer.pointee) for pointer in outputs] + worlds
     arguments += [_read(builder, words, k, number) for k, number in enumerate(numbers, 1)]
@@ -90,10 +90,10 @@ def _entry(kernel: Any, types: tuple[Any, ...]) -> tuple[int, int, Any]:
     ]
     with builder.if_then(builder.not_(builder.or_(*fine))):
         builder.ret(_WORD(1))
-    rest = builder.add(words, _WORD(8 * (len(numbers) + 1)))
-    with builder.if_then(builder.icmp_signed("==", _read(builder, rest, 0), _WORD(0))):
+    with builder.if_then(builder.icmp_signed("==", _read(builder, words, end), _WORD(0))):
         builder.ret(_WORD(0))
-    builder.ret(builder.call(_read(builder, rest, 0, ENTRY.as_pointer()), [rest, *worlds]))
+    following = _read(builder, words, end, ENTRY.as_pointer())
+    builder.ret(builder.call(following, [builder.add(first, _WORD(8 * end)), *worlds]))
     library.add_ir_module(module)
     return library.get_pointer_to_function(name), len(numbers), library
 

@@ -8,8 +8,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 from mrope_env.filters.core.errors import InputError
 
 PathLike = str | os.PathLike[str]
@@ -108,6 +106,8 @@ def write_text(path: PathLike, text: str) -> None:
 @contextmanager
 def claimed(folder: Path) -> Iterator[None]:
     """Keep other runs out of a folder. The system lifts the claim however this process ends."""
+    import filelock  # not sooner: its audit hook makes every id() in the process ten times slower
+
     folder.mkdir(parents=True, exist_ok=True)
     try:
         claim = filelock.FileLock(folder / ".lock").acquire(blocking=False)

@@ -6,7 +6,7 @@ import gymnasium
 import numpy as np
 import pytest
 import torch
-from torchrl.envs import GymEnv, GymWrapper, PettingZooWrapper, check_env_specs
+from torchrl.envs import EnvBase, GymEnv, GymWrapper, PettingZooWrapper, check_env_specs
 
 import mrope_env
 from mrope_env.agents.benchmarl import BenchMARLTask
@@ -37,6 +37,7 @@ def test_it_flies_the_native_batch_with_each_drones_rewards_and_costs():
         TorchRLEnv(4, None, seed=7),
         mrope_env.vector_env(4, None, autoreset_mode="same_step"),
     )
+    torch.manual_seed(0)
     steps = env.rollout(60, break_when_any_done=False)
     observations = batch.reset(seed=7)[0]
     for step in steps.unbind(1):
@@ -49,6 +50,38 @@ def test_it_flies_the_native_batch_with_each_drones_rewards_and_costs():
             )
             np.testing.assert_allclose(step["next", "agents", *ours][..., 0], expected, rtol=1e-6)
     assert steps["next", "agents", "info", "cost"].sum() > 4
+
+
+@pytest.mark.parametrize("settings", [{}, RICH])
+def test_our_step_and_reset_is_torchrls_own(settings):
+    ours = TorchRLEnv(3, None, seed=0, max_cycles=14, **settings)
+    now, theirs = [ours.reset()], copy.deepcopy(ours)
+    now.append(now[0].clone())
+    torch.manual_seed(0)
+    for step in range(40):
+        extra = {"note": torch.rand(3), ("agents", "logits"): torch.rand(3, 5)}
+        actions = ours.full_action_spec.rand().apply(lambda action: action.sign()).update(extra)
+        got = ours.step_and_maybe_reset(now[0].update(actions.clone()))
+        expected = EnvBase.step_and_maybe_reset(theirs, now[1].update(actions.clone()))
+        for a, b in zip(got, expected, strict=True):
+            assert set(a.keys(True)) == set(b.keys(True)) and (a == b).all(), step
+        now = [got[1], expected[1]]
+
+
+@pytest.mark.parametrize("mode", [None, "certified"])
+@pytest.mark.parametrize("mask", [[True, False], [False, False]])
+def test_a_world_that_is_masked_waits(mode, mask):
+    def last_of_world_1(masked_steps):
+        env = TorchRLEnv(2, mode, seed=0, disturbance=0.2, position_noise=0.001)
+        now = env.reset()
+        for waits in [True] * masked_steps + [False] * 2:
+            now["agents", "action"] = torch.full((2, 5, 2), 0.5)
+            now.update({"_step": torch.tensor(mask)} if waits else {})
+            now = env.step_mdp(env.step(now)).exclude("_step")
+        env.close()
+        return now["agents", "observation"][1]
+
+    assert (last_of_world_1(3) == last_of_world_1(0)).all()
 
 
 def test_it_is_copied_tuned_and_filmed():

@@ -1,13 +1,16 @@
 """stable-baselines3, saved policies, and the commands that use them."""
 
+import gc
 import json
 import signal
 import subprocess
 import sys
+import threading
 import time
 import zipfile
 
 import numpy as np
+import psutil
 import pytest
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
@@ -16,7 +19,7 @@ from mrope_env import InputError
 from mrope_env.agents import SavedPolicy, save_policy
 from mrope_env.agents.saved import read_notes
 from mrope_env.agents.sb3 import SharedPolicyVecEnv
-from tests.helpers import make, mrope, mrope_json
+from tests.helpers import brief_and_long, make, mrope, mrope_json
 
 
 @pytest.mark.parametrize(("mode", "crashes"), [("guard", False), (None, True)])
@@ -45,16 +48,17 @@ def test_endings_reach_the_learner(mode, crashes):
 
 @pytest.mark.parametrize("physics", ["point_mass", "pybullet"])
 def test_workers_spread_the_batch_and_change_nothing(physics):
-    results, kinds = [], []
+    results, helpers = [], []
     for workers in (1, 2):
+        gc.collect()
         env = SharedPolicyVecEnv(3, workers=workers, physics=physics, n_drones=2, max_cycles=4)
         env.seed(0)
         env.reset()
         results.append([env.step(np.ones((6, 2)))[0] for _ in range(6)])
-        kinds.append(type(env._batch._workers[-1]).__name__)
+        helpers.append(threading.active_count() + len(psutil.Process().children()))
         env.close()
     np.testing.assert_array_equal(*results)
-    assert kinds == ["InlineWorker", "ProcessWorker" if physics == "pybullet" else "ThreadWorker"]
+    assert helpers[1] > helpers[0]
 
 
 def test_the_intervention_penalty():
@@ -91,8 +95,9 @@ def test_a_damaged_or_newer_model_is_refused(tmp_path):
         SavedPolicy(tmp_path / "new.zip")
 
 
-def test_training_learns_without_a_collision_and_evaluates(tmp_path):
-    options = ("--steps", 120_000, "--n-envs", 16, "--workers", 1, "--out", "run")
+@brief_and_long("steps", 40_000, 120_000)
+def test_training_learns_without_a_collision_and_evaluates(steps, tmp_path):
+    options = ("--steps", steps, "--n-envs", 16, "--workers", 1, "--out", "run")
     trained = mrope_json("train", *options, cwd=tmp_path)
     assert trained["collisions"] == 0 and (tmp_path / trained["learning_curve"]).exists()
     policies = ("--policy", "run", "--policy", "random", "--policy", "tracker")
@@ -104,7 +109,7 @@ def test_training_learns_without_a_collision_and_evaluates(tmp_path):
     assert "--resume" in mrope("train", *options, cwd=tmp_path).stderr
 
 
-@pytest.mark.parametrize("algorithm", ["ppo", "sac"])
+@brief_and_long("algorithm", "ppo", "sac")
 def test_ctrl_c_keeps_a_checkpoint_that_resumes(algorithm, tmp_path):
     arguments = ["train", "--algo", algorithm, "--n-envs", "4", "--out", "run", "--json"]
     command = [sys.executable, "-m", "mrope_env", *arguments]

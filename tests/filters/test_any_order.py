@@ -4,12 +4,14 @@ import pytest
 
 from benchmarks import any_order, fronts
 from mrope_env.filters.state import FilterState
+from tests.helpers import brief_and_long
 
 
+@brief_and_long("episodes", 4, 24)
 @pytest.mark.parametrize("front", fronts.FRONTS)
-def test_nothing_touches_without_an_alarm(front):
-    tally = any_order.run(front, episodes=12)
-    assert tally["calls"] > 500
+def test_nothing_touches_without_an_alarm(front, episodes):
+    tally = any_order.run(front, episodes)
+    assert tally["calls"] > 30 * episodes
     assert tally["excused"] < 0.5 * tally["drone-steps"]
 
 

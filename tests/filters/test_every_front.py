@@ -5,7 +5,6 @@ import pickle
 import warnings
 from collections import defaultdict
 
-import numba
 import numpy as np
 import pytest
 
@@ -13,7 +12,8 @@ from benchmarks import trips
 from benchmarks.fronts import FRONTS, rig_for
 from benchmarks.referee import room_between, room_to_obstacles
 from mrope_env import Config, InputError
-from mrope_env.filters import FilterStatus, GuardedReference, SafetyFilter, batch
+from mrope_env.filters import FilterStatus, GuardedReference, SafetyFilter
+from mrope_env.filters.core import pipeline
 from mrope_env.hardware.pilot.setpoints import Setpoints
 from tests.helpers import glide, python
 
@@ -284,11 +284,15 @@ def test_bad_input_leaves_the_filter_as_it_was(kind, bad):
 
 @both_kinds
 @pytest.mark.parametrize("axes", [2, 3])
-def test_no_form_of_input_changes_the_types_that_pinned_kernels_get(kind, axes, monkeypatch):
-    types = defaultdict(set)
-    for name in ("_admit", "_unblock", "_guard"):
-        record = types[name].add
-        monkeypatch.setattr(batch, name, lambda key, *a, record=record: record(numba.typeof(a)))
+def test_no_form_of_input_needs_another_kernel(kind, axes, monkeypatch):
+    types, entry = defaultdict(set), pipeline._entry
+
+    def noted(kernel, arguments):
+        types[kernel.__name__].add(arguments)
+        return entry(kernel, arguments)
+
+    noted.cache_info = entry.cache_info
+    monkeypatch.setattr(pipeline, "_entry", noted)
     p = np.arange(4.0 * axes).reshape(2, 2, axes)
     strided, read_only = np.repeat(p, 2, axis=2)[..., ::2], np.broadcast_to(p, p.shape)
     scenes = (
@@ -302,7 +306,8 @@ def test_no_form_of_input_changes_the_types_that_pinned_kernels_get(kind, axes, 
             safety.reset(form, np.zeros_like(form), **scene)
             safety.step(form, np.zeros_like(form), form)
             safety.step(form, form, form, stale=np.ones(np.shape(form)[:-1], dtype=bool))
-    assert [len(found) for found in types.values()] == [1, 1, 1]
+    assert types.keys() >= {"admit", "unblock", "guard"}
+    assert {len(found) for found in types.values()} == {1}
 
 
 def test_another_library_may_compile_a_jitclass():

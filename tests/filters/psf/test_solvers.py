@@ -1,5 +1,7 @@
 """The compiled solvers against Clarabel and against the paper's formulas."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -11,14 +13,16 @@ from benchmarks.recorded import record, solve_together
 from mrope_env.agents import AggregativeTracker, RandomPolicy
 from mrope_env.filters import FilterSettings, FilterStatus, SafetyFilter, SafetyFilterWrapper
 from mrope_env.filters.core.grid import empty_grid, put_obstacles, trees_near
+from mrope_env.filters.core.pipeline import Pipeline
 from mrope_env.filters.ellipse.corridor import SharedCompression, ellipse_rules
 from mrope_env.filters.ellipse.fit import ellipse_work, fit_ellipse
+from mrope_env.filters.psf import planner
 from mrope_env.filters.psf.cvxpy_models import EllipseModel, PsfModel
-from mrope_env.filters.psf.planner import Poser
+from mrope_env.filters.psf.planner import Poser, float32_reach
 from mrope_env.filters.psf.problem import make_weights
 from mrope_env.filters.psf.workspace import empty_workspace
 from mrope_env.filters.status import Team
-from tests.helpers import make
+from tests.helpers import brief_and_long, make
 
 TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-11, "tol_feas": 1e-10}
 
@@ -32,31 +36,55 @@ OTHER_SETTINGS = [
 ]
 
 
+@brief_and_long("share", 0.16, 1.0)
 @pytest.mark.parametrize(
     ("mode", "others"),
     [("certified", {}), ("paper", {}), *(("certified", s) for s in OTHER_SETTINGS)],
 )
-def test_first_inputs_and_infeasibility_agree_with_clarabel(mode, others):
-    problems = record(mode, 200 if others else 1000, **others)
-    work, models, infeasible = empty_workspace(problems[0].weights), {}, 0
+def test_first_inputs_and_infeasibility_agree_with_clarabel(mode, others, share):
+    problems = record(mode, int(share * (200 if others else 1000)), **others)
+    weights, models, infeasible = problems[0].weights, {}, 0
+    kinds = [np.float64, np.float32][: 1 + (float32_reach(weights, problems[0].limits.dt) > 1.0)]
+    assert len(kinds) == 2 or mode == "paper" or others
+    works = [empty_workspace(weights, kind) for kind in kinds]
     for first in range(0, len(problems), 8):
         pack = problems[first : first + 8]
-        for recorded, (u, flags) in zip(pack, solve_together(pack, work), strict=True):
+        for recorded, *answers in zip(pack, *(solve_together(pack, w) for w in works), strict=True):
             count = recorded.n_planes
             if count not in models:
                 models[count] = PsfModel(count, recorded.weights, recorded.limits)
             expected, expected_flags = models[count].solve(recorded.problem, **TIGHT)
-            assert flags == expected_flags
-            if expected is None:
-                infeasible += 1
-            else:
-                assert np.linalg.norm(u - expected) < 1e-3
-    assert infeasible > 10 if mode == "paper" else infeasible == 0
+            infeasible += expected is None
+            for u, flags in answers:
+                assert flags == expected_flags
+                assert expected is None or np.linalg.norm(u - expected) < 1e-3
+    assert infeasible > 10 * share if mode == "paper" else infeasible == 0
 
 
-def test_a_problem_does_not_depend_on_the_other_lanes():
+@settings(max_examples=60)
+@given(
+    seed=st.integers(0, 999),
+    distance=st.sampled_from([0.5, 3.0, 8.0, 30.0, 100.0, 1000.0]),
+    rho_effort=st.sampled_from([1e-4, 1e-3, 1e-2, 1.0]),
+    rho_slack=st.sampled_from([1.0, 600.0, 1e5]),
+)
+def test_float32_is_used_only_where_it_is_exact_enough(seed, distance, rho_effort, rho_slack):
+    rng, results = np.random.default_rng(seed), []
+    p = np.array([distance, 0.0]) + 1.2 * np.column_stack(np.divmod(np.arange(11), 3))
+    v, wishes = rng.uniform(-0.3, 0.3, p.shape), rng.uniform(-1.5, 1.5, p.shape)
+    for reach in (float32_reach, lambda *_: 0.0):
+        with mock.patch.object(planner, "float32_reach", reach):
+            safety = SafetyFilter(rho_effort=rho_effort, rho_slack=rho_slack)
+            safety.reset(p, v)
+        results.append(safety.step(p, v, wishes, [0.0, 0.0]))
+    assert (results[0].status == results[1].status).all()
+    np.testing.assert_allclose(results[0].accelerations, results[1].accelerations, atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+def test_a_problem_does_not_depend_on_the_other_lanes(kind):
     problems = record("certified", 8)
-    work = empty_workspace(problems[0].weights)
+    work = empty_workspace(problems[0].weights, kind)
     together = solve_together(problems, work)
     for recorded, (u, _) in zip(problems, together, strict=True):
         assert (solve_together([recorded], work)[0][0] == u).all()
@@ -76,8 +104,9 @@ def check_ellipse(planes):
     assert ellipse_distance(work.x, expected) < 1e-3
 
 
-def test_recorded_ellipses_agree_with_clarabel():
-    for recorded in record("certified", 1000):
+@brief_and_long("count", 160, 1000)
+def test_recorded_ellipses_agree_with_clarabel(count):
+    for recorded in record("certified", count):
         check_ellipse(recorded.half_planes)
 
 
@@ -117,9 +146,9 @@ def test_neighbour_planes_follow_the_papers_recursion():
     s = FilterSettings()
     grid = put_obstacles(empty_grid(1, 2), 0, np.array([[1.0, 0.6, 0.15], [0.7, -0.7, 0.15]]))
     path = np.column_stack([0.05 * np.arange(36), np.zeros(36)])
-    corridor = SharedCompression(ellipse_rules(s, s.limits(), 2), 1, 35).update(
-        path[None, None], grid
-    )
+    compression = SharedCompression(ellipse_rules(s, s.limits(), 2), 1, 35)
+    Pipeline(1).run(compression.stages(path[None, None], grid))
+    corridor = compression.corridor
     ellipses, positions = corridor.ellipses[0, 0], np.array([[0.2, 0.1], [-0.1, -0.3]])
     poser = Poser(make_weights(s, 4, hard=False), s.limits(), (1, 2))
     still = np.zeros((1, 2, 2))

@@ -95,7 +95,7 @@ def test_the_printed_scenario_is_complete_and_loads(preset, tmp_path):
     (tmp_path / "s.toml").write_text(text)
     assert mrope_env.parallel_env(tmp_path / "s.toml").config == Config(preset=preset)
     absent = [n for n in Config.model_fields if f"{n} = " not in text and f"[{n}]" not in text]
-    assert absent == ["reward_fn", "observation_fn", "scenario_fn"]  # a scenario runs no code
+    assert absent == ["task", "reward_fn", "observation_fn", "scenario_fn"]  # a file runs no code
 
 
 @pytest.mark.parametrize("name", ["both", "one", "Stateful", "factory"])

@@ -12,7 +12,7 @@ import pytest
 from tests.helpers import mrope, mrope_json
 
 SWEEP = ["campaign", "--vary", "n_drones=3,5", "--vary", "policy=tracker,random", "--trials", "15"]
-SWEEP += ["--set", "target_speed=0.5", "--set", "disturbance=0.2"]
+SWEEP += ["--set", "max_cycles=50", "--set", "target_speed=0.5", "--set", "disturbance=0.2"]
 
 
 def rows_of(path):
@@ -29,7 +29,7 @@ def one_core(tmp_path_factory):
 def test_the_csv_is_tidy_and_agrees_with_run(one_core, tmp_path):
     rows = rows_of(one_core[0] / "results.csv")
     assert len({(row["n_drones"], row["policy"], row["seed"]) for row in rows}) == len(rows) == 60
-    options = ("--n-drones", 5, "--policy", "random", "--seed", 14, *SWEEP[-4:], "--no-picture")
+    options = ("--n-drones", 5, "--policy", "random", "--seed", 14, *SWEEP[-6:], "--no-picture")
     alone = mrope_json("run", *options, cwd=tmp_path)
     assert float(rows[-1]["mean_tracking_error"]) == alone["mean_tracking_error"]
     assert one_core[1]["studies"]["sweep"][0]["success_rate"] == 1.0

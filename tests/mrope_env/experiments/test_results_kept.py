@@ -18,7 +18,7 @@ from mrope_env.experiments.statistics import summarize
 from mrope_env.files.text import claimed
 from mrope_env.rendering.sweeps import draw_sweep
 from mrope_env.simulation.remote import RemoteError
-from tests.helpers import SAVED, invoke, mrope, python
+from tests.helpers import SAVED, invoke, python
 
 BRIEF = ["--set", "max_cycles=2", "--workers", 1, "--out", "out"]
 HOVER = "def act(observations): return dict.fromkeys(observations, (0, 0))\n"
@@ -138,7 +138,7 @@ def test_a_leading_zero_is_not_octal_and_a_huge_seed_is_refused():
 
 def test_a_console_may_lack_the_letters_of_a_path(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONIOENCODING", "cp1252")
-    result = mrope("run", "--max-cycles", 1, "--no-picture", "--out", "łąka", cwd=tmp_path)
+    result = python("-m", "mrope_env", "run", "--max-cycles", 1, "--no-picture", "--out", "łąka")
     assert result.returncode == 0 and (tmp_path / "łąka/flight.jsonl").exists()
 
 

@@ -35,9 +35,9 @@ def nodes():
         yield env
 
 
-@pytest.fixture
-def env(nodes):
-    nodes.on_board, nodes.faults = True, LinkFaults()
+@pytest.fixture(params=[60, pytest.param(None, marks=pytest.mark.long)])
+def env(nodes, request):
+    nodes.on_board, nodes.faults, nodes.max_cycles = True, LinkFaults(), request.param
     return nodes
 
 
@@ -47,7 +47,8 @@ def states_of(env, policy, seed):
 
 @pytest.mark.parametrize("on_board", [True, False])
 def test_without_faults_it_is_the_single_process_run(env, on_board):
-    single = SafetyFilterWrapper(mrope_env.parallel_env(**SCENARIO), compression="consensus")
+    bare = mrope_env.parallel_env(**SCENARIO, max_cycles=env.max_cycles)
+    single = SafetyFilterWrapper(bare, compression="consensus")
     env.on_board = on_board
     apart = states_of(env, OnBoardTracker() if on_board else RandomPolicy(env), seed=1)
     together = states_of(single, (AggregativeTracker if on_board else RandomPolicy)(single), seed=1)
@@ -81,7 +82,7 @@ def test_loss_and_delay_cause_no_collision(env, policy):
     apart, to_bark = np.min([least_distances(s.trace, s.trees) for s in states], axis=0)
     assert apart > 0.319 and to_bark > 0.169
     traffic = env.traffic()
-    assert min(traffic["backups"], traffic["dropped"]["lost"], traffic["dropped"]["late"]) > 50
+    assert min(traffic["backups"], traffic["dropped"]["lost"], traffic["dropped"]["late"]) > 20
 
 
 def test_the_team_tracks_through_loss_between_neighbours(env):

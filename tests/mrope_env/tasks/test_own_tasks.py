@@ -145,6 +145,18 @@ def test_the_global_state_is_the_truth():
     assert sorted(trees[2::3]) == pytest.approx(sorted(truth.trees[:, 2]))
 
 
+def test_the_global_state_has_the_trees_of_scenario_fn_or_says_that_it_lacks_some():
+    forest = [[2.0 * x, 2.0 * y, 0.1234] for x in range(6) for y in range(6)]
+    env = make(None, global_state=True, scenario_fn=lambda rng: {"forest": forest})
+    env.reset(seed=0)
+    assert np.isclose(env.state(), 0.1234, rtol=0, atol=1e-7).sum() == 36
+    env = make(None, global_state=True)
+    env.configure(forest=forest)
+    env.reset(seed=0)
+    with pytest.warns(UserWarning, match="leaves out the farthest trees"):
+        assert env.state() in env.state_space
+
+
 def test_a_velocity_action_is_reached_within_the_limit_and_held():
     env = make("guard", action="velocity", n_drones=1, n_trees=0, max_speed=0.8)
     env.reset(seed=0)

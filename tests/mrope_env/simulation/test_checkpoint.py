@@ -12,7 +12,10 @@ import mrope_env
 from mrope_env import InputError
 from mrope_env.agents import AggregativeTracker
 from mrope_env.agents.sb3 import SharedPolicyVecEnv
+from mrope_env.envs.parallel import SwarmEnv
 from mrope_env.filters import SafetyFilterWrapper
+from mrope_env.physics.backend import Backend
+from mrope_env.simulation.simulation import Simulation
 from tests.helpers import FIXTURES, LAB, hold, make, same
 
 NOISY = {"disturbance": 0.1, "position_noise": 0.002, "velocity_noise": 0.01, "max_cycles": 70}
@@ -159,6 +162,81 @@ def test_a_stored_state_of_version_2_goes_on_with_its_detours_and_tracks():
     stored, opened = state["filter"], env.get_state()["filter"]
     assert stored["detours"]["phase"].any() and stored["tracks"].any()
     assert not opened["detours"]["troubled"].any()  # which this state lacks
-    kept = require_fields(opened["detours"], stored["detours"].dtype)
-    assert same(opened | {"detours": kept}, stored)
+    assert same(require_fields(opened["detours"][0], stored["detours"].dtype), stored["detours"])
+    assert same(opened["_evasion"]["_notes"]["tracks"][0], stored["tracks"])
     np.testing.assert_allclose(env.step(hold(env, (1, 0)))[0]["drone_0"], expected, atol=1e-5)
+
+
+def test_a_state_goes_on_whatever_forests_either_environment_has_held():
+    def build():
+        vary = lambda rng: {"n_trees": int(rng.choice([16, 25, 400]))}  # noqa: E731
+        return make(scenario_fn=vary, max_cycles=30)
+
+    first = build()
+    for seed in range(8):
+        first.reset(seed=seed)
+        second = build()
+        second.set_state(first.get_state())
+        assert same(
+            *([env.step(hold(env, (1, 0.2))) for _ in range(30)] for env in (first, second))
+        )
+
+
+def test_a_state_carries_the_settings_that_were_changed():
+    env, other = (mrope_env.vector_env(2, "guard", max_cycles=9) for _ in range(2))
+    env.reset(seed=0)
+    env.configure(max_cycles=3, reward={"sight": 5.0}, scenario_fn=lambda rng: {"n_trees": 3})
+    other.set_state(pickle.loads(pickle.dumps(env.get_state())))
+    assert same(*([e.step(np.ones((2, 5, 2))) for _ in range(9)] for e in (env, other)))
+    assert len(other.snapshot(1).trees) == 3 and other.max_cycles == 3
+
+
+class Trailing(Backend):
+    """Bodies that fall further behind at each step, by a count that no method lists."""
+
+    def reset(self, world, mission):
+        super().reset(world, mission)
+        self.count = 0
+
+    def step(self, inputs):
+        bodies, self.count = self.bodies, self.count + 1
+        bodies.trace[:, :, 0] = bodies.positions
+        self.advance_reference(inputs)
+        bodies.velocities[:] = bodies.reference_velocities
+        bodies.positions[:] = bodies.reference_positions - 0.004 * self.count * bodies.velocities
+        bodies.trace[:, :, 1] = bodies.positions
+
+
+class Gentle:
+    def plan(self, team, corridor):
+        team.inputs[:] *= 0.5
+
+
+@pytest.mark.parametrize("steps", [0, 3])
+def test_copies_and_states_keep_a_users_back_end_and_planner(steps):
+    def build():
+        config = mrope_env.Config()
+        simulation = Simulation(config, backend=Trailing(config, 1, n_samples=1))
+        env = SafetyFilterWrapper(SwarmEnv(config, simulation), "guard")
+        env.unwrapped.safety.planner = Gentle()
+        return env
+
+    env, restored = build(), build()
+    env.reset(seed=0)
+    [env.step(hold(env, (1, 0))) for _ in range(steps)]
+    restored.set_state(env.get_state())
+    others = restored, copy.deepcopy(env), pickle.loads(pickle.dumps(env))
+    expected = [env.step(hold(env, (1, 0))) for _ in range(4)]
+    for other in others:
+        assert same([other.step(hold(other, (1, 0))) for _ in range(4)], expected)
+    last = env.unwrapped.snapshot()
+    assert np.abs(last.positions - last.reference_positions).max() > 0.004
+
+
+def test_a_stored_state_of_version_3_goes_on():
+    state, expected = pickle.loads((FIXTURES / "v5" / "state.pickle").read_bytes())
+    env = make("avoid", preset="evasive", n_walkers=2, n_drones=3, tree_density=0.1, **NOISY)
+    env.set_state(state)
+    assert state["version"] == 3 and env.max_cycles == 9
+    flown = [(env.step(hold(env, (1, 0))) if env.agents else env.reset())[0] for _ in expected]
+    np.testing.assert_allclose([seen["drone_0"] for seen in flown], expected, atol=1e-5)

@@ -10,7 +10,7 @@ from gymnasium.vector import AutoresetMode
 
 import mrope_env
 from mrope_env import InputError
-from tests.helpers import make, same
+from tests.helpers import LAB, make, same
 
 VARIED = {"disturbance": 0.3, "position_noise": 0.002, "randomize": {"target_speed": (0.2, 0.9)}}
 
@@ -112,7 +112,7 @@ def test_mistakes_are_clear_and_a_worker_passes_them_on():
 
 def test_a_dead_pybullet_worker_is_an_error_not_a_hang():
     env = mrope_env.vector_env(2, physics="pybullet", workers=2)
-    env._batch._workers[1].remote.process.kill()
+    env.simulation._children[1].process.kill()
     with pytest.raises(RuntimeError, match="worker died"):
         env.reset(seed=0)
     env.close()
@@ -123,19 +123,60 @@ def test_a_dead_pybullet_worker_is_an_error_not_a_hang():
     [
         ("guard", {"disturbance": 0.3, "autoreset_mode": "same_step", "lidar_rays": 3}),
         ("avoid", {"scenario_fn": lambda rng: {"n_trees": int(rng.integers(40))}}),
+        ("certified", {"reward_fn": lambda state: state.rewards + state.time[:, None]}),
         ("guard", {"action": "velocity", "randomize": {"target_speed": (0.5, 1.0)}}),
     ],
 )
-def test_the_fused_step_of_a_large_batch_changes_nothing(mode, settings, monkeypatch):
+def test_threads_change_nothing(mode, settings):
     def results(workers):
         env = mrope_env.vector_env(67, mode, workers=workers, max_cycles=9, **settings)
-        kinds.append(type(env._batch._workers[0].worlds).__name__)
         actions = np.random.default_rng(0).uniform(-1.2, 1.2, (25, 67, 5, 2)).cumsum(axis=0) / 2
         actions[3, :9] = np.nan
         return [env.reset(seed=0), *map(env.step, actions)]
 
-    kinds = []
-    alone, threaded = results(1), results(3)
-    monkeypatch.setattr("mrope_env.simulation.batch.can_fuse", lambda *_: False)
-    assert same(alone, threaded) and same(alone, results(2))
-    assert kinds == ["FusedWorlds", "FusedWorlds", "Worlds"]
+    assert same(results(1), results(3))
+
+
+def test_a_batch_sees_the_collisions_that_single_environments_do():
+    settings = {"n_drones": 3, "arena": (6, 4), "n_trees": 4, "polygons": LAB["polygons"][2:]}
+    batch, costs = mrope_env.vector_env(12, None, **settings), 0.0
+    singles = [gymnasium.make("mrope/Swarm-v0", mode=None, **settings) for _ in range(12)]
+    batch.reset(seed=0), [env.reset(seed=k) for k, env in enumerate(singles)]
+    ended = np.zeros(12, dtype=bool)
+    for actions in np.random.default_rng(0).uniform(-1, 1, (30, 12, 3, 2)).repeat(10, axis=0):
+        steps = zip(singles, actions, ended, strict=True)
+        told = [env.reset() if over else env.step(own) for env, own, over in steps]
+        _, _, terminated, truncated, infos = batch.step(actions)
+        assert same(infos["drone_costs"], [each[-1]["drone_costs"] for each in told])
+        ended, costs = terminated | truncated, costs + infos["cost"].sum()
+    assert costs > 100
+
+
+def test_a_forest_with_no_route_is_drawn_again():
+    settings = {"preset": "winding", "arena": (9, 4), "max_cycles": 1, "workers": 1}
+    env, failures = mrope_env.vector_env(16, "guard", **settings), []
+    draw = env.simulation.factory._draw
+
+    def noted(*arguments):
+        try:
+            return draw(*arguments)
+        except InputError as error:
+            failures.append(error)
+            raise
+
+    env.simulation.factory._draw = noted
+    env.reset(seed=0)
+    episodes = sum(env.step(np.zeros((16, 5, 2)))[3].sum() for _ in range(50))
+    assert episodes == 400 and failures
+
+
+def test_an_unsafe_start_is_drawn_again_unless_every_one_is():
+    def starts(rng, chance=0.5):
+        return {"start_positions": [[0, 9], [0.25 if rng.random() < chance else 1, 9]]}
+
+    env = mrope_env.vector_env(8, "guard", n_drones=2, scenario_fn=starts)
+    env.reset(seed=0)
+    assert all(env.snapshot(k).positions[1, 0] == 1 for k in range(8))
+    env.configure(scenario_fn=lambda rng: starts(rng, 1.0))
+    with pytest.raises(InputError, match="Unsafe start"):
+        env.reset(seed=0)
