@@ -22,9 +22,10 @@ quick: lint kernels
 # Compile once, in two halves at a time. Otherwise each test process would compile the same kernels.
 kernels: $(VENV)/.dev
 	$(BIN)/python -m tests.kernels environments & $(BIN)/python -m tests.kernels arrays && wait $$!
+	$(BIN)/python -m compileall -q mrope_env $(FOLDERS)
 
 test: lint typecheck kernels
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not realtime and not long"
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not realtime and not long"
 	$(BIN)/python -m pytest -n 3 --dist worksteal -m realtime
 
 test-long: kernels

@@ -22,6 +22,7 @@ from mrope_env.simulation.simulation import choose_filter
 try:
     import torch
     from tensordict import TensorDict
+    from tensordict.utils import is_non_tensor
     from torchrl.collectors import Collector
     from torchrl.data import Bounded, Categorical, Composite, Unbounded
     from torchrl.envs import EnvBase
@@ -42,6 +43,14 @@ def _packed(entries: dict[str, Any], shape: tuple[int, ...], device: Any = _CPU)
         for key, value in entries.items()
     }
     return TensorDict._new_unsafe(tensors, batch_size=torch.Size(shape), device=device)
+
+
+def _clear(entries: dict[str, Any], ours: dict[str, Any], worlds: list[int]) -> None:
+    """Zero some worlds' rows of the entries that are not ours, such as a policy's memory."""
+    for key in entries.keys() - ours.keys():
+        if not is_non_tensor(entries[key]):
+            entries[key] = entries[key].clone()
+            entries[key][worlds] = 0
 
 
 class TorchRLEnv(BatchForm, EnvBase):
@@ -175,18 +184,21 @@ class TorchRLEnv(BatchForm, EnvBase):
 
     def step_and_maybe_reset(self, tensordict: TensorDict) -> tuple[TensorDict, TensorDict]:
         """Do as TorchRL does, without its general bookkeeping, which takes as long as a step."""
-        entries = dict(tensordict.items())
-        if tensordict.device != self.device or "_step" in entries or "next" in entries:
+        root, shape, device = dict(tensordict.items()), self.simulation.shape, self.device
+        if tensordict.device != device or "_step" in root or "next" in root:
             return super().step_and_maybe_reset(tensordict)
-        frame, shape = self._fly(tensordict), self.simulation.shape
+        frame, drones = self._fly(tensordict), dict(root[GROUP].items())
         tensordict.set("next", now := self._result(frame, paid=True))
         if ended := frame.ended.nonzero()[0].tolist():
             now = self._result(self._open.reset({w: self._seeds.pop(w, None) for w in ended}))
-        drones = dict(entries[GROUP].items()) | dict(now.get(GROUP).items())
-        drones["info"] = _packed(dict(drones["info"].items()), shape, self.device)
+        new_root, new_drones = dict(now.items()), dict(now.get(GROUP).items())
+        if 0 < len(ended) < shape[0]:
+            _clear(root, new_root, ended)
+            _clear(drones, new_drones, ended)
+        drones |= new_drones | {"info": new_drones["info"].copy()}
         drones.pop("reward", None)
-        entries |= dict(now.items()) | {GROUP: _packed(drones, shape, self.device)}
-        return tensordict, _packed(entries, shape[:1], self.device)
+        root |= new_root | {GROUP: _packed(drones, shape, device)}
+        return tensordict, _packed(root, shape[:1], device)
 
     def set_state(self, states: State | list[State]) -> TensorDict:
         """Go on from a state for each world, or one for all. Returns what a reset would."""

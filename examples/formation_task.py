@@ -64,6 +64,6 @@ if __name__ == "__main__":
     network = {"log_std_init": -1.0}
     model = PPO("MlpPolicy", swarm, 2e-3, 16, 640, 4, gamma=0.8, policy_kwargs=network, seed=0)
     before = mean_distance(model, swarm)
-    model.learn(int(sys.argv[1]) if len(sys.argv) > 1 else 200_000)
+    model.learn(int(sys.argv[1]) if len(sys.argv) > 1 else 100_000)
     after = mean_distance(model, swarm)
     print(f"off place: {before:.2f} m before, {after:.2f} m after, {swarm.collisions} collisions")

@@ -82,9 +82,14 @@ def forked(*arguments, cwd, timeout=300):
         return subprocess.CompletedProcess(arguments, process.exitcode, out.read(), err.read())
 
 
-def brief_and_long(name, brief, long):
+def long(*cases):
+    """Leave some of a test's cases to ``make test-long``."""
+    return [pytest.param(case, marks=pytest.mark.long) for case in cases]
+
+
+def brief_and_long(name, brief, large):
     """Run a test with a small sample, and with a large one under ``make test-long``."""
-    return pytest.mark.parametrize(name, [brief, pytest.param(long, marks=pytest.mark.long)])
+    return pytest.mark.parametrize(name, [brief, *long(large)])
 
 
 def mrope(*arguments, cwd):

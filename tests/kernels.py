@@ -14,8 +14,9 @@ def environments():
     for mode, settings in (("certified", {"target_knowledge": "estimated"}), ("paper", LAB)):
         env = SafetyFilterWrapper(make(None, max_cycles=1, **settings), mode, "fast", "consensus")
         list(episode(env, AggregativeTracker(env), seed=0))
-    for preset in ("evasive", "crowd", "navigate"):
-        env = make(None, preset=preset, max_cycles=1, lidar_rays=1, action="velocity")
+    more = {"max_cycles": 1, "lidar_rays": 1, "action": "velocity", "position_noise": 0.001}
+    for preset in ("evasive", "crowd", "navigate", "lab"):
+        env = make(None, preset=preset, reward={"collision": 1}, **more)
         list(episode(env, AggregativeTracker(env), seed=0))
 
 

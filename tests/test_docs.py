@@ -2,7 +2,7 @@
 
 A block marked ``hardware`` needs real drones, and is left out. One with ``title=name`` is saved
 under that name for the page's later blocks. ``make`` is only asked what it would do, since these
-tests are what ``make test`` runs; the ``mrope`` command of ``make demo`` is then run for real.
+tests are what ``make test`` runs; the ``mrope`` command of ``make demo`` then flies ten steps.
 ``pip`` is left to tests/test_packaging.py.
 """
 
@@ -20,7 +20,8 @@ from tests.helpers import ROOT, forked, python
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)(?: (\S+))?\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 MAKE = (
-    f'make() {{ command make -C "{ROOT}" -n "$@" > plan; grep -o "mrope run.*" plan | bash -e; }}\n'
+    f'make() {{ command make -C "{ROOT}" -n "$@" > plan\n'
+    'grep -o "mrope run.*" plan | sed "s/$/ --max-cycles 10/" | bash -e; }\n'
     'pip() { test "$*" = "install ."; }\n'
 )
 

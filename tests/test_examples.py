@@ -25,7 +25,7 @@ EXPECTED = {
     ),
     "own_task.py": ([], r"observations \(16, 5, 36\), (\d+) collisions", lambda n: n == 0),
     "formation_task.py": (
-        [50_000],
+        [],
         rf"{NUMBER} m before, {NUMBER} m after, (\d+) collisions",
         lambda before, after, collisions: after < before / 3 and collisions == 0,
     ),

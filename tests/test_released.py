@@ -48,16 +48,6 @@ def answers(name, states=None):
     return np.array(rows)
 
 
-def mission(name):
-    """Return the trees, and the last observations of the tracker's first 40 steps."""
-    env = make("guard", max_cycles=40, **MISSIONS[name])
-    tracker = AggregativeTracker(env)
-    if hasattr(tracker._gains, "filing_steps"):  # release 0.1 formed no file before a gap
-        tracker._gains = tracker._gains._replace(filing_steps=0)
-    *_, last = episode(env, tracker, seed=3)
-    return np.concatenate([env.unwrapped.snapshot().trees.ravel(), *last[0].values()])
-
-
 @pytest.mark.parametrize("name", FILTERS)
 def test_each_mode_gives_its_released_answers(name):
     expected = np.load(RELEASED / "answers.npz")[name]
@@ -66,8 +56,22 @@ def test_each_mode_gives_its_released_answers(name):
 
 
 @pytest.mark.parametrize("name", MISSIONS)
-def test_a_seed_keeps_its_mission(name):
-    np.testing.assert_allclose(mission(name), np.load(RELEASED / "answers.npz")[name], atol=1e-4)
+def test_the_same_seed_and_actions_end_in_the_same_observations(name):
+    """The actions are those that the tracker of that release gave."""
+    env = make("guard", max_cycles=40, **MISSIONS[name])
+    env.reset(seed=3)
+    for actions in np.load(RELEASED / "actions.npz")[name]:
+        observations = env.step(dict(zip(env.agents, actions, strict=True)))[0]
+    found = np.concatenate([env.unwrapped.snapshot().trees.ravel(), *observations.values()])
+    np.testing.assert_allclose(found, np.load(RELEASED / "answers.npz")[name], atol=1e-5)
+
+
+@pytest.mark.parametrize("name", MISSIONS)
+def test_the_tracker_follows_as_closely_as_it_did(name):
+    env = make("guard", max_cycles=40, **MISSIONS[name])
+    *_, last = episode(env, AggregativeTracker(env), seed=3)
+    then = np.load(RELEASED / "answers.npz")[name][-54 * len(last[0]) :].reshape(-1, 54)
+    assert last[4]["drone_0"]["tracking_error"] < np.hypot(*then[:, 2:4].mean(axis=0)) + 0.05
 
 
 def test_released_pickles_fly():

@@ -11,7 +11,7 @@ from benchmarks.referee import least_distances
 from mrope_env.agents import AggregativeTracker, RamTreePolicy
 from mrope_env.experiments.flight import fly_mission
 from mrope_env.world.team import random_graph
-from tests.helpers import episode, hold, make
+from tests.helpers import brief_and_long, episode, hold, make
 
 
 @pytest.mark.parametrize(
@@ -24,7 +24,9 @@ from tests.helpers import episode, hold, make
     ],
     ids=["16 in random stands", "64 in planted ones", "wide margins", "narrow gaps"],
 )
-def test_the_tracker_gets_through(settings, seeds):
+@brief_and_long("most", 1, 20)
+def test_the_tracker_gets_through(settings, seeds, most):
+    seeds = min(seeds, most)
     env = make(**settings)
     reports = [fly_mission(env, AggregativeTracker(env), seed) for seed in range(seeds)]
     assert all(report.success for report in reports)

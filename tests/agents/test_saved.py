@@ -11,7 +11,7 @@ from mrope_env.agents import SavedPolicy, save_policy
 from mrope_env.agents.loading import load_policy
 from mrope_env.agents.saved import read_notes
 from mrope_env.agents.sb3 import SharedPolicyVecEnv
-from tests.helpers import FIXTURES, hold, make, python
+from tests.helpers import FIXTURES, forked, hold, make
 
 
 def small(**more):
@@ -83,7 +83,7 @@ def test_a_missing_policy_class_is_not_called_damage(tmp_path):
         "import my_nets, stable_baselines3, mrope_env.agents.sb3 as s;"
         "stable_baselines3.PPO(my_nets.Mine, s.SharedPolicyVecEnv(1, None)).save('mine.zip')"
     )
-    assert python("-c", script, cwd=tmp_path).returncode == 0
+    assert forked("-c", script, cwd=tmp_path).returncode == 0
     with pytest.raises(InputError, match=r"is whole.*No module named 'my_nets'"):
         SavedPolicy(tmp_path / "mine.zip")
 

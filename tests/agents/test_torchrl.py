@@ -59,12 +59,13 @@ def test_our_step_and_reset_is_torchrls_own(settings):
     now.append(now[0].clone())
     torch.manual_seed(0)
     for step in range(40):
-        extra = {"note": torch.rand(3), ("agents", "logits"): torch.rand(3, 5)}
+        extra = {("own", "note"): torch.rand(3), ("agents", "logits"): torch.rand(3, 5)}
         actions = ours.full_action_spec.rand().apply(lambda action: action.sign()).update(extra)
         got = ours.step_and_maybe_reset(now[0].update(actions.clone()))
         expected = EnvBase.step_and_maybe_reset(theirs, now[1].update(actions.clone()))
         for a, b in zip(got, expected, strict=True):
-            assert set(a.keys(True)) == set(b.keys(True)) and (a == b).all(), step
+            assert set(a.keys(True)) == set(b.keys(True))
+            assert not [key for key in a.keys(True, True) if (a[key] != b[key]).any()], step
         now = [got[1], expected[1]]
 
 

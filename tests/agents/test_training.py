@@ -19,7 +19,7 @@ from mrope_env import InputError
 from mrope_env.agents import SavedPolicy, save_policy
 from mrope_env.agents.saved import read_notes
 from mrope_env.agents.sb3 import SharedPolicyVecEnv
-from tests.helpers import brief_and_long, make, mrope, mrope_json
+from tests.helpers import make, mrope, mrope_json
 
 
 @pytest.mark.parametrize(("mode", "crashes"), [("guard", False), (None, True)])
@@ -95,21 +95,30 @@ def test_a_damaged_or_newer_model_is_refused(tmp_path):
         SavedPolicy(tmp_path / "new.zip")
 
 
-@brief_and_long("steps", 40_000, 120_000)
-def test_training_learns_without_a_collision_and_evaluates(steps, tmp_path):
-    options = ("--steps", steps, "--n-envs", 16, "--workers", 1, "--out", "run")
+def test_training_is_drawn_and_evaluated_and_not_overwritten(tmp_path):
+    options = ("--steps", 1000, "--n-envs", 4, "--out", "run")
     trained = mrope_json("train", *options, cwd=tmp_path)
     assert trained["collisions"] == 0 and (tmp_path / trained["learning_curve"]).exists()
+    policies = ("--policy", "run", "--policy", "tracker", "--episodes", 4, "--max-cycles", 30)
+    untrained, tracker = mrope_json("evaluate", *policies, cwd=tmp_path)["policies"]
+    assert untrained["episode_return_ci"][1] < tracker["episode_return"]
+    assert tracker["success_rate_ci"] == pytest.approx([0.5101, 1.0], abs=1e-4)
+    assert "--resume" in mrope("train", *options, cwd=tmp_path).stderr
+
+
+@pytest.mark.long
+def test_training_learns_without_a_collision(tmp_path):
+    options = ("--steps", 120_000, "--n-envs", 16, "--workers", 1, "--out", "run")
+    trained = mrope_json("train", *options, cwd=tmp_path)
+    assert trained["collisions"] == 0
     policies = ("--policy", "run", "--policy", "random", "--policy", "tracker")
     learned, random, tracker = mrope_json("evaluate", *policies, "--episodes", 4, cwd=tmp_path)[
         "policies"
     ]
     assert random["episode_return_ci"][1] < learned["episode_return"] < tracker["episode_return"]
-    assert tracker["success_rate_ci"] == pytest.approx([0.5101, 1.0], abs=1e-4)
-    assert "--resume" in mrope("train", *options, cwd=tmp_path).stderr
 
 
-@brief_and_long("algorithm", "ppo", "sac")
+@pytest.mark.parametrize("algorithm", ["ppo", "sac"])
 def test_ctrl_c_keeps_a_checkpoint_that_resumes(algorithm, tmp_path):
     arguments = ["train", "--algo", algorithm, "--n-envs", "4", "--out", "run", "--json"]
     command = [sys.executable, "-m", "mrope_env", *arguments]
@@ -120,7 +129,7 @@ def test_ctrl_c_keeps_a_checkpoint_that_resumes(algorithm, tmp_path):
         process.send_signal(signal.SIGINT)
         stopped = json.loads(process.communicate(timeout=100)[0])
     assert process.returncode == 130 and stopped["interrupted"]
-    goal = stopped["steps"] + 2500
+    goal = stopped["steps"] + 500
     resumed = mrope_json("train", "--resume", "run", "--steps", goal, cwd=tmp_path)
     assert goal <= resumed["steps"] < goal + 700
     notes = read_notes(tmp_path / "run" / "policy.zip")

@@ -17,13 +17,15 @@ from benchmarks.referee import room_between, room_to_obstacles
 from examples.mpe2_spread import ADAPTER, state, to_action
 from mrope_env import InputError
 from mrope_env.filters import Adapter, FilterSettings, SafetyFilterWrapper, check_adapter
+from tests.helpers import brief_and_long
 
 
 def spread(**options):
     return simple_spread_v4.parallel_env(**({"continuous_actions": True} | options))
 
 
-@pytest.mark.parametrize(("fly", "count"), [(outside.mpe2, 12), (outside.vmas, 8)])
+@brief_and_long("count", 3, 12)
+@pytest.mark.parametrize("fly", [outside.mpe2, outside.vmas])
 def test_hostile_policies_collide_without_the_filter_and_not_with_it(fly, count):
     bare, safe = (
         np.array([episode.contacts() for episode in fly(outside.ram_nearest, filtered, count)])

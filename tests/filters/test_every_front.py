@@ -15,7 +15,7 @@ from mrope_env import Config, InputError
 from mrope_env.filters import FilterStatus, GuardedReference, SafetyFilter
 from mrope_env.filters.core import pipeline
 from mrope_env.hardware.pilot.setpoints import Setpoints
-from tests.helpers import glide, python
+from tests.helpers import glide, long, python
 
 pytestmark = pytest.mark.filterwarnings("ignore:This state is")
 every_front = pytest.mark.parametrize("front", FRONTS)
@@ -204,7 +204,7 @@ def test_map_coordinates_in_float32_draw_a_warning(kind):
 
 @every_front
 @pytest.mark.parametrize("axes", [2, 3])
-@pytest.mark.parametrize("count", [3, 10, 12])
+@pytest.mark.parametrize("count", [3, *long(10, 12)])
 def test_drones_stacked_on_one_point_spread_out(front, axes, count):
     rig = rig_for(front)
     rig.start(np.ones((count, axes)), recover=True)

@@ -10,7 +10,7 @@ from benchmarks.referee import least_distances
 from mrope_env import InputError
 from mrope_env.agents import RamDronePolicy, RamTreePolicy, RandomPolicy
 from mrope_env.filters import SafetyFilterWrapper, UnsafeStartError
-from tests.helpers import PHYSICS, episode, hold, make
+from tests.helpers import PHYSICS, brief_and_long, episode, hold, make
 
 STRESS = [RandomPolicy, RamDronePolicy, RamTreePolicy]
 
@@ -25,8 +25,9 @@ def closest_approaches(env, policy, seed):
 @pytest.mark.parametrize(
     ("physics", "n_drones"), [("point_mass", 2), ("point_mass", 16), ("pybullet", 5)]
 )
-def test_stress_policies_never_collide(policy, mode, physics, n_drones):
-    env = make(mode, physics=physics, n_drones=n_drones, max_cycles=200)
+@brief_and_long("steps", 50, 200)
+def test_stress_policies_never_collide(policy, mode, physics, n_drones, steps):
+    env = make(mode, physics=physics, n_drones=n_drones, max_cycles=steps)
     apart, to_bark = closest_approaches(env, policy, seed=n_drones)
     margin = 0.05 if physics == "pybullet" else 1e-3  # a chord cuts a parabola by under 1 mm
     assert apart >= 0.32 - 2 * margin

@@ -9,11 +9,12 @@ from mrope_env import InputError
 from mrope_env.agents import AggregativeTracker, RamTreePolicy
 from mrope_env.experiments.flight import fly_mission
 from mrope_env.filters import FilterStatus, SafetyFilter, SafetyFilterWrapper
-from tests.helpers import episode, hold, make
+from tests.helpers import brief_and_long, episode, hold, make
 
 
-def test_every_drone_reaches_the_joint_ellipse():
-    distances, rounds = zip(*(compare(seed, 3 + seed % 6) for seed in range(500)), strict=True)
+@brief_and_long("seeds", 100, 500)
+def test_every_drone_reaches_the_joint_ellipse(seeds):
+    distances, rounds = zip(*(compare(seed, 3 + seed % 6) for seed in range(seeds)), strict=True)
     assert max(distances) < 1e-3
     assert max(rounds) >= 3
 

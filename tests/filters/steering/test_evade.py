@@ -165,6 +165,7 @@ def test_noisy_sightings_of_people_who_stand_or_cross_cause_no_contact():
     assert np.isfinite([run.seconds for run in told]).mean() >= 0.9
 
 
+@pytest.mark.long
 def test_the_tracker_mostly_keeps_its_target_in_the_crowd():
     env = make("certified", preset="crowd")
     ends = [

@@ -9,7 +9,7 @@ from benchmarks import maps, trips
 from benchmarks.trips import Trip, rectangle
 from mrope_env import InputError
 from mrope_env.filters import FilterSettings, SafetyFilter
-from tests.helpers import glide
+from tests.helpers import brief_and_long, glide
 
 SAFE = 0.07 - 1e-4  # (m) the least room that the default margins leave
 ROOM = {"arena": (12, 12), "floor": 0.0, "ceiling": 3.0}
@@ -84,9 +84,10 @@ def test_a_drone_rests_beside_a_goal_that_it_cannot_reach(obstacles, within, axe
     assert np.linalg.norm(path[-1] - trip.goals) < within
 
 
-def test_a_drone_rests_beside_a_goal_that_is_just_inside_a_box():
+@brief_and_long("boxes", 6, 40)
+def test_a_drone_rests_beside_a_goal_that_is_just_inside_a_box(boxes):
     rng = np.random.default_rng(0)
-    for _ in range(40):
+    for _ in range(boxes):
         low, high = rng.uniform(0.0, 0.4, 2) ** 2, rng.uniform(0.1, 1.0, 2)
         box = rectangle(3 - high[0], 3 + low[0], -low[1], high[1])
         path = trips.fly(lone([0, 0.1], [3, 0], 100, policy=spring, polygons=[box])).path

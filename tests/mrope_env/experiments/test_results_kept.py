@@ -18,7 +18,7 @@ from mrope_env.experiments.statistics import summarize
 from mrope_env.files.text import claimed
 from mrope_env.rendering.sweeps import draw_sweep
 from mrope_env.simulation.remote import RemoteError
-from tests.helpers import SAVED, invoke, python
+from tests.helpers import SAVED, forked, invoke, python
 
 BRIEF = ["--set", "max_cycles=2", "--workers", 1, "--out", "out"]
 HOVER = "def act(observations): return dict.fromkeys(observations, (0, 0))\n"
@@ -76,7 +76,7 @@ def test_a_folder_has_one_writer(command, tmp_path):
 
 def test_a_killed_runs_claim_is_lifted(tmp_path):
     code = "import os, pathlib; from mrope_env.files.text import claimed\n"
-    python("-c", code + "with claimed(pathlib.Path('out')): os._exit(0)")
+    forked("-c", code + "with claimed(pathlib.Path('out')): os._exit(0)", cwd=tmp_path)
     assert (tmp_path / "out/.lock").exists()
     assert invoke("campaign", *BRIEF, "--trials", 1).exit_code == 0
 

@@ -163,7 +163,7 @@ def test_a_stored_state_of_version_2_goes_on_with_its_detours_and_tracks():
     assert stored["detours"]["phase"].any() and stored["tracks"].any()
     assert not opened["detours"]["troubled"].any()  # which this state lacks
     assert same(require_fields(opened["detours"][0], stored["detours"].dtype), stored["detours"])
-    assert same(opened["_evasion"]["_notes"]["tracks"][0], stored["tracks"])
+    assert same(opened["_evasion"]["tracks"][0], stored["tracks"])
     np.testing.assert_allclose(env.step(hold(env, (1, 0)))[0]["drone_0"], expected, atol=1e-5)
 
 

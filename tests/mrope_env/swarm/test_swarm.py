@@ -23,7 +23,7 @@ from mrope_env.swarm.network import link_key, loopback_network, open_session
 from mrope_env.swarm.node import read_setup
 from mrope_env.swarm.wire import WORLD, Kind, MalformedError, Stamp, decode, encode
 from mrope_env.swarm.world import NodeSwarm, OnBoardTracker
-from tests.helpers import LAB, episode, mrope_json
+from tests.helpers import LAB, episode, long, mrope_json
 
 SCENARIO = {"target_speed": 0.5, "sensing_range": 1.6}
 pytestmark = pytest.mark.filterwarnings("ignore:sensing_range")
@@ -35,9 +35,9 @@ def nodes():
         yield env
 
 
-@pytest.fixture(params=[60, pytest.param(None, marks=pytest.mark.long)])
-def env(nodes, request):
-    nodes.on_board, nodes.faults, nodes.max_cycles = True, LinkFaults(), request.param
+@pytest.fixture
+def env(nodes):
+    nodes.on_board, nodes.faults, nodes.max_cycles = True, LinkFaults(), None
     return nodes
 
 
@@ -47,8 +47,7 @@ def states_of(env, policy, seed):
 
 @pytest.mark.parametrize("on_board", [True, False])
 def test_without_faults_it_is_the_single_process_run(env, on_board):
-    bare = mrope_env.parallel_env(**SCENARIO, max_cycles=env.max_cycles)
-    single = SafetyFilterWrapper(bare, compression="consensus")
+    single = SafetyFilterWrapper(mrope_env.parallel_env(**SCENARIO), compression="consensus")
     env.on_board = on_board
     apart = states_of(env, OnBoardTracker() if on_board else RandomPolicy(env), seed=1)
     together = states_of(single, (AggregativeTracker if on_board else RandomPolicy)(single), seed=1)
@@ -72,8 +71,9 @@ def test_nodes_among_polygons_match_the_single_process_run(mode):
     np.testing.assert_allclose(apart[-1].positions, together[-1].positions, atol=1e-6)
 
 
-@pytest.mark.parametrize("policy", [None, RandomPolicy, RamDronePolicy, RamTreePolicy])
-def test_loss_and_delay_cause_no_collision(env, policy):
+@pytest.mark.parametrize("policy", [None, RamDronePolicy, *long(RandomPolicy, RamTreePolicy)])
+def test_loss_and_delay_cause_no_collision(env, policy, monkeypatch):
+    monkeypatch.setattr(env, "_round_timeout", 0.1)  # a message that takes longer is one more fault
     env.on_board, env.faults = (
         policy is None,
         LinkFaults(loss=0.2, delay=2 if policy is None else 1),
@@ -82,7 +82,7 @@ def test_loss_and_delay_cause_no_collision(env, policy):
     apart, to_bark = np.min([least_distances(s.trace, s.trees) for s in states], axis=0)
     assert apart > 0.319 and to_bark > 0.169
     traffic = env.traffic()
-    assert min(traffic["backups"], traffic["dropped"]["lost"], traffic["dropped"]["late"]) > 20
+    assert min(traffic["backups"], traffic["dropped"]["lost"], traffic["dropped"]["late"]) > 50
 
 
 def test_the_team_tracks_through_loss_between_neighbours(env):
@@ -91,22 +91,8 @@ def test_the_team_tracks_through_loss_between_neighbours(env):
     assert np.linalg.norm(states[-20].positions.mean(axis=0) - states[-20].target) < 0.05
 
 
-def test_a_killed_node_stops_its_drone_and_the_others_go_on(env):
-    states = []
-    for _ in episode(env, OnBoardTracker(), seed=0):
-        states.append(env.unwrapped.snapshot())
-        if len(states) == 10:
-            ahead = (states[-1].positions - states[-1].target) @ states[-1].velocities.mean(axis=0)
-            victim = int(ahead.argmax())  # the others must get past it
-            env.nodes[victim].process.kill()
-    last = states[-1]
-    assert env.traffic()["backups"] == len(states) - 10
-    assert np.abs(last.velocities[victim]).max() < 1e-6
-    assert np.linalg.norm(np.delete(last.positions, victim, 0).mean(axis=0) - last.target) < 0.15
-    assert min(least_distances(s.trace, s.trees)[0] for s in states) > 0.319
-
-
 def test_malformed_and_replayed_messages_are_dropped_and_counted(env):
+    env.max_cycles = 20
     clean = states_of(env, OnBoardTracker(), seed=4)[-1].positions
     with closing(open_session(env.network, [], [env.network.nodes[0]])) as session:
         for step, _ in enumerate(episode(env, OnBoardTracker(), seed=4)):
@@ -127,6 +113,21 @@ def test_malformed_and_replayed_messages_are_dropped_and_counted(env):
                     publisher.put(data)
     assert env.traffic()["dropped"] == {"malformed": 4, "replayed": 2, "lost": 0, "late": 0}
     assert (env.unwrapped.snapshot().positions == clean).all()
+
+
+def test_a_killed_node_stops_its_drone_and_the_others_go_on(env):
+    states = []
+    for _ in episode(env, OnBoardTracker(), seed=0):
+        states.append(env.unwrapped.snapshot())
+        if len(states) == 10:
+            ahead = (states[-1].positions - states[-1].target) @ states[-1].velocities.mean(axis=0)
+            victim = int(ahead.argmax())  # the others must get past it
+            env.nodes[victim].process.kill()
+    last = states[-1]
+    assert env.traffic()["backups"] == len(states) - 10
+    assert np.abs(last.velocities[victim]).max() < 1e-6
+    assert np.linalg.norm(np.delete(last.positions, victim, 0).mean(axis=0) - last.target) < 0.15
+    assert min(least_distances(s.trace, s.trees)[0] for s in states) > 0.319
 
 
 @given(st.binary(max_size=120), st.sampled_from(Kind), st.integers(0, 30))

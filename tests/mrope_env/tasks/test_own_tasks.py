@@ -40,7 +40,7 @@ def test_functions_give_the_same_task_in_every_form(physics):
     own = own_task() | {"physics": physics}
     single, team = make("guard", **own), gymnasium.make("mrope/Swarm-v0", mode="guard", **own)
     batch = mrope_env.vector_env(2, "guard", workers=2, autoreset_mode="same_step", **own)
-    slots = SharedPolicyVecEnv(2, "guard", **own)
+    slots = SharedPolicyVecEnv(2, "guard", workers=1, **own)
     plain = make("guard", **(own | {"reward_fn": None}))
     assert single.observation_space("drone_0").shape == slots.observation_space.shape == (3,)
     slots.seed(4), slots.reset(), batch.reset(seed=4)

@@ -213,7 +213,7 @@ def test_each_task_flies_in_other_settings(task, settings):
         ({"objective": "navigate"}, "max_cycles"),
         ({"preset": "evasive", "target_path": [[0, 0], [1, 0]]}, "follows no path"),
         ({"preset": "winding", "tree_density": 9}, "trunks fit"),
-        ({"preset": "winding", "tree_density": 3.5, "tree_radii": (0.1, 0.15)}, "No winding route"),
+        ({"preset": "winding", "tree_density": 4.5, "tree_radii": (0.08, 0.1)}, "No winding route"),
         ({"walker_speed": 1}, "n_walkers"),
         ({"lidar_range": 5}, "lidar_rays"),
         ({"preset": "navigate", "n_drones": 1, "forest": [[0, 0, 1]], "goals": [[0, 0]]}, "reach"),
