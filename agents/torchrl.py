@@ -50,7 +50,7 @@ def _clear(entries: dict[str, Any], ours: dict[str, Any], worlds: list[int]) -> 
     for key in entries.keys() - ours.keys():
         if not is_non_tensor(entries[key]):
             entries[key] = entries[key].clone()
-            entries[key][worlds] = 0
+            entries[key][worlds] = entries[key][worlds].zero_()
 
 
 class TorchRLEnv(BatchForm, EnvBase):
