@@ -33,10 +33,7 @@ from mrope_env.filters.steering.unblock import unblock
 
 _BROKEN = int(FilterStatus.INVARIANT_BROKEN)
 _OVERFLOWING = int(FilterStatus.OVERFLOWING)
-_PORTION = {
-    True: 160,
-    False: 40,
-}  # drones that go through all stages together, with a planner or not
+_PORTION = {True: 160, False: 40}  # drones that are stepped together, with a planner or without
 
 
 class Readings(NamedTuple):

@@ -9,6 +9,7 @@ from typer import Context, Option
 from mrope_env.agents.loading import load_policy
 from mrope_env.cli import options
 from mrope_env.cli.output import make_table, print_result, progress_bar
+from mrope_env.config import make_config
 from mrope_env.envs.parallel import SwarmEnv
 from mrope_env.experiments.flight import fly_mission, mode_of, with_filter
 
@@ -37,16 +38,7 @@ def evaluate(
     """Compare policies on the same missions, with 95% confidence intervals."""
     from mrope_env.experiments.statistics import success_rate, summarize, with_interval
 
-    config = options.config_from(
-        scenario,
-        changes,
-        preset=preset,
-        physics=physics,
-        forest=forest,
-        n_drones=n_drones,
-        target_speed=target_speed,
-        max_cycles=max_cycles,
-    )
+    config = make_config(scenario, **options.given_settings(context))
     names = policies or ["tracker", "random"]
     results: list[dict[str, Any]] = []
     with closing(with_filter(SwarmEnv(config), mode, compression=compression)) as env:

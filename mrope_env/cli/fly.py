@@ -195,14 +195,7 @@ def fly(
         faults=[_parse_fault(text) for text in faults or ()],
         allow_unfiltered=allow_unfiltered,
     )
-    overrides = options.overrides_from(
-        changes,
-        forest=forest,
-        target_path=target_path,
-        n_drones=n_drones,
-        target_speed=target_speed,
-        max_cycles=max_cycles,
-    )
+    overrides = options.given_settings(context)
     arena: Any = scenario
     if emulate and not scenario:  # a calibration flies one drone, in a room of its own
         arena = rehearsal_scenario(fleet, overrides, check=not calibrating)

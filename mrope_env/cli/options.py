@@ -10,7 +10,7 @@ from typer import Context, Option
 
 from mrope_env.cli.output import say
 from mrope_env.config.presets import PRESETS
-from mrope_env.config.scenario import Config, make_config, merge
+from mrope_env.config.scenario import Config, merge
 from mrope_env.config.world import FILE_SETTINGS
 from mrope_env.experiments.campaign import nest
 from mrope_env.files.yaml_text import parse_yaml
@@ -117,6 +117,7 @@ def say_unplanned(context: Context, mode: str) -> None:
         say_unused(context, f"in mode '{mode}'", "solver", "compression")
 
 
-def config_from(scenario: Path | None, changes: list[str] | None, **flags: Any) -> Config:
-    """Build the config from a scenario file and the options that change it."""
-    return make_config(scenario, **overrides_from(changes, **flags))
+def given_settings(context: Context) -> dict[str, Any]:
+    """Collect a command's ``--set`` options, and its flags that are named after a setting."""
+    flags = {name: value for name, value in context.params.items() if name in Config.model_fields}
+    return overrides_from(context.params["changes"], **flags)

@@ -10,6 +10,7 @@ from typer import Context, Option
 from mrope_env.agents.loading import load_policy
 from mrope_env.cli import options
 from mrope_env.cli.output import output_folder, print_result, progress_bar, say
+from mrope_env.config import make_config
 from mrope_env.envs.parallel import SwarmEnv
 from mrope_env.experiments.flight import fly_mission, mode_of, with_filter
 from mrope_env.files.flight_log import FlightLogWriter, read_flight_log
@@ -37,18 +38,8 @@ def run(
     as_json: options.Json = False,
 ) -> None:
     """Fly one mission in simulation, and save its flight log."""
-    config = options.config_from(
-        scenario,
-        changes,
-        preset=preset,
-        physics=physics,
-        forest=forest,
-        target_path=target_path,
-        n_drones=n_drones,
-        target_speed=target_speed,
-        max_cycles=max_cycles,
-        render_mode="rgb_array" if animation else None,
-    )
+    filmed = {"render_mode": "rgb_array"} if animation else {}
+    config = make_config(scenario, **filmed | options.given_settings(context))
     if picture or animation:
         from mrope_env.rendering import replay
     frames = []

@@ -71,14 +71,7 @@ def swarm(
     if not (loss or delay):
         options.say_unused(context, "without --loss or --delay", "links")
     faults = LinkFaults(loss=loss, delay=delay, links=links)
-    overrides = options.overrides_from(
-        changes,
-        physics=physics,
-        forest=forest,
-        n_drones=n_drones,
-        target_speed=target_speed,
-        max_cycles=max_cycles,
-    )
+    overrides = options.given_settings(context)
     bare: Any
     if emulate or fleet is not None:
         options.say_unused(context, "on hardware", "physics")

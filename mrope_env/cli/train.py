@@ -11,6 +11,7 @@ from typer import Context, Option
 
 from mrope_env.cli import options
 from mrope_env.cli.output import output_folder, print_result, progress_bar, say
+from mrope_env.config import make_config
 from mrope_env.files.text import claimed
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.validation import check_choice
@@ -66,9 +67,7 @@ def train(
     as_json: options.Json = False,
 ) -> None:
     """Train one policy for all drones, through the filter. Ctrl-C keeps the checkpoint."""
-    config = options.config_from(
-        scenario, changes, preset=preset, physics=physics, forest=forest, n_drones=n_drones
-    )
+    config = make_config(scenario, **options.given_settings(context))
     choice = choose_filter(config, mode, "fast", "shared")
     if resume is not None:
         options.say_unused(context, "with --resume", but=("resume", "steps", "workers", "as_json"))

@@ -26,18 +26,14 @@ _TURN = (  # what PettingZoo's converter keeps between two calls
     "_skip_agent_selection",
 )
 _OWN = ("infos", "render_mode")  # names of settings that mean something else here
+_PASSED_ON = SETTINGS - {*_OWN} | {"config", "configure", "snapshot", "np_random"}
 
 
 class SwarmAECEnv(parallel_to_aec_wrapper):
     """PettingZoo's own converter, which also passes on settings and the state."""
 
     def __getattr__(self, name: str) -> Any:
-        if name in SETTINGS - {*_OWN} | {
-            "config",
-            "configure",
-            "snapshot",
-            "np_random",
-        } and "env" in vars(self):
+        if name in _PASSED_ON and "env" in vars(self):
             return getattr(self.env.unwrapped, name)
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 

@@ -2,11 +2,14 @@
 
 from typing import Any
 
+import numpy as np
 from gymnasium.error import ClosedEnvironmentError
+from numpy.typing import NDArray
 
 from mrope_env.config import Config
 from mrope_env.config.tuning import SETTINGS, TUNABLE, retuned
 from mrope_env.simulation.simulation import Simulation
+from mrope_env.tasks.views import Snapshot
 
 
 class Form:
@@ -35,6 +38,28 @@ class Form:
             self.configure(**{name: value})
         else:
             super().__setattr__(name, value)
+
+
+class SingleForm(Form):
+    """A form with one world."""
+
+    render_mode: str | None
+
+    def snapshot(self) -> Snapshot:
+        """Return a copy of the world's state, in SI units."""
+        return self.simulation.snapshot(0)
+
+    def state(self) -> NDArray[np.float32]:
+        """Return all observations in a row, or with ``global_state`` the truth, for a critic."""
+        return self.simulation.states()[0]
+
+    def get_state(self) -> dict[str, Any]:
+        """Return all that the episode's future depends on, with the filter and the generators."""
+        return self.simulation.get_state()[0]
+
+    def render(self) -> Any:
+        """Return a frame (height, width, 3) in ``rgb_array`` mode, or show it in ``human`` mode."""
+        return self.simulation.render(self.render_mode, [0])[0]
 
 
 class BatchForm(Form):

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pettingzoo import ParallelEnv
 
 from mrope_env.config import Config
-from mrope_env.envs.form import Form
+from mrope_env.envs.form import SingleForm
 from mrope_env.filters.actions import stack_actions
 from mrope_env.filters.batch import BatchFilter, Readings
 from mrope_env.filters.core.jit import Floats
@@ -19,7 +19,6 @@ from mrope_env.filters.modes import AUTO, MODES
 from mrope_env.simulation.checkpoint import State
 from mrope_env.simulation.infos import ENDING, Frame, filter_infos, for_drones
 from mrope_env.simulation.simulation import Simulation, as_seed, choose_filter
-from mrope_env.tasks.views import Snapshot
 from mrope_env.world.mission import Mission
 
 Observations = dict[str, NDArray[np.float32]]
@@ -27,7 +26,7 @@ Infos = dict[str, dict[str, Any]]
 Step = tuple[Observations, dict[str, float], dict[str, bool], dict[str, bool], Infos]
 
 
-class SwarmEnv(Form, ParallelEnv):
+class SwarmEnv(SingleForm, ParallelEnv):
     """A team of drones monitors a ground target that crosses a forest.
 
     This is the default task. docs/tasks.md has what the others, and your own, change.
@@ -108,10 +107,6 @@ class SwarmEnv(Form, ParallelEnv):
     def np_random(self, generator: np.random.Generator) -> None:
         self.simulation.generator(0, generator)
 
-    def get_state(self) -> State:
-        """Return all that the episode's future depends on, with the filter and the generators."""
-        return self.simulation.get_state()[0]
-
     def set_state(self, state: State) -> tuple[Observations, Infos]:
         """Go on from what ``get_state`` returned. Returns that step's observations and infos."""
         frame = self.simulation.set_state([state])
@@ -175,18 +170,6 @@ class SwarmEnv(Form, ParallelEnv):
     def mission(self) -> Mission:
         """Return the episode's layout."""
         return self.simulation.mission(0)
-
-    def state(self) -> NDArray[np.float32]:
-        """Return all observations in a row, or with ``global_state`` the truth, for a critic."""
-        return self.simulation.states()[0]
-
-    def snapshot(self) -> Snapshot:
-        """Return a copy of the world's state, in SI units."""
-        return self.simulation.snapshot(0)
-
-    def render(self) -> NDArray[np.uint8] | None:
-        """Return a frame (height, width, 3) in ``rgb_array`` mode, or show it in ``human`` mode."""
-        return self.simulation.render(self.render_mode, [0])[0]
 
     def close(self) -> None:
         """Release the physics client and the window."""

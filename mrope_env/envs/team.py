@@ -10,17 +10,16 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import NDArray
 
 from mrope_env.config import Config, config_from_keywords
-from mrope_env.envs.form import Form
+from mrope_env.envs.form import SingleForm
 from mrope_env.files.text import PathLike
 from mrope_env.filters.actions import as_actions
 from mrope_env.filters.modes import AUTO
 from mrope_env.simulation.checkpoint import State
 from mrope_env.simulation.infos import ENDING, Frame, for_team
 from mrope_env.simulation.simulation import Simulation, as_seed, choose_filter
-from mrope_env.tasks.views import Snapshot
 
 
-class TeamEnv(Form, gymnasium.Env):
+class TeamEnv(SingleForm, gymnasium.Env):
     """``gymnasium.make("mrope/Swarm-v0")``: the task of ``SwarmEnv``, for a single agent.
 
     An action is (N, 2), an observation is the drones' observations in a row, and the reward is
@@ -105,27 +104,11 @@ class TeamEnv(Form, gymnasium.Env):
             self.render()
         return observation, reward, bool(frame.terminated[0]), bool(frame.truncated[0]), info
 
-    def snapshot(self) -> Snapshot:
-        """Return a copy of the world's state, in SI units."""
-        return self.simulation.snapshot(0)
-
-    def state(self) -> NDArray[np.float32]:
-        """Return the observation, or with ``global_state`` the truth, for a critic."""
-        return self.simulation.states()[0]
-
-    def get_state(self) -> State:
-        """Return all that the episode's future depends on, with the filter and the generators."""
-        return self.simulation.get_state()[0]
-
     def set_state(self, state: State) -> tuple[NDArray[np.float32], dict[str, Any]]:
         """Go on from what ``get_state`` returned. Returns that step's observation and info."""
         frame = self.simulation.set_state([state])
         self.np_random = self.simulation.generator(0)
         return self._adopt(frame, bool(frame.ended[0]))[::2]
-
-    def render(self) -> Any:
-        """Return a frame in ``rgb_array`` mode, or show it in ``human`` mode."""
-        return self.simulation.render(self.render_mode, [0])[0]
 
     def close(self) -> None:
         """Release the physics client and the window."""

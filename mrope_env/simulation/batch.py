@@ -32,10 +32,8 @@ def usable_cores() -> int:
 
 def free_memory() -> int:
     """Return how many more bytes this process may take, within any container's or its own limit."""
-    process, room = (
-        psutil.Process(),
-        [psutil.virtual_memory().available + psutil.swap_memory().free],
-    )
+    process = psutil.Process()
+    room = [psutil.virtual_memory().available + psutil.swap_memory().free]
     for limit in ("memory.max", "memory/memory.limit_in_bytes"):
         with contextlib.suppress(OSError, ValueError):
             room.append(int(Path("/sys/fs/cgroup", limit).read_text()) - process.memory_info().rss)
@@ -78,11 +76,8 @@ def make_batch(
             "A batch has no window of its own. Use render_mode='rgb_array', with the "
             "HumanRendering wrapper of gymnasium.wrappers.vector, or VecEnv.render('human')."
         )
-    count, each, free = (
-        _check_count("num_envs", count),
-        bytes_per_world(config, choice),
-        free_memory(),
-    )
+    count = _check_count("num_envs", count)
+    each, free = bytes_per_world(config, choice), free_memory()
     if count * each > free:
         raise InputError(
             f"num_envs = {count:,} needs about {count * each / 1e9:,.1f} GB of memory, and "

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from mrope_env import Config, InputError
-from mrope_env.cli.options import config_from
+from mrope_env.cli.options import overrides_from
+from mrope_env.config import make_config
 from mrope_env.files.survey import read_stem_map, read_waypoints
 from tests.helpers import SAVED, invoke, printed_flags
 
@@ -24,7 +25,7 @@ EARTH = pyproj.Geod(ellps="WGS84")
 
 def read(path, flags=()):
     setting = "target_path" if path.name.startswith("route") else "forest"
-    config = config_from(None, list(flags[1::2]), **{setting: path})
+    config = make_config(**overrides_from(list(flags[1::2]), **{setting: path}))
     return np.array(getattr(config, setting))
 
 
