@@ -71,7 +71,8 @@ class TorchRLEnv(BatchForm, EnvBase):
         **overrides: Fields of ``Config`` to change.
     """
 
-    _unflown_seed: int | None = None
+    _first_seed: int | None = None
+    _has_flown = False
 
     def __init__(
         self,
@@ -142,19 +143,19 @@ class TorchRLEnv(BatchForm, EnvBase):
 
     def _set_seed(self, seed: int | None) -> None:
         self._seeds = {} if seed is None else dict(enumerate(seeds_for(self, seed)))
-        self._unflown_seed = self._seeds.get(0)
+        self._first_seed = self._seeds.get(0)
 
-    def _notice_resuming(self, seed: int) -> None:
+    def _notice_resuming(self, seed: int | None) -> None:
         """Move on to new missions if a collector that has frames takes our first step."""
-        if (frames := getattr(calling(Collector), "_frames", 0)) and not is_apart(seed):
+        frames = getattr(calling(Collector), "_frames", 0)
+        if frames and seed is not None and not is_apart(seed):
             warnings.warn(
-                f"This collector resumes a run, but its checkpoint holds no missions. If that run "
+                "This collector resumes a run, but its checkpoint holds no missions. If that run "
                 f"had seed {seed} too, each world repeats its first mission, and then flies new "
                 "ones. To go on exactly, save env.get_state() too, and pass it to env.set_state.",
                 stacklevel=2,
             )
             self._set_seed(apart(seed, f"after {frames}"))
-        self._unflown_seed = None
 
     def _reset(self, tensordict: TensorDict | None = None, **_: Any) -> TensorDict:
         mask = None if tensordict is None else tensordict.get("_reset", None)
@@ -169,8 +170,9 @@ class TorchRLEnv(BatchForm, EnvBase):
         return self._skip_tensordict(tensordict)
 
     def _fly(self, tensordict: TensorDict) -> Frame:
-        if self._unflown_seed is not None:
-            self._notice_resuming(self._unflown_seed)
+        if not self._has_flown:
+            self._has_flown = True
+            self._notice_resuming(self._first_seed)
         actions = tensordict.get((GROUP, "action")).detach().cpu().numpy()
         actions = as_actions(actions, (*self.simulation.shape, self.config.dimensions))
         mask = tensordict.get("_step", None)

@@ -6,7 +6,7 @@ import numpy as np
 
 import mrope_env
 from mrope_env.agents import AggregativeTracker
-from mrope_env.filters import SafetyFilter, SafetyFilterWrapper
+from mrope_env.filters import GuardedReference, SafetyFilter, SafetyFilterWrapper
 from tests.helpers import LAB, episode, make
 
 
@@ -18,18 +18,24 @@ def environments():
     for preset in ("evasive", "crowd", "navigate", "lab"):
         env = make(None, preset=preset, reward={"collision": 1}, **more)
         list(episode(env, AggregativeTracker(env), seed=0))
+    batch = mrope_env.vector_env(2, "avoid", workers=2, max_cycles=1)
+    batch.reset(seed=0)
+    batch.step(batch.action_space.sample())
+    arrays(2)
+    safety, p = SafetyFilter(), np.eye(2)
+    safety.reset(p, 0 * p)
+    safety.step(p, 0 * p, p, [0, 0])
 
 
-def arrays():
-    for mode in ("guard", "avoid"):
-        batch = mrope_env.vector_env(256, mode)
-        batch.reset(seed=0)
-        batch.step(batch.action_space.sample())
-    for axes in (2, 3):
-        safety, p = SafetyFilter(mode="avoid", give_way=axes == 2), np.zeros((2, axes))
+def arrays(axes=3):
+    p = np.zeros((2, axes))
+    for safety in (
+        SafetyFilter(mode="avoid", give_way=axes == 2),
+        GuardedReference(mode="avoid", delay=0.1),
+    ):
         safety.reset(p, p, recover=True)
-        for _ in range(2):
-            safety.step(p, p, p, movers=[[9, 9, 0, 0, 0]], stale=[True, True])
+        for stale in (False, True, True):
+            safety.step(p, p, p, movers=[[9, 9, 0, 0, 0]], stale=[stale] * 2)
 
 
 if __name__ == "__main__":

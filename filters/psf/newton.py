@@ -30,7 +30,7 @@ from mrope_env.filters.psf.rows import (
 from mrope_env.filters.psf.workspace import ON_INPUT, ON_POSITION, ON_VELOCITY, P, U, V, Workspace
 from mrope_env.filters.settings import Limits
 
-_REST_STIFFNESS = (1e6, 1e9)  # of the proximal term that stands for v_T = 0
+_REST_STIFFNESS = (1e6, 1e9)  # of the proximal term that stands for v_T = 0, by precision
 
 
 @inner

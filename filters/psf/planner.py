@@ -128,12 +128,10 @@ def _answer(team: Team, number: int, answer: Floats, limit: float, efforts: Ints
 
 @inner
 def _distance_to_corridor(number: int, team: Team, corridor: Corridor) -> float:
-    """Return how far (m) a drone is from where the target is now or at the horizon, at most."""
+    """Return how far (m) a drone is from the target now or at the horizon, whichever is more."""
     world, drone = divmod(number, team.positions.shape[1])
-    p, path = (
-        at(team.positions[world], drone),
-        corridor.targets[world, drone % corridor.flags.shape[1]],
-    )
+    p = at(team.positions[world], drone)
+    path = corridor.targets[world, drone % corridor.flags.shape[1]]
     return max(norm(sub(at(path, 0), p)), norm(sub(at(path, len(path) - 1), p)))
 
 
@@ -153,10 +151,10 @@ def _solve_within(
     Returns:
         How many are left in the queue. With a finite reach, an answer with a flag stays there too.
     """
-    left = lanes = 0
+    left, lanes, may_leave = 0, 0, reach < math.inf
     for place in range(total):
         number = queue.numbers[place]
-        if _distance_to_corridor(number, team, corridor) >= reach:
+        if may_leave and _distance_to_corridor(number, team, corridor) >= reach:
             queue.numbers[left], left = number, left + 1
         else:
             _write_lane(work.pack.givens, lanes, number, team, corridor, queue)
@@ -166,7 +164,7 @@ def _solve_within(
             solve(weights, limits, work, lanes)
             for lane in range(lanes):
                 number, answer = queue.packed[lane], work.answers[0, :, lane]
-                if answer[FLAGS] and reach < math.inf:
+                if may_leave and answer[FLAGS]:
                     queue.numbers[left], left = number, left + 1
                 else:
                     _answer(team, number, answer, limits.max_acceleration, queue.efforts)

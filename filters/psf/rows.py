@@ -23,7 +23,8 @@ _SCALE = _SLACK_SHARE = 2  # w, and then ds / s
 _DRIFT = _DUAL_SHARE = 3  # w (g - c z), and then dz / z
 _SECOND = 4  # the predictor's -ds dz
 COLUMNS = 5
-_LEAST_COMPLIANCE = (1e-7, 1e-13)  # keeps the recursion's numbers in range as s goes to zero
+# In float32 and in float64. It keeps the recursion's numbers in range as s goes to zero.
+_LEAST_COMPLIANCE = (1e-7, 1e-13)
 
 
 class Progress(NamedTuple):

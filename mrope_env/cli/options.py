@@ -17,6 +17,7 @@ from mrope_env.files.yaml_text import parse_yaml
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.modes import MODES
 
+_FLAGS = ("preset", "physics", "forest", "target_path", "n_drones", "target_speed", "max_cycles")
 _NO_FILE = ("null", "~", "")
 _OF_GENERATED_FORESTS = {
     name for name in Config.model_fields if re.search(r"tree|^stand(_|$)", name)
@@ -118,6 +119,6 @@ def say_unplanned(context: Context, mode: str) -> None:
 
 
 def given_settings(context: Context) -> dict[str, Any]:
-    """Collect a command's ``--set`` options, and its flags that are named after a setting."""
-    flags = {name: value for name, value in context.params.items() if name in Config.model_fields}
+    """Collect a command's ``--set`` options, and those of its flags that change a setting."""
+    flags = {name: context.params.get(name) for name in _FLAGS}
     return overrides_from(context.params["changes"], **flags)

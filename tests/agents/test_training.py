@@ -124,7 +124,8 @@ def test_ctrl_c_keeps_a_checkpoint_that_resumes(algorithm, tmp_path):
     command = [sys.executable, "-m", "mrope_env", *arguments]
     with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE) as process:
         deadline = time.monotonic() + 200
-        while not (tmp_path / "run" / "policy.zip").exists() and time.monotonic() < deadline:
+        while not (tmp_path / "run" / "policy.zip").exists():
+            assert process.poll() is None and time.monotonic() < deadline
             time.sleep(0.05)
         process.send_signal(signal.SIGINT)
         stopped = json.loads(process.communicate(timeout=100)[0])

@@ -132,6 +132,16 @@ def test_ellipses_ahead_keep_a_drone_clear_of_every_tree():
         env.step(policy())
 
 
+def test_with_no_guard_a_problem_whose_numbers_overflow_is_flagged():
+    safety, p = SafetyFilter(mode="paper"), np.zeros((1, 2))
+    safety.reset(p, p)
+    team = Team(p[None] + 1e200, p[None], np.ones((1, 1, 2)), np.zeros((1, 1), int), np.arange(1))
+    batch = safety._running("step").batch
+    safety.step(p, p, p, [0, 0])
+    batch.planner.plan(team, batch.compressor.corridor)
+    assert team.status[0, 0] & (FilterStatus.NOT_CONVERGED | FilterStatus.INFEASIBLE)
+
+
 def test_a_gap_narrower_than_a_drone_is_reported():
     trees, p = [[0, 0.25, 0.15], [0, -0.25, 0.15]], np.array([[-1.0, 0.0]])
     for mode, also in (("certified", 0), ("paper", FilterStatus.INFEASIBLE)):

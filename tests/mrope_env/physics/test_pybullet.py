@@ -75,7 +75,10 @@ def test_frames_need_no_display(physics):
     watched.close()
 
 
-@pytest.mark.parametrize(("physics", "resets"), [("point_mass", 3000), ("pybullet", 150)])
+@pytest.mark.parametrize(
+    ("physics", "resets"),
+    [pytest.param("point_mass", 3000, marks=pytest.mark.long), ("pybullet", 150)],
+)
 def test_memory_is_flat_over_new_forests(physics, resets):
     env, sizes = make(physics=physics, n_drones=1, n_trees=100), []
     for _ in range(2):

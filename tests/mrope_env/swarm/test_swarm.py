@@ -23,7 +23,7 @@ from mrope_env.swarm.network import link_key, loopback_network, open_session
 from mrope_env.swarm.node import read_setup
 from mrope_env.swarm.wire import WORLD, Kind, MalformedError, Stamp, decode, encode
 from mrope_env.swarm.world import NodeSwarm, OnBoardTracker
-from tests.helpers import LAB, episode, long, mrope_json
+from tests.helpers import LAB, brief_and_long, episode, long, mrope_json
 
 SCENARIO = {"target_speed": 0.5, "sensing_range": 1.6}
 pytestmark = pytest.mark.filterwarnings("ignore:sensing_range")
@@ -46,9 +46,10 @@ def states_of(env, policy, seed):
 
 
 @pytest.mark.parametrize("on_board", [True, False])
-def test_without_faults_it_is_the_single_process_run(env, on_board):
+@brief_and_long("steps", 60, None)
+def test_without_faults_it_is_the_single_process_run(env, on_board, steps):
     single = SafetyFilterWrapper(mrope_env.parallel_env(**SCENARIO), compression="consensus")
-    env.on_board = on_board
+    env.on_board, env.max_cycles, single.max_cycles = on_board, steps, steps
     apart = states_of(env, OnBoardTracker() if on_board else RandomPolicy(env), seed=1)
     together = states_of(single, (AggregativeTracker if on_board else RandomPolicy)(single), seed=1)
     assert (
