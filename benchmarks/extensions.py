@@ -1,5 +1,6 @@
 """What a user's reward, a lidar and TorchRL cost a batch of 256 worlds, resets included."""
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -39,6 +40,7 @@ def _torchrl(mode: str) -> Stepper:
 def main() -> None:
     """Time the cases in turns, so that a noisy machine treats all alike."""
     torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", "The seeds")  # every case flies the same missions
     rows = []
     for mode, steps in (("guard", 1600), ("certified", 600)):
         cases = {"native": _native(mode), "TorchRL": _torchrl(mode)}

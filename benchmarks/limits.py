@@ -1,4 +1,4 @@
-"""Input past each limit and at it, in a process that may have 4 GB (5 minutes)."""
+"""Input past each limit and at it, in a process that may have 12 GB (5 minutes)."""
 
 import resource
 import subprocess
@@ -31,11 +31,11 @@ CASES = {
     "18 MB of YAML": "mrope_env.parallel_env('long.yaml')",
     "a table of 33 million rows": "mrope_env.parallel_env(forest='long.csv')",
     "a sweep of 1,000 x 1,000": _SWEEP.format(",".join(map(str, range(1, 1001)))),
-    "200,000 worlds": "mrope_env.vector_env(200_000)",
+    "a million worlds": "mrope_env.vector_env(1_000_000)",
     "YAML of 499,000 values": "mrope_env.parallel_env('full.yaml')",
     "a table of a million trees": "mrope_env.parallel_env(forest='full.csv').reset(seed=0)",
-    "a reset of 32,768 worlds of 8": _RESET.format("32_768, n_drones=8"),
-    "a reset of 256 worlds of 1,024": _RESET.format("256, n_drones=1024, n_trees=0"),
+    "a reset of 200,000 worlds of 5": _RESET.format("200_000"),
+    "a reset of 976 worlds of 1,024": _RESET.format("976, n_drones=1024, n_trees=0"),
     "a reset of 200 worlds of 100,000 trees": _RESET.format("200, n_trees=100_000"),
 }
 
@@ -51,7 +51,7 @@ def _write_inputs(folder: Path) -> None:
 
 
 def _limit_memory() -> None:
-    resource.setrlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30))
+    resource.setrlimit(resource.RLIMIT_AS, (12 << 30, 12 << 30))
 
 
 def main() -> None:

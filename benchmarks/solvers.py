@@ -64,7 +64,7 @@ def _fast(pack: list[Recorded], work: Workspace) -> float:
 def _table() -> None:
     """Time the recorded ``certified`` problems: half from tracking, and half hostile."""
     problems = record("certified", COUNT)
-    work = empty_workspace(problems[0].weights)
+    work = empty_workspace(problems[0].weights, np.float32)
     models = {n: PsfModel(n, problems[0].weights, problems[0].limits) for n in range(5)}
     clarabel_times, qoco_times = np.transpose(
         [_general_solvers(r, models[r.n_planes]) for r in problems]
