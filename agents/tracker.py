@@ -205,7 +205,7 @@ class AggregativeTracker:
         if gains.anticipate:
             lead = self._regrouping.steer(self._team, readings.target_paths, corridor, self._grid)
             self._leading.run([lead])
-        wishes, estimator = inputs[0] / gains.max_acceleration, self._env.task.estimator
+        wishes, estimator = inputs[0] / gains.max_acceleration, self._env.simulation.estimator
         if estimator is not None and gains.anticipate:
             search(wishes, readings, estimator.beliefs.sightings[0, :, 1], self._env.config)
         return to_actions(self._env, wishes)

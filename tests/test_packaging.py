@@ -69,22 +69,23 @@ def test_imports_follow_the_layers():
             assert not name.startswith("mrope_env") or layer(name) in allowed, (path, name)
 
 
-@pytest.mark.parametrize("room", ROOMS)
-def test_imports_follow_the_rooms_of_the_filter(room):
-    paths = list((ROOT / "filters" / room).glob("*.py"))
+def check_imports(folder, depth, allowed):
+    """Check which of our packages a folder imports, by the name at some depth of their paths."""
+    paths = list(folder.rglob("*.py"))
     assert len(paths) > 1
     for path in paths:
-        used = {name.split(".")[2] for name in imports_of(path) if name.startswith("mrope_env")}
-        assert used <= {room, *ROOMS[room]}, path
+        used = {name.split(".")[depth] for name in imports_of(path) if name.startswith("mrope_env")}
+        assert used <= allowed, path
+
+
+@pytest.mark.parametrize("room", ROOMS)
+def test_imports_follow_the_rooms_of_the_filter(room):
+    check_imports(ROOT / "filters" / room, 2, {room, *ROOMS[room]})
 
 
 @pytest.mark.parametrize("folder", FLOORS)
 def test_no_folder_imports_upwards(folder):
-    paths = list((ROOT / "mrope_env" / folder).rglob("*.py"))
-    assert len(paths) > 1
-    for path in paths:
-        used = {name.split(".")[1] for name in imports_of(path) if name.startswith("mrope_env")}
-        assert used <= {"filters", *FLOORS[: FLOORS.index(folder) + 1]}, path
+    check_imports(ROOT / "mrope_env" / folder, 1, {"filters", *FLOORS[: FLOORS.index(folder) + 1]})
 
 
 @pytest.fixture(scope="module")
