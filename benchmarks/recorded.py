@@ -70,8 +70,7 @@ def _half_planes(swarm: Any) -> Floats:
     distances = np.hypot(*(state.trees[:, :2] - state.target).T) - state.trees[:, 2]
     near = state.trees[distances <= tree_reach(rules)]
     planes = np.zeros((FIXED_PLANES + len(near), 3))
-    write_planes(planes, tuple(state.target), near, rules)
-    return planes
+    return planes[: write_planes(planes, tuple(state.target), near, rules)]
 
 
 def _problems(mode: str, policy_name: str, speed: float, **settings: Any) -> Iterator[Recorded]:

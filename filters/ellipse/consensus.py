@@ -127,7 +127,7 @@ def propose(
         knowledge.fits[drone, i] = work.x[i]
     knowledge.fitted_counts[drone], knowledge.active_counts[drone] = knowledge.counts[drone], 0
     for m in range(count):
-        if work.slack[FIXED_PLANES + m] < _TOUCHING:
+        if work.slack[n_planes - count + m] < _TOUCHING:
             _copy_tree(message, m, message, knowledge.active_counts[drone])
             knowledge.active_counts[drone] += 1
 

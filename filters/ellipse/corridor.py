@@ -18,7 +18,7 @@ from mrope_env.filters.ellipse.fit import EllipseWork, ellipse_work, fit_ellipse
 from mrope_env.filters.settings import FilterSettings, Limits, Walls
 from mrope_env.filters.status import FilterStatus
 
-FIXED_PLANES = 12  # the octagon and the walls; trees follow
+FIXED_PLANES = 12  # at most: the octagon and the walls
 THINNEST = 0.01  # least semi-axis, and least distance from the target to a half-plane (m)
 _DIAGONAL = math.sqrt(0.5)
 _SIDES = ((-1.0, 0.0), (1.0, 0.0), (0.0, -1.0), (0.0, 1.0))
@@ -62,22 +62,25 @@ def tree_reach(rules: EllipseRules) -> float:
 def write_planes(planes: Floats, target: Vec, trees: Floats, rules: EllipseRules) -> int:
     """Write the half-planes a . (p - target) <= b, and count them.
 
-    They are the octagon, the walls and, for each of ``trees`` (M, 3), the tangent that faces the
-    target. A target at or inside an obstacle is given a sliver of room, which the shrink reports.
-    A polygon comes as the disc that stands for it at the target, so its plane is a supporting one.
+    They are the octagon, the walls that cut it and, last, for each of ``trees`` (M, 3) the tangent
+    that faces the target. A target at or inside an obstacle is given a sliver of room, which the
+    shrink reports. A polygon comes as the disc that stands for it at the target, so its plane is a
+    supporting one.
     """
+    count = 8
     for side, a in enumerate(_SIDES):
         to_wall = (a[0] + a[1]) * rules.walls[side] - dot(a, target)
         put(planes, side, a)
         put(planes, 4 + side, (_DIAGONAL * (a[0] - a[1]), _DIAGONAL * (a[0] + a[1])))
-        put(planes, 8 + side, a)
+        put(planes, count, a)
         planes[side, 2] = planes[4 + side, 2] = rules.bound
-        planes[8 + side, 2] = max(min(to_wall, 2.0 * rules.bound), THINNEST)
+        planes[count, 2] = max(to_wall, THINNEST)
+        count += to_wall < rules.bound
     for m in range(len(trees)):
         offset = sub(at(trees, m), target)
-        put(planes, FIXED_PLANES + m, unit(offset))
-        planes[FIXED_PLANES + m, 2] = max(norm(offset) - trees[m, 2], THINNEST)
-    return FIXED_PLANES + len(trees)
+        put(planes, count + m, unit(offset))
+        planes[count + m, 2] = max(norm(offset) - trees[m, 2], THINNEST)
+    return count + len(trees)
 
 
 @kernel

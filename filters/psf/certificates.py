@@ -8,16 +8,23 @@ from mrope_env.filters.psf.newton import input_gradient
 from mrope_env.filters.psf.problem import Weights, vec
 from mrope_env.filters.psf.riccati import pull_back
 from mrope_env.filters.psf.rows import dual, violation
-from mrope_env.filters.psf.workspace import ON_INPUT, ON_POSITION, ON_VELOCITY, U, V, Workspace
+from mrope_env.filters.psf.workspace import (
+    ON_INPUT,
+    ON_POSITION,
+    ON_VELOCITY,
+    U,
+    V,
+    Workspace,
+    blocks,
+)
 from mrope_env.filters.settings import Limits
 
 
 @inner
 def _box_force(rows: Floats, k: int, row: int) -> Vec:
     """Return J' z over the four rows of a box."""
-    return dual(rows, k, row) - dual(rows, k, row + 2), dual(rows, k, row + 1) - dual(
-        rows, k, row + 3
-    )
+    east = dual(rows, k, row) - dual(rows, k, row + 2)
+    return east, dual(rows, k, row + 1) - dual(rows, k, row + 3)
 
 
 @inner
@@ -30,9 +37,9 @@ def stationarity(weights: Weights, dt: float, work: Workspace) -> Lanes:
     rows, count, excess = work.rows, work.pack.offsets.shape[1], spread(0.0, work.plan)
     sp, sv = (excess, excess), vec(work.rest, 0, 0)
     for k in range(len(rows) - 1, -1, -1):
-        for index in range(count * (1 + weights.hard)):
-            normal = normal_of(work.pack, k, index - count * (index >= count))
-            sp = along(sp, dual(rows, k, ON_POSITION + index), normal)
+        for first in blocks(rows, count):
+            for j in range(count):
+                sp = along(sp, dual(rows, k, first + j), normal_of(work.pack, k, j))
         through_state, sv = pull_back(sp, add(sv, _box_force(rows, k, ON_VELOCITY)), dt)
         on_input = add(_box_force(rows, k, ON_INPUT), input_gradient(k, weights, work))
         slope = add(on_input, through_state)
@@ -55,10 +62,8 @@ def infeasibility(weights: Weights, limits: Limits, work: Workspace) -> Lanes:
             z = dual(rows, k, row)
             least, size = fma(z, violation(rows, k, row), least), size + z
         for j in range(count if weights.hard else 0):
-            z, g = (
-                dual(rows, k, ON_POSITION + count + j),
-                violation(rows, k, ON_POSITION + count + j),
-            )
+            row = ON_POSITION + count + j
+            z, g = dual(rows, k, row), violation(rows, k, row)
             least, size, sp = fma(z, g, least), size + z, along(sp, z, normal_of(work.pack, k, j))
         slope, sv = pull_back(sp, add(sv, _box_force(rows, k, ON_VELOCITY)), limits.dt)
         least -= dot(slope, vec(work.plan, k, U))

@@ -27,7 +27,16 @@ from mrope_env.filters.psf.rows import (
     predict_row,
     update_row,
 )
-from mrope_env.filters.psf.workspace import ON_INPUT, ON_POSITION, ON_VELOCITY, P, U, V, Workspace
+from mrope_env.filters.psf.workspace import (
+    ON_INPUT,
+    ON_POSITION,
+    ON_VELOCITY,
+    P,
+    U,
+    V,
+    Workspace,
+    blocks,
+)
 from mrope_env.filters.settings import Limits
 
 _REST_STIFFNESS = (1e6, 1e9)  # of the proximal term that stands for v_T = 0, by precision
@@ -68,16 +77,18 @@ def _update_positions(
 ) -> tuple[Mat, Vec, Progress]:
     """Update stage k's position rows. Adds their stiffness to ``pp`` and their force to ``sp``."""
     pack, rows, count = work.pack, work.rows, work.pack.offsets.shape[1]
-    p, compliance = _moved(work, k, P, length), 0.5 / weights.rho_slack
+    p = _moved(work, k, P, length)
     bend = linearise_ellipse(k, p, pack)
-    for index in range(count * (1 + weights.hard)):
-        j, hard = index - count * (index >= count), index >= count
-        g = value_of(pack, k, j, p) - (weights.max_slack[k, j] if hard else 0.0)
-        row, c, normal = ON_POSITION + index, 0.0 if hard else compliance, normal_of(pack, k, j)
-        stiffness, force, so_far = update_row(rows, k, row, g, c, length, so_far)
-        pp, sp = mix(1.0, pp, stiffness, outer(normal)), along(sp, force, normal)
-        if j == 0:
-            pp = mix(1.0, pp, dual(rows, k, row), bend)
+    for first in blocks(rows, count):
+        hard = first > ON_POSITION
+        c = 0.0 if hard else 0.5 / weights.rho_slack
+        for j in range(count):
+            g, normal = value_of(pack, k, j, p), normal_of(pack, k, j)
+            if hard:
+                g -= weights.max_slack[k, j]
+            stiffness, force, so_far = update_row(rows, k, first + j, g, c, length, so_far)
+            pp, sp = mix(1.0, pp, stiffness, outer(normal)), along(sp, force, normal)
+        pp = mix(1.0, pp, dual(rows, k, first), bend)
     return pp, sp, so_far
 
 
@@ -114,7 +125,7 @@ def _predict_box(rows: Floats, k: int, row: int, dx: Vec, reach: Reach) -> Reach
 
 
 @inner
-def predict(weights: Weights, dt: float, work: Workspace) -> Reach:
+def predict(dt: float, work: Workspace) -> Reach:
     """Sweep forwards: find how far the step for tau = 0 could go."""
     pack, rows, count = work.pack, work.rows, work.pack.offsets.shape[1]
     zero = spread(0.0, rows)
@@ -123,9 +134,10 @@ def predict(weights: Weights, dt: float, work: Workspace) -> Reach:
         du = best_input(k, dp, dv, work.gains)
         dp, dv = advance(dp, dv, du, dt)
         reach = _predict_box(rows, k, ON_VELOCITY, dv, _predict_box(rows, k, ON_INPUT, du, reach))
-        for index in range(count * (1 + weights.hard)):
-            dg = dot(normal_of(pack, k, index - count * (index >= count)), dp)
-            reach = predict_row(rows, k, ON_POSITION + index, dg, reach)
+        for first in blocks(rows, count):
+            for j in range(count):
+                dg = dot(normal_of(pack, k, j), dp)
+                reach = predict_row(rows, k, first + j, dg, reach)
     return reach
 
 
@@ -137,15 +149,15 @@ def _box_force(rows: Floats, k: int, row: int, target: Lanes) -> Vec:
 
 
 @inner
-def aim(target: Lanes, weights: Weights, dt: float, work: Workspace) -> None:
+def aim(target: Lanes, dt: float, work: Workspace) -> None:
     """Sweep backwards: add to the predictor what it takes to aim each row's s z at ``target``."""
     pack, rows, count = work.pack, work.rows, work.pack.offsets.shape[1]
     sp = sv = (spread(0.0, rows), spread(0.0, rows))
     for k in range(len(rows) - 1, -1, -1):
         to_u, to_v = _box_force(rows, k, ON_INPUT, target), _box_force(rows, k, ON_VELOCITY, target)
-        for index in range(count * (1 + weights.hard)):
-            normal = normal_of(pack, k, index - count * (index >= count))
-            sp = along(sp, correct_force(rows, k, ON_POSITION + index, target), normal)
+        for first in blocks(rows, count):
+            for j in range(count):
+                sp = along(sp, correct_force(rows, k, first + j, target), normal_of(pack, k, j))
         sp, sv = substitute_stage(k, sp, add(sv, to_v), to_u, dt, work.gains)
 
 
@@ -158,7 +170,7 @@ def _correct_box(rows: Floats, k: int, row: int, dx: Vec, target: Lanes, steepes
 
 
 @inner
-def correct(target: Lanes, weights: Weights, dt: float, work: Workspace) -> Lanes:
+def correct(target: Lanes, dt: float, work: Workspace) -> Lanes:
     """Sweep forwards: write the step. Returns one over the longest that keeps s and z positive."""
     pack, rows, count = work.pack, work.rows, work.pack.offsets.shape[1]
     steepest = spread(0.0, rows)
@@ -171,7 +183,8 @@ def correct(target: Lanes, weights: Weights, dt: float, work: Workspace) -> Lane
         set_vec(work.step, k, P, dp)
         steepest = _correct_box(rows, k, ON_INPUT, du, target, steepest)
         steepest = _correct_box(rows, k, ON_VELOCITY, dv, target, steepest)
-        for index in range(count * (1 + weights.hard)):
-            dg = dot(normal_of(pack, k, index - count * (index >= count)), dp)
-            steepest = correct_row(rows, k, ON_POSITION + index, dg, target, steepest)
+        for first in blocks(rows, count):
+            for j in range(count):
+                dg = dot(normal_of(pack, k, j), dp)
+                steepest = correct_row(rows, k, first + j, dg, target, steepest)
     return steepest

@@ -17,7 +17,16 @@ from mrope_env.filters.psf.newton import aim, correct, factor, predict
 from mrope_env.filters.psf.problem import Weights, set_vec, vec
 from mrope_env.filters.psf.riccati import advance, best_input
 from mrope_env.filters.psf.rows import COLUMNS, Progress, for_precision, start_row
-from mrope_env.filters.psf.workspace import FLAGS, ITERATIONS, ON_POSITION, P, U, V, Workspace
+from mrope_env.filters.psf.workspace import (
+    FLAGS,
+    ITERATIONS,
+    ON_POSITION,
+    P,
+    U,
+    V,
+    Workspace,
+    blocks,
+)
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import FilterStatus
 
@@ -85,23 +94,23 @@ def _start(weights: Weights, limits: Limits, work: Workspace) -> None:
                 (limits.max_acceleration if row < 4 else limits.max_speed) - x, _LEAST_SLACKS[0]
             )
             start_row(work.rows, k, row, s, _EFFORT * barrier / s)
-        for index in range(count * (1 + weights.hard)):
-            j = index - count * (index >= count)
-            room = weights.max_slack[k, j] if index >= count else 0.0
-            s = max(room - value_of(work.pack, k, j, vec(work.plan, k, P)), _LEAST_SLACKS[1])
-            start_row(work.rows, k, ON_POSITION + index, s, barrier / s)
+        for first in blocks(work.rows, count):
+            for j in range(count):
+                room = weights.max_slack[k, j] if first > ON_POSITION else 0.0
+                s = max(room - value_of(work.pack, k, j, vec(work.plan, k, P)), _LEAST_SLACKS[1])
+                start_row(work.rows, k, first + j, s, barrier / s)
 
 
 @inner
-def _mehrotra_step(gap: Lanes, least: float, weights: Weights, dt: float, work: Workspace) -> Lanes:
+def _mehrotra_step(gap: Lanes, least: float, dt: float, work: Workspace) -> Lanes:
     """Predict, aim at a gap that the prediction sets, and correct. Returns the step's length."""
-    steepest, cross = predict(weights, dt, work)
+    steepest, cross = predict(dt, work)
     length = 1.0 / max(steepest, 1.0)
     shrink = clip(1.0 - length + length * length * cross / gap, 0.0, 1.0)
     n_rows = len(work.rows) * work.rows.shape[1] // COLUMNS
     target = max(shrink * shrink * shrink * gap, least) / n_rows
-    aim(target, weights, dt, work)
-    return _TO_BOUNDARY / max(correct(target, weights, dt, work), _TO_BOUNDARY)
+    aim(target, dt, work)
+    return _TO_BOUNDARY / max(correct(target, dt, work), _TO_BOUNDARY)
 
 
 @inner
@@ -159,5 +168,5 @@ def solve(weights: Weights, limits: Limits, work: Workspace, count: int) -> None
             running = _end(work.answers, proof, u, _INFEASIBLE, iteration)
         if not any_positive(running):
             return
-        length = _mehrotra_step(progress.gap, 0.05 * tolerance, weights, limits.dt, work)
+        length = _mehrotra_step(progress.gap, 0.05 * tolerance, limits.dt, work)
         length = where_positive(running, length, 0.0)

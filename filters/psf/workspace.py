@@ -10,7 +10,7 @@ Stage k holds the input u_k and the state after it. Every constraint is a row g 
 
 from typing import NamedTuple
 
-from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.jit import Floats, inner
 from mrope_env.filters.core.lanes import lane_array
 from mrope_env.filters.psf.problem import Pack, Weights, empty_pack
 from mrope_env.filters.psf.riccati import GAIN_COLUMNS
@@ -46,3 +46,9 @@ def empty_workspace(weights: Weights, kind: type = float) -> Workspace:
         rest=lane_array(1, 2, kind),
         answers=lane_array(1, 4, kind),
     )
+
+
+@inner
+def blocks(rows: Floats, count: int) -> range:
+    """Return where each block of ``count`` position rows begins: the soft ones, and any hard."""
+    return range(ON_POSITION, rows.shape[1] // COLUMNS, count)
