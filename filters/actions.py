@@ -21,7 +21,7 @@ def check_agents(actions: Mapping[Any, Any], agents: Sequence, allowed: Collecti
     """Refuse actions that leave out one of ``agents``, or name one that is not ``allowed``."""
     if not agents:
         raise ResetNeeded("No episode is running. Call env.reset() before env.step().")
-    if not isinstance(actions, Mapping):
+    if not isinstance(actions, (dict, Mapping)):
         raise InputError(
             f"Actions must be a dict from agent name to action, got {type(actions).__name__}. "
             "For an array, pass dict(zip(env.agents, array))."
@@ -37,18 +37,18 @@ def check_agents(actions: Mapping[Any, Any], agents: Sequence, allowed: Collecti
 def stack_actions(actions: Mapping[str, Any], agents: Sequence[str], axes: int) -> Floats:
     """Return the actions as (1, N, D), in the agents' order. The values are not judged here."""
     check_agents(actions, agents, agents)
-    stacked = np.empty((1, len(agents), axes))
-    for index, agent in enumerate(agents):
-        action = actions[agent]
-        if not (isinstance(action, np.ndarray) and action.dtype.kind == "f"):
-            action = as_floats(f"The action of {agent}", action)
-        if action.shape != (axes,):
-            raise InputError(
-                f"The action of {agent} must have shape ({axes},), with an entry for each axis; "
-                f"got {action.shape}."
-            )
-        stacked[0, index] = action
-    return stacked
+    try:
+        stacked = np.array([[actions[agent] for agent in agents]], np.float64)
+        if stacked.shape[2:] == (axes,):
+            return stacked
+    except (TypeError, ValueError):
+        pass
+    shapes = {agent: as_floats(f"The action of {agent}", actions[agent]).shape for agent in agents}
+    agent = next(agent for agent in agents if shapes[agent] != (axes,))
+    raise InputError(
+        f"The action of {agent} must have shape ({axes},), with an entry for each axis; "
+        f"got {shapes[agent]}."
+    )
 
 
 def as_actions(actions: Any, shape: tuple[int, ...]) -> Floats:

@@ -11,7 +11,7 @@ import pytest
 import mrope_env
 from mrope_env import MissingExtraError
 from mrope_env.experiments import runners
-from mrope_env.filters.core import jit
+from mrope_env.filters.core import cache
 from tests.helpers import forked, invoke, python
 
 KERNEL = """
@@ -88,8 +88,8 @@ def test_a_kernels_cache_name_follows_every_module_that_it_imports(tmp_path, mon
             (tmp_path / name).write_text(source)
             module = types.SimpleNamespace(__file__=tmp_path / name)
             monkeypatch.setitem(sys.modules, f"mrope_env.a.{name}", module)
-        jit._source_digest.cache_clear()
-        return jit._source_digest("mrope_env.a.user")
+        cache._source_digest.cache_clear()
+        return cache._source_digest("mrope_env.a.user")
 
     assert digest("BRAKING = 1") != digest("BRAKING = 2")
 

@@ -1,80 +1,99 @@
-"""Compiling when numba's cache is damaged or unusable, or when numba is switched off."""
+"""numba's compiler, made to optimise and emit each piece of code once.
 
-import contextlib
+Left alone, numba optimises and emits a function for itself, and again in each caller up to the
+entry, which is the function that Python calls. Here only an entry is optimised and emitted. When a
+kernel calls an entry, it gets a twin that is compiled as a callee.
+"""
+
 import gc
-import logging
-import time
-from collections.abc import Iterator
-from functools import cache
-from pathlib import Path
 from typing import Any
 
+import numba
 from numba.core import config
-from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+from numba.core.registry import CPUDispatcher
 
-_QUIET_TIME = 600.0  # (s) after one process has announced that it compiles
-_log = logging.getLogger(__name__)
-
-
-@cache
-def _say_once(message: str) -> None:
-    _log.warning(message)
+_OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def _say_unusable() -> None:
-    _say_once("MRoPE cannot keep its kernels, and compiles at each start. Set NUMBA_CACHE_DIR.")
+class EntryCode(JITCodeLibrary):
+    """Code that is linked with all its callees, and then optimised in one go."""
+
+    def _callees(self) -> list[Any]:
+        """Return the code that this calls at any depth, each piece after all that call it."""
+        direct = self._linking_libraries
+        every = [piece for code in direct for piece in (code, *getattr(code, "callees", ()))]
+        return list(dict.fromkeys(every[::-1]))[::-1]
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
+    def finalize(self) -> None:
+        """Link, optimise and emit."""
+        self._linking_libraries: list[Any] = self._callees()
+        super().finalize()
 
 
-class _TolerantCache(FunctionCache):
-    """Compiles again what it cannot load, and goes on without what it cannot save."""
+class _CalleeCode(EntryCode):
+    """Code that is left to an entry to link, optimise and emit."""
 
-    def load_overload(self, *arguments: Any) -> Any:
+    def finalize(self) -> None:
+        self.callees, self._finalized = self._callees(), True
+        self._get_module_for_linking()  # this keeps a copy for the entries
+        for function in self.get_defined_functions():
+            function.linkage = "available_externally"
+        self._codegen._add_module(self._final_module)  # numba needs its variables to exist
+        self._finalize_specific()
+
+
+class _Function(CPUDispatcher):
+    def __init__(self, function: Any, code: type[EntryCode], options: dict[str, Any]) -> None:
+        def compiler(typing: Any, target: Any, _: Any, *rest: Any) -> Compiler:
+            library = code(target.codegen(), function.__qualname__)
+            library.enable_object_caching()
+            return Compiler(typing, target, library, *rest)
+
+        super().__init__(function, {}, _OPTIONS | options, compiler)
+
+    def compile(self, signature: Any) -> Any:
+        """Compile even under NUMBA_DISABLE_JIT, since Python cannot run our vector instructions."""
+        disabled, config.DISABLE_JIT, collecting = config.DISABLE_JIT, 0, gc.isenabled()
+        gc.disable()  # it would take a fifth of the time
         try:
-            return super().load_overload(*arguments)
-        except Exception:  # unpickling a damaged file can raise anything
-            _say_once("Some of MRoPE's cached kernels are damaged, and are compiled again.")
-            with contextlib.suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, *arguments: Any) -> None:
-        try:
-            super().save_overload(*arguments)
-        except Exception:  # a full disk, or a damaged index that cannot be replaced
-            _say_unusable()
+            return super().compile(signature)
+        finally:
+            config.DISABLE_JIT = disabled
+            if collecting:
+                gc.enable()
 
 
-def keep_on_disk(dispatcher: Any) -> None:
-    """Cache a kernel, if there is anywhere to."""
-    try:
-        dispatcher._cache = _TolerantCache(dispatcher.py_func)
-    except (OSError, RuntimeError):
-        _say_unusable()
+class Callee(_Function):
+    """A function that only kernels call, with numba's options."""
+
+    def __init__(self, function: Any, **options: Any) -> None:
+        super().__init__(function, _CalleeCode, options | {"no_cpython_wrapper": True})
+
+    def __call__(self, *arguments: Any) -> None:
+        """Refuse, since there is no machine code to run."""
+        raise TypeError(f"Only kernels can call {self.__name__}. Make it a @kernel.")
+
+    def get_call_template(self, types: Any, named: Any) -> Any:
+        """Type a call. numba would compile the callee again for each constant argument."""
+        return super().get_call_template(tuple(map(numba.types.unliteral, types)), named)
 
 
-def first_to_compile() -> bool:
-    """Say whether no other process that shares the cache has lately started to compile."""
-    try:
-        mark = Path(FunctionCache(first_to_compile).cache_path, "compiling")
-        if mark.exists() and time.time() - mark.stat().st_mtime > _QUIET_TIME:
-            mark.unlink(missing_ok=True)
-        mark.touch(exist_ok=False)
-    except (OSError, RuntimeError) as error:
-        return not isinstance(error, FileExistsError)
-    return True
+class Entry(_Function):
+    """A function that Python or a pipeline calls, with numba's options."""
 
+    def __init__(self, function: Any, code: type[EntryCode] = EntryCode, **options: Any) -> None:
+        self._twin = Callee(function, **options)
+        super().__init__(function, code, options)
 
-@contextlib.contextmanager
-def compiling() -> Iterator[None]:
-    """Suspend NUMBA_DISABLE_JIT, since Python cannot run our vector instructions, and collections.
-
-    The garbage collector would take a fifth of the time to compile.
-    """
-    disabled, config.DISABLE_JIT, collecting = config.DISABLE_JIT, 0, gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        config.DISABLE_JIT = disabled
-        if collecting:
-            gc.enable()
+    @property
+    def _numba_type_(self) -> Any:
+        return self._twin._numba_type_

@@ -20,10 +20,12 @@ from typing import Any, Concatenate, NamedTuple, ParamSpec
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import callconv
+from numba.core.callconv import RETCODE_NONE, RETCODE_OK
 from numba.core.compiler_lock import global_compiler_lock
 
-from mrope_env.filters.core.jit import Ints, Scratch, compiled, scratch
+from mrope_env.filters.core.cache import cached
+from mrope_env.filters.core.compiler import Entry, EntryCode
+from mrope_env.filters.core.jit import Ints, Scratch, scratch
 from mrope_env.filters.core.threads import ENTRY, Threads
 
 Range = tuple[int, int]  # the first world, and the one after the last
@@ -32,7 +34,7 @@ Stages = Iterator[Stage]
 Arguments = ParamSpec("Arguments")
 
 _WORD = ENTRY.args[0]
-_Entry = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
+_Call = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
 
 
 def stage(function: Callable[Concatenate[Range, Arguments], None]) -> Callable[Arguments, Stage]:
@@ -40,7 +42,7 @@ def stage(function: Callable[Concatenate[Range, Arguments], None]) -> Callable[A
 
     It may write only to those worlds' rows, and to arrays that ``scratch`` has made.
     """
-    kernel = compiled(function, cache=True, _nrt=False, no_cpython_wrapper=True)
+    kernel = cached(Entry(function, _StageCode, _nrt=False, no_cpython_wrapper=True))
     return functools.wraps(function)(lambda *arguments: (kernel, *arguments))  # type: ignore[return-value]
 
 
@@ -52,50 +54,46 @@ def refilled(old: Any, new: Any, kind: type = np.float64) -> Any:
     return old
 
 
-def _read(builder: ir.IRBuilder, words: ir.Value, index: int, kind: ir.Type = _WORD) -> ir.Value:
-    """Emit the loading of one of some 64-bit words, as a value of some kind."""
-    if isinstance(kind, ir.IntType):
-        return builder.trunc(builder.load(builder.gep(words, [_WORD(index)])), kind)
-    return builder.load(builder.bitcast(builder.gep(words, [_WORD(index)]), kind.as_pointer()))
+class _StageCode(EntryCode):
+    """A kernel's code, and a function of type ``ENTRY`` that calls it and then the next stage.
+
+    A stage is stored as that function's address and then the kernel's arguments, one number in
+    each 64-bit word. The next stage follows, or else a zero.
+    """
+
+    def add_ir_module(self, module: ir.Module) -> None:
+        kernel = next(function for function in module.functions if not function.is_declaration)
+        function = ir.Function(module, ENTRY, f"stage.{kernel.name}")
+        builder, (first, *worlds) = ir.IRBuilder(function.append_basic_block()), function.args
+        outputs, numbers = kernel.args[:2], kernel.args[4:]  # between them is the range
+
+        def read(word: int, kind: ir.Type = _WORD) -> ir.Value:
+            address = builder.add(first, _WORD(8 * word))
+            stored = _WORD if isinstance(kind, ir.IntType) else kind
+            value = builder.load(builder.inttoptr(address, stored.as_pointer()))
+            return builder.trunc(value, kind)
+
+        arguments = [builder.alloca(output.type.pointee) for output in outputs] + worlds
+        arguments += [read(word, number.type) for word, number in enumerate(numbers, 1)]
+        code, end = builder.call(kernel, arguments, attrs=["noinline"]), len(numbers) + 1
+        errors = [builder.icmp_signed("!=", code, fine) for fine in (RETCODE_OK, RETCODE_NONE)]
+        with builder.if_then(builder.and_(*errors)):
+            builder.ret(_WORD(1))
+        with builder.if_then(builder.icmp_signed("==", read(end), _WORD(0))):
+            builder.ret(_WORD(0))
+        following = read(end, ENTRY.as_pointer())
+        builder.ret(builder.call(following, [builder.add(first, _WORD(8 * end)), *worlds]))
+        super().add_ir_module(module)
 
 
 @functools.cache
 @global_compiler_lock
-def _entry(kernel: Any, types: tuple[Any, ...]) -> tuple[int, int, Any]:
-    """Build the function of type ``ENTRY`` that calls a kernel, and then the stage after it.
-
-    A stage is stored as that function's address and then the kernel's arguments, one number in
-    each word. The next stage follows, or else a zero.
-
-    Returns:
-        The function's address, how many words the arguments take, and what owns the code.
-    """
+def _entry(kernel: Any, types: tuple[Any, ...]) -> tuple[int, int]:
+    """Return the address of a stage's function, and how many words its arguments take."""
     kernel.compile(types)
-    result, name = kernel.overloads[types], f"mrope_stage_{_entry.cache_info().misses}"
-    kind = result.target_context.call_conv.get_function_type(result.signature.return_type, types)
-    outputs, numbers = kind.args[:2], kind.args[4:]  # between them is the range
-    library = result.target_context.codegen().create_library(name)
-    module = library.create_ir_module(name)
-    function = ir.Function(module, ENTRY, name)
-    for attribute in ("noinline", "optnone"):  # optimising these would add a second to each start
-        function.attributes.add(attribute)
-    builder, (first, *worlds) = ir.IRBuilder(function.append_basic_block()), function.args
-    words, end = builder.inttoptr(first, _WORD.as_pointer()), len(numbers) + 1
-    address = _WORD(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
-    arguments = [builder.alloca(pointer.pointee) for pointer in outputs] + worlds
-    arguments += [_read(builder, words, k, number) for k, number in enumerate(numbers, 1)]
-    code = builder.call(builder.inttoptr(address, kind.as_pointer()), arguments)
-    fine = [
-        builder.icmp_signed("==", code, c) for c in (callconv.RETCODE_OK, callconv.RETCODE_NONE)
-    ]
-    with builder.if_then(builder.not_(builder.or_(*fine))):
-        builder.ret(_WORD(1))
-    with builder.if_then(builder.icmp_signed("==", _read(builder, words, end), _WORD(0))):
-        builder.ret(_WORD(0))
-    following = _read(builder, words, end, ENTRY.as_pointer())
-    builder.ret(builder.call(following, [builder.add(first, _WORD(8 * end)), *worlds]))
-    library.add_ir_module(module)
-    return library.get_pointer_to_function(name), len(numbers), library
+    result = kernel.overloads[types]
+    address = result.library.get_pointer_to_function(f"stage.{result.fndesc.llvm_func_name}")
+    return address, len(result.target_context.get_arg_packer(types[1:]).argument_types)
 
 
 def _words(value: Any, copies: dict[int, Any] | None) -> Iterator[int]:
@@ -127,7 +125,7 @@ def _link(parts: list[Any], stages: list[Any], threads: int) -> _Linked:
     copies: list[dict[int, Any] | None] = [None, *({} for _ in range(threads - 1))]
     rows: list[list[int]] = [[] for _ in copies]
     for kernel, *arguments in stages:
-        address, count, _ = _entry(kernel, tuple(map(numba.typeof, ((0, 0), *arguments))))
+        address, count = _entry(kernel, tuple(map(numba.typeof, ((0, 0), *arguments))))
         for row, own in zip(rows, copies, strict=True):
             numbers = list(_words(tuple(arguments), own))
             if len(numbers) != count:
@@ -135,7 +133,7 @@ def _link(parts: list[Any], stages: list[Any], threads: int) -> _Linked:
             row += [address, *numbers]
     words = np.array([[*row, 0] for row in rows], dtype=np.int64)
     addresses = np.array([row.ctypes.data for row in words], dtype=np.int64)
-    call = functools.partial(_Entry(rows[0][0]), words.ctypes.data)
+    call = functools.partial(_Call(rows[0][0]), words.ctypes.data)
     return _Linked(parts, addresses, call, (copies, words))
 
 
@@ -167,15 +165,13 @@ class Pipeline:
 
         ``meanwhile`` is Python work for the caller while other threads start. It may be left out.
         """
-        waiting: list[Any] = []
-        for place, found in enumerate(itertools.chain(stages, [tuple])):
-            if isinstance(found, tuple):
-                waiting.append(found)
-                continue
-            if waiting:
-                self._call(place - len(waiting), waiting, worlds, meanwhile)
-                waiting, meanwhile = [], None
-            found()
+        for place, (kind, group) in enumerate(itertools.groupby(stages, type)):
+            if kind is tuple:
+                self._call(place, list(group), worlds, meanwhile)
+                meanwhile = None
+            else:
+                for function in group:
+                    function()  # type: ignore[operator]
 
     def _call(self, place: int, stages: list[Any], worlds: Range | None, meanwhile: Any) -> None:
         parts, linked = list(itertools.chain(*stages)), self._linked.get(place)

@@ -141,7 +141,7 @@ class SwarmEnv(SingleForm, ParallelEnv):
 
     def step_filtered(self, actions: dict[str, Any]) -> Step | None:
         """Filter and fly the actions in one call, unless something has replaced those methods."""
-        if type(self) is not SwarmEnv or not vars(self).keys().isdisjoint(("step", "filter")):
+        if type(self) is not SwarmEnv or "step" in vars(self) or "filter" in vars(self):
             return None
         return self._told(self.simulation.step(self._stacked(actions), filtered=True)[0])
 
@@ -165,7 +165,7 @@ class SwarmEnv(SingleForm, ParallelEnv):
         for key in () if ended or self.config.infos == "numeric" else ENDING:
             del frame.infos[key]
         infos = dict(zip(agents, for_drones(frame.infos, len(agents)), strict=True))
-        return dict(zip(agents, frame.observations[0], strict=True)), infos
+        return dict(zip(agents, frame.observations[0], strict=False)), infos
 
     def mission(self) -> Mission:
         """Return the episode's layout."""

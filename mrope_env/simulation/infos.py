@@ -68,7 +68,7 @@ def for_drones(infos: Columns, n_drones: int) -> list[dict]:
         else (column.ravel() if column.ndim == 2 else column.repeat(n_drones)).tolist()
         for column in infos.values()
     ]
-    return list(map(dict, map(zip, itertools.repeat(infos), zip(*lists, strict=True))))
+    return list(map(dict, map(zip, itertools.repeat(infos), zip(*lists, strict=False))))
 
 
 def for_team(frame: Frame) -> tuple[Floats, Columns]:

@@ -236,10 +236,16 @@ class Simulation(Worlds):
         self._filtering.run(self._filter_stages(stages, movers))
         return self.actions.copy()
 
-    def _draw_ahead(self, due: list[int]) -> None:
-        """Draw the missions of the worlds that this step will reset, while other threads fly it."""
+    def _due(self) -> list[int]:
+        """Return the worlds that the coming step is sure to reset."""
+        if self._autoreset == "NEXT_STEP":
+            return (self.outcome.terminated | self.outcome.truncated).nonzero()[0].tolist()
         if self._autoreset == "SAME_STEP":
-            due = (self.steps >= self.last_steps).nonzero()[0].tolist()
+            return (self.steps + 1 >= self.last_steps).nonzero()[0].tolist()
+        return []
+
+    def _draw_ahead(self, due: list[int]) -> None:
+        """Draw some worlds' next missions, while other threads fly the step."""
         for world in due:
             self._drawn[world] = self.factory.draw(self._generators[world])
 
@@ -251,13 +257,15 @@ class Simulation(Worlds):
             a same-step reset.
         """
         self.require_reset()
-        self.actions[:], self.running, out, due = actions, False, self.outcome, []
-        if self._autoreset == "NEXT_STEP":
-            due = (out.terminated | out.truncated).nonzero()[0].tolist()
-        self._stepping.run(self._stages(filtered), None, partial(self._draw_ahead, due))
-        self._restart(dict.fromkeys(due))
+        self.actions[:], self.running = actions, False
+        mode, due = self._autoreset, self._due()
+        meanwhile = partial(self._draw_ahead, due) if due else None
+        self._stepping.run(self._stages(filtered), None, meanwhile)
+        if due and mode == "NEXT_STEP":
+            self._restart(dict.fromkeys(due))
+        self.running = True
         frame = self.frame(filtered)
-        if self._autoreset == "SAME_STEP" and frame.ended.any():
+        if mode == "SAME_STEP" and frame.ended.any():
             return frame, self.reset(dict.fromkeys(frame.ended.nonzero()[0].tolist()))
         return frame, frame
 

@@ -10,8 +10,8 @@ from gymnasium.error import ResetNeeded
 from mrope_env.config import Config
 from mrope_env.filters.batch import Readings
 from mrope_env.filters.core.grid import empty_grid, put_obstacles
-from mrope_env.filters.core.jit import Floats
-from mrope_env.filters.core.pipeline import Pipeline, Range, Stages
+from mrope_env.filters.core.jit import Floats, Ints
+from mrope_env.filters.core.pipeline import Pipeline, Range, Stages, stage
 from mrope_env.physics.backend import Backend
 from mrope_env.tasks import Pursue, task_of
 from mrope_env.tasks.estimator import TargetEstimator
@@ -36,6 +36,12 @@ def make_target(config: Config, n_worlds: int) -> Target:
     task = task_of(config)
     target = task._target(config, n_worlds, preview_length(config))
     return target if task.move is None else Goals(*target.paths.shape[:3])
+
+
+@stage
+def _count(worlds: Range, steps: Ints) -> None:
+    for world in range(worlds[0], worlds[1]):
+        steps[world] += 1
 
 
 class Worlds:
@@ -125,7 +131,7 @@ class Worlds:
             yield from backend.stages(self.inputs)
         else:
             yield partial(backend.step, self.inputs)
-        self.steps += 1
+        yield _count(self.steps)
         if self.task.move is None:
             yield from self.target.advance(self.grid, self.bodies.trace)
         else:
