@@ -12,6 +12,7 @@ from typing import Any
 
 from numba.core import event
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 _IMPORT = re.compile(r"^from (mrope_env\.[\w.]+) import (\([^)]*|.*)", re.MULTILINE)
 _QUIET_TIME = 600.0  # (s) after one process has announced that it compiles
@@ -30,9 +31,10 @@ def _say_unusable() -> None:
 class _TolerantCache(FunctionCache):
     """Compiles again what it cannot load, and goes on without what it cannot save."""
 
-    def load_overload(self, *arguments: Any) -> Any:
+    def load_overload(self, signature: Any, target: Any) -> Any:
+        rtsys.initialize(target)  # numba would set up its whole compiler, which takes half a second
         try:
-            return super().load_overload(*arguments)
+            return self._load_overload(signature, target)
         except Exception:  # unpickling a damaged file can raise anything
             _say_once("Some of MRoPE's cached kernels are damaged, and are compiled again.")
             with contextlib.suppress(OSError):
