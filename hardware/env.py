@@ -118,6 +118,7 @@ class HardwareEnv(SwarmEnv):
         own = Simulation(self.config, backend=PointMass(self.config, 1))
         own.fly_only(layout)
         own.step(own.actions)
+        own.form.write(own.inputs[0], own.inputs[0])  # which the built-in policies call
         if self.fleet.obstacles or self.config.n_walkers:
             twin.safety.step(twin.readings(), twin.simulation.inputs, None, np.zeros((1, 1, 5)))
 

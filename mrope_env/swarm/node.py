@@ -16,6 +16,7 @@ from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.polygons import outward
 from mrope_env.filters.core.validation import Settings
+from mrope_env.filters.ellipse.consensus import empty_knowledge, learn
 from mrope_env.filters.ellipse.corridor import Corridor, SharedCompression
 from mrope_env.filters.modes import check_options
 from mrope_env.filters.status import FilterStatus
@@ -78,12 +79,8 @@ class Brain:
     def _track(self, readings: Readings, corridor: Corridor) -> Floats:
         """Return the tracker's input (1, N, 2), rounded to a float32 action as a policy's is."""
         readings = as_references(readings) if steers_reference(self._config) else readings
-        me, gains, path, ellipses = (
-            self._me,
-            self._gains,
-            readings.target_paths[0, 0],
-            corridor.ellipses[0, 0],
-        )
+        me, gains = self._me, self._gains
+        path, ellipses = readings.target_paths[0, 0], corridor.ellipses[0, 0]
         (x, y), (vx, vy) = readings.positions[0, me].tolist(), readings.velocities[0, me].tolist()
         target = (float(path[0, 0]), float(path[0, 1]))
         if self._memory is None:
@@ -103,10 +100,8 @@ class Brain:
     def act(self, sensed: Sensed) -> Answer:
         """Talk to the neighbours, and return the safe input for this step."""
         safety, me, readings = self._safety, self._me, self._readings(sensed)
-        eye, reach = (
-            tuple(readings.reference_positions[0, me].tolist()),
-            safety.limits.sensing_range,
-        )
+        eye = tuple(readings.reference_positions[0, me].tolist())
+        reach = safety.limits.sensing_range
         near = tuple(corners for corners in self._polygons if outward(corners, eye)[1] <= reach)
         safety.set_obstacles(0, Obstacles(sensed.trees, near))
         if len(sensed.wish):
@@ -134,6 +129,7 @@ class Node:
         own, path = np.zeros((1, 9)), np.zeros((preview_length(setup.config), 2))
         own[0, 0] = self._me
         alone.act(Sensed(np.zeros(0), path, own, np.zeros((0, 3))))
+        learn(empty_knowledge(1, 1), 0, np.zeros((0, 3)))  # as from a neighbour
 
     def _set_up(self, message: Message) -> None:
         mailbox, episode = self._mailbox, message.stamp.episode

@@ -12,9 +12,7 @@ from mrope_env.agents.policy import Actions, swarm_of
 from mrope_env.config.task import FUNCTIONS
 from mrope_env.config.world import FILE_SETTINGS
 from mrope_env.filters.core.errors import InputError
-from mrope_env.filters.core.grid import (
-    trees_near,
-)
+from mrope_env.filters.core.grid import trees_near
 from mrope_env.filters.core.jit import Floats, Ints
 from mrope_env.filters.core.pipeline import Stages
 from mrope_env.filters.core.validation import check_choice
@@ -140,8 +138,10 @@ class NodeSwarm(SafetyFilterWrapper):
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         """Start any nodes that are not running, and then an episode."""
         self._start_nodes()
-        if isinstance(self._swarm, HardwareEnv):  # load the nodes' kernels before take-off
+        if isinstance(self._swarm, HardwareEnv):  # load every kernel before take-off
             self._set_up(np.ones((len(self._drones),) * 2), 0)
+            self._sense(0, np.zeros(2))
+            self._brake(self._filter.status)
         result = super().reset(seed=seed, options=options)
         self._set_up(self._swarm.graph(), self._swarm.mission().noise_seed)
         self.latencies, self.backups, self._counters = [], 0, [Counters()] * len(self._drones)
@@ -176,9 +176,8 @@ class NodeSwarm(SafetyFilterWrapper):
         )
         for message in answers:
             drone, answer = message.sender, Answer(*message.values[:size])
-            if max(abs(answer.x), abs(answer.y)) > limit or not 0 <= answer.status < 2 * max(
-                FilterStatus
-            ):
+            is_status = 0 <= answer.status < 2 * max(FilterStatus)
+            if max(abs(answer.x), abs(answer.y)) > limit or not is_status:
                 mailbox.counts["malformed"] += 1
                 continue
             safety.inputs[0, drone], safety.intervention[0, drone] = answer[:2], answer.intervention
@@ -190,9 +189,11 @@ class NodeSwarm(SafetyFilterWrapper):
         safety.status |= flags
         safety.status[0, invalid] |= FilterStatus.INVALID_ACTION.value
         unanswered = safety.status & (FilterStatus.STALE_STATE | FilterStatus.INVALID_ACTION).value
-        brake_flagged(
-            self._swarm.readings().reference_velocities, safety.limits, safety.inputs, unanswered
-        )
+        self._brake(unanswered)
+
+    def _brake(self, flags: Ints) -> None:
+        velocities, safety = self._swarm.readings().reference_velocities, self._filter
+        brake_flagged(velocities, safety.limits, safety.inputs, flags)
 
     def traffic(self) -> dict[str, Any]:
         """Return this episode's figures on messages. What the nodes send is per drone and step."""
