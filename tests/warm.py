@@ -3,6 +3,7 @@
 A new interpreter would take several seconds for that. Tests of how a process starts use one still.
 """
 
+import gc
 import importlib
 import os
 import runpy
@@ -12,6 +13,7 @@ import mrope_env
 from mrope_env.agents import AggregativeTracker
 from tests.helpers import episode, make
 
+gc.disable()
 for module in (
     "mrope_env.cli",
     "mrope_env.rendering.replay",
@@ -26,6 +28,8 @@ for mode in ("certified", "avoid"):
     env = make(mode, max_cycles=1)
     list(episode(env, AggregativeTracker(env), seed=0))
 del env, mrope_env
+gc.freeze()  # a collection in a fork would copy every page
+gc.enable()
 
 
 def run(arguments, cwd, variables, outputs):

@@ -94,7 +94,8 @@ def test_the_last_step_has_the_cost_of_the_episode_in_the_other_forms():
     assert info["episode_cost"] == told["episode_cost"] == sum(i["episode_cost"] for i in infos) > 0
 
 
-def test_tianshou_collects_with_flat_actions():
+def test_tianshou_collects_with_flat_actions(monkeypatch):
+    monkeypatch.setattr("numba.config.DISABLE_JIT", 1)  # it would compile its buffers for 10 s
     import torch
     from tianshou.algorithm.modelfree.reinforce import ProbabilisticActorPolicy
     from tianshou.data import Collector, VectorReplayBuffer
