@@ -25,7 +25,7 @@ kernels: $(VENV)/.dev
 	$(BIN)/python -m compileall -q mrope_env $(FOLDERS)
 
 test: lint typecheck kernels
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not realtime and not long"
+	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not realtime and not long"
 	$(BIN)/python -m pytest -n 3 --dist worksteal -m realtime
 
 test-long: kernels

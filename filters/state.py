@@ -272,13 +272,8 @@ class FilterState:
             closing, inside = self._check_the_way()
             flags = closing if flags is None else flags | closing
         paths = self._no_paths if paths is None else paths
-        batch.step(
-            Readings(p, v, p if measured is None else measured, v, paths),
-            wishes,
-            flags,
-            movers,
-            steer,
-        )
+        readings = Readings(p, v, p if measured is None else measured, v, paths)
+        batch.step(readings, wishes, flags, movers, steer)
         if inside is not None:
             batch.status |= inside
         if len(batch.drones) < len(self.present):  # those that are only sensed fly their backup

@@ -19,6 +19,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """Begin with the slowest files, so that no worker is left with one at the end."""
+    slow = ("swarm", "campaign", "docs", "surroundings", "training", "examples", "results_kept")
+    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in slow)
+
+
 def pytest_collection_finish():
     gc.freeze()
 

@@ -93,6 +93,8 @@ def _entry(kernel: Any, types: tuple[Any, ...]) -> tuple[int, int]:
     kernel.compile(types)
     result = kernel.overloads[types]
     address = result.library.get_pointer_to_function(f"stage.{result.fndesc.llvm_func_name}")
+    if not address:  # a zero would end the step early, and in silence
+        raise RuntimeError(f"numba {numba.__version__} cannot link our stages. Use an older one.")
     return address, len(result.target_context.get_arg_packer(types[1:]).argument_types)
 
 

@@ -101,10 +101,8 @@ def _write_lane(
     """Write all that one drone knows to a lane."""
     world, drone = divmod(number, team.positions.shape[1])
     positions, view = team.positions[world], drone % corridor.flags.shape[1]
-    origin, start = (
-        at(positions, drone),
-        (at(team.velocities[world], drone), at(team.inputs[world], drone)),
-    )
+    origin = at(positions, drone)
+    start = at(team.velocities[world], drone), at(team.inputs[world], drone)
     write_drone(
         givens, lane, origin, start, corridor.targets[world, view], corridor.ellipses[world, view]
     )
@@ -121,9 +119,8 @@ def _answer(team: Team, number: int, answer: Floats, limit: float, efforts: Ints
     team.status[world, drone] |= int(answer[FLAGS])
     efforts[number] = int(answer[ITERATIONS])
     if answer[FLAGS] == 0.0:
-        put(
-            team.inputs[world], drone, within((np.float64(answer[0]), np.float64(answer[1])), limit)
-        )
+        first = np.float64(answer[0]), np.float64(answer[1])
+        put(team.inputs[world], drone, within(first, limit))
 
 
 @inner

@@ -143,10 +143,8 @@ def solve(weights: Weights, limits: Limits, work: Workspace, count: int) -> None
     _start(weights, limits, work)
     tolerance, zero = weights.rho_input * INPUT_TOLERANCE**2, spread(0.0, work.plan)
     within_limits = 1.000001 * limits.max_speed + 1e-6 - largest(vec(work.pack.givens.start, 0, 0))
-    has_plan, feasible = (
-        zero if weights.hard else within_limits,
-        for_precision(work.rows, _FEASIBLE),
-    )
+    has_plan = zero if weights.hard else within_limits
+    feasible = for_precision(work.rows, _FEASIBLE)
     length, streak, aimed = zero, zero, (zero + 1e9, zero)
     for iteration in range(_MAX_ITERATIONS):
         progress: Progress = factor(length, weights, limits, work)

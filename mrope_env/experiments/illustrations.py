@@ -23,10 +23,8 @@ from mrope_env.rendering.replay import draw_snapshots
 def _rounds(log: FlightLog, step: int, rules: EllipseRules, reach: float) -> list[Knowledge]:
     """Replay one step's consensus, and return what the drones had fitted in each round."""
     trees, graph = np.reshape(log.header["trees"], (-1, 3)), np.array(log.header["graph"])
-    knowledge, work = (
-        empty_knowledge(len(graph), len(trees)),
-        ellipse_work(FIXED_PLANES + len(trees)),
-    )
+    knowledge = empty_knowledge(len(graph), len(trees))
+    work = ellipse_work(FIXED_PLANES + len(trees))
     for drone, position in enumerate(log.steps[step]["positions"]):
         in_range = np.linalg.norm(trees[:, :2] - position, axis=1) - trees[:, 2] <= reach
         start_step(knowledge, drone, trees[in_range])

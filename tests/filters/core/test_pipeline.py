@@ -5,7 +5,7 @@ import pytest
 
 from mrope_env.filters import SafetyFilter
 from mrope_env.filters.actions import ActionForm, write_actions
-from mrope_env.filters.core import pipeline
+from mrope_env.filters.core import pipeline, vectors
 from mrope_env.filters.core.pipeline import Pipeline
 from tests.helpers import hold, make
 
@@ -41,3 +41,8 @@ def test_a_step_is_linked_once(settings, monkeypatch):
             monkeypatch.setattr(pipeline, "_link", lambda *_: pytest.fail("linked again"))
         env.step(hold(env)), safety.step(p.copy(), 0 * p, p.copy())
     assert len(env.unwrapped.simulation._stepping._linked) == 1
+
+
+def test_a_function_for_kernels_refuses_a_call_from_python():
+    with pytest.raises(TypeError, match="Only kernels can call norm"):
+        vectors.norm((3.0, 4.0))

@@ -14,7 +14,12 @@ from mrope_env.agents import AggregativeTracker, RandomPolicy
 from mrope_env.filters import FilterSettings, FilterStatus, SafetyFilter, SafetyFilterWrapper
 from mrope_env.filters.core.grid import empty_grid, put_obstacles, trees_near
 from mrope_env.filters.core.pipeline import Pipeline
-from mrope_env.filters.ellipse.corridor import SharedCompression, ellipse_rules
+from mrope_env.filters.ellipse.corridor import (
+    EllipseRules,
+    SharedCompression,
+    ellipse_rules,
+    write_planes,
+)
 from mrope_env.filters.ellipse.fit import ellipse_work, fit_ellipse
 from mrope_env.filters.psf import planner
 from mrope_env.filters.psf.cvxpy_models import EllipseModel, PsfModel
@@ -115,6 +120,25 @@ def test_recorded_ellipses_agree_with_clarabel(count):
 def test_any_ellipse_agrees_with_clarabel(trees):
     sides = [(k * np.pi / 4, 1.5) for k in range(8)] + trees
     check_ellipse(np.array([(np.cos(a), np.sin(a), b) for a, b in sides]))
+
+
+@given(st.lists(st.floats(0.05, 3.0), min_size=4, max_size=4))
+def test_leaving_out_a_far_wall_changes_no_ellipse(distances):
+    west, east, south, north = distances
+    rules, planes = (
+        EllipseRules(1.0, 1.0, 1.5, 0.0, (-west, east, -south, north)),
+        np.zeros((12, 3)),
+    )
+    count = write_planes(planes, (0.0, 0.0), np.zeros((0, 3)), rules)
+    every = np.vstack([planes[:8], np.column_stack([planes[:4, :2], distances])])
+    fits = []
+    for rows in (planes[:count], every):
+        work = ellipse_work(len(rows))
+        work.planes[:] = rows
+        assert fit_ellipse(work, len(rows), 1.0, 1.0)
+        fits.append(work.x)
+    assert count == 8 + sum(distance < 1.5 for distance in distances)
+    assert ellipse_distance(*fits) < 1e-3
 
 
 def test_ellipses_ahead_keep_a_drone_clear_of_every_tree():

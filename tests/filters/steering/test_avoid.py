@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import mrope_env
 from benchmarks import trips
 from mrope_env.filters import SafetyFilter
-from tests.helpers import glide, mrope_json
+from tests.helpers import brief_and_long, glide, mrope_json
 
 SAFE = 0.07 - 1e-7  # (m) the least room that the default margins leave
 
@@ -124,9 +124,10 @@ def test_neither_a_limit_nor_a_wall_turns_a_wish():
     np.testing.assert_allclose(p, [[3.83, 0]], atol=1e-3)
 
 
+@brief_and_long("seeds", 3, 10)
 @pytest.mark.parametrize("boxes", [0, 8])
-def test_cases_of_the_gcbf_benchmark(boxes):
-    outcomes = [trips.fly(trips.gcbf(64, 4, 512, boxes, seed)) for seed in range(10)]
+def test_cases_of_the_gcbf_benchmark(boxes, seeds):
+    outcomes = [trips.fly(trips.gcbf(64, 4, 512, boxes, seed)) for seed in range(seeds)]
     assert np.mean([outcome.arrived for outcome in outcomes]) >= 0.99
     assert min(outcome.room for outcome in outcomes) >= 0.002 - 1e-7
 
