@@ -21,7 +21,7 @@ def check_agents(actions: Mapping[Any, Any], agents: Sequence, allowed: Collecti
     """Refuse actions that leave out one of ``agents``, or name one that is not ``allowed``."""
     if not agents:
         raise ResetNeeded("No episode is running. Call env.reset() before env.step().")
-    if not isinstance(actions, (dict, Mapping)):
+    if not isinstance(actions, (dict, Mapping)):  # the first test is the faster
         raise InputError(
             f"Actions must be a dict from agent name to action, got {type(actions).__name__}. "
             "For an array, pass dict(zip(env.agents, array))."
@@ -42,13 +42,15 @@ def stack_actions(actions: Mapping[str, Any], agents: Sequence[str], axes: int) 
         if stacked.shape[2:] == (axes,):
             return stacked
     except (TypeError, ValueError):
-        pass
-    shapes = {agent: as_floats(f"The action of {agent}", actions[agent]).shape for agent in agents}
-    agent = next(agent for agent in agents if shapes[agent] != (axes,))
-    raise InputError(
-        f"The action of {agent} must have shape ({axes},), with an entry for each axis; "
-        f"got {shapes[agent]}."
-    )
+        pass  # one at a time shows whose action is at fault
+    rows = [as_floats(f"The action of {agent}", actions[agent]) for agent in agents]
+    for agent, row in zip(agents, rows, strict=True):
+        if row.shape != (axes,):
+            raise InputError(
+                f"The action of {agent} must have shape ({axes},), with an entry for each axis; "
+                f"got {row.shape}."
+            )
+    return np.array([rows])
 
 
 def as_actions(actions: Any, shape: tuple[int, ...]) -> Floats:
