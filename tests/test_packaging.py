@@ -125,9 +125,7 @@ def test_an_install_runs_beside_a_users_own_agents_package(source, afresh, clone
         f"    assert module.__file__.startswith({str(site)!r})\n"
         "def hover(observations): return dict.fromkeys(observations, (0, 0))\n"
     )
-    flight = ["run", "--mode", "guard", "--policy", "agents:hover", "--max-cycles", "5"]
-    # The git install holds the same files, so it need only start.
-    arguments = [*flight, "--no-picture"] if source == "wheel" else ["scenario"]
+    arguments = ["run", "--mode", "guard", "--policy", "agents:hover", "--max-cycles", "5"]
     for path, name in () if afresh else installed_paths().items():  # lend it the kernels
         shutil.copystat(path, site / name)
         (site / name).with_name("__pycache__").mkdir(exist_ok=True)
@@ -137,12 +135,12 @@ def test_an_install_runs_beside_a_users_own_agents_package(source, afresh, clone
         installed_paths().values()
     )
     result = subprocess.run(
-        [sys.executable, site / "bin" / "mrope", *arguments, "--json"],
+        [sys.executable, site / "bin" / "mrope", *arguments, "--no-picture", "--json"],
         cwd=work,
         env=os.environ | {"PYTHONPATH": str(site)},
         capture_output=True,
         text=True,
     )
     assert result.returncode == 0, result.stderr
-    assert json.loads(result.stdout)["success" if source == "wheel" else "n_drones"]
+    assert json.loads(result.stdout)["success"]
     assert result.stderr.count("Compiling") == afresh
