@@ -52,6 +52,10 @@ class _UserPolicy:
 def _check_fit(path: Path, env: ParallelEnv) -> None:
     """Refuse a model that cannot fly here, and warn if its actions have another scale."""
     notes, config = read_notes(path), swarm_of(env).config
+    if notes["axes"] != config.dimensions:
+        raise InputError(
+            f"'{path}' was trained with dimensions = {notes['axes']}. Set that here too."
+        )
     check_size(path, notes, env.observation_space(env.possible_agents[0]).shape[0])
     meaning = notes.get("meaning", {})
     if (action := meaning.get("action", config.action)) != config.action:

@@ -33,7 +33,7 @@ def swarm_of(env: ParallelEnv) -> SwarmEnv:
 
 
 def to_actions(env: SwarmEnv, rows: ArrayLike) -> Actions:
-    """Return the actions that ask for accelerations (N, 2), given over ``max_acceleration``."""
+    """Return the actions that ask for accelerations (N, D), given over ``max_acceleration``."""
     form = env.config.action_form
     if form.velocity:
         velocities = env.readings().reference_velocities[0]

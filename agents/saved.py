@@ -72,17 +72,19 @@ def read_notes(path: PathLike) -> dict[str, Any]:
         raise InputError(
             f"'{path}' is not a whole saved model ({error}). Give a policy.zip from mrope train."
         ) from None
-    if not isinstance(shape, list) or len(shape) != 1 or taken.get("_shape") != [2]:
+    if not isinstance(shape, list) or len(shape) != 1 or taken.get("_shape") not in ([2], [3]):
         raise InputError(
             f"'{path}' takes observations of shape {shape} and gives actions of shape "
-            f"{taken.get('_shape')}. A drone's are a row, and [2]. Train it on SharedPolicyVecEnv."
+            f"{taken.get('_shape')}. A drone's are a row, and [2] or [3]. Train it on "
+            "SharedPolicyVecEnv."
         )
-    if limits != ["[-1. -1.]", "[1. 1.]"]:
+    (axes,) = taken["_shape"]
+    if limits != [f"[{' '.join([end] * axes)}]" for end in ("-1.", "1.")]:
         raise InputError(
             f"'{path}' gives actions from {limits[0]} to {limits[1]}, and a drone's are from -1 to "
             "1. Train it on SharedPolicyVecEnv, with no wrapper that rescales them."
         )
-    return notes | {"size": shape[0]}
+    return notes | {"size": shape[0], "axes": axes}
 
 
 def check_size(path: PathLike, notes: dict[str, Any], size: int) -> None:
@@ -112,7 +114,7 @@ def load_model(path: PathLike, env: Any) -> Any:
         return kind.load(file, env=env, device="cpu", custom_objects=fresh | {"_last_obs": None})
 
 
-def _load_network(path: PathLike, size: int) -> Any:
+def _load_network(path: PathLike, size: int, axes: int) -> Any:
     """Build a model's network alone. Its algorithm is not needed to act, so may be any."""
     _library()
     import torch
@@ -132,7 +134,7 @@ def _load_network(path: PathLike, size: int) -> Any:
             ) from None
         with archive.open("policy.pth") as file:
             weights = torch.load(io.BytesIO(file.read()), "cpu", weights_only=True)
-    spaces = Box(-BOUND, BOUND, (size,), np.float32), Box(-1.0, 1.0, (2,), np.float32)
+    spaces = Box(-BOUND, BOUND, (size,), np.float32), Box(-1.0, 1.0, (axes,), np.float32)
     keywords |= {"use_sde": True} if data["use_sde"] else {}
     learns = any("lr_schedule" in inspect.signature(c.__init__).parameters for c in kind.__mro__)
     with torch.random.fork_rng(devices=[]):  # its first weights are random, and leave no trace
@@ -152,7 +154,7 @@ class SavedPolicy:
 
     def __init__(self, path: PathLike) -> None:
         self._path, self._notes = path, read_notes(path)
-        self._network = _load_network(path, self._notes["size"])
+        self._network = _load_network(path, self._notes["size"], self._notes["axes"])
         self._memory: Any = None
 
     def reset(self) -> None:

@@ -100,7 +100,7 @@ class SharedPolicyVecEnv(BatchForm, VecEnv):
         return frame.observations.reshape(self.num_envs, -1)
 
     def step_async(self, actions: NDArray) -> None:
-        """Take the actions (slots, 2)."""
+        """Take the actions (slots, D)."""
         self._actions = as_actions(actions, (self.num_envs, self.config.dimensions))
 
     def step_wait(self) -> tuple[NDArray, NDArray, NDArray, list[dict[str, Any]]]:

@@ -1,4 +1,4 @@
-"""What the tracker's drones do with no target to surround: head for a goal, or search."""
+"""What the tracker's drones do by themselves: head for a goal, hold a height, or search."""
 
 import math
 
@@ -10,6 +10,7 @@ from mrope_env.filters.core.jit import Floats
 
 _APPROACH = 1.5  # (1/s) from the offset to the velocity wanted
 _RESPONSE = 4.0  # (1/s) on the velocity error
+_OVERHEAD = 0.15  # (m) on top of the gap
 _PATIENCE = 1.0  # (s) a target that is only behind a trunk shows again sooner
 _WIDEST = 3.5  # view ranges, after which the circles close in again
 
@@ -19,15 +20,29 @@ def _shortened(rows: Floats, bound: float) -> Floats:
 
 
 def head_for(goals: Floats, positions: Floats, velocities: Floats, config: Config) -> Floats:
-    """Return the accelerations (N, 2) towards the goals, over ``max_acceleration``."""
+    """Return the accelerations (N, D) towards the goals, over ``max_acceleration``."""
     approach = min(_APPROACH, config.max_acceleration / config.max_speed)
     wanted = _shortened(approach * (goals - positions), config.max_speed)
     push = min(_RESPONSE, 1.0 / config.dt) * (wanted - velocities)
     return _shortened(push / config.max_acceleration, 1.0)
 
 
+def hold_height(readings: Readings, config: Config) -> Floats:
+    """Return the vertical accelerations (N, 1) of a team that tracks in 3D (m/s^2).
+
+    It flies at ``altitude``, or over the heads of any walkers if the ceiling leaves room for that.
+    """
+    height = config.walker_height + config.obstacle_gap + _OVERHEAD
+    if not (
+        config.n_walkers and config.altitude < height < config.heights[1] - config.obstacle_gap
+    ):
+        height = config.altitude
+    z, rise = readings.positions[0, :, 2:], readings.velocities[0, :, 2:]
+    return config.max_acceleration * head_for(np.array(height), z, rise, config)
+
+
 def search(wishes: Floats, readings: Readings, unseen: Floats, config: Config) -> None:
-    """Replace the wishes (N, 2) of the drones that have not heard of the target for a while.
+    """Replace the level wishes (N, 2) of the drones that have not heard of the target for a while.
 
     Each spirals around where it believes the target to be, from its own bearing. The spiral widens
     by a view range while a drone flies its share of a turn, so that together they leave no gap.
@@ -36,7 +51,7 @@ def search(wishes: Floats, readings: Readings, unseen: Floats, config: Config) -
     if not lost.any():
         return
     count, sight = len(wishes), config.view_range
-    positions, centres = readings.positions[0], readings.target_paths[0, :, 0]
+    positions, centres = readings.positions[0, :, :2], readings.target_paths[0, :, 0, :2]
     # Flying at v, r^2 grows by N v sight / pi each second. Then it shrinks at the same rate.
     swept = count * config.max_speed * sight / math.pi * (unseen - _PATIENCE).clip(0.0)
     most = (_WIDEST * sight) ** 2
@@ -44,4 +59,4 @@ def search(wishes: Floats, readings: Readings, unseen: Floats, config: Config) -
     x, y = (positions - centres).T
     angles = np.arctan2(y, x) + 0.5 * sight / np.maximum(radii, sight)
     aims = centres + radii[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
-    wishes[lost] = head_for(aims, positions, readings.velocities[0], config)[lost]
+    wishes[lost] = head_for(aims, positions, readings.velocities[0, :, :2], config)[lost]

@@ -9,6 +9,7 @@ from mrope_env.agents.policy import Actions, swarm_of, to_actions
 from mrope_env.filters.core.jit import Floats
 
 _LONGEST_HOLD = 2.0  # (s)
+_INSET = 0.3  # (m) from an obstacle's top or bottom
 _RAM_GAIN = 10.0  # (1/s) on the velocity error, high enough to saturate the input
 
 
@@ -23,7 +24,7 @@ class RandomPolicy:
     def __init__(self, env: ParallelEnv, seed: int | None = None) -> None:
         self._env, self._seed = swarm_of(env), seed
         self._rng: np.random.Generator | None = None
-        self._held = np.zeros((self._env.config.n_drones, 2))
+        self._held = np.zeros((self._env.config.n_drones, self._env.config.dimensions))
         self._remaining = np.zeros(len(self._held))
 
     def reset(self) -> None:
@@ -37,7 +38,7 @@ class RandomPolicy:
             self._rng = np.random.default_rng(seed)
             self._remaining[:] = 0.0
         due = np.flatnonzero(self._remaining <= 0.0)
-        draws = self._rng.uniform(-1.0, 1.0, (len(due), 2))
+        draws = self._rng.uniform(-1.0, 1.0, (len(due), self._held.shape[1]))
         self._held[due] = draws / np.abs(draws).max(axis=1, keepdims=True)
         self._remaining[due] = self._rng.uniform(0.0, _LONGEST_HOLD, len(due))
         self._remaining -= self._env.config.dt
@@ -62,7 +63,7 @@ class _Ram:
         positions, velocities = readings.positions[0], readings.velocities[0]
         points = np.vstack([self._points(positions), positions[:1] + 1e6])  # never none at all
         offsets = points[None] - positions[:, None]
-        distances = np.hypot(offsets[..., 0], offsets[..., 1])
+        distances = np.hypot.reduce(offsets, axis=2)
         distances[distances == 0.0] = np.inf
         aim = offsets[np.arange(len(positions)), distances.argmin(axis=1)]
         wanted = config.max_speed * aim / np.abs(aim).max(axis=1, keepdims=True)
@@ -78,8 +79,15 @@ class RamDronePolicy(_Ram):
 
 
 class RamTreePolicy(_Ram):
-    """Each drone flies at the nearest tree or polygon."""
+    """Each drone flies at the nearest tree or polygon, in 3D at a height at which it is solid."""
 
     def _points(self, positions: Floats) -> Floats:
-        trees, polygons, _ = self._env.mission().obstacles
-        return np.vstack([trees[:, :2], *(corners.mean(axis=0) for corners in polygons)])
+        config, obstacles = self._env.config, self._env.mission().obstacles
+        middles = [
+            obstacles.trees[:, :2],
+            *(corners.mean(axis=0) for corners in obstacles.polygons),
+        ]
+        ends = np.vstack([obstacles.tree_heights, obstacles.polygon_tags[:, :2]])
+        inset = np.minimum(np.diff(ends.clip(0.0), axis=1)[:, 0] / 2, _INSET)
+        heights = np.clip(positions[:, -1].mean(), ends[:, 0].clip(0.0) + inset, ends[:, 1] - inset)
+        return np.column_stack([np.vstack(middles), heights])[:, : config.dimensions]

@@ -15,7 +15,7 @@ from mrope_env.agents.optimiser import (
     steer,
 )
 from mrope_env.agents.policy import Actions, swarm_of, to_actions
-from mrope_env.agents.solo import head_for, search
+from mrope_env.agents.solo import head_for, hold_height, search
 from mrope_env.config import Config, make_config
 from mrope_env.filters.batch import Readings
 from mrope_env.filters.core.cells import Cells, count_around, empty_cells, file_points
@@ -75,7 +75,7 @@ def _step_team(
         gains: The constants.
         fresh: Whether this is the first step.
         messages: Scratch.
-        inputs: (N, 2) receives the accelerations (m/s^2).
+        inputs: (N, D) receives the level accelerations (m/s^2).
     """
     positions, paths = readings.positions[0], readings.target_paths[0]
     pulls, others, cells = messages
@@ -118,7 +118,8 @@ class AggregativeTracker:
     Each drone acts on its own measured state, the drones and trees that it senses, the target's
     path, and the messages of its neighbours in the communication graph. It reads those from the
     environment at full precision, so observation wrappers do not affect it. A drone that has lost
-    an estimated target searches for it, and one with a goal of its own simply heads there.
+    an estimated target searches for it, and one with a goal of its own simply heads there. In
+    3D the formation is level, and each drone holds a height.
 
     Args:
         env: The environment, wrapped or not. With no filter, nothing keeps the drones apart.
@@ -139,7 +140,8 @@ class AggregativeTracker:
         self._compression = SharedCompression(rules, 1, config.horizon)
         self._regrouping = Regrouping(config.limits(), (1, count))
         self._obstacles, self._grid = Obstacles(np.zeros((0, 3))), empty_grid(1, 0)
-        self._flags, self._inputs = np.zeros((1, count), dtype=np.int64), np.zeros((1, count, 2))
+        self._flags = np.zeros((1, count), dtype=np.int64)
+        self._inputs = np.zeros((1, count, config.dimensions))
         self._fitting, self._leading = Pipeline(1), Pipeline(1)
         readings = self._env.readings()
         self._team = Team(*readings[:2], self._inputs, self._flags, np.arange(count))
@@ -189,7 +191,8 @@ class AggregativeTracker:
         if fresh:
             self._regrouping.forget(0)
         if fresh or obstacles is not self._obstacles:
-            self._obstacles, self._grid = obstacles, put_obstacles(self._grid, 0, *obstacles)
+            level = env.config.bounding_ellipses(obstacles)
+            self._obstacles, self._grid = obstacles, put_obstacles(self._grid, 0, *level)
             self._compression.forget(0)
         fit = self._own_corridor if env.safety is None else env.safety.corridor
         return self._act(readings, fit(readings), graph, fresh)
@@ -205,7 +208,9 @@ class AggregativeTracker:
         if gains.anticipate:
             lead = self._regrouping.steer(self._team, readings.target_paths, corridor, self._grid)
             self._leading.run([lead])
+        if inputs.shape[2] == 3:
+            inputs[0, :, 2:] = hold_height(readings, self._env.config)
         wishes, estimator = inputs[0] / gains.max_acceleration, self._env.simulation.estimator
         if estimator is not None and gains.anticipate:
-            search(wishes, readings, estimator.beliefs.sightings[0, :, 1], self._env.config)
+            search(wishes[:, :2], readings, estimator.beliefs.sightings[0, :, 1], self._env.config)
         return to_actions(self._env, wishes)

@@ -1,7 +1,9 @@
 """The input that takes a body furthest from its reference, for any back end.
 
 Around a hover the deviation is linear in the inputs. So the worst input within the limits solves a
-linear program over the response to one pulse. It is then flown, on both axes at once.
+linear program over the response to one pulse. It is then flown, on both level axes at once. In 3D
+the vertical input adds to it in two ways: by the height's own error, and because a drone that sinks
+tilts further for the same level input. So several vertical inputs are tried with it.
 """
 
 from dataclasses import replace
@@ -18,7 +20,7 @@ SECONDS = 12.0
 
 
 def deviations(config: Config, inputs: Floats, gusts: Floats | None = None) -> Floats:
-    """Return one body's offsets (K, S, 2) from its reference under ``inputs`` (K, 2)."""
+    """Return one body's offsets (K, S, D) from its reference under ``inputs`` (K, D)."""
     lone = {"n_drones": 1, "n_trees": 0, "disturbance": 0.0, "position_noise": 0.0}
     config = config.model_copy(update=lone)
     backend, mission = (
@@ -37,16 +39,26 @@ def deviations(config: Config, inputs: Floats, gusts: Floats | None = None) -> F
     return np.array(offsets)
 
 
-def worst_deviation(config: Config) -> float:
-    """Return the largest deviation (m) under the worst input, and the worst gusts with it."""
+def _worst_on_axis(config: Config, axis: int) -> tuple[Floats, Floats]:
+    """Return the inputs and the signs of the gusts (K,) that end furthest off along one axis."""
     steps, dt = round(SECONDS / config.dt), config.dt
-    pulse = np.zeros((steps, 2))
-    pulse[0, 0] = 0.05
-    weights = deviations(config, pulse)[::-1, -1, 0]
+    pulse = np.zeros((steps, config.dimensions))
+    pulse[0, axis], still = 0.05, deviations(config, 0 * pulse)
+    weights = (deviations(config, pulse) - still)[::-1, -1, axis]
     speeds = dt * np.tril(np.ones((steps, steps)))
     rows, most = np.vstack([speeds, -speeds]), config.max_acceleration
     best = linprog(-weights, rows, np.full(2 * steps, config.max_speed), bounds=(-most, most)).x
-    wind = np.sign(deviations(config, 0 * pulse, pulse)[::-1, -1, 0]) * config.disturbance / 2**0.5
-    inputs, gusts = (np.pad(np.tile(x[:, None], 2), ((0, 3), (0, 0))) for x in (best, wind))
-    inputs[-3:] = -np.clip(best.sum() / 3, -most, most)
-    return float(np.linalg.norm(deviations(config, inputs, gusts), axis=2).max())
+    wind = np.sign((deviations(config, 0 * pulse, pulse) - still)[::-1, -1, axis])
+    return np.append(best, [-np.clip(best.sum() / 3, -most, most)] * 3), np.pad(wind, (0, 3))
+
+
+def worst_deviation(config: Config) -> float:
+    """Return the largest deviation (m) under the worst input, and the worst gusts with it."""
+    level, wind = _worst_on_axis(config, 0)
+    gusts = np.outer(wind, [1, 1, 0][: config.dimensions]) * config.disturbance / 2**0.5
+    flights = [np.column_stack([level, level])]
+    if config.dimensions == 3:
+        upward = (_worst_on_axis(config, 2)[0], level)
+        shifted = [np.append(z[k:], np.zeros(k)) for z in upward for k in range(0, 16, 2)]
+        flights = [np.column_stack([level, level, sign * z]) for z in shifted for sign in (1, -1)]
+    return float(max(np.linalg.norm(deviations(config, u, gusts), axis=2).max() for u in flights))

@@ -11,7 +11,7 @@ from mrope_env.filters.admit import admit, measure_change
 from mrope_env.filters.core.cause import CODE, Cause
 from mrope_env.filters.core.errors import UnsafeStartError
 from mrope_env.filters.core.graph import Graph
-from mrope_env.filters.core.grid import Obstacles, put_obstacles
+from mrope_env.filters.core.grid import ObstacleGrid, Obstacles, empty_grid, put_obstacles
 from mrope_env.filters.core.jit import Bools, Floats, Ints
 from mrope_env.filters.core.pipeline import Pipeline, Stages, refilled
 from mrope_env.filters.ellipse.consensus import ConsensusCompression
@@ -43,7 +43,7 @@ class Readings(NamedTuple):
     reference_velocities: Floats  # (W, N, D) (m/s)
     positions: Floats  # (W, N, D) as measured (m)
     velocities: Floats  # (W, N, D) as measured (m/s)
-    target_paths: Floats  # (W, V, >= T + 1, 2) now and ahead (m); V is 1, or N for a view each
+    target_paths: Floats  # (W, V, >= T + 1, >= 2) now and ahead (m); V is 1, or N views
 
 
 class Planner(Protocol):
@@ -93,7 +93,7 @@ class BatchFilter:
     """
 
     # The ellipses follow from the readings alone, and a plan starts afresh at each step.
-    not_saved = ("compressor", "planner", "grid", "drones", "_team", "_given", "_broken")
+    not_saved = ("compressor", "planner", "grid", "drones", "_team", "_given", "_broken", "_level")
 
     def __init__(
         self,
@@ -125,6 +125,7 @@ class BatchFilter:
         self._given: list[Any] = [None] * 7  # copies of the arguments of ``step``
         self._broken = np.zeros(shape, dtype=bool)
         self.space, self.delay = empty_space(shape, limits), delay
+        self._level = empty_grid(n_worlds, 0) if len(limits.squash) == 3 else None
         self.explains = False
         self._evasion = Evasion(sight_of(settings, limits, delay), limits, shape)
         self._recovering, self._parting = np.zeros(n_worlds, dtype=bool), False
@@ -151,6 +152,10 @@ class BatchFilter:
         grid = put_obstacles(space.grid, world, *obstacles)
         if grid is not space.grid:
             self.space = space._replace(grid=grid, **scratch_for(grid, *self.inputs.shape[1:]))
+        if self._level is not None:
+            self._level = put_obstacles(
+                self._level, world, *self.settings.bounding_ellipses(obstacles)
+            )
         self.compressor.forget(world)
         if self._unblocks:  # a goal that could not be reached may be free now
             phases = self.detours["phase"][world]
@@ -253,9 +258,14 @@ class BatchFilter:
             self._team = Team(*parts)
         return self._team
 
+    @property
+    def _plan_grid(self) -> ObstacleGrid:
+        """The obstacles that the planar stages count. In space, the rest are left to the guard."""
+        return self.space.grid if self._level is None else self._level
+
     def _fit(self, readings: Readings) -> Stages:
         paths, positions = readings.target_paths, readings.reference_positions
-        return self.compressor.stages(paths, self.space.grid, positions)
+        return self.compressor.stages(paths, self._plan_grid, positions)
 
     def corridor(self, readings: Readings) -> Corridor:
         """Return the safe ellipses along the target's path. Asking twice costs nothing more."""
@@ -265,7 +275,7 @@ class BatchFilter:
     def regroup(self, readings: Readings, corridor: Corridor, inputs: Floats) -> None:
         """Replace the inputs of the drones that obstacles cut off from the ellipse."""
         team = Team(*readings[:2], inputs, np.zeros_like(self.status), self.drones)
-        paths, grid = readings.target_paths, self.space.grid
+        paths, grid = readings.target_paths, self._plan_grid
         self._leading.run([self._regrouping.steer(team, paths, corridor, grid)])
 
     def step(
@@ -321,7 +331,7 @@ class BatchFilter:
         yield from self._fit(readings)
         corridor = self.compressor.corridor
         if self.guarded:
-            yield self._regrouping.steer(team, readings.target_paths, corridor, self.space.grid)
+            yield self._regrouping.steer(team, readings.target_paths, corridor, self._plan_grid)
         if type(planner) is FastPlanner:
             yield planner.stage(team, corridor)
         else:

@@ -11,7 +11,7 @@ from mrope_env.filters.settings import FilterSettings, Limits
 class Mode(NamedTuple):
     """A mode's stages, in the order in which they run."""
 
-    predictive: bool = False  # plans inside the ellipses around a target, and so is planar
+    predictive: bool = False  # plans inside the ellipses around a target, as seen from above
     unblocks: bool = False  # turns a wish that the guard would stop
     evades: bool = False  # steers round movers
     guarded: bool = False
@@ -47,7 +47,7 @@ def check_options(settings: FilterSettings, mode: str, solver: str, compression:
 
 
 def limits_for(settings: FilterSettings, mode: str) -> Limits:
-    """Return the limits that a mode works with in the plane."""
+    """Return the limits that a mode works with."""
     return settings.guard_limits() if mode in GUARDED_MODES else settings.paper_limits()
 
 

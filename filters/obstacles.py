@@ -11,6 +11,7 @@ from mrope_env.filters.core.outlines import as_outline, as_shapes, convex_pieces
 from mrope_env.filters.core.validation import as_discs, as_floats, check_choice
 
 _SHAPE_KEYS = ("corners", "bottom", "top")
+_ROW = (list, tuple, np.ndarray)
 
 
 def _check_heights(what: str, bottoms: Floats, tops: Floats) -> None:
@@ -28,8 +29,8 @@ def _with_heights(
 ) -> Floats:
     """Return rows of the columns, a radius and the heights, which a row may leave out."""
     short, defaults = len(columns) + 1, list(heights.values())
-    if isinstance(value, list) and all(isinstance(row, list | np.ndarray) for row in value):
-        value = [[*row, *defaults] if np.size(row) == short else row for row in value]
+    if isinstance(value, list | tuple) and all(isinstance(row, _ROW) for row in value):
+        value = [[*row, *defaults] if len(row) == short else row for row in value]
     rows = as_floats(what, value)
     if rows.size and (rows.ndim != 2 or rows.shape[1] not in (short, short + len(heights))):
         raise InputError(
@@ -58,7 +59,7 @@ def as_movers(what: str, value: Any) -> Floats:
     return movers
 
 
-def _read_shape(what: str, shape: Any) -> tuple[Floats, float, float]:
+def read_shape(what: str, shape: Any) -> tuple[Floats, float, float]:
     """Return the corners, the bottom and the top of one of ``polygons``."""
     if not isinstance(shape, Mapping):
         return as_outline(what, shape), -np.inf, np.inf
@@ -80,7 +81,7 @@ def as_polygons(what: str, value: Any) -> tuple[tuple[Floats, ...], Floats]:
     """Return the convex pieces of a list of outlines and lines, and the pieces' tags (P, 3)."""
     pieces, tags = [], []
     for number, shape in enumerate(as_shapes(what, value)):
-        corners, bottom, top = _read_shape(f"{what}[{number}]", shape)
+        corners, bottom, top = read_shape(f"{what}[{number}]", shape)
         for piece in convex_pieces(f"{what}[{number}]", corners):
             pieces.append(piece)
             tags.append((bottom, top, number))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 from pydantic import Field, field_validator, model_validator
 
 from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.validation import Settings, as_floats
 
 Walls = tuple[float, float, float, float]  # x_min, x_max, y_min, y_max (m)
@@ -32,6 +33,11 @@ class Limits(NamedTuple):
     heights: tuple[float, float] = (-math.inf, math.inf)  # floor and ceiling
     squash: tuple[float, ...] = (1.0, 1.0)  # the diagonal of M; its length is the dimension
 
+    @property
+    def box(self) -> tuple[float, ...]:
+        """The walls, and in three dimensions the floor and the ceiling too."""
+        return (self.walls + self.heights)[: 2 * len(self.squash)]
+
 
 class FilterSettings(Settings):
     """Limits, margins and weights of the safety filter, in SI units."""
@@ -44,8 +50,6 @@ class FilterSettings(Settings):
     """Acceleration limit on each axis (m/s^2)."""
     drone_radius: float = Field(0.1, gt=0.0, le=2.0)
     """Radius of a drone, propellers included (m)."""
-    tracking_margin: float = Field(USUAL_MARGIN, ge=0.0, le=2.0)
-    """How far a body may stray from its reference (m). If unset, it is widened as need be."""
     safety_margin: float = Field(0.02, ge=0.001, le=2.0)
     """Clearance kept on top of the radii and tracking margins (m)."""
     sensing_range: float | None = Field(None, gt=0.0, le=1000.0)
@@ -58,6 +62,8 @@ class FilterSettings(Settings):
     """Height of the ceiling (m)."""
     downwash: float = Field(1.0, ge=1.0, le=10.0)
     """How many times further apart drones keep above each other than side by side."""
+    tracking_margin: float = Field(USUAL_MARGIN, ge=0.0, le=2.0)
+    """How far a body may stray from its reference (m). If unset, it is widened as need be."""
     give_way: bool = False
     """In avoid mode, a drone steps aside for a teammate that it blocks, and then returns."""
     mover_range: float | None = Field(None, gt=0.0, le=1000.0)
@@ -134,6 +140,15 @@ class FilterSettings(Settings):
                 stacklevel=4,
             )
 
+    def bounding_ellipses(self, obstacles: Obstacles) -> Obstacles:
+        """Return the obstacles that the ellipses keep clear of. In the plane that is all."""
+        return obstacles
+
+    @property
+    def axes(self) -> int:
+        """Along how many axes the drones move, where the caller does not say."""
+        return 2
+
     @property
     def widened(self) -> float:
         """By how much the margin is wider than usual, unasked (m). A start need not leave that."""
@@ -175,8 +190,9 @@ class FilterSettings(Settings):
         closing = 2 * math.sqrt(axes) * speed * (self.backup_time(speed) + self.dt / 2)
         return self._widest_gap(axes, excess) + closing
 
-    def limits(self, axes: int = 2) -> Limits:
+    def limits(self, axes: int | None = None) -> Limits:
         """Return the limits as they are set."""
+        axes = axes or self.axes
         return Limits(
             dt=self.dt,
             max_speed=self.max_speed,
@@ -190,8 +206,11 @@ class FilterSettings(Settings):
             squash=(1.0, 1.0, 1.0 / self.downwash)[:axes],
         )
 
-    def guard_limits(self, warn: bool = True, axes: int = 2, excess: float = 0.0) -> Limits:
+    def guard_limits(
+        self, warn: bool = True, axes: int | None = None, excess: float = 0.0
+    ) -> Limits:
         """Return the limits with the speed lowered, and a warning, if the range is too short."""
+        axes = axes or self.axes
         limits, reach = self.limits(axes), self.sensing_range
         needed = self.range_needed(self.max_speed, axes, excess)
         if reach is None or reach >= needed:
@@ -216,7 +235,7 @@ class FilterSettings(Settings):
 
     def paper_limits(self) -> Limits:
         """Return the limits of paper mode, which reads the measured state: no tracking margin."""
-        return self.limits()._replace(
+        return self.limits(2)._replace(
             drone_gap=2 * self.drone_radius + self.safety_margin,
             obstacle_gap=self.drone_radius + self.safety_margin,
         )

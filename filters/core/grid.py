@@ -1,5 +1,6 @@
 """Finding what is near a point. Trees are sorted into a uniform grid, and polygons scanned."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -20,9 +21,9 @@ from mrope_env.filters.core.polygons import (
     no_polygons,
     store,
 )
-from mrope_env.filters.core.vectors import Vec, at, clip, dot, put, sub
+from mrope_env.filters.core.vectors import Vec, at, clip, dot, point, put, sub
 
-SLOT = 3  # a column that a search's result may have, for each tree's row in the grid
+SLOT = 3  # the last column of a search's result: a tree's row, or -1 - k for polygon k
 
 
 class Obstacles(NamedTuple):
@@ -31,6 +32,32 @@ class Obstacles(NamedTuple):
     trees: Floats  # (M, 3) x, y, radius (m), or (M, 5) with the bottom and the top too
     polygons: tuple[Floats, ...] = ()  # each (K, 2), convex and anticlockwise (m)
     tags: Floats | None = None  # (P, 3) of the polygons. By default they are whole columns.
+
+    @property
+    def tree_heights(self) -> Floats:
+        """(M, 2) the bottom and the top of each tree (m), which may be infinite."""
+        return self.trees[:, 3:] if self.trees.shape[1] > 3 else column_tags(len(self.trees))[:, :2]
+
+    @property
+    def polygon_tags(self) -> Floats:
+        """(P, 3) the bottom, the top and the number of each polygon."""
+        return column_tags(len(self.polygons)) if self.tags is None else self.tags
+
+    def reaching(self, low: float, high: float) -> "Obstacles":
+        """Return those whose top is over ``low`` and whose bottom is under ``high`` (m)."""
+        trees, polygons = (
+            (heights[:, TOP] > low) & (heights[:, BOTTOM] < high)
+            for heights in (self.tree_heights, self.polygon_tags)
+        )
+        if trees.all() and polygons.all():
+            return self
+        kept = tuple(itertools.compress(self.polygons, polygons))
+        return Obstacles(self.trees[trees], kept, self.polygon_tags[polygons])
+
+    def with_columns(self, discs: Floats) -> "Obstacles":
+        """Return these, and endless columns on ``discs`` (K, 3) as the last of the trees."""
+        columns = np.hstack([discs, Obstacles(discs).tree_heights])[:, : self.trees.shape[1]]
+        return self._replace(trees=np.concatenate([self.trees, columns]))
 
 
 class ObstacleGrid(NamedTuple):
@@ -47,7 +74,7 @@ class ObstacleGrid(NamedTuple):
     widest: Floats  # (W,) largest radius (m)
     sides: Ints  # (W,) G
     polygons: Polygons
-    near: Floats  # (M + P + 1, 3) scratch for the result of a search
+    near: Floats  # (M + P + 1, 4) scratch for the result of a search
 
 
 def empty_grid(n_worlds: int, capacity: int) -> ObstacleGrid:
@@ -62,7 +89,7 @@ def empty_grid(n_worlds: int, capacity: int) -> ObstacleGrid:
         widest=np.zeros(n_worlds),
         sides=np.ones(n_worlds, dtype=np.int64),
         polygons=no_polygons(n_worlds),
-        near=scratch((capacity + 1, 3)),
+        near=scratch((capacity + 1, SLOT + 1)),
     )
 
 
@@ -90,7 +117,7 @@ def put_obstacles(
 def with_polygons(grid: ObstacleGrid, table: Polygons) -> ObstacleGrid:
     """Return a grid with another table of polygons, and room to find them."""
     most = grid.trees.shape[1] + table.discs.shape[1] + 1
-    return grid._replace(polygons=table, near=scratch((most, 3)))
+    return grid._replace(polygons=table, near=scratch((most, SLOT + 1)))
 
 
 @inner
@@ -142,7 +169,7 @@ def sort_into_cells(grid: ObstacleGrid, world: int, trees: Floats) -> None:
 
 @inlined
 def trees_near(grid: ObstacleGrid, world: int, point: Vec, reach: float, found: Floats) -> int:
-    """Copy the trees whose bark is within ``reach`` (m) to ``found`` (M, 3 or 4); count them."""
+    """Copy the trees whose bark is within ``reach`` (m) to ``found`` (M, 4), and count them."""
     trees, span = grid.trees[world], reach + grid.widest[world]
     left, right = _cell(grid, world, 0, point[0] - span), _cell(grid, world, 0, point[0] + span)
     low, high = _cell(grid, world, 1, point[1] - span), _cell(grid, world, 1, point[1] + span)
@@ -151,9 +178,7 @@ def trees_near(grid: ObstacleGrid, world: int, point: Vec, reach: float, found: 
         for m in range(starts[row * side + left], starts[row * side + right + 1]):
             offset = sub(at(trees, m), point)
             put(found, count, at(trees, m))
-            found[count, 2] = trees[m, 2]
-            if found.shape[1] > SLOT:
-                found[count, SLOT] = m
+            found[count, 2], found[count, SLOT] = trees[m, 2], m
             count += dot(offset, offset) <= (reach + trees[m, 2]) ** 2
     return count
 
@@ -167,7 +192,7 @@ def add_polygons(
         if is_near(table, world, k, eye, reach):
             centre, found[count, 2] = disc_for(corners_of(table, world, k), point)
             put(found, count, centre)
-            count += 1
+            found[count, SLOT], count = -1 - k, count + 1
     return count
 
 
@@ -178,6 +203,13 @@ def discs_near(grid: ObstacleGrid, world: int, point: Vec, reach: float) -> int:
     if grid.polygons.discs.shape[1]:
         count = add_polygons(grid.polygons, world, point, reach, point, grid.near, count)
     return count
+
+
+@inner
+def heights_of(grid: ObstacleGrid, world: int, slot: float) -> tuple[float, float]:
+    """Return the bottom and the top (m) of the tree or the polygon that a search has found."""
+    tag = grid.tags[world, int(slot)] if slot >= 0 else grid.polygons.tags[world, int(-1 - slot)]
+    return tag[BOTTOM], tag[TOP]
 
 
 @inner
@@ -196,13 +228,16 @@ def keep_nearest(index: int, distance: float, count: int, indices: Ints, distanc
 
 @inner
 def nearest_points(
-    cells: Cells, points: Floats, own: int, reach: float, indices: Ints, distances: Floats
+    cells: Cells, points: Floats, own: int, p: Vec, reach: float, indices: Ints, distances: Floats
 ) -> int:
-    """List the nearest filed ``points`` (N, 2) within ``reach`` (m), with squared distances."""
+    """List the filed ``points`` (N, D) nearest to that at p, with their squared distances.
+
+    Only those within ``reach`` (m) count, and only the axes that p has.
+    """
     count = 0
-    for slot in range(count_around(cells, at(points, own))):
+    for slot in range(count_around(cells, p)):
         other = cells.found[slot]
-        offset = sub(at(points, other), at(points, own))
+        offset = sub(point(points, other, p), p)
         if other != own and dot(offset, offset) <= reach * reach:
             count = keep_nearest(other, dot(offset, offset), count, indices, distances)
     return count

@@ -11,7 +11,7 @@ import numpy as np
 
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Floats
-from mrope_env.filters.core.validation import as_list, as_rows, unrolled
+from mrope_env.filters.core.validation import as_list, as_rows
 
 _Side = tuple[complex, complex]  # from one corner to the next
 _STRAIGHT = 1e-6  # (rad) a corner that turns by less than this is in line with its neighbours
@@ -38,12 +38,6 @@ def as_shapes(what: str, value: Any) -> list[Any]:
             f"{what} must be a list of polygons, each as rows of x and y. Put one in a list too."
         )
     return shapes
-
-
-def as_outlines(what: str, value: Any) -> list[Floats]:
-    """Return the corners of each of a list of outlines."""
-    shapes = as_shapes(what, unrolled(value))
-    return [as_outline(f"{what}[{k}]", shape) for k, shape in enumerate(shapes)]
 
 
 def _turns(corners: Floats) -> Floats:

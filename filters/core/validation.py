@@ -92,8 +92,11 @@ class Settings(BaseModel):
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
         """Give the fields that an earlier release's pickle lacks their defaults."""
-        defaults = {name: field.default for name, field in type(self).model_fields.items()}
-        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
+        values = dict(state["__dict__"])
+        for name, field in type(self).model_fields.items():
+            if name not in values:
+                values[name] = field.get_default(call_default_factory=True, validated_data=values)
+        super().__setstate__(state | {"__dict__": values})
 
     def needs(self, met: bool, condition: str, *names: str) -> None:
         """Refuse any of these settings that is changed, unless the condition for it is met."""

@@ -25,7 +25,7 @@ class View(NamedTuple):
 
     eye: Vec
     reach: float  # (m)
-    trees: Floats  # (M, 3 or 4) those in reach
+    trees: Floats  # (M, 4) those in reach
     polygons: Polygons  # of every world, in reach or not
     world: int
     band: Band  # only obstacles that reach into it count

@@ -84,8 +84,10 @@ def fill_queue(
         file_points(queue.cells, positions, reach, (0.0, 0.0))
         for drone in team.drones:
             team.status[world, drone] |= corridor_flags(flags[world, drone % flags.shape[1]], hard)
-            nearest = queue.neighbours[world, drone]
-            found = nearest_points(queue.cells, positions, drone, reach, nearest, queue.distances)
+            nearest, p = queue.neighbours[world, drone], at(positions, drone)
+            found = nearest_points(
+                queue.cells, positions, drone, p, reach, nearest, queue.distances
+            )
             for j in range(found, len(nearest)):
                 nearest[j] = -1
             if not team.status[world, drone] & UNPLANNED:

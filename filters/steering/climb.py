@@ -6,7 +6,7 @@ from typing import NamedTuple
 from mrope_env.filters.core.grid import SLOT
 from mrope_env.filters.core.jit import inner, kernel
 from mrope_env.filters.core.polygons import BOTTOM, TOP
-from mrope_env.filters.core.vectors import Vec, along, norm, sub, turned
+from mrope_env.filters.core.vectors import Vec, add, along, norm, sub, turned
 from mrope_env.filters.core.view import (
     Band,
     View,
@@ -111,6 +111,15 @@ def over_or_under(drone: Climber, onward: Vec, space: Space) -> Route:
             if is_clear_between(between, eye, a, 0.95 * drone.gap):
                 best = Route((a[0], a[1], height), (b[0], b[1], height), extra)
     return best
+
+
+@kernel
+def leads_on(drone: Climber, route: Route, further: Vec, space: Space) -> bool:
+    """Say whether the drone senses that a level line (m) from a route's end is free."""
+    start, end, z = route.second[:2], add(route.second[:2], further), route.second[2]
+    view = _view(drone, z, z, space)
+    in_range = norm(sub(end, view.eye)) < view.reach
+    return in_range and is_clear_between(view, start, end, 0.95 * drone.gap)
 
 
 @kernel

@@ -40,6 +40,7 @@ from mrope_env.filters.steering.climb import (
     Climber,
     Route,
     extra_length,
+    leads_on,
     over_or_under,
     round_the_edge,
 )
@@ -261,8 +262,10 @@ def _follow(note: np.void, f: Flight, team: Team, space: Space, limits: Limits) 
     elif due or (arrived and scout["state"] == SHUT_OUT):
         note["phase"] = STOPPING
     speed = norm(intended_velocity(f.v[:2], at(team.inputs[f.world], f.drone), limits))
-    if note["stops"] > 0:  # a long wall may have a window
-        _consider_climb(note, f, way, math.inf, space, limits)
+    if scout["state"] != PAST:  # a long wall may have a window, or get lower
+        hopeful = scout["state"] == WALKING and note["stops"] == 0
+        ahead = norm(sub(read(scout["place"]), view.eye)) if hopeful else math.inf
+        _consider_climb(note, f, way, ahead, space, limits)
     return scale(max(speed, note["speed"]), unit(offset))
 
 
@@ -270,13 +273,18 @@ def _follow(note: np.void, f: Flight, team: Team, space: Space, limits: Limits) 
 def _consider_climb(
     note: np.void, f: Flight, way: Vec, extra: float, space: Space, limits: Limits
 ) -> None:
-    """In space, go over or under what is in a level way, if that costs under ``extra`` (m)."""
+    """In space, go over or under what is in a level way, if that costs under ``extra`` (m).
+
+    Like the scout, it leaves an outline only if it then gets nearer the goal than it has been.
+    """
     if len(way) == 2:
         return
-    route, goal = over_or_under(_climber(f, limits), way[:2], space), read(note["bearings"]["goal"])
-    gains = norm(sub(goal, route.second[:2])) < norm(sub(goal, read(note["scout"]["nearest"])))
-    if route.extra < extra and (gains or note["stops"] == 0):
-        _start_climb(note, route, way, f, limits)
+    drone, goal = _climber(f, limits), read(note["bearings"]["goal"])
+    route = over_or_under(drone, way[:2], space)
+    if route.extra < extra:
+        lost = norm(sub(goal, route.second[:2])) - norm(sub(goal, read(note["scout"]["nearest"])))
+        if lost < 0.0 or leads_on(drone, route, scale(lost, way[:2]), space):
+            _start_climb(note, route, way, f, limits)
 
 
 @inner

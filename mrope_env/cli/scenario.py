@@ -17,6 +17,7 @@ _EXAMPLES = {
     "start_positions": "starts.csv",
     "goals": "goals.csv",
     "arena": [9.0, 4.0],
+    "tree_height": 4.0,
     "floor": 0.0,
     "ceiling": 2.5,
     "sensing_range": 2.5,
@@ -42,10 +43,10 @@ def _lines(settings: BaseModel) -> Iterator[str]:
         if isinstance(values[name], BaseModel):
             yield f"[{name}]"
             yield from _lines(values[name])
-        elif name == "tracking_margin":  # written out, it would no longer follow the limits
-            yield f"# {name} = {values[name]}"
         elif values[name] is None:
             yield f"# {name} = {json.dumps(_EXAMPLES[name])}"
+        elif fields[name].default_factory:  # written out, it would no longer follow the others
+            yield f"# {name} = {values[name]}"
         else:
             yield f"{name} = {json.dumps(values[name])}"
 

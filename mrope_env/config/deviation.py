@@ -4,14 +4,19 @@ The figures for PyBullet and the Crazyflie lie just above the worst input that t
 ``benchmarks/worst_case.py`` finds it. They are fitted up to 3 m/s^2 and 2 m/s, and are not proofs.
 """
 
+import math
 from typing import NamedTuple
 
 BANDWIDTH = 5.0  # (rad/s) of the point mass's loop, and PyBullet's: a gust w moves them by w / 25
-_NOISE = 4.0  # standard deviations, which a measured position passes in 1 of 3,000 steps
+# Standard deviations which a measured position passes in 1 of 3,000 steps, by the number of axes.
+_NOISE = {2: 4.0, 3: 4.32}
 _AIRFRAMES = {"2.1+": 1.0, "brushless": 1.15}  # the same gains hold a heavier body less tightly
 # (m per m/s^2) The firmware's estimator is blind to wind. This covers 99.99% of the steps under
 # our gusts. Ones that were timed to its resonance would need twice as much.
 _CRAZYFLIE_GUST = 0.3
+# (m^3/s^2) The aviary's downwash pushes a drone that is z below another by 2.81 / z^2. The lowest
+# of a stack feels 1 + 1/4 + 1/9 + ... = pi^2 / 6 times that.
+_DOWNWASH = 2.81 * math.pi**2 / 6.0
 
 
 class Conditions(NamedTuple):
@@ -19,17 +24,36 @@ class Conditions(NamedTuple):
 
     physics: str
     airframe: str
+    dimensions: int
+    simulate_downwash: bool
     max_acceleration: float
     max_speed: float
     disturbance: float
     position_noise: float
     latency: float
     mass_error: float  # its size
+    drone_radius: float
+    safety_margin: float
+    downwash: float
+
+
+def _by_downwash(c: Conditions, others: float) -> float:
+    """Return how far (m) the downwash pushes a body down, if all else takes it ``others`` (m).
+
+    That push e widens the margin and so the vertical gap z, which weakens the push. This solves
+    e = _DOWNWASH / (25 z^2) by bisection.
+    """
+    low, high = 0.0, 2.0
+    for _ in range(20):
+        push = 0.5 * (low + high)
+        gap = c.downwash * (2.0 * (c.drone_radius + others + push) + c.safety_margin)
+        low, high = (push, high) if push < _DOWNWASH / (BANDWIDTH * gap) ** 2 else (low, push)
+    return high
 
 
 def deviation_terms(c: Conditions) -> dict[str, float]:
     """Return the parts (m) of the greatest deviation, by the setting behind each."""
-    a, v = c.max_acceleration, c.max_speed
+    a, v, vertical = c.max_acceleration, c.max_speed, c.dimensions == 3
     by_input, by_speed, by_gust = 0.0, 0.0, c.disturbance / BANDWIDTH**2
     if c.physics == "pybullet":
         by_input, by_speed = 0.016 * a, (0.005 + 0.002 * v) * v
@@ -39,9 +63,7 @@ def deviation_terms(c: Conditions) -> dict[str, float]:
         factor *= 1.0 + 3.0 * max(c.mass_error - 0.1, 0.0)
         by_input, by_speed = factor * (0.12 + 0.007 * a) * a, factor * 0.055 * v
         by_gust = factor * _CRAZYFLIE_GUST * c.disturbance
-    return {
-        "max_acceleration": by_input,
-        "max_speed": by_speed,
-        "disturbance": by_gust,
-        "position_noise": _NOISE * c.position_noise,
-    }
+    terms = {"max_acceleration": by_input, "max_speed": by_speed, "disturbance": by_gust}
+    if c.simulate_downwash:
+        terms["simulate_downwash"] = _by_downwash(c, sum(terms.values()))
+    return terms | {"position_noise": _NOISE[c.dimensions] * c.position_noise}

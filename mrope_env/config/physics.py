@@ -18,8 +18,8 @@ def worst(values: Mapping[str, Any], name: str) -> float:
 
 def deviations(values: Mapping[str, Any]) -> dict[str, float]:
     """Return how far (m) each of a scenario's settings can take a body from its reference."""
-    numbers = (worst(values, name) for name in Conditions._fields[2:])
-    return deviation_terms(Conditions(values["physics"], values["airframe"], *numbers))
+    kinds = (values[name] for name in Conditions._fields[:4])
+    return deviation_terms(Conditions(*kinds, *(worst(values, n) for n in Conditions._fields[4:])))
 
 
 def deviation_bound(values: Mapping[str, Any]) -> float:
@@ -41,7 +41,9 @@ class PhysicsSettings(Settings):
     mass_error: float = Field(0.0, ge=-0.2, le=0.2)
     """By what share a drone is heavier than its firmware is told, in the crazyflie physics."""
     altitude: float = Field(1.0, ge=0.3, le=30.0)
-    """Height at which every drone flies (m)."""
+    """Height at which every drone flies (m). In 3D they start there, and may leave it."""
+    simulate_downwash: bool = False
+    """In PyBullet in 3D, a drone pushes down those below it, by the aviary's own model."""
     disturbance: float = Field(0.0, ge=0.0, le=10.0)
     """Largest gust, as an acceleration (m/s^2)."""
     position_noise: float = Field(0.0, ge=0.0, le=1.0)

@@ -1,4 +1,4 @@
-"""Named scenarios: the four tasks, our lab, and the runs of the paper.
+"""Named scenarios: the five tasks, our lab, and the runs of the paper.
 
 The paper is by Rosetti, Pichierri, Cappello, Schiano and Notarstefano.
 """
@@ -47,6 +47,15 @@ TASKS: dict[str, dict[str, Any]] = {
     },
     "crowd": _WINDING | {"target_speed": 0.4, "n_walkers": 8},
     "navigate": {"stand": "natural", "objective": "navigate", "max_cycles": 250},
+    "room": {
+        "stand": "room",
+        "objective": "navigate",
+        "dimensions": 3,
+        "n_drones": 8,
+        "arena": (10.0, 10.0),
+        "ceiling": 3.0,
+        "max_cycles": 300,
+    },
 }
 
 PRESETS: dict[str, dict[str, Any]] = {

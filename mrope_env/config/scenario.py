@@ -1,8 +1,8 @@
 """The typed description of a scenario."""
 
 import os
-from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Mapping
+from typing import Any, Self
 
 import cloudpickle
 from pydantic import BaseModel, Field, model_validator
@@ -17,17 +17,25 @@ from mrope_env.files.options import is_source
 from mrope_env.files.text import PathLike
 from mrope_env.filters.actions import ActionForm
 from mrope_env.filters.core.errors import InputError, KeywordError
+from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.validation import check_choice, nearest_name
 from mrope_env.filters.settings import USUAL_MARGIN, FilterSettings
 
-SCENARIO_VERSION = 4  # each only adds optional keys, so that none needs a migration
+SCENARIO_VERSION = 5  # each only adds optional keys, so that none needs a migration
 LONGEST_FLYABLE_DT = 0.5  # (s)
+TARGET_HEIGHT = 0.19  # (m) a TurtleBot 3 Burger
+_DOWNWASH_IN_SPACE = 2.5
 
 
 def _margin_for(values: dict[str, Any]) -> float:
     """Return the margin (m) for the settings before it. Any that was refused is missing there."""
     complete = values.keys() >= {"randomize", *Conditions._fields}
     return max(USUAL_MARGIN, deviation_bound(values) if complete else 0.0)
+
+
+def _in_space(value: float, otherwise: float | None) -> Callable[[dict[str, Any]], Any]:
+    """Return what makes a default that depends on the number of dimensions."""
+    return lambda values: value if values.get("dimensions") == 3 else otherwise
 
 
 class Config(FilterSettings, TaskSettings, PhysicsSettings, WorldSettings):
@@ -37,8 +45,10 @@ class Config(FilterSettings, TaskSettings, PhysicsSettings, WorldSettings):
     complete in itself. ``mrope scenario`` prints every field with its meaning and default.
     """
 
-    dimensions: ClassVar[int] = 2  # D, the number of axes along which the drones move
-
+    floor: float | None = Field(default_factory=_in_space(0.0, None))
+    """Height under which no drone goes (m). In 3D it is by default the ground, at 0."""
+    downwash: float = Field(default_factory=_in_space(_DOWNWASH_IN_SPACE, 1.0), ge=1.0, le=10.0)
+    """How many times further apart drones keep above each other than side by side: in 3D, 2.5."""
     tracking_margin: float = Field(default_factory=_margin_for, ge=0.0, le=2.0)
     """How far a body may stray from its reference (m). If unset, it follows from the physics."""
 
@@ -58,6 +68,29 @@ class Config(FilterSettings, TaskSettings, PhysicsSettings, WorldSettings):
                 vars(self)[name] = cloudpickle.loads(packed)
 
     @property
+    def axes(self) -> int:
+        """D, the number of axes along which the drones move."""
+        return self.dimensions
+
+    @property
+    def heights(self) -> tuple[float, float]:
+        """The floor and the ceiling (m). In 3D there is always the ground."""
+        floor, ceiling = super().heights
+        return (0.0 if self.floor is None and self.dimensions == 3 else floor), ceiling
+
+    def bounding_ellipses(self, obstacles: Obstacles) -> Obstacles:
+        """Return the obstacles that stand on the ground and reach up to ``altitude``."""
+        return obstacles.reaching(self.altitude - self.obstacle_gap, TARGET_HEIGHT)
+
+    @property
+    def headroom(self) -> float:
+        """The height (m) under which an obstacle stands in the way of the target and walkers.
+
+        The team has to follow the target, so that includes all that reaches down to ``altitude``.
+        """
+        return max(self.altitude + self.obstacle_gap, self.walker_height * bool(self.n_walkers))
+
+    @property
     def action_form(self) -> ActionForm:
         """What an action means."""
         limits = self.dt, self.max_speed, self.max_acceleration
@@ -75,6 +108,24 @@ class Config(FilterSettings, TaskSettings, PhysicsSettings, WorldSettings):
     @model_validator(mode="after")
     def _check_margin(self) -> Self:
         self.warn_of_margin(self.deviation_bound, f"under physics = '{self.physics}' as it is set")
+        return self
+
+    @model_validator(mode="after")
+    def _check_dimensions(self) -> Self:
+        in_space = self.dimensions == 3
+        self.needs(in_space, "dimensions = 3", "simulate_downwash", "lidar_elevations")
+        self.needs(self.physics == "pybullet", "physics = 'pybullet'", "simulate_downwash")
+        if in_space and self.heights[0] < 0.0:
+            raise InputError(f"floor = {self.floor:g} m is under the ground, at 0 m. Raise it.")
+        if self.stand == "room":
+            if not (in_space and self.objective == "navigate" and self.arena and self.ceiling):
+                raise InputError(
+                    "The room is always flown with dimensions = 3 and objective = 'navigate', and "
+                    "needs an arena and a ceiling. Start from preset = 'room', and keep those."
+                )
+            x_min, x_max, y_min, y_max = self.arena
+            if x_max - x_min < 8.0 or y_max - y_min < 4.0 or self.ceiling < 2.0:
+                raise InputError("The room must be at least 8 x 4 x 2 m. Enlarge arena or ceiling.")
         return self
 
     @model_validator(mode="after")
@@ -99,8 +150,11 @@ class Config(FilterSettings, TaskSettings, PhysicsSettings, WorldSettings):
                 f"dt = {self.dt:g} s is too long to steer a drone between trees. "
                 f"Use at most {LONGEST_FLYABLE_DT} s."
             )
-        if self.render_view in ("camera", "both") and self.physics != "pybullet":
-            raise InputError(f"render_view = '{self.render_view}' needs physics = 'pybullet'.")
+        has_camera = self.physics == "pybullet" or self.dimensions == 3
+        if self.render_view in ("camera", "both") and not has_camera:
+            raise InputError(
+                f"render_view = '{self.render_view}' needs physics = 'pybullet', or dimensions = 3."
+            )
         tracks = self.objective == "track"
         self.needs(tracks, "objective = 'track'", "target_knowledge", "max_tracking_error")
         self.needs(not tracks, "objective = 'navigate'", "goal_radius")
@@ -113,7 +167,7 @@ class Config(FilterSettings, TaskSettings, PhysicsSettings, WorldSettings):
         kept: dict[str, Any] = {
             "max_speed": self.max_speed,
             "physics": self.physics,
-            "stand": self.stand,
+            "stand": "natural" if self.stand == "room" else self.stand,
         }
         kept |= {"target_speed": 0.0} if self.objective == "track" else {"objective": "navigate"}
         for end in (0, 1) if ranges else ():

@@ -1,7 +1,7 @@
 """The part of a scenario that says what the drones observe, do and are rewarded for."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_serializer, field_validator, model_validator
 
@@ -13,6 +13,7 @@ from mrope_env.filters.core.validation import Settings
 FUNCTIONS = ("task", "reward_fn", "observation_fn", "scenario_fn")  # the settings that hold code
 
 Function = Callable[..., Any] | str | None
+Elevation = Annotated[float, Field(ge=-90.0, le=90.0)]
 
 
 def as_task(given: Any) -> Any:
@@ -30,7 +31,7 @@ class TaskSettings(Settings):
     """The task, the form in which it is handed out, and the gains of the built-in policy."""
 
     preset: str = "default"
-    """Values to start from: winding, evasive, crowd, navigate, lab, or one of the paper's."""
+    """Values to start from: winding, evasive, crowd, navigate, room, lab, or one of the paper's."""
     task: Any = None
     """Your own task: a Task, or its class as module:Class."""
 
@@ -56,6 +57,8 @@ class TaskSettings(Settings):
     """Rays of a lidar, whose distances are added to the observation."""
     lidar_range: float = Field(3.0, gt=0.0, le=10.0)
     """How far they reach (m)."""
+    lidar_elevations: tuple[Elevation, ...] = Field((0.0,), min_length=1, max_length=64)
+    """In 3D, there is a ring of that many rays at each of these angles over level (degrees)."""
     proximity_graph: bool = False
     """Tell in the infos which drones are within sensing range of each other."""
     global_state: bool = False
@@ -71,7 +74,7 @@ class TaskSettings(Settings):
     render_mode: Literal["human", "rgb_array"] | None = None
     """What render() does: human, or rgb_array."""
     render_view: Literal["auto", "top", "camera", "both"] = "auto"
-    """top, camera (PyBullet only) or both; auto shows all that the physics offers."""
+    """top, camera (in PyBullet or in 3D) or both; auto shows all that there is."""
 
     reward: RewardWeights = RewardWeights()
     """Weights of the reward."""
@@ -92,7 +95,12 @@ class TaskSettings(Settings):
         named = function if hasattr(function, "__qualname__") else type(function)
         return f"{named.__module__}:{named.__qualname__}"
 
+    @property
+    def lidar_size(self) -> int:
+        """How many distances the lidar measures."""
+        return self.lidar_rays * len(self.lidar_elevations)
+
     @model_validator(mode="after")
     def _check_lidar(self) -> Self:
-        self.needs(self.lidar_rays > 0, "lidar_rays above 0", "lidar_range")
+        self.needs(self.lidar_rays > 0, "lidar_rays above 0", "lidar_range", "lidar_elevations")
         return self

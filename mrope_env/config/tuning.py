@@ -8,7 +8,8 @@ from mrope_env.config.world import WorldSettings
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.validation import check_choice
 
-_SHAPING = {"objective", "n_drones", "n_walkers", "walker_radius"}  # arrays are made for these
+# Arrays are made for these.
+_SHAPING = {"dimensions", "objective", "n_drones", "n_walkers", "walker_radius", "walker_height"}
 LAYOUT = WorldSettings.model_fields.keys() - _SHAPING
 _RULES = {"max_cycles", "reward", "max_tracking_error", "goal_radius"}
 TUNABLE = LAYOUT | _RULES | {"randomize", "scenario_fn"}
@@ -29,6 +30,8 @@ def retuned(config: Config, changes: Mapping[str, Any], allowed: Collection[str]
     new = make_config(new, **changes)
     if (new.target_route == "evasive") != (config.target_route == "evasive"):
         raise InputError("An evasive target changes the observation, so build a new environment.")
+    if (new.stand == "room") != (config.stand == "room"):
+        raise InputError("The room is a task of its own, so build a new environment.")
     if any(new.worst(name) != config.worst(name) for name in ("disturbance", "latency")) or (
         new.tracking_margin != config.tracking_margin
     ):

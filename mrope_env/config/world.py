@@ -7,63 +7,59 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
+from mrope_env.config.geometry import (
+    MAX_COORDINATE,
+    MAX_TREES,
+    Points,
+    Shape,
+    read_forest,
+    read_points,
+    read_polygons,
+)
 from mrope_env.config.tables import Range
 from mrope_env.files.mixtures import MAX_EXTENT
-from mrope_env.files.options import is_source
 from mrope_env.files.sizes import MAX_RADIUS
-from mrope_env.files.survey import read_stem_map, read_waypoints
 from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.jit import Floats
-from mrope_env.filters.core.outlines import as_outlines, convex_pieces
-from mrope_env.filters.core.validation import Settings, as_discs, as_rows
+from mrope_env.filters.core.validation import Settings
+from mrope_env.filters.obstacles import as_polygons
 
-FILE_SETTINGS = ("forest", "target_path", "start_positions", "goals")  # those that may name a file
+PLACES = ("start_positions", "goals")  # the settings with a row for each drone
+FILE_SETTINGS = ("forest", "target_path", *PLACES)  # those that may name a file
 MAX_DRONES = 1024
-MAX_TREES = 1_000_000
-MAX_CORNERS = 10_000  # of all polygons together, which each drone scans at each step
+ROOM_COLUMNS = 6
 _FAR = 1000.0  # (m) between a stand and a path that were meant for each other
-MAX_COORDINATE = 1e8  # (m) beyond this, float64 is too coarse for the guard
-
-Points = tuple[tuple[float, float], ...]
-
-
-def _check_extent(what: str, points: Floats) -> None:
-    if len(points) > MAX_TREES:
-        raise InputError(f"{what} has {len(points):,} rows; the limit is {MAX_TREES:,}. Crop it.")
-    if len(points) and np.abs(points).max() > MAX_COORDINATE:
-        raise InputError(f"{what} has a coordinate over {MAX_COORDINATE:g} m. Check its unit.")
-    extent = np.ptp(points, axis=0).max() if len(points) else 0.0
-    if extent > MAX_EXTENT:
-        raise InputError(
-            f"{what} spans {extent:,.0f} m; the limit is {MAX_EXTENT:,.0f} m. "
-            "Check its unit, look for a stray point, or crop it."
-        )
 
 
 class WorldSettings(Settings):
     """What a mission is drawn from."""
 
+    dimensions: Literal[2, 3] = 2
+    """2: the team keeps one height. 3: drones also climb and sink."""
     objective: Literal["track", "navigate"] = "track"
     """track: the team follows one target. navigate: each drone flies to a goal of its own."""
     n_drones: int = Field(5, ge=1, le=MAX_DRONES)
     """Size of the team."""
     start_positions: Points | None = Field(None, repr=False)
-    """Rows of [x, y], one for each drone (m). By default a random formation around the target."""
+    """Rows of [x, y], or in 3D of [x, y, z], one for each drone (m). By default a formation."""
     edge_probability: float = Field(0.4, ge=0.0, le=1.0)
     """Chance of each link in the communication graph, on top of a tree; lower past 32 drones."""
 
-    forest: tuple[tuple[float, float, float], ...] | None = Field(None, repr=False)
-    """A stem map file or its options, or rows of [x, y, radius] (m). By default generated."""
-    polygons: tuple[Points, ...] = Field((), repr=False)
-    """Walls and furniture: outlines or lines, each as rows of [x, y] (m)."""
-    stand: Literal["grid", "random", "clumped", "natural"] = "grid"
-    """How a forest is generated: grid, random, clumped, or natural for either of the last two."""
+    forest: Points | None = Field(None, repr=False)
+    """A stem map file or its options, or rows of [x, y, radius] or [x, y, radius, bottom, top]."""
+    polygons: tuple[Points | Shape, ...] = Field((), repr=False)
+    """Walls and furniture: outlines or lines, as rows of [x, y] or {corners, bottom, top} (m)."""
+    stand: Literal["grid", "random", "clumped", "natural", "room"] = "grid"
+    """What is generated: a forest (grid, random, clumped, natural for either of those), or room."""
     stand_size: tuple[float, float] = (12.0, 12.0)
     """Width and depth of a stand that is no grid (m)."""
     tree_density: float = Field(0.5, ge=0.0, le=10.0)
     """Trunks in each square metre of it."""
     tree_radii: Range = (0.05, 0.25)
     """Their least and greatest radius (m)."""
+    tree_height: float | None = Field(None, gt=0.0, le=1000.0)
+    """In 3D, the top of each tree that has none of its own (m). By default they have no end."""
     n_trees: int = Field(16, ge=0, le=MAX_TREES)
     """Trees in a generated grid."""
     tree_sites: int = Field(0, ge=0, le=MAX_TREES)
@@ -87,7 +83,7 @@ class WorldSettings(Settings):
     """Distance that a routed path keeps from bark, where the forest allows (m)."""
 
     goals: Points | None = Field(None, repr=False)
-    """To navigate: rows of [x, y], one for each drone (m). By default across the forest."""
+    """To navigate: rows as in start_positions (m). By default across the forest."""
 
     n_walkers: int = Field(0, ge=0, le=1000)
     """People who cross the forest, go round its trunks, and do not give way to drones."""
@@ -95,51 +91,45 @@ class WorldSettings(Settings):
     """Their speed (m/s)."""
     walker_radius: float = Field(0.25, gt=0.0, le=1.0)
     """Their radius (m)."""
+    walker_height: float = Field(1.8, gt=0.0, le=10.0)
+    """Their height, in 3D (m)."""
 
     @field_validator("forest", mode="before")
     @classmethod
     def _read_forest(cls, value: Any) -> Any:
-        if value is None:
-            return None
-        trees = read_stem_map(value) if is_source(value) else as_discs("forest", value)
-        _check_extent("forest", trees[:, :2])
-        if len(trees) and trees[:, 2].max() > MAX_RADIUS:
-            raise InputError(f"forest has a radius over {MAX_RADIUS:g} m. Give radii in metres.")
-        return trees.tolist()
+        return None if value is None else read_forest(value)
 
-    @field_validator("target_path", "start_positions", "goals", mode="before")
+    @field_validator("target_path", *PLACES, mode="before")
     @classmethod
     def _read_points(cls, value: Any, info: ValidationInfo) -> Any:
-        if value is None:
-            return None
-        what = str(info.field_name)
-        points = (
-            read_waypoints(value, what) if is_source(value) else as_rows(what, value, ("x", "y"))
-        )
-        if not len(points):
-            raise InputError(f"{what} is empty. Give at least one row of x and y.")
-        _check_extent(what, points)
-        return points.tolist()
+        axes = info.data.get("dimensions", 3)
+        return None if value is None else read_points(str(info.field_name), value, axes)
 
     @field_validator("polygons", mode="before")
     @classmethod
     def _read_polygons(cls, value: Any) -> Any:
-        polygons = as_outlines("polygons", () if value is None else value)
-        corners = np.concatenate([np.zeros((0, 2)), *polygons])
-        if len(corners) > MAX_CORNERS:
-            raise InputError(
-                f"polygons has {len(corners):,} corners; the limit is {MAX_CORNERS:,}. "
-                "Simplify them, and give round obstacles as forest."
-            )
-        _check_extent("polygons", corners)
-        for k, outline in enumerate(polygons):
-            convex_pieces(f"polygons[{k}]", outline)  # refuses one that crosses itself
-        return [polygon.tolist() for polygon in polygons]
+        return read_polygons(() if value is None else value)
 
     def polygon_corners(self) -> tuple[Floats, ...]:
         """Return the corners (K, 2) of the polygons' convex pieces, anticlockwise."""
-        outlines = map(np.array, self.polygons)
-        return tuple(piece for outline in outlines for piece in convex_pieces("polygons", outline))
+        return self.given_obstacles().polygons
+
+    def given_obstacles(self) -> Obstacles:
+        """Return ``forest`` and ``polygons``. In the plane each counts, whatever its height."""
+        shapes = [dict(shape) if isinstance(shape, Shape) else shape for shape in self.polygons]
+        pieces, tags = as_polygons("polygons", shapes)
+        if self.dimensions == 2:
+            tags[:, :2] = -np.inf, np.inf
+        return Obstacles(self.as_flown(np.array(self.forest or np.zeros((0, 3)))), pieces, tags)
+
+    def as_flown(self, trees: Floats) -> Floats:
+        """Return trees (M, 3 or 5) as (M, 3) in the plane, and with their heights in 3D."""
+        if self.dimensions == 2:
+            return trees if trees.shape[1] == 3 else trees[:, :3].copy()
+        endless = -np.inf, self.tree_height or np.inf
+        heights = Obstacles(trees).tree_heights
+        heights = np.where(np.abs(heights) < MAX_COORDINATE, heights, endless)
+        return np.hstack([trees[:, :3], np.maximum.accumulate(heights, axis=1)])
 
     @property
     def tree_count(self) -> int:
@@ -148,6 +138,8 @@ class WorldSettings(Settings):
             return len(self.forest)
         if self.stand == "grid":
             return self.n_trees
+        if self.stand == "room":
+            return ROOM_COLUMNS
         return round(self.tree_density * math.prod(self.stand_size))
 
     @model_validator(mode="after")
@@ -155,7 +147,8 @@ class WorldSettings(Settings):
         grid = self.stand == "grid"
         on_grid = "n_trees", "tree_sites", "tree_radius", "tree_pitch", "tree_jitter"
         self.needs(grid, "stand = 'grid' (any other has tree_density and tree_radii)", *on_grid)
-        self.needs(not grid, "stand = 'natural'", "stand_size", "tree_density", "tree_radii")
+        scattered = self.stand not in ("grid", "room")
+        self.needs(scattered, "stand = 'natural'", "stand_size", "tree_density", "tree_radii")
         if not 0.0 <= self.tree_radii[0] <= self.tree_radii[1] <= MAX_RADIUS:
             raise InputError(f"tree_radii must be [low, high], from 0 to {MAX_RADIUS:g} m.")
         if not 1.0 <= min(self.stand_size) <= max(self.stand_size) <= MAX_EXTENT:
@@ -193,15 +186,22 @@ class WorldSettings(Settings):
         self.needs(tracks, "objective = 'track'", *of_target)
         self.needs(not tracks, "objective = 'navigate'", "goals")
         self.needs(self.target_route == "winding", "target_route = 'winding'", "route_length")
-        self.needs(self.n_walkers > 0, "n_walkers above 0", "walker_speed", "walker_radius")
+        of_walkers = "walker_speed", "walker_radius", "walker_height"
+        self.needs(self.n_walkers > 0, "n_walkers above 0", *of_walkers)
         if self.target_route == "evasive" and len(self.target_path or ()) > 1:
             raise InputError(
                 "An evasive target follows no path. Give target_path one row, for its start."
             )
-        for name in ("start_positions", "goals"):
+        for name in PLACES:
             if (rows := getattr(self, name)) is not None and len(rows) != self.n_drones:
                 raise InputError(
                     f"{name} has {len(rows)} rows, and n_drones is {self.n_drones}. "
                     "Give one row for each drone."
                 )
+        starts, goals = self.start_positions, self.goals
+        if starts and goals and len(starts[0]) != len(goals[0]):
+            raise InputError(
+                f"start_positions has {len(starts[0])} numbers in a row, and goals has "
+                f"{len(goals[0])}. Give both as [x, y, z], or both as [x, y] for the altitude."
+            )
         return self

@@ -35,6 +35,7 @@ class SwarmEnv(SingleForm, ParallelEnv):
     Two float32 in [-1, 1]: the acceleration along the world's x and y, over ``max_acceleration``.
     Zero keeps the present velocity. Speed is held within ``max_speed`` on each axis. An action out
     of range is clipped, and one that is not finite brakes; both set ``info["invalid_action"]``.
+    With ``dimensions=3`` there is a third entry, for z, and an observation has 83.
 
     ## Observations
     54 float32 in SI units, whatever the numbers of drones and trees: own velocity, the target and
@@ -177,11 +178,11 @@ class SwarmEnv(SingleForm, ParallelEnv):
         self.simulation.close()
 
     def obstacles(self) -> Floats:
-        """Return the trees (M, 3)."""
+        """Return the trees (M, 3), or in 3D (M, 5) with their bottoms and tops."""
         return self.mission().trees
 
     def movers(self) -> Floats | None:
-        """Return what moves and does not give way (1, K, 5), if anything."""
+        """Return what moves and does not give way (1, K, 5 or 6), if anything."""
         return self.simulation.movers if self.config.n_walkers else None
 
     def graph(self) -> Floats:

@@ -22,7 +22,7 @@ from mrope_env.simulation.simulation import Simulation, as_seed, choose_filter
 class TeamEnv(SingleForm, gymnasium.Env):
     """``gymnasium.make("mrope/Swarm-v0")``: the task of ``SwarmEnv``, for a single agent.
 
-    An action is (N, 2), an observation is the drones' observations in a row, and the reward is
+    An action is (N, D), an observation is the drones' observations in a row, and the reward is
     their mean. ``info["cost"]`` counts the drones that collided.
 
     Args:
@@ -30,7 +30,7 @@ class TeamEnv(SingleForm, gymnasium.Env):
         mode: The filter's mode, by default the task's own, or None for no filter.
         solver: The filter's solver.
         compression: How the team gets its ellipses.
-        flat_actions: Take an action as one row (2 N,), which some libraries need.
+        flat_actions: Take an action as one row (D N,), which some libraries need.
         **overrides: Fields of ``Config`` to change.
     """
 

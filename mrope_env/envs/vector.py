@@ -34,7 +34,7 @@ def read_autoreset(mode: AutoresetMode | str) -> AutoresetMode:
 class SwarmVectorEnv(BatchForm, VectorEnv):
     """Many worlds behind the filter. Build it with ``mrope_env.vector_env``.
 
-    Actions are (num_envs, N, 2) and observations (num_envs, N, size). A reward is the team's mean,
+    Actions are (num_envs, N, D) and observations (num_envs, N, size). A reward is the team's mean,
     and ``infos["drone_rewards"]`` has each drone's. After ``reset(seed=s)``, world k runs the same
     episodes as the PettingZoo environment does after ``reset(seed=s + k)``.
 

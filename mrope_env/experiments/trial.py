@@ -14,7 +14,7 @@ import numpy as np
 
 from mrope_env.agents.loading import load_policy
 from mrope_env.config.scenario import Config, merge, read_scenario, with_preset
-from mrope_env.config.world import FILE_SETTINGS
+from mrope_env.config.world import FILE_SETTINGS, PLACES
 from mrope_env.envs.parallel import SwarmEnv
 from mrope_env.experiments.flight import fly_mission, with_filter
 from mrope_env.files.flight_log import Record, plain
@@ -45,9 +45,11 @@ def base_settings(
         given = with_preset(read_scenario(scenario), given) | {
             k: given[k] for k in given.keys() & {"task"}
         }
-    for name in set(given) & set(FILE_SETTINGS) - set(varied):
+    in_space = with_preset({}, given).get("dimensions") == 3
+    kept = {*varied, *PLACES} if {"dimensions", "preset"} & set(varied) else set(varied)
+    for name in set(given) & set(FILE_SETTINGS) - kept:
         if is_source(source := given[name]):
-            given[name] = read_survey(source, name).rows
+            given[name] = read_survey(source, name, heights=in_space and name in PLACES).rows
     return plain(given) | flight
 
 

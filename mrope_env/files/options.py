@@ -26,6 +26,7 @@ class TableOptions(Settings):
     file: Path
     x: Name = None
     y: Name = None
+    z: Name = None
     azimuth: Name = None
     distance: Name = None
     diameter: Name = None

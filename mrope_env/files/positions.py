@@ -1,5 +1,6 @@
 """Which columns of a table place its rows, and where that is in metres."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -175,3 +176,35 @@ def in_metres(
     points, name = to_metres(values, crs, options.to_crs)
     table.notes.append(f"Positions in {crs} are given in metres on the map {name}.")
     return points
+
+
+def _height_column(table: Table, placing: Placing, options: TableOptions) -> Column | None:
+    """Return the column that the options name, or whose title is that of x with a z."""
+    if options.z is not None:
+        return table.column(options.z)
+    spare = [column for column in table.columns if column not in placing[:2]]
+    names = {"z", "height", placing.first.name.replace("x", "z")}
+    if len(found := [column for column in spare if column.name in names]) == 1:
+        return found[0]
+    # An altitude may be over the sea, and a column with no title may be anything.
+    found += [c for c in spare if re.match("alt|ele|up$|h$", c.name) or not table.titled]
+    if found := [column for column in found if table.is_numeric(column)]:
+        likely = max(found, key=lambda column: column.index == placing.second.index + 1)
+        raise OpenQuestionError(
+            f"Column '{likely.title}' may be the height over the ground. If it is none, remove it.",
+            z=table.name_of(likely),
+        )
+    return None
+
+
+def heights_of(table: Table, placing: Placing, options: TableOptions) -> Floats:
+    """Return the rows' heights (K, 1) in metres, or (K, 0) if the table has none."""
+    if (column := _height_column(table, placing, options)) is None:
+        table.notes.append("It has no heights, so the points are at altitude.")
+        return np.zeros((len(table.rows), 0))
+    values = table.values([column])
+    for row in np.flatnonzero(np.isnan(values)).tolist():
+        raise InputError(f"'{table.path}', {table.describe(row, column)}. Give it a height.")
+    unit = column.unit or options.position_unit or placing.first.unit or "m"
+    table.notes.append(f"'{column.title}' is the height, in {unit}.")
+    return METRES_PER_UNIT[unit] * values

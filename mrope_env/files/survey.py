@@ -14,7 +14,7 @@ import numpy as np
 from mrope_env.files import mixtures, numbers
 from mrope_env.files.formats import read_sheet
 from mrope_env.files.options import SIZE_KINDS, OpenQuestionError, TableOptions, joined, remedy
-from mrope_env.files.positions import Placing, choose_placing, in_metres
+from mrope_env.files.positions import Placing, choose_placing, heights_of, in_metres
 from mrope_env.files.sheet import Sheet
 from mrope_env.files.sizes import choose_sizes, radii_of
 from mrope_env.files.table import Table
@@ -33,7 +33,7 @@ FOREST = "forest"
 
 
 class Survey(NamedTuple):
-    """Rows of x and y (m), and of a stand also the radius (m), with how they were read."""
+    """Rows of x, y and then a radius or a height (m) if any, with how they were read."""
 
     rows: Floats
     form: str
@@ -77,7 +77,7 @@ def _refuse_mixed_marks(table: Table, columns: Sequence[Column], values: Floats)
             raise InputError(f"'{table.path}', {table.describe(row, columns[k])}. Mend it.")
 
 
-def _interpret(sheet: Sheet, options: TableOptions, setting: str) -> Survey:
+def _interpret(sheet: Sheet, options: TableOptions, setting: str, heights: bool) -> Survey:
     table, is_stand = Table(sheet, options), setting == FOREST
     for name, wanted in options.where.items():
         table.select(name, wanted)
@@ -109,6 +109,8 @@ def _interpret(sheet: Sheet, options: TableOptions, setting: str) -> Survey:
         )
         rows = rows[inside]
     mixtures.check_extent(table, rows[:, :2], options)
+    if heights:
+        rows = np.hstack([rows, heights_of(table, placing, options)])
     # Rounding to a nanometre makes 15 cm and 0.15 m the very same number.
     return Survey(rows.round(9) + 0.0, sheet.form, table.notes)
 
@@ -124,9 +126,11 @@ def _with(options: TableOptions, answer: dict[str, Any]) -> TableOptions:
     return TableOptions(**joined(dict(options), answer))
 
 
-def read_survey(source: Any, setting: str) -> Survey:
-    """Read the file of a setting, such as ``forest`` or ``target_path``."""
+def read_survey(source: Any, setting: str, heights: bool = False) -> Survey:
+    """Read the file of a setting, such as ``forest``. With ``heights``, points keep any z."""
     given = TableOptions.of(source)
+    if given.z is not None and not heights:
+        raise InputError("z is for start_positions and goals, with dimensions = 3. Leave it out.")
     options = given if setting == FOREST else _for_points(given, setting)
     sheet, problems = None, []
     answers: dict[str, Any] = {}
@@ -134,7 +138,7 @@ def read_survey(source: Any, setting: str) -> Survey:
         try:
             with warnings.catch_warnings(record=True, action="always") as notices:
                 sheet = sheet or _open_sheet(options, setting)
-                survey = _interpret(sheet, options, setting)
+                survey = _interpret(sheet, options, setting, heights)
             break
         except OpenQuestionError as question:
             problems.append(f"\n- {question}")
@@ -171,6 +175,6 @@ def read_stem_map(source: Any) -> Floats:
     return read_survey(source, FOREST).rows
 
 
-def read_waypoints(source: Any, setting: str = "target_path") -> Floats:
-    """Return rows of x and y (m), in the file's order."""
-    return read_survey(source, setting).rows
+def read_waypoints(source: Any, setting: str = "target_path", heights: bool = False) -> Floats:
+    """Return rows of x and y (m), and with ``heights`` of any z, in the file's order."""
+    return read_survey(source, setting, heights).rows

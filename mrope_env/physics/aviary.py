@@ -9,8 +9,10 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
+from mrope_env.config.scenario import TARGET_HEIGHT
 from mrope_env.filters.core.jit import Floats
 from mrope_env.physics.controller import Airframe, track
+from mrope_env.physics.downwash import Wake, add_downwash
 from mrope_env.physics.quiet_import import import_quietly
 from mrope_env.physics.scenery import ROBOT, WALKER, Scenery, bullet
 from mrope_env.world.mission import TARGET_RADIUS
@@ -19,7 +21,6 @@ CtrlAviary: Any = import_quietly("gym_pybullet_drones.envs.CtrlAviary").CtrlAvia
 
 CONTROL_RATE = 120  # (Hz)
 _TICKS_PER_CONTROL = 2
-_TARGET_HEIGHT = 0.19  # (m)
 _ORIGIN = (0.0, 0.0, 0.0)
 
 
@@ -35,7 +36,7 @@ class ForestAviary(CtrlAviary):
     rotors, which is the same motion for a fraction of the calls.
     """
 
-    def __init__(self, starts: Floats, dt: float) -> None:
+    def __init__(self, starts: Floats, dt: float, downwash: bool = False) -> None:
         with contextlib.redirect_stdout(io.StringIO()):
             super().__init__(
                 num_drones=len(starts),
@@ -52,6 +53,8 @@ class ForestAviary(CtrlAviary):
             drag_ratio=self.KM / self.KF,
             max_thrust=float(self.MAX_THRUST) / 4,
         )
+        strength, weight = self.DW_COEFF_1 * (self.PROP_RADIUS / 4.0) ** 2, float(self.M * self.G)
+        self.wake = Wake(strength, self.DW_COEFF_2, self.DW_COEFF_3, weight) if downwash else None
         self._wrenches = np.zeros((len(starts), 4))
         self._furnish()
 
@@ -82,7 +85,9 @@ class ForestAviary(CtrlAviary):
         self._begin()
 
     def _begin(self) -> None:
-        self._target = self.scenery.add_cylinder([0.0, 0.0, TARGET_RADIUS], _TARGET_HEIGHT, ROBOT)
+        self._target = self.scenery.add_cylinder(
+            [0.0, 0.0, TARGET_RADIUS, 0.0, TARGET_HEIGHT], ROBOT, solid=False
+        )
         self._walkers: list[int] = []
         self._read_state()
 
@@ -97,15 +102,17 @@ class ForestAviary(CtrlAviary):
 
         Args:
             reference: (N, 3, 3) position, velocity and the acceleration that is held.
-            gusts: (N, 2) accelerations that push the bodies (m/s^2).
-            trace: (N, S + 1, 2) receives the positions at each controller update.
+            gusts: (N, D) accelerations that push the bodies (m/s^2).
+            trace: (N, S + 1, D) receives the positions at each controller update.
         """
-        client, updates = self.CLIENT, trace.shape[1] - 1
-        pushes = [(self.M * x, self.M * y, 0.0) for x, y in gusts.tolist()] if gusts.any() else []
-        trace[:, 0] = self.poses[:, :2]
+        client, updates, axes = self.CLIENT, trace.shape[1] - 1, trace.shape[2]
+        pushes = [(*push, 0.0)[:3] for push in (self.M * gusts).tolist()] if gusts.any() else []
+        trace[:, 0] = self.poses[:, :axes]
         for update in range(updates):
             time = update * self._dt / updates
             track(self.poses, self.twists, reference, time, self._airframe, self._wrenches)
+            if self.wake is not None:
+                add_downwash(self.poses, self.wake, self._wrenches)
             wrenches = self._wrenches.tolist()
             for _ in range(_TICKS_PER_CONTROL):
                 for drone, (thrust, *torque) in zip(self._drones, wrenches, strict=True):
@@ -116,16 +123,16 @@ class ForestAviary(CtrlAviary):
                     bullet.applyExternalForce(drone, -1, push, pose[:3], bullet.WORLD_FRAME, client)
                 bullet.stepSimulation(client)
             self._read_state()
-            trace[:, update + 1] = self.poses[:, :2]
+            trace[:, update + 1] = self.poses[:, :axes]
 
     def place_target(self, x: float, y: float) -> None:
         """Move the ground robot."""
-        self.scenery.move(self._target, x, y, _TARGET_HEIGHT / 2)
+        self.scenery.move(self._target, x, y, TARGET_HEIGHT / 2)
 
-    def place_walkers(self, walkers: Floats, height: float) -> None:
-        """Show ``walkers`` (K, 3) of x, y and radius."""
+    def place_walkers(self, walkers: Floats, height: float, solid: bool) -> None:
+        """Stand ``walkers`` (K, 3) of x, y and radius in their places."""
         for disc in walkers[len(self._walkers) :].tolist():
-            self._walkers.append(self.scenery.add_cylinder(disc, height, WALKER))
+            self._walkers.append(self.scenery.add_cylinder([*disc, 0.0, height], WALKER, solid))
         for body, (x, y, _) in zip(self._walkers, walkers.tolist(), strict=True):
             self.scenery.move(body, x, y, height / 2)
 

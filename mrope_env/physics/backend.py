@@ -22,7 +22,7 @@ class Bodies(NamedTuple):
     reference_velocities: Floats  # (W, N, D)
     positions: Floats  # (W, N, D) as measured
     velocities: Floats  # (W, N, D) as measured
-    altitudes: Floats  # (W, N)
+    altitudes: Floats  # (W, N) true; in 3D a view of the trace's end
     trace: Floats  # (W, N, S + 1, D) true positions through the last step, both ends included
 
 
@@ -71,11 +71,13 @@ class Backend:
     def __init__(self, config: Config, n_worlds: int, n_samples: int) -> None:
         self.config = config
         shape = (n_worlds, config.n_drones, config.dimensions)
-        self.bodies = Bodies(
-            *(np.zeros(shape) for _ in range(4)),
-            altitudes=np.full(shape[:2], config.altitude),
-            trace=np.zeros((*shape[:2], n_samples + 1, config.dimensions)),
-        )  # type: ignore[misc]
+        trace = np.zeros((*shape[:2], n_samples + 1, config.dimensions))
+        planar = config.dimensions == 2
+        altitudes = np.full(shape[:2], config.altitude) if planar else trace[:, :, -1, 2]
+        self.bodies = Bodies(*(np.zeros(shape) for _ in range(4)), altitudes, trace)  # type: ignore[call-arg]
+
+    def watch(self, walkers: Floats) -> None:
+        """Learn where the walkers (W, K, 5 or 6) are kept, if the bodies can bump into them."""
 
     def reset(self, world: int, mission: Mission) -> None:
         """Put a world's drones at rest at the mission's starts."""
@@ -102,7 +104,7 @@ class Backend:
     def camera(
         self, world: int, target: Floats, size: int, walkers: Floats
     ) -> NDArray[np.uint8] | None:
-        """Return a square 3D picture around the target (2,), with walkers (K, 5), if it can."""
+        """Return a square 3D picture around the target (D,), with the walkers, if it can."""
         return None
 
     def close(self) -> None:

@@ -16,7 +16,8 @@ from mrope_env.physics.scenery import BARK
 from mrope_env.world.mission import Mission
 
 _LOADED_RANGE = 8.0  # (m) trees join the simulation when a drone comes this near
-_HEADROOM = 0.5  # (m) by which obstacles rise above the drones
+_HEADROOM = 0.5  # (m) by which obstacles rise above a team that keeps one height
+_TALLEST = 100.0  # (m) where an obstacle with no top ends in 3D, unless the ceiling is lower
 _RELOAD_TRAVEL = 2.0  # (m)
 
 
@@ -24,28 +25,37 @@ class _World:
     """An aviary whose origin is the mission's start, so that survey coordinates stay small."""
 
     def __init__(self, config: Config, mission: Mission) -> None:
-        self._config = config
-        self.aviary = ForestAviary(self._prepare(mission), config.dt)
+        self._config, self._planar = config, config.dimensions == 2
+        self._top = (
+            config.altitude + _HEADROOM if self._planar else min(config.heights[1], _TALLEST)
+        )
+        self.aviary = ForestAviary(self._prepare(mission), config.dt, config.simulate_downwash)
         # Client numbers are reused: disconnect exactly once, on close or on garbage collection.
         self.close = weakref.finalize(self, bullet.disconnect, self.aviary.CLIENT)
         self._add_polygons(mission)
 
     def _prepare(self, mission: Mission) -> Floats:
-        self.origin = mission.knots[0].copy()
-        self._waiting = mission.trees - (*self.origin, 0.0)
-        self._loaded_at = np.full_like(mission.starts, np.inf)
+        self.origin = np.append(mission.knots[0], 0.0)[: self._config.dimensions]
+        heights = mission.obstacles.tree_heights.clip(0.0, self._top)
+        self._waiting = np.hstack([mission.trees[:, :3] - (*mission.knots[0], 0.0), heights])
+        self._loaded_at = np.full((len(mission.starts), 2), np.inf)
         heights = np.full(len(mission.starts), self._config.altitude)
-        return np.column_stack([mission.starts - self.origin, heights])
+        return np.column_stack([mission.starts - self.origin, heights])[:, :3]
 
     def restart(self, mission: Mission) -> None:
         self.aviary.restart(self._prepare(mission))
         self._add_polygons(mission)
 
     def _add_polygons(self, mission: Mission) -> None:
-        for corners in mission.polygons:
-            self.aviary.scenery.add_polygon(
-                corners - self.origin, self._config.altitude + _HEADROOM
-            )
+        heights = mission.obstacles.polygon_tags[:, :2].clip(0.0, self._top).tolist()
+        for corners, (bottom, top) in zip(mission.polygons, heights, strict=True):
+            self.aviary.scenery.add_polygon(corners - self.origin[:2], bottom, top)
+
+    def place_walkers(self, walkers: Floats) -> None:
+        """Stand the walkers (K, 5 or 6) where they are. In the plane they are only for pictures."""
+        discs = walkers[:, [0, 1, 4]] - (*self.origin[:2], 0.0)
+        height = self._top if self._planar else self._config.walker_height
+        self.aviary.place_walkers(discs, height, solid=not self._planar)
 
     def load_near_trees(self) -> None:
         """Add the trees that the drones have come near. A large stand would slow every tick."""
@@ -56,7 +66,7 @@ class _World:
                 distances = np.hypot(*(self._waiting[:, :2] - position).T) - self._waiting[:, 2]
                 near |= distances < _LOADED_RANGE
             for tree in self._waiting[near].tolist():
-                self.aviary.scenery.add_cylinder(tree, self._config.altitude + _HEADROOM, BARK)
+                self.aviary.scenery.add_cylinder(tree, BARK)
             self.aviary.scenery.tidy()
             self._waiting, self._loaded_at = self._waiting[~near], positions
 
@@ -70,8 +80,13 @@ class Bullet(Backend):
         super().__init__(config, n_worlds, control_updates(config.dt))
         self.noise = Noise(config, n_worlds)
         self._worlds: dict[int, _World] = {}
+        self._walkers = np.zeros((n_worlds, 0, 6))
         self._reference = np.zeros((config.n_drones, 3, 3))
         self._reference[:, 0, 2] = config.altitude
+
+    def watch(self, walkers: Floats) -> None:
+        """Learn where the walkers are kept."""
+        self._walkers = walkers
 
     def reset(self, world: int, mission: Mission) -> None:
         """Rearrange a world, with its drones hovering at the mission's starts."""
@@ -89,27 +104,29 @@ class Bullet(Backend):
         yield from self.noise.measure(self.bodies)
 
     def _fly(self, inputs: Floats) -> None:
-        bodies, gusts = self.bodies, self.noise.blow()
+        bodies, gusts, axes = self.bodies, self.noise.blow(), self.config.dimensions
         for index, world in self._worlds.items():
-            self._reference[:, 0, :2] = bodies.reference_positions[index] - world.origin
-            self._reference[:, 1, :2] = bodies.reference_velocities[index]
-            self._reference[:, 2, :2] = inputs[index]
+            if axes == 3:
+                world.place_walkers(self._walkers[index])
+            self._reference[:, 0, :axes] = bodies.reference_positions[index] - world.origin
+            self._reference[:, 1, :axes] = bodies.reference_velocities[index]
+            self._reference[:, 2, :axes] = inputs[index]
             world.aviary.fly(self._reference, gusts[index], bodies.trace[index])
             world.load_near_trees()
             bodies.trace[index] += world.origin
             bodies.positions[index] = bodies.trace[index, :, -1]
-            bodies.velocities[index] = world.aviary.twists[:, :2]
+            bodies.velocities[index] = world.aviary.twists[:, :axes]
             bodies.altitudes[index] = world.aviary.poses[:, 2]
         self.advance_reference(inputs)
 
     def camera(self, world: int, target: Floats, size: int, walkers: Floats) -> NDArray[np.uint8]:
         """Return a 3D picture of a world around the target."""
-        aviary = self._worlds[world].aviary
-        x, y = (target - self._worlds[world].origin).tolist()
-        aviary.place_target(x, y)
-        people = walkers[:, [0, 1, 4]] - (*self._worlds[world].origin, 0.0)
-        aviary.place_walkers(people, self.config.altitude + _HEADROOM)
-        return aviary.photograph(x, y, 0.8 * self.config.altitude, size)
+        config, own = self.config, self._worlds[world]
+        x, y = (target - own.origin)[:2].tolist()
+        own.aviary.place_target(x, y)
+        own.place_walkers(walkers)
+        height = config.altitude if config.dimensions == 2 else self.bodies.altitudes[world, 0]
+        return own.aviary.photograph(x, y, height - 0.2 * config.altitude, size)
 
     def close(self) -> None:
         """Disconnect this back end's physics clients, and no others."""

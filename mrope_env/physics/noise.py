@@ -83,7 +83,7 @@ class Noise:
         if self._wind is not None:
             keep = math.exp(-self._config.dt / _GUST_TIME)
             self._state[:] = keep * self._state + math.sqrt(1.0 - keep**2) * self._wind.draw()
-            size = np.hypot(self._state[..., :1], self._state[..., 1:])
+            size = np.hypot.reduce(self._state, axis=-1, keepdims=True)
             self.gusts[:] = self._strength * self._state / np.maximum(size, 2.0)
         return self.gusts
 

@@ -17,6 +17,7 @@ BARK, FURNITURE = (0.5, 0.36, 0.22, 1), (0.55, 0.58, 0.62, 1)
 ROBOT, WALKER = (0.85, 0.15, 0.1, 1), (0.2, 0.23, 0.45, 1)
 UPRIGHT = (0.0, 0.0, 0.0, 1.0)
 _GRAIN = 0.005  # (m) of a radius, which is also the least: a surveyed diameter may be zero
+_THINNEST = 0.001  # (m) a solid needs some thickness
 _MOST_BODIES = 2000  # a removed body leaves about a kilobyte behind, and a shape more
 
 Shapes = tuple[int, int]  # for collisions, or -1; and for pictures
@@ -65,19 +66,22 @@ class Scenery:
         self._standing.append((kind, body))
         return body
 
-    def _cylinder(self, radius: float, height: float, colour: tuple[float, ...]) -> Shapes:
+    def _cylinder(
+        self, radius: float, height: float, colour: tuple[float, ...], solid: bool
+    ) -> Shapes:
         shape = {
             "shapeType": bullet.GEOM_CYLINDER,
             "radius": radius,
             "physicsClientId": self._client,
         }
-        solid = -1 if colour == WALKER else bullet.createCollisionShape(height=height, **shape)
-        return solid, bullet.createVisualShape(length=height, rgbaColor=colour, **shape)
+        body = bullet.createCollisionShape(height=height, **shape) if solid else -1
+        return body, bullet.createVisualShape(length=height, rgbaColor=colour, **shape)
 
-    def add_cylinder(self, disc: list[float], height: float, colour: tuple[float, ...]) -> int:
-        """Stand a cylinder on the disc x, y, radius. A walker's is drawn, and not solid."""
-        radius = max(round(disc[2] / _GRAIN), 1) * _GRAIN
-        return self._stand(self._cylinder, (radius, height, colour), (*disc[:2], height / 2))
+    def add_cylinder(self, row: list[float], colour: tuple[float, ...], solid: bool = True) -> int:
+        """Stand a cylinder with this x, y, radius, bottom and top (m)."""
+        x, y, radius, bottom, top = row
+        kind = max(round(radius / _GRAIN), 1) * _GRAIN, max(top - bottom, _THINNEST), colour, solid
+        return self._stand(self._cylinder, kind, (x, y, (bottom + top) / 2))
 
     def _prism(self, corners: tuple[tuple[float, float], ...], height: float) -> Shapes:
         count = len(corners)
@@ -102,11 +106,14 @@ class Scenery:
         )
         return solid, look
 
-    def add_polygon(self, corners: Floats, height: float) -> None:
-        """Stand an upright prism on the convex polygon ``corners`` (K, 2)."""
-        if len(corners) == 2:  # a solid needs some thickness, so a line gets 1 mm
-            x, y = 5e-4 * (corners[1] - corners[0]) / np.linalg.norm(corners[1] - corners[0])
+    def add_polygon(self, corners: Floats, bottom: float, top: float) -> None:
+        """Stand an upright prism on the convex polygon ``corners`` (K, 2), between two heights."""
+        if len(corners) == 2:
+            line = corners[1] - corners[0]
+            x, y = _THINNEST / 2 * line / np.linalg.norm(line)
             corners = np.vstack([corners + np.array([y, -x]), corners[::-1] + np.array([-y, x])])
         centre = corners.mean(axis=0)
         outline = tuple(map(tuple, (corners - centre).round(6).tolist()))
-        self._stand(self._prism, (outline, height), (*centre.tolist(), 0.0))
+        self._stand(
+            self._prism, (outline, max(top - bottom, _THINNEST)), (*centre.tolist(), bottom)
+        )

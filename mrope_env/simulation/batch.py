@@ -45,13 +45,14 @@ def free_memory() -> int:
 def bytes_per_world(config: Config, choice: FilterChoice | None) -> int:
     """Estimate the memory of one world in a batch, its spaces and two steps' results included."""
     path, count, trees = preview_length(config), config.n_drones, config.tree_count
-    observed = 56 + 20 * bool(config.n_walkers) + config.lidar_rays + count * config.proximity_graph
+    observed = (28 + 10 * bool(config.n_walkers)) * config.dimensions + config.lidar_size
+    observed += count * config.proximity_graph
     drone = 1000 + 26 * observed + 16 * min(count, 64) + 1500 * (config.physics == "crazyflie")
     drone += 2000 * (
         config.worst("disturbance") + config.position_noise + config.velocity_noise > 0
     )
     if config.target_knowledge == "estimated" or config.objective == "navigate":
-        drone += 80 * path + 2600 * (config.target_knowledge == "estimated")
+        drone += 40 * config.dimensions * path + 2600 * (config.target_knowledge == "estimated")
     if choice is not None and choice.compression == "consensus":
         drone += 72 * path + 80 * min(trees, 512)
     return 10_000 + 80 * path + count * drone + 140 * trees + 2**22 * (config.physics == "pybullet")

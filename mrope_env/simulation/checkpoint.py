@@ -20,7 +20,7 @@ from mrope_env.tasks.worlds import Worlds
 from mrope_env.world.mission import Mission
 
 FORMAT = "mrope-state"
-VERSION = 3
+VERSION = 4
 # The settings that a state does not depend on. It carries all others.
 _FREE = {"preset", "render_mode", "render_view", "action", "infos", "proximity_graph"}
 _FREE |= {"global_state", "tracker", *FUNCTIONS}
@@ -46,6 +46,7 @@ def _tunable_settings(config: Config, built: Config) -> dict[str, Any]:
     """Return what ``configure`` can change. A function is held only if that has replaced it."""
     values = {name: getattr(config, name) for name in TUNABLE}
     values |= {name: dict(values[name]) for name in ("reward", "randomize")}
+    values |= config.model_dump(include={"polygons"})
     same = config.scenario_fn is built.scenario_fn
     return values | {"scenario_fn": None if same else cloudpickle.dumps(config.scenario_fn)}
 
@@ -93,8 +94,9 @@ def config_for(
                 f"set_state takes what get_state returned, got {type(state).__name__}."
             )
         check_version(state, VERSION, "the state")
+        settings = {"dimensions": 2} | state["settings"]  # as all were before version 4
         for name, value in fixed.items():
-            if (saved := state["settings"].get(name, value)) != value:
+            if (saved := settings.get(name, value)) != value:
                 raise InputError(
                     f"The state was saved with {name} = {saved!r}, and this environment has "
                     f"{value!r}. Build it with the same settings and filter."
@@ -118,7 +120,7 @@ def load(state: State, world: int, worlds: Worlds, safety: BatchFilter | None) -
     layout = copy.deepcopy(state["mission"])
     mission = Mission(**layout | {"links": Graph(*layout["links"])})
     worlds.start(world, mission)
-    state = state if state["version"] == VERSION else upgraded(state, worlds, safety)
+    state = state if state["version"] >= 3 else upgraded(state, worlds, safety)
     restore(worlds, [world], state["worlds"])
     if safety is not None:
         safety.restart(world, mission.obstacles, mission.links, worlds.readings)

@@ -19,7 +19,7 @@ from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.grid import put_obstacles
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.pipeline import Pipeline, Stages
-from mrope_env.filters.modes import AUTO, MODES, NO_FILTER, check_options, limits_for
+from mrope_env.filters.modes import AUTO, MODES, NO_FILTER, check_options, limits_for, require
 from mrope_env.filters.settings import Limits
 from mrope_env.physics.backend import Backend, admit_inputs
 from mrope_env.physics.point_mass import PointMass
@@ -85,6 +85,8 @@ def choose_filter(
         return None
     task = task_of(config)
     check_options(config, mode := task.mode if mode == AUTO else mode, solver, compression)
+    if config.dimensions == 3:
+        require(mode, "guarded", "dimensions = 3")
     if isinstance(task, Navigate) and MODES[mode].predictive:
         raise InputError(
             f"Mode '{mode}' keeps the team around one target, and here each drone has its own "

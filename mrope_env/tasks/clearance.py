@@ -3,81 +3,113 @@
 import math
 
 from mrope_env.filters.core.cells import Cells, count_around, file_points
+from mrope_env.filters.core.grid import ObstacleGrid, discs_near
 from mrope_env.filters.core.jit import Floats, inner
-from mrope_env.filters.core.polygons import Polygons, passing_distance
-from mrope_env.filters.core.vectors import Vec, along, at, dot, nearest_on_segment, norm, put, sub
-from mrope_env.filters.settings import Walls
+from mrope_env.filters.core.polygons import passing_distance
+from mrope_env.filters.core.vectors import (
+    Vec,
+    along,
+    at,
+    dot,
+    lift,
+    nearest_on_segment,
+    norm,
+    point,
+    put,
+    sub,
+)
+from mrope_env.filters.guard.shapes import Prism
+from mrope_env.world.solids import Box, inside_by, passing_prism, prism_found, to_found
+
+_STILL = (0.0, 0.0)
 
 
 @inner
-def travel_of(trace: Floats) -> float:
-    """Return how far (m) any point of a trace (S + 1, 2) is from its end."""
+def travel_of(trace: Floats, like: Vec) -> float:
+    """Return how far (m) any point of a trace (S + 1, D) is from its end."""
     farthest = 0.0
     for k in range(len(trace) - 1):
-        offset = sub(at(trace, k), at(trace, len(trace) - 1))
+        offset = sub(point(trace, k, like), point(trace, len(trace) - 1, like))
         farthest = max(farthest, dot(offset, offset))
     return math.sqrt(farthest)
 
 
 @inner
-def _swept(trace: Floats, other: Floats, moving: int) -> float:
+def _swept(trace: Floats, other: Floats, moving: int, like: Vec) -> float:
     """Return the least distance to another trace (``moving`` = 1), or to its first row (0)."""
     least = math.inf
-    before: Vec = sub(at(trace, 0), at(other, 0))
+    before: Vec = sub(point(trace, 0, like), point(other, 0, like))
     for k in range(1, len(trace)):
-        after = sub(at(trace, k), at(other, moving * k))
+        after = sub(point(trace, k, like), point(other, moving * k, like))
         nearest = nearest_on_segment(before, after)
         least, before = min(least, dot(nearest, nearest)), after
     return math.sqrt(least)
 
 
 @inner
+def _swept_prism(trace: Floats, prism: Prism, shift: Vec, like: Vec) -> float:
+    """Return the least distance to a prism in space, which has just moved by ``shift`` (m)."""
+    least, last, way = math.inf, len(trace) - 1, lift(shift, like)
+    for k in range(last):
+        before = along(point(trace, k, like), 1.0 - k / last, way)
+        after = along(point(trace, k + 1, like), 1.0 - (k + 1) / last, way)
+        least = min(least, passing_prism(prism, before, after))
+    return least
+
+
+@inner
 def drone_distances(
-    traces: Floats, ranges: Vec, cells: Cells, ends: Floats, travel: Floats, least: Floats
+    traces: Floats,
+    ranges: Vec,
+    cells: Cells,
+    ends: Floats,
+    travel: Floats,
+    least: Floats,
+    like: Vec,
 ) -> None:
-    """Write each drone's least distance to any other (N,), from ``traces`` (N, S + 1, 2).
+    """Write each drone's least distance to any other (N,), from ``traces`` (N, S + 1, D).
 
     One may be given as infinite if it is over the first of ``ranges`` (m) in a large team, or over
-    the second in any. ``ends`` (N, 2) is scratch.
+    the second in any. ``ends`` (N, D) is scratch.
     """
     end, farthest = traces.shape[1] - 1, 0.0
     for i in range(len(traces)):
-        least[i], travel[i] = math.inf, travel_of(traces[i])
+        least[i], travel[i] = math.inf, travel_of(traces[i], like)
         farthest = max(farthest, travel[i])
-        put(ends, i, at(traces[i], end))
-    file_points(cells, ends, ranges[0] + 2.0 * farthest, (0.0, 0.0))
+        put(ends, i, point(traces[i], end, like))
+    file_points(cells, ends, ranges[0] + 2.0 * farthest, like)
     for i in range(len(traces)):
-        for slot in range(count_around(cells, at(ends, i))):
+        for slot in range(count_around(cells, point(ends, i, like))):
             j = cells.found[slot]
-            apart = sub(at(ends, i), at(ends, j))
+            apart = sub(point(ends, i, like), point(ends, j, like))
             matters = min(max(least[i], least[j]), ranges[1]) + travel[i] + travel[j]
             if j < i and dot(apart, apart) < matters * matters:
-                distance = _swept(traces[i], traces[j], 1)
+                distance = _swept(traces[i], traces[j], 1, like)
                 least[i], least[j] = min(least[i], distance), min(least[j], distance)
 
 
 @inner
-def bark_distance(trace: Floats, travel: float, trees: Floats) -> float:
-    """Return the least distance from a trace (S + 1, 2) to the bark of ``trees`` (M, 3)."""
-    least, end = math.inf, at(trace, len(trace) - 1)
-    for m in range(len(trees)):
-        if norm(sub(end, at(trees, m))) - trees[m, 2] - travel < least:
-            least = min(least, _swept(trace, trees[m:], 0) - trees[m, 2])
-    return least
-
-
-@inner
-def polygon_distance(trace: Floats, polygons: Polygons, world: int, reach: float) -> float:
-    """Return the least distance from a trace (S + 1, 2) to the polygons within ``reach`` (m)."""
+def obstacle_distance(
+    trace: Floats, end: Vec, travel: float, reach: float, grid: ObstacleGrid, world: int
+) -> float:
+    """Return how near (m) a trace (S + 1, D) came to obstacles within ``reach`` of its ``end``."""
     least = math.inf
-    for k in range(1, len(trace) if polygons.discs.shape[1] else 0):
-        least = min(least, passing_distance(polygons, world, at(trace, k), at(trace, k - 1), reach))
+    for m in range(discs_near(grid, world, end[:2], reach)):
+        distance = to_found(grid, world, m, end)[1]
+        if len(end) == 3:
+            if distance <= reach and distance - travel < least:
+                least = min(least, _swept_prism(trace, prism_found(grid, world, m), _STILL, end))
+        elif distance - travel < least:
+            least = min(least, _swept(trace, grid.near[m:], 0, end) - grid.near[m, 2])
+    for k in range(1, len(trace) if len(end) == 2 and grid.polygons.discs.shape[1] else 0):
+        chord = at(trace, k), at(trace, k - 1)
+        least = min(least, passing_distance(grid.polygons, world, *chord, reach))
     return least
 
 
 @inner
-def walker_distance(trace: Floats, walker: Floats, dt: float) -> float:
-    """Return how near (m) a trace (S + 1, 2) came to the side of a walker (5,) in the step."""
+def _past_side(trace: Floats, walker: Floats, dt: float) -> float:
+    """Return how near (m) a trace came to the side of a walker (>= 5,), as seen from above."""
     last, least, velocity = len(trace) - 1, math.inf, (walker[2], walker[3])
     before = sub(at(trace, 0), along((walker[0], walker[1]), -dt, velocity))
     for k in range(1, last + 1):
@@ -87,10 +119,26 @@ def walker_distance(trace: Floats, walker: Floats, dt: float) -> float:
 
 
 @inner
-def wall_distance(trace: Floats, walls: Walls) -> float:
-    """Return the least distance from a trace (S + 1, 2) to a wall; negative outside."""
+def walker_distance(trace: Floats, walkers: Floats, dt: float, enough: float, like: Vec) -> float:
+    """Return how near (m) a trace (S + 1, D) came to any of the ``walkers`` (K, 5 or 6).
+
+    A distance over ``enough`` (m) may be given as the one that is seen from above.
+    """
+    least = math.inf
+    for k in range(len(walkers)):
+        distance = _past_side(trace, walkers[k], dt)
+        if len(like) == 3:  # noqa: SIM102  (alone, this test drops the branch from the plane's kernel)
+            if distance < min(least, enough):
+                body = Prism(walkers[k : k + 1], walkers[k, 4], -math.inf, walkers[k, 5])
+                distance = _swept_prism(trace, body, (dt * walkers[k, 2], dt * walkers[k, 3]), like)
+        least = min(least, distance)
+    return least
+
+
+@inner
+def wall_distance(trace: Floats, box: Box, like: Vec) -> float:
+    """Return the least distance from a trace (S + 1, D) to a side of a box; negative outside."""
     least = math.inf
     for k in range(len(trace)):
-        x, y = at(trace, k)
-        least = min(least, x - walls[0], walls[1] - x, y - walls[2], walls[3] - y)
+        least = min(least, inside_by(point(trace, k, like), box))
     return least

@@ -34,12 +34,15 @@ from mrope_env.filters.core.vectors import (
     sub,
     unit,
 )
-from mrope_env.filters.core.view import View, look, sees, senses
+from mrope_env.filters.core.view import View, senses
 from mrope_env.filters.settings import Limits
 from mrope_env.physics.backend import Bodies
 from mrope_env.physics.noise import NormalStream
+from mrope_env.tasks.outcome import end_of
+from mrope_env.world.ground import look_round
 from mrope_env.world.mission import Mission
 from mrope_env.world.routing import LEAST_CLEARANCE
+from mrope_env.world.solids import in_sight
 
 ROUNDS = 10  # of averaging in each step
 # The spectral density of the target's acceleration (m^2/s^3), and the time (s) in which a velocity
@@ -66,6 +69,7 @@ class Sensor(NamedTuple):
     view_range: float
     agility: float
     coast_time: float
+    headroom: float  # the target passes under any obstacle whose bottom is higher
     limits: Limits
 
 
@@ -144,7 +148,7 @@ def _keep_clear(point: Vec, view: View, limits: Limits) -> tuple[Vec, bool]:
 
 @inner
 def _forecast(position: Vec, velocity: Vec, view: View, limits: Limits, path: Floats) -> None:
-    """Write the path (L, 2) straight ahead. It slides round things, and stops at a blocked gap."""
+    """Write the path (L, D) straight ahead. It slides round things, and stops at a blocked gap."""
     point, free = _keep_clear(position, view, limits)
     point = point if free else position
     stride = scale(limits.dt * min(norm(velocity), limits.max_speed * 1.5), unit(velocity))
@@ -170,19 +174,20 @@ def _estimate(
     Args:
         worlds: The range.
         bodies: The drones.
-        true_paths: (W, 1, L, 2) only the target's present position is read.
+        true_paths: (W, 1, L, D) only the target's present position is read.
         noise: (W, N, 2) standard normal.
         grid: The trees.
         sensor: The constants.
         beliefs: Changed in place.
-        paths: (W, N, L, 2) receives the forecasts (m).
+        paths: (W, N, L, D) receives the forecasts (m).
     """
     limits, n_drones = sensor.limits, paths.shape[1]
     for world in range(worlds[0], worlds[1]):
         target = at(true_paths[world, 0], 0)
         for drone in range(n_drones):
-            eye = at(bodies.trace[world, drone], bodies.trace.shape[2] - 1)
-            seen = sees(look(grid, world, eye, sensor.view_range), target, sensor.view_range)
+            eye = end_of(bodies, world, drone, limits.squash)
+            seen = norm(sub(target, eye[:2])) <= sensor.view_range
+            seen = seen and in_sight(grid, world, eye, target, sensor.view_range)
             weight = n_drones / sensor.noise**2 if seen else 0.0
             p, v, omega = _predict(world, drone, beliefs, sensor)
             beliefs.sightings[world, drone, 0] = seen
@@ -191,8 +196,8 @@ def _estimate(
         _average(beliefs.messages, beliefs.graphs.others[world], beliefs.graphs.weights[world])
         for drone in range(n_drones):
             _read_message(world, drone, beliefs.messages[0, drone], beliefs, limits.dt)
-            eye = at(bodies.positions[world], drone)
-            view = look(grid, world, eye, limits.sensing_range)
+            place = at(bodies.positions[world], drone)
+            view = look_round(grid, world, place, limits.sensing_range, sensor.headroom)
             p, v = at(beliefs.positions[world], drone), at(beliefs.velocities[world], drone)
             _forecast(p, v, view, limits, paths[world, drone])
 
@@ -201,7 +206,7 @@ class TargetEstimator:
     """Holds what each drone believes.
 
     Attributes:
-        paths: (W, N, L, 2) each drone's forecast, which stands in for the target's path (m).
+        paths: (W, N, L, D) each drone's forecast, which stands in for the target's path (m).
     """
 
     not_saved = ("graphs",)
@@ -219,14 +224,16 @@ class TargetEstimator:
         )
         self._bodies, self._true_paths = bodies, true_paths
         motion = _EVASIVE if agile else _STEADY
-        self._sensor = Sensor(config.target_noise, config.view_range, *motion, config.limits())
+        sight = config.target_noise, config.view_range
+        self._sensor = Sensor(*sight, *motion, config.headroom, config.limits())
         self._stream = NormalStream(shape[0], (shape[1], 2))
         self._noise = np.zeros((*shape, 2))
 
     def reset(self, world: int, mission: Mission) -> None:
         """Start from no knowledge, ready for the first measurements."""
         beliefs = self.beliefs
-        beliefs.positions[world], beliefs.velocities[world] = self._bodies.positions[world], 0.0
+        beliefs.positions[world] = self._bodies.positions[world, :, :2]
+        beliefs.velocities[world] = 0.0
         beliefs.covariances[world] = _PRIOR[0], 0.0, _PRIOR[1]
         if (graphs := put_graph(beliefs.graphs, world, mission.links)) is not beliefs.graphs:
             self.beliefs = beliefs._replace(graphs=graphs)

@@ -80,6 +80,7 @@ class MissionFactory:
     def _what_to_lower(self, config: Config, like: np.random.Generator, state: Any) -> str:
         """Name the limit, and its value, with which the margin lets the team in."""
         terms = deviations(vars(config))
+        terms.pop("simulate_downwash", None)  # which is no limit
         name = max(terms, key=terms.__getitem__)
         for share in (0.75, 0.5, 0.33, 0.2, 0.1):
             value, rng = float(f"{share * config.worst(name):.2g}"), copy.deepcopy(like)
@@ -94,10 +95,12 @@ class MissionFactory:
         return ""
 
     def _draw(self, site: Site, rng: np.random.Generator) -> Mission:
-        config, trees = site.config, site.grow(rng)
+        config, obstacles = site.config, self._task._grow(site, rng)
         knots, starts, goals = self._task._place(site, rng)
+        if config.start_positions and config.dimensions == 3:
+            site.check_places("start_positions", starts)
         return Mission(
-            trees=trees,
+            trees=obstacles.trees,
             knots=knots,
             length=length_of(knots),
             target_speed=site.value("target_speed", rng),
@@ -105,7 +108,8 @@ class MissionFactory:
             links=random_graph(rng, config.n_drones, config.edge_probability),
             disturbance=site.value("disturbance", rng),
             noise_seed=int(rng.bit_generator.random_raw()),
-            polygons=site.polygons,
+            polygons=obstacles.polygons,
+            tags=obstacles.tags,
             latency=site.value("latency", rng),
             mass_error=site.value("mass_error", rng),
             goals=goals,

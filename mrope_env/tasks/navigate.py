@@ -11,24 +11,13 @@ from mrope_env.filters.core.pipeline import Range, Stage, stage
 from mrope_env.tasks import terms
 from mrope_env.tasks.outcome import Outcome, Rules
 from mrope_env.tasks.track import AnyTerm, Places, Task
-from mrope_env.world.forest import clearances
-from mrope_env.world.mission import LayoutError
 from mrope_env.world.routing import TEAM_ROOM
 from mrope_env.world.site import Site
 from mrope_env.world.target import Goals, Target
 from mrope_env.world.team import random_starts
 
 _SPREAD = 0.8  # (m) radius of the ring on each side of the forest
-
-
-def _opposite_places(site: Site, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Return starts and goals (N, 2). Every other drone flies the other way, so that they meet."""
-    crossing, grid, count, limits = site.cross(rng), site.grid, site.config.n_drones, site.limits
-    sideways, room = crossing.somewhere(rng.random()), limits.obstacle_gap + TEAM_ROOM
-    centres = [crossing.open_spot(grid, end, sideways, room) for end in (0, 1)]
-    places = np.array([random_starts(rng, count, c, _SPREAD, grid, limits) for c in centres])
-    drones = np.arange(count)
-    return places[drones % 2, drones], places[1 - drones % 2, drones]
+_RISE = 0.5  # (m) by which a goal in 3D may be over or under ``altitude``
 
 
 @stage
@@ -56,23 +45,35 @@ class Navigate(Task):
             terms.collision: -config.reward.collision,
         }
 
+    def _draw_places(self, site: Site, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Return starts and goals (N, D). Every other drone flies the other way, so they meet."""
+        crossing, grid, count, limits = (
+            site.cross(rng),
+            site.grid,
+            site.config.n_drones,
+            site.limits,
+        )
+        sideways, room = crossing.somewhere(rng.random()), limits.obstacle_gap + TEAM_ROOM
+        centres = [crossing.open_spot(grid, end, sideways, room) for end in (0, 1)]
+        places = np.array([random_starts(rng, count, c, _SPREAD, grid, limits) for c in centres])
+        drones = np.arange(count)
+        starts, goals = (site.at_altitude(places[(drones + k) % 2, drones]) for k in (0, 1))
+        if site.config.dimensions == 3:
+            free = limits.heights[0] + limits.obstacle_gap, limits.heights[1] - limits.obstacle_gap
+            goals[:, 2] = np.clip(goals[:, 2] + rng.uniform(-_RISE, _RISE, count), *free)
+        return starts, goals
+
     def _place(self, site: Site, rng: np.random.Generator) -> Places:
-        config, gap = site.config, site.limits.obstacle_gap
-        places: Any = config.start_positions, config.goals
+        places: Any = site.config.start_positions, site.config.goals
         if not all(places):
-            drawn = _opposite_places(site, rng)
+            drawn = self._draw_places(site, rng)
             places = [given or default for given, default in zip(places, drawn, strict=True)]
-        starts, goals = map(np.array, places)
-        room = clearances(goals, site.grid, 0, site.limits.walls, gap)
-        if room.min() < gap - config.goal_radius:
-            raise LayoutError(
-                f"Row {room.argmin() + 1} of goals is out of reach: drones keep {gap:.2f} m from "
-                "obstacles and walls. Move it."
-            )
-        return Places(np.repeat(starts.mean(axis=0)[None], 2, axis=0), starts, goals)
+        starts, goals = (site.at_altitude(np.array(rows)) for rows in places)
+        site.check_places("goals", goals)
+        return Places(np.repeat(starts.mean(axis=0)[None, :2], 2, axis=0), starts, goals)
 
     def _target(self, config: Config, n_worlds: int, length: int) -> Target:
-        return Goals(n_worlds, config.n_drones, length)
+        return Goals((n_worlds, config.n_drones, length, config.dimensions))
 
     def _judge(self, rules: Rules, outcome: Outcome) -> Stage:
         return _judge(rules, outcome)

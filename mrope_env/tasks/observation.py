@@ -1,13 +1,22 @@
 """The terms of a drone's observation: local, in SI units along the world's axes, of fixed sizes."""
 
 from mrope_env.filters.core.cells import file_points
-from mrope_env.filters.core.grid import ObstacleGrid, discs_near, keep_nearest, nearest_points
+from mrope_env.filters.core.grid import (
+    SLOT,
+    ObstacleGrid,
+    discs_near,
+    heights_of,
+    keep_nearest,
+    nearest_points,
+)
 from mrope_env.filters.core.jit import Floats, inner
 from mrope_env.filters.core.pipeline import Range
-from mrope_env.filters.core.vectors import Vec, at, clip, largest, norm, scale, sub, unit
+from mrope_env.filters.core.vectors import Vec, clip, largest, lift, point, scale, sub
+from mrope_env.filters.guard.rows import distance_to_wall
 from mrope_env.physics.backend import Bodies
-from mrope_env.tasks.outcome import N_NEAREST, Rules, Work
+from mrope_env.tasks.outcome import N_NEAREST, Rules, Work, end_of
 from mrope_env.tasks.term import observation
+from mrope_env.world.solids import to_found, to_walker
 
 BOUND = 10.0  # no entry is larger; longer vectors are shortened to this, keeping their direction
 PREVIEW_TIMES = (0.5, 1.0, 2.0, 3.0)  # (s)
@@ -15,91 +24,109 @@ PREVIEW_TIMES = (0.5, 1.0, 2.0, 3.0)  # (s)
 
 @inner
 def _write(row: Floats, start: int, vector: Vec) -> None:
-    """Write two entries, shortened to fit the bound."""
+    """Write a vector's entries, shortened to fit the bound."""
     if largest(vector) > BOUND:
         vector = scale(BOUND / largest(vector), vector)
-    row[start], row[start + 1] = vector
+    for axis in range(len(vector)):
+        row[start + axis] = vector[axis]
 
 
 @inner
-def _nearest_discs(discs: Floats, radius: int, p: Vec, reach: float, work: Work) -> int:
-    """List the nearest ``discs`` whose edge is in reach (m) of p. ``radius`` is their column."""
-    count = 0
-    for m in range(len(discs)):
-        distance = norm(sub(at(discs, m), p)) - discs[m, radius]
-        if distance <= reach:
-            count = keep_nearest(m, distance, count, work.indices, work.distances)
-    return count
+def _write_body(row: Floats, slot: int, offset: Vec, velocity: Vec, present: bool) -> None:
+    """Write the 2 D + 1 entries about one of the nearest drones or walkers."""
+    start = slot * (2 * len(offset) + 1)
+    _write(row, start, offset)
+    _write(row, start + len(offset), velocity)
+    row[start + 2 * len(offset)] = present
 
 
-@observation(2)
+@observation(lambda config: config.dimensions)
 def velocity(worlds: Range, out: Floats, bodies: Bodies, rules: Rules) -> None:
     """The drone's own velocity."""
     for world in range(worlds[0], worlds[1]):
         for drone in range(out.shape[1]):
-            _write(out[world, drone], 0, at(bodies.velocities[world], drone))
+            _write(out[world, drone], 0, point(bodies.velocities[world], drone, rules.counted))
 
 
-@observation(4 + 2 * len(PREVIEW_TIMES))
+@observation(lambda config: config.dimensions * (2 + len(PREVIEW_TIMES)))
 def target(worlds: Range, out: Floats, bodies: Bodies, known_paths: Floats, rules: Rules) -> None:
     """The offset to the target or the goal, its velocity, and where it goes from there."""
-    dt = rules.limits.dt
+    dt, like = rules.limits.dt, rules.counted
     for world in range(worlds[0], worlds[1]):
         for drone in range(out.shape[1]):
             row, path = out[world, drone], known_paths[world, drone * (known_paths.shape[1] > 1)]
-            _write(row, 0, sub(at(path, 0), at(bodies.positions[world], drone)))
-            _write(row, 2, scale(1.0 / dt, sub(at(path, 1), at(path, 0))))
+            now = point(path, 0, like)
+            _write(row, 0, sub(now, point(bodies.positions[world], drone, like)))
+            _write(row, len(like), scale(1.0 / dt, sub(point(path, 1, like), now)))
             for k, time in enumerate(PREVIEW_TIMES):
-                _write(row, 4 + 2 * k, sub(at(path, int(time / dt + 0.5)), at(path, 0)))
+                _write(row, (2 + k) * len(like), sub(point(path, int(time / dt + 0.5), like), now))
 
 
-@observation(5 * N_NEAREST)
+@observation(lambda config: (2 * config.dimensions + 1) * N_NEAREST)
 def neighbours(worlds: Range, out: Floats, bodies: Bodies, rules: Rules, work: Work) -> None:
     """For each of the nearest drones in range: the offset, the relative velocity, and 1."""
-    reach = rules.limits.sensing_range
+    reach, like = rules.limits.sensing_range, rules.counted
     for world in range(worlds[0], worlds[1]):
         p, v = bodies.positions[world], bodies.velocities[world]
-        file_points(work.cells, p, reach, (0.0, 0.0))
+        file_points(work.cells, p, reach, like)
         for drone in range(len(p)):
-            count = nearest_points(work.cells, p, drone, reach, work.indices, work.distances)
+            own = point(p, drone, like)
+            count = nearest_points(work.cells, p, drone, own, reach, work.indices, work.distances)
             for slot in range(N_NEAREST):
-                row, other = out[world, drone], work.indices[slot] if slot < count else drone
-                _write(row, 5 * slot, sub(at(p, other), at(p, drone)))
-                _write(row, 5 * slot + 2, sub(at(v, other), at(v, drone)))
-                row[5 * slot + 4] = slot < count
+                other = work.indices[slot] if slot < count else drone
+                offset = sub(point(p, other, like), own)
+                relative = sub(point(v, other, like), point(v, drone, like))
+                _write_body(out[world, drone], slot, offset, relative, slot < count)
 
 
-@observation(4 * N_NEAREST)
+@inner
+def _write_obstacle(
+    entries: Floats, grid: ObstacleGrid, world: int, m: int, p: Vec, reach: float
+) -> None:
+    """Write the entries about row m of the last search."""
+    _write(entries, 0, to_found(grid, world, m, p)[0])
+    _write(entries, len(p), (grid.near[m, 2], 1.0))
+    if len(p) == 3:
+        (bottom, top), most = heights_of(grid, world, grid.near[m, SLOT]), min(reach, BOUND)
+        entries[5], entries[6] = clip(bottom - p[2], -most, most), clip(top - p[2], -most, most)
+
+
+@observation(lambda config: (4 if config.dimensions == 2 else 7) * N_NEAREST)
 def obstacles(
     worlds: Range, out: Floats, bodies: Bodies, grid: ObstacleGrid, rules: Rules, work: Work
 ) -> None:
-    """For each of the nearest trees or polygons in range: the offset to it, its radius, and 1."""
-    reach, end = rules.limits.sensing_range, bodies.trace.shape[2] - 1
+    """For each of the nearest trees or polygons in range: the offset to it, its radius, and 1.
+
+    In 3D, the heights of its bottom and its top over the drone follow, as far as the range.
+    """
+    reach, like, size = rules.limits.sensing_range, rules.counted, out.shape[2] // N_NEAREST
     for world in range(worlds[0], worlds[1]):
         for drone in range(out.shape[1]):
-            true, p = at(bodies.trace[world, drone], end), at(bodies.positions[world], drone)
-            discs = grid.near[: discs_near(grid, world, true, max(reach, rules.view_range))]
-            count = _nearest_discs(discs, 2, p, reach, work)
-            for slot in range(N_NEAREST):
-                offset, rest = (0.0, 0.0), (0.0, 0.0)
-                if slot < count:
-                    m = work.indices[slot]
-                    offset = scale(work.distances[slot], unit(sub(at(discs, m), p)))
-                    rest = discs[m, 2], 1.0
-                _write(out[world, drone], 4 * slot, offset)
-                _write(out[world, drone], 4 * slot + 2, rest)
+            true, p = (
+                end_of(bodies, world, drone, like),
+                point(bodies.positions[world], drone, like),
+            )
+            row, count = out[world, drone], 0
+            for m in range(discs_near(grid, world, true[:2], max(reach, rules.view_range))):
+                distance = to_found(grid, world, m, p)[1]
+                if distance <= reach:
+                    count = keep_nearest(m, distance, count, work.indices, work.distances)
+            for slot in range(count):
+                _write_obstacle(row[size * slot :], grid, world, work.indices[slot], p, reach)
+            for entry in range(size * count, len(row)):
+                row[entry] = 0.0
 
 
-@observation(4)
+@observation(lambda config: 2 * config.dimensions)
 def walls(worlds: Range, out: Floats, bodies: Bodies, rules: Rules) -> None:
-    """The nearness of the -x, +x, -y and +y walls: 0 out of range, and 1 touching."""
+    """The nearness of the sides at -x, +x, -y, +y, -z and +z: 0 out of range, and 1 touching."""
     limits = rules.limits
     for world in range(worlds[0], worlds[1]):
         for drone in range(out.shape[1]):
-            for wall in range(4):
-                past = bodies.positions[world, drone, wall // 2] - limits.walls[wall]
-                distance = past * (1 - 2 * (wall % 2))
-                out[world, drone, wall] = clip(1.0 - distance / limits.sensing_range, 0.0, 1.0)
+            p = point(bodies.positions[world], drone, rules.counted)
+            for side in range(2 * len(p)):
+                distance = distance_to_wall(side, p, limits)
+                out[world, drone, side] = clip(1.0 - distance / limits.sensing_range, 0.0, 1.0)
 
 
 @observation(2)
@@ -111,21 +138,22 @@ def sighting(worlds: Range, out: Floats, sightings: Floats, rules: Rules) -> Non
                 out[world, drone, k] = min(sightings[world, drone, k], BOUND)
 
 
-@observation(lambda config: 5 * N_NEAREST * (config.n_walkers > 0))
+@observation(lambda config: (2 * config.dimensions + 1) * N_NEAREST * (config.n_walkers > 0))
 def walkers(
     worlds: Range, out: Floats, bodies: Bodies, movers: Floats, rules: Rules, work: Work
 ) -> None:
-    """For each of the nearest walkers in range: the offset to their side, their velocity, and 1."""
+    """For each of the nearest walkers in range: the offset to them, their velocity, and 1."""
     for world in range(worlds[0], worlds[1]):
         for drone in range(out.shape[1]):
-            row, p = out[world, drone], at(bodies.positions[world], drone)
-            count = _nearest_discs(movers[world], 4, p, rules.limits.sensing_range, work)
+            p, count = point(bodies.positions[world], drone, rules.counted), 0
+            for k in range(movers.shape[1]):
+                distance = to_walker(movers[world], k, p)[1]
+                if distance <= rules.limits.sensing_range:
+                    count = keep_nearest(k, distance, count, work.indices, work.distances)
             for slot in range(N_NEAREST):
-                offset, v = (0.0, 0.0), (0.0, 0.0)
+                offset = v = lift((0.0, 0.0), p)
                 if slot < count:
                     k = work.indices[slot]
-                    offset = scale(work.distances[slot], unit(sub(at(movers[world], k), p)))
-                    v = movers[world, k, 2], movers[world, k, 3]
-                _write(row, 5 * slot, offset)
-                _write(row, 5 * slot + 2, v)
-                row[5 * slot + 4] = slot < count
+                    offset = to_walker(movers[world], k, p)[0]
+                    v = lift((movers[world, k, 2], movers[world, k, 3]), p)
+                _write_body(out[world, drone], slot, offset, v, slot < count)

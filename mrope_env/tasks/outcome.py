@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from mrope_env.config import Config
 from mrope_env.filters.core.cells import Cells, empty_cells
-from mrope_env.filters.core.grid import ObstacleGrid, discs_near
+from mrope_env.filters.core.grid import ObstacleGrid
 from mrope_env.filters.core.jit import Bools, Floats, Ints, inner, scratch
 from mrope_env.filters.core.pipeline import Range, stage
-from mrope_env.filters.core.vectors import Vec, add, at, norm, scale, sub
+from mrope_env.filters.core.vectors import Vec, add, norm, point, scale, sub, times
 from mrope_env.filters.settings import Limits
 from mrope_env.physics.backend import Bodies
 from mrope_env.tasks import clearance
@@ -27,7 +27,7 @@ class Outcome(NamedTuple):
     drone_distances: Floats  # (W, N) least distance to another drone's centre (m); see ``survey``
     tree_clearances: Floats  # (W, N) least room from rim to obstacle (m)
     walker_clearances: Floats  # (W, N) the same to a walker
-    target_distances: Floats  # (W, N) to the target, or to the drone's goal (m)
+    target_distances: Floats  # (W, N) level to the target, or straight to the drone's goal (m)
     tracking_errors: Floats  # (W,) from the centroid to the target, or the mean to the goals (m)
     terminated: Bools  # (W,) something collided
     truncated: Bools  # (W,) time is up, with no collision
@@ -53,9 +53,11 @@ def empty_outcome(shape: tuple[int, ...], size: int) -> Outcome:
 
 
 class Rules(NamedTuple):
-    """The constants of a task, in SI units. Each is the setting of the same name."""
+    """The constants of a task, in SI units. Each number is the setting of the same name."""
 
     limits: Limits
+    counted: Vec  # 1 for each axis that counts in the distance to the target or a goal, or else 0
+    altitude: float
     drone_radius: float
     standoff: float
     view_range: float
@@ -68,39 +70,36 @@ class Rules(NamedTuple):
 def rules_of(config: Config) -> Rules:
     """Collect the constants."""
     values = vars(config.reward) | vars(config)
-    return Rules(config.limits(), *(values[name] for name in Rules._fields[1:]))
+    counted = (1.0, 1.0, float(config.objective == "navigate"))[: config.dimensions]
+    return Rules(config.limits(), counted, *(values[name] for name in Rules._fields[2:]))
 
 
 class Work(NamedTuple):
     """Scratch for one world at a time."""
 
-    points: Floats  # (N, 2)
+    points: Floats  # (N, D)
     travel: Floats  # (N,) how far each drone moved in the step (m)
     indices: Ints  # (N_NEAREST,) of the nearest things
     distances: Floats  # (N_NEAREST,)
     cells: Cells
 
 
-def empty_work(n_drones: int) -> Work:
+def empty_work(n_drones: int, axes: int) -> Work:
     """Allocate scratch."""
     nearest = scratch(N_NEAREST, np.int64), scratch(N_NEAREST)
-    return Work(scratch((n_drones, 2)), scratch(n_drones), *nearest, empty_cells(n_drones))
+    return Work(scratch((n_drones, axes)), scratch(n_drones), *nearest, empty_cells(n_drones, axes))
 
 
 @inner
-def goal_of(paths: Floats, world: int, drone: int) -> Vec:
-    """Return the target or a drone's own goal, from ``paths`` (W, 1 or N, L, 2)."""
-    return at(paths[world, drone * (paths.shape[1] > 1)], 0)
+def goal_of(paths: Floats, world: int, drone: int, like: Vec) -> Vec:
+    """Return the target or a drone's own goal, from ``paths`` (W, 1 or N, L, D)."""
+    return point(paths[world, drone * (paths.shape[1] > 1)], 0, like)
 
 
 @inner
-def _obstacle_distance(
-    trace: Floats, travel: float, reach: float, grid: ObstacleGrid, world: int
-) -> float:
-    """Return how near (m) a trace (S + 1, 2) came to obstacles within ``reach`` of its end."""
-    trees = grid.near[: discs_near(grid, world, at(trace, len(trace) - 1), reach)]
-    to_polygons = clearance.polygon_distance(trace, grid.polygons, world, reach)
-    return min(clearance.bark_distance(trace, travel, trees), to_polygons)
+def end_of(bodies: Bodies, world: int, drone: int, like: Vec) -> Vec:
+    """Return where a drone truly is."""
+    return point(bodies.trace[world, drone], bodies.trace.shape[2] - 1, like)
 
 
 @stage
@@ -125,35 +124,38 @@ def survey(
         worlds: The range.
         bodies: The drones.
         grid: The obstacles.
-        walkers: (W, K, 5) x, y, vx, vy and radius.
-        paths: (W, 1 or N, L, 2) the target, or the goals, now and ahead (m).
+        walkers: (W, K, 5 or 6) x, y, vx, vy, radius, and in 3D the top.
+        paths: (W, 1 or N, L, D) the target, or the goals, now and ahead (m).
         steps: (W,) steps taken.
         last_steps: (W,) the step at which time is up.
         rules: The constants.
         work: Scratch.
         out: Receives the outcome.
     """
-    limits, radius = rules.limits, rules.drone_radius
+    limits, radius, like = rules.limits, rules.drone_radius, rules.counted
     watched = max(limits.sensing_range, rules.view_range) if len(steps) == 1 else 0.0
+    ranges = limits.drone_gap + 0.5, np.inf if watched else 2.001 * radius
     for world in range(worlds[0], worlds[1]):
-        traces, apart, total = bodies.trace[world], out.drone_distances[world], (0.0, 0.0)
-        collided, ranges = False, (limits.drone_gap + 0.5, np.inf if watched else 2.001 * radius)
-        clearance.drone_distances(traces, ranges, work.cells, work.points, work.travel, apart)
+        traces, apart = bodies.trace[world], out.drone_distances[world]
+        collided, total = False, scale(0.0, like)
+        clearance.drone_distances(traces, ranges, work.cells, work.points, work.travel, apart, like)
         for drone in range(len(traces)):
-            trace, to_walkers = traces[drone], np.inf
-            reach = max(watched, work.travel[drone] + radius + 1e-9)
-            to_obstacles = _obstacle_distance(trace, work.travel[drone], reach, grid, world)
-            for k in range(walkers.shape[1]):
-                distance = clearance.walker_distance(trace, walkers[world, k], limits.dt)
-                to_walkers = min(to_walkers, distance)
+            trace, end, travel = (
+                traces[drone],
+                end_of(bodies, world, drone, like),
+                work.travel[drone],
+            )
+            reach = max(watched, travel + radius + 1e-9)
+            to_obstacles = clearance.obstacle_distance(trace, end, travel, reach, grid, world)
+            to_walkers = clearance.walker_distance(trace, walkers[world], limits.dt, reach, like)
             free = (
                 apart[drone] >= 2.0 * radius
                 and to_obstacles >= radius
                 and to_walkers >= radius
-                and clearance.wall_distance(trace, limits.walls) >= radius
+                and clearance.wall_distance(trace, limits.walls + limits.heights, like) >= radius
                 and bodies.altitudes[world, drone] >= 0.05
             )
-            offset = sub(at(trace, len(trace) - 1), goal_of(paths, world, drone))
+            offset = times(rules.counted, sub(end, goal_of(paths, world, drone, like)))
             total, collided = add(total, offset), collided or not free
             out.tree_clearances[world, drone] = to_obstacles - radius
             out.walker_clearances[world, drone] = to_walkers - radius

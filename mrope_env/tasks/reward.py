@@ -5,16 +5,13 @@ import math
 from mrope_env.filters.core.grid import ObstacleGrid
 from mrope_env.filters.core.jit import Floats, inner
 from mrope_env.filters.core.pipeline import Range
-from mrope_env.filters.core.vectors import Vec, at, clip, dot, norm, put, sub, unit
-from mrope_env.filters.core.view import is_clear, look
+from mrope_env.filters.core.vectors import at, clip, dot, norm, point, put, sub, times, unit
 from mrope_env.physics.backend import Bodies
-from mrope_env.tasks.outcome import Outcome, Rules, Work, goal_of
+from mrope_env.tasks.outcome import Outcome, Rules, Work, end_of, goal_of
 from mrope_env.tasks.term import Term
+from mrope_env.world.solids import in_sight
 
-
-@inner
-def _end_of(bodies: Bodies, world: int, drone: int) -> Vec:
-    return at(bodies.trace[world, drone], bodies.trace.shape[2] - 1)
+_LEVEL = (0.0, 0.0)  # like a vector that is seen from above
 
 
 @Term
@@ -27,12 +24,14 @@ def centroid(worlds: Range, weight: float, rules: Rules, outcome: Outcome) -> No
 
 
 @Term
-def standoff(worlds: Range, weight: float, rules: Rules, outcome: Outcome) -> None:
-    """bell((distance to the target - standoff) / standoff_scale)."""
+def standoff(worlds: Range, weight: float, bodies: Bodies, rules: Rules, outcome: Outcome) -> None:
+    """bell(distance to the ring of radius standoff over the target, at altitude, / its scale)."""
     for world in range(worlds[0], worlds[1]):
         for drone, distance in enumerate(outcome.target_distances[world]):
-            off_station = (distance - rules.standoff) / rules.standoff_scale
-            outcome.rewards[world, drone] += weight / (1.0 + off_station**2)
+            outward = (distance - rules.standoff) / rules.standoff_scale
+            rise = (bodies.altitudes[world, drone] - rules.altitude) / rules.standoff_scale
+            upward = 0.0 if rules.counted[-1] else rise
+            outcome.rewards[world, drone] += weight / (1.0 + outward**2 + upward**2)
 
 
 @inner
@@ -59,7 +58,9 @@ def spread(
     """The angle to the next drone as the target sees them, over 2 pi / N, within view range."""
     for world in range(worlds[0], worlds[1]):
         for drone in range(len(work.points)):
-            offset = sub(_end_of(bodies, world, drone), goal_of(true_paths, world, drone))
+            offset = sub(
+                end_of(bodies, world, drone, _LEVEL), goal_of(true_paths, world, drone, _LEVEL)
+            )
             put(work.points, drone, unit(offset))
         for drone, distance in enumerate(outcome.target_distances[world]):
             if distance <= rules.view_range:
@@ -80,8 +81,10 @@ def sight(
     for world in range(worlds[0], worlds[1]):
         for drone, distance in enumerate(outcome.target_distances[world]):
             if distance <= rules.view_range:
-                view = look(grid, world, _end_of(bodies, world, drone), distance)
-                clear = is_clear(view, goal_of(true_paths, world, drone), 0.0)
+                eye = end_of(bodies, world, drone, rules.counted)
+                clear = in_sight(
+                    grid, world, eye, goal_of(true_paths, world, drone, _LEVEL), distance
+                )
                 outcome.rewards[world, drone] += weight * clear
 
 
@@ -92,7 +95,10 @@ def progress(
     """The speed towards the goal, over max_speed."""
     for world in range(worlds[0], worlds[1]):
         for drone, distance in enumerate(outcome.target_distances[world]):
-            before = norm(sub(at(bodies.trace[world, drone], 0), goal_of(true_paths, world, drone)))
+            start = point(bodies.trace[world, drone], 0, rules.counted)
+            before = norm(
+                times(rules.counted, sub(start, goal_of(true_paths, world, drone, start)))
+            )
             approach = (before - distance) / rules.limits.dt
             outcome.rewards[world, drone] += weight * approach / rules.limits.max_speed
 

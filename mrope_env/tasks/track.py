@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from mrope_env.config import Config
+from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.pipeline import Range, Stage, stage
 from mrope_env.tasks import terms
@@ -24,8 +25,8 @@ class Places(NamedTuple):
     """Where a mission happens (m)."""
 
     knots: Floats  # (P, 2) of the target's path
-    starts: Floats  # (N, 2)
-    goals: Floats = np.zeros((0, 2))  # (N, 2) if each drone has its own
+    starts: Floats  # (N, D)
+    goals: Floats = np.zeros((0, 2))  # (N, D) if each drone has its own
 
 
 @stage
@@ -45,7 +46,7 @@ class Task:
     Attributes:
         settings: Values of the config to start from. Keywords change them.
         mode: The filter's mode that ``"auto"`` stands for.
-        move: A method from a ``WorldState`` to where the target (W, 2) or the goals (W, N, 2) are
+        move: A method from a ``WorldState`` to where the target (W, D) or the goals (W, N, D) are
             after the step (m). It replaces their own motion.
         success: A method from a ``WorldState`` to whether each world (W,) would be a success if
             it ended now. One that has collided is none.
@@ -81,10 +82,14 @@ class Task:
             terms.collision: -config.reward.collision,
         }
 
+    def _grow(self, site: Site, rng: np.random.Generator) -> Obstacles:
+        return site.grow(rng)
+
     def _place(self, site: Site, rng: np.random.Generator) -> Places:
         knots = self._route(site, site.cross(rng), rng) if site.knots is None else site.knots
-        given = site.config.start_positions
-        return Places(knots, np.array(given) if given else site.starts_around(knots[0], rng))
+        if given := site.config.start_positions:
+            return Places(knots, site.at_altitude(np.array(given)))
+        return Places(knots, site.starts_around(knots[0], rng))
 
     def _route(self, site: Site, crossing: Crossing, rng: np.random.Generator) -> Floats:
         config, clearance = site.config, site.config.path_clearance
@@ -93,7 +98,7 @@ class Task:
         return route_across(rng, site.grid, crossing, site.limits.walls, clearance)
 
     def _target(self, config: Config, n_worlds: int, length: int) -> Target:
-        return PathTarget(n_worlds, length, config.dt)
+        return PathTarget(config, n_worlds, length)
 
     def _judge(self, rules: Rules, outcome: Outcome) -> Stage:
         return _judge(rules, outcome)

@@ -35,7 +35,7 @@ def make_target(config: Config, n_worlds: int) -> Target:
     """Build what the drones follow."""
     task = task_of(config)
     target = task._target(config, n_worlds, preview_length(config))
-    return target if task.move is None else Goals(*target.paths.shape[:3])
+    return target if task.move is None else Goals(target.paths.shape)
 
 
 @stage
@@ -58,7 +58,7 @@ class Worlds:
         missions: Each world's present layout.
         bodies: The drones' state.
         readings: What a filter reads.
-        movers: (W, K, 5) the walkers: x, y, vx, vy and radius.
+        movers: (W, K, 5 or 6) the walkers: x, y, vx, vy, radius, and in 3D the top.
         steps: (W,) steps since each world's reset.
         last_steps: (W,) the step at which time is up.
         inputs: (W, N, D) the accelerations last flown (m/s^2).
@@ -86,10 +86,11 @@ class Worlds:
         self.readings = Readings(*bodies[:4], self.known_paths)
         self.walkers = Walkers(config, shape[0])
         self.movers = self.walkers.rows
+        backend.watch(self.movers)
         self.steps, self.last_steps = (np.zeros(shape[0], dtype=np.int64) for _ in range(2))
         self.inputs, self.faulty = np.zeros_like(bodies.positions), np.zeros(shape, dtype=bool)
         self.form = config.action_form
-        self.grid, self.work = empty_grid(shape[0], 0), empty_work(shape[1])
+        self.grid, self.work = empty_grid(shape[0], 0), empty_work(shape[1], config.dimensions)
         self.rays = make_rays(config)
         self.outcome = outcome = empty_outcome(shape, sum(sizes[:-1]))
         own = np.zeros((*shape, sizes[-1]), dtype=np.float32)
@@ -144,7 +145,8 @@ class Worlds:
         """Put the target or the goals where the task says. Their path ahead is a straight line."""
         state, paths = self.world_state(), self.true_paths
         shape = (state.goals if len(self.missions[0].goals) else state.target).shape
-        there = Function("move", self.task.move).array(state, shape).reshape(len(paths), -1, 1, 2)
+        there = Function("move", self.task.move).array(state, shape)
+        there = there.reshape(len(paths), -1, 1, shape[-1])
         paths[:] = there + np.arange(paths.shape[2])[:, None] * (there - paths[:, :, :1])
 
     def _judge(self, worlds: Range, moved: bool) -> Stages:
@@ -179,13 +181,16 @@ class Worlds:
         return self.missions[range(self.shape[0])[world]]
 
     def target_position(self, world: int) -> Floats:
-        """Return where a world's target is (2,), or the mean of its goals."""
+        """Return where a world's target is (D,), or the mean of its goals."""
         return self.true_paths[world, :, 0].mean(axis=0)
 
     def world_state(self, worlds: slice = slice(None)) -> WorldState:
         """Return read-only views of some worlds."""
         bodies, out, dt = self.bodies, self.outcome, self.config.dt
         now, soon = self.true_paths[worlds, :, 0], self.true_paths[worlds, 0, 1]
+        trees = self.grid.trees[worlds]
+        if self.config.dimensions == 3:
+            trees = np.concatenate([trees, self.grid.tags[worlds, :, :2]], axis=2)
         return WorldState(
             config=self.config,
             positions=bodies.positions[worlds],
@@ -196,7 +201,7 @@ class Worlds:
             target=now[:, 0] if now.shape[1] == 1 else now.mean(axis=1),
             target_velocity=(soon - now[:, 0]) / dt,
             goals=np.broadcast_to(now, self.inputs[worlds].shape),
-            trees=self.grid.trees[worlds],
+            trees=trees,
             walkers=self.movers[worlds],
             time=np.multiply(self.steps[worlds], dt),
             costs=out.costs[worlds],
@@ -218,4 +223,5 @@ class Worlds:
             polygons=np.reshape(padded, (len(padded), most, 2)),
             goals=self.true_paths[world, : len(mission.goals), 0].copy(),
             walkers=self.movers[world].copy(),
+            polygon_heights=mission.obstacles.polygon_tags[:, :2].copy(),
         )

@@ -19,8 +19,8 @@ from mrope_env.filters.core.grid import ObstacleGrid
 from mrope_env.filters.core.jit import Floats, inner
 from mrope_env.filters.core.pipeline import Range, Stages, stage
 from mrope_env.filters.core.vectors import Vec, add, along, at, norm, put, scale, sub
-from mrope_env.filters.core.view import View, is_clear, look, sees
-from mrope_env.world.ground import Gait, Seeds, heading_of, outside, stride, uniform
+from mrope_env.filters.core.view import View, is_clear, sees
+from mrope_env.world.ground import Gait, Seeds, heading_of, look_round, outside, stride, uniform
 from mrope_env.world.mission import TARGET_RADIUS, Mission
 
 _ACCELERATION = 2.0  # (m/s^2)
@@ -35,7 +35,7 @@ _PAUSE = 0.12  # the chance that it stops, whatever the scores
 class Evaders(NamedTuple):
     """The target of each of W worlds."""
 
-    paths: Floats  # (W, 1, L, 2) where it is, and where its velocity would take it (m)
+    paths: Floats  # (W, 1, L, D) where it is, and where its velocity would take it (m)
     motion: Floats  # (W, 2, 2) its velocity, and the one that it wants (m/s)
     resolve: Floats  # (W,) time until it chooses again (s)
     bounds: Floats  # (W, 4) of the forest: x_min, x_max, y_min, y_max (m)
@@ -52,7 +52,7 @@ class Pursuers(NamedTuple):
 
 @inner
 def _hidden(point: Vec, view: View, trace: Floats, view_range: float) -> float:
-    """Return the share of the drones (N, S + 1, 2) that cannot see a point."""
+    """Return the share of the drones (N, S + 1, D) that cannot see a point."""
     there, count = View(point, view.reach, view.trees, view.polygons, view.world, view.band), 0
     for drone in range(len(trace)):
         count += not sees(there, at(trace[drone], trace.shape[1] - 1), view_range)
@@ -61,7 +61,7 @@ def _hidden(point: Vec, view: View, trace: Floats, view_range: float) -> float:
 
 @inner
 def _team_ahead(trace: Floats, dt: float) -> Vec:
-    """Return where the centroid of the drones (N, S + 1, 2) will be if they fly on."""
+    """Return where the centroid of the drones (N, S + 1, D) will be if they fly on."""
     total = (0.0, 0.0)
     for drone in range(len(trace)):
         now = at(trace[drone], trace.shape[1] - 1)
@@ -108,7 +108,7 @@ def _flee(
     """Move each target by one step. It chooses anew when its resolve ends, or its way does."""
     for world in range(worlds[0], worlds[1]):
         path, motion = evaders.paths[world, 0], evaders.motion[world]
-        view = look(grid, world, at(path, 0), _DASH + pursuers.view_range)
+        view = look_round(grid, world, at(path, 0), _DASH + pursuers.view_range, gait.headroom)
         evaders.resolve[world] -= gait.dt
         barred = not is_clear(view, along(view.eye, 0.4, at(motion, 1)), 0.5 * gait.radius)
         if evaders.resolve[world] <= 0.0 or barred:
@@ -126,11 +126,11 @@ class EvasiveTarget:
     """Moves the evasive target of every world.
 
     Attributes:
-        paths: (W, 1, L, 2) its position now, and at each step ahead if it went straight on (m).
+        paths: (W, 1, L, D) its position now, and at each step ahead if it went straight on (m).
     """
 
     def __init__(self, config: Config, n_worlds: int, length: int) -> None:
-        self.paths = np.zeros((n_worlds, 1, length, 2))
+        self.paths = np.zeros((n_worlds, 1, length, config.dimensions))
         self._evaders = Evaders(
             paths=self.paths,
             motion=np.zeros((n_worlds, 2, 2)),
@@ -139,17 +139,15 @@ class EvasiveTarget:
             speeds=np.zeros(n_worlds),
             seeds=np.zeros(n_worlds, dtype=np.uint64),
         )
-        self._gait = Gait(config.dt, TARGET_RADIUS, _ACCELERATION, config.limits().walls)
+        ground = config.limits().walls, config.headroom
+        self._gait = Gait(config.dt, TARGET_RADIUS, _ACCELERATION, *ground)
         self._pursuers = Pursuers(config.view_range, config.obstacle_gap)
 
     def reset(self, world: int, mission: Mission) -> None:
         """Stand a world's target at the mission's start."""
         evaders = self._evaders
-        self.paths[world], evaders.motion[world], evaders.resolve[world] = (
-            mission.knots[0],
-            0.0,
-            0.0,
-        )
+        self.paths[world, ..., :2] = mission.knots[0]
+        evaders.motion[world] = evaders.resolve[world] = 0.0
         evaders.bounds[world], evaders.speeds[world] = mission.bounds, mission.target_speed
         evaders.seeds[world] = mission.noise_seed
 

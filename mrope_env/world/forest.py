@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from mrope_env.filters.core.grid import ObstacleGrid, discs_near
 from mrope_env.filters.core.jit import Floats, allocating
-from mrope_env.filters.core.vectors import Vec, at, norm, sub
+from mrope_env.filters.core.vectors import Vec
 from mrope_env.filters.settings import Walls
 from mrope_env.world.mission import LayoutError
 
@@ -88,16 +87,3 @@ def clear_the_way(trees: Floats, path: Floats, clearance: float) -> None:
                 "or fewer trees."
             )
         trees[tree, :2] = spots[free[0]]
-
-
-@allocating
-def clearances(points: Floats, grid: ObstacleGrid, world: int, walls: Walls, cap: float) -> Floats:
-    """Return each point's (P, 2) distance to the nearest obstacle or wall (m), up to ``cap``."""
-    result = np.empty(len(points))
-    for i in range(len(points)):
-        x, y = point = at(points, i)
-        least = min(cap, x - walls[0], walls[1] - x, y - walls[2], walls[3] - y)
-        for m in range(discs_near(grid, world, point, cap)):
-            least = min(least, norm(sub(point, at(grid.near, m))) - grid.near[m, 2])
-        result[i] = least
-    return result

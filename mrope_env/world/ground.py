@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mrope_env.filters.core.grid import ObstacleGrid
 from mrope_env.filters.core.jit import inner, kernel
 from mrope_env.filters.core.vectors import Vec, along, dot, norm, scale, sub, unit
-from mrope_env.filters.core.view import View, nearest_obstacle
+from mrope_env.filters.core.view import View, look_within, nearest_obstacle
 from mrope_env.filters.settings import Walls
 
 Seeds = NDArray[np.uint64]
@@ -21,6 +22,13 @@ class Gait(NamedTuple):
     radius: float
     acceleration: float
     walls: Walls
+    headroom: float  # it passes under any obstacle whose bottom is higher
+
+
+@inner
+def look_round(grid: ObstacleGrid, world: int, eye: Vec, reach: float, headroom: float) -> View:
+    """Return a view of the obstacles that stand in the way on the ground."""
+    return look_within(grid, world, eye, reach, (-math.inf, headroom), grid.near)
 
 
 @inner

@@ -27,26 +27,27 @@ def _nowhere() -> Floats:
 class Mission:
     """Everything that a seed fixes about an episode."""
 
-    trees: Floats  # (M, 3) x, y, radius (m)
+    trees: Floats  # (M, 3) x, y and radius (m), or in 3D (M, 5) with the bottom and the top
     knots: Floats  # (P, 2) evenly spaced along the target's path (m)
     length: float  # of the path (m)
     target_speed: float  # (m/s)
-    starts: Floats  # (N, 2) (m)
+    starts: Floats  # (N, D) (m)
     links: Graph  # who talks to whom, with doubly stochastic weights
     disturbance: float  # (m/s^2)
     noise_seed: int
     polygons: tuple[Floats, ...] = ()  # each (K, 2) (m)
     latency: float = 0.02  # (s)
     mass_error: float = 0.0
-    goals: Floats = field(default_factory=_nowhere)  # (N, 2) if the drones navigate (m)
+    goals: Floats = field(default_factory=_nowhere)  # (N, D) if the drones navigate (m)
     walkers: Floats = field(default_factory=_nowhere)  # (K, 2) their starts (m)
     walker_speed: float = 0.0  # (m/s)
     bounds: Walls = (0.0, 0.0, 0.0, 0.0)  # of the ground that they and an evasive target roam
+    tags: Floats | None = None  # (P, 3) each polygon's bottom and top (m), and its number
 
     @cached_property
     def obstacles(self) -> Obstacles:
         """The trees and the polygons: the same object each time."""
-        return Obstacles(self.trees, self.polygons)
+        return Obstacles(self.trees, self.polygons, self.tags)
 
     @property
     def graph(self) -> Floats:

@@ -10,8 +10,8 @@ from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.vectors import Vec
 from mrope_env.filters.settings import NO_WALLS, Walls
 from mrope_env.world.astar import CELL, shortest_route
-from mrope_env.world.forest import clearances
 from mrope_env.world.mission import LayoutError
+from mrope_env.world.solids import clearances
 from mrope_env.world.spline import smooth
 
 LEAST_CLEARANCE = 0.25  # (m) from the path to bark, where the forest allows no more

@@ -3,50 +3,103 @@
 import numpy as np
 
 from mrope_env.config import Config
+from mrope_env.config.scenario import TARGET_HEIGHT
+from mrope_env.config.world import PLACES
 from mrope_env.filters.core.errors import InputError
-from mrope_env.filters.core.grid import empty_grid, put_obstacles
+from mrope_env.filters.core.grid import ObstacleGrid, Obstacles, empty_grid, put_obstacles
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.polygons import outward
-from mrope_env.filters.settings import Walls
-from mrope_env.world.forest import clear_the_way, clearances, generate_forest, natural_stand
+from mrope_env.filters.settings import NO_WALLS, Walls
+from mrope_env.world.forest import clear_the_way, generate_forest, natural_stand
 from mrope_env.world.mission import TARGET_RADIUS, LayoutError
 from mrope_env.world.routing import TEAM_ROOM, Crossing, plan_crossing
+from mrope_env.world.solids import clearances
 from mrope_env.world.spline import length_of, through_waypoints
 from mrope_env.world.team import random_starts
 
 _LONGEST_PATH = 100_000.0  # (m)
 _OPEN_GROUND = 2.0  # (m) between a natural stand and each end of an arena
 _WALKERS_START = 2.0  # (m) from the nearest drone, at least
+_SIDES = (
+    ("outside the arena", "a wall"),
+    ("under the floor", "the floor"),
+    ("above the ceiling", "the ceiling"),
+)
+
+
+def grid_of(obstacles: Obstacles) -> ObstacleGrid:
+    """Return a grid with some obstacles in its only world."""
+    return put_obstacles(empty_grid(1, 0), 0, *obstacles)
 
 
 class Site:
     """What a config fixes is prepared, and checked, once. The rest is drawn for each mission.
 
     Attributes:
-        grid: The obstacles of the mission at hand, in its only world.
+        given: The obstacles that the config gives.
+        obstacles: Those of the mission at hand.
+        grid: Those of them that stand in the way on the ground, in its only world.
         bounds: Of that mission's forest (m).
         knots: (P, 2) of the path that the config gives, if any (m).
     """
 
     def __init__(self, config: Config) -> None:
         self.config, self.limits = config, config.limits()
-        self.polygons = config.polygon_corners()
-        self.grid = put_obstacles(empty_grid(1, 0), 0, np.zeros((0, 3)), self.polygons)
-        self._stand = self.knots = None
+        self.given, self.grid = config.given_obstacles(), empty_grid(1, 0)
+        self.adopt(self.given, NO_WALLS)
+        self.knots = None
         if config.target_path is not None:
             waypoints = np.array(config.target_path)
             if length_of(waypoints) > _LONGEST_PATH:
                 raise InputError(f"target_path is over {_LONGEST_PATH:,.0f} m long. Shorten it.")
             self.knots = through_waypoints(waypoints)
-        if config.forest is not None:
-            self._stand = np.array(config.forest).reshape(-1, 3)
-            self.grid = put_obstacles(self.grid, 0, self._stand, self.polygons)
-        if self.knots is not None:
-            self._check_path(np.array(config.target_path), self.knots)
+            self._check_path(waypoints, self.knots)
+        for name in PLACES if config.dimensions == 3 else ():
+            if rows := getattr(config, name):
+                self.check_places(name, self.at_altitude(np.array(rows)))
+
+    def _on_the_ground(self, obstacles: Obstacles) -> Obstacles:
+        planar = self.config.dimensions == 2
+        return obstacles if planar else obstacles.reaching(-np.inf, self.config.headroom)
+
+    def adopt(self, obstacles: Obstacles, bounds: Walls) -> Obstacles:
+        """Make some obstacles those of the mission at hand, and return them."""
+        self.obstacles, self.bounds = obstacles, bounds
+        self.grid = put_obstacles(self.grid, 0, *self._on_the_ground(obstacles))
+        return obstacles
+
+    def at_altitude(self, places: Floats) -> Floats:
+        """Return places (N, 2 or 3) as (N, D). In 3D, those with no height are at ``altitude``."""
+        if places.shape[1] == self.config.dimensions:
+            return places
+        return np.column_stack([places, np.full(len(places), self.config.altitude)])
+
+    def check_places(self, name: str, places: Floats) -> None:
+        """Refuse ``start_positions`` or ``goals`` (N, D) at which a drone cannot be."""
+        config, gap, box = self.config, self.limits.obstacle_gap, self.limits.box
+        needed = gap - (config.goal_radius if name == "goals" else config.widened + 1e-9)
+        planar = config.dimensions == 2
+        needed, grid = (
+            (needed, self.grid) if planar else (max(needed, 0.0), grid_of(self.obstacles))
+        )
+        room = clearances(places, grid, 0, box, gap)
+        if room.min() < needed:
+            place = places[room.argmin()]
+            inside = (place.repeat(2) - box) * np.resize([1.0, -1.0], len(box))
+            if inside.min() <= room.min():
+                outside, near = _SIDES[max(inside.argmin() - 3, 0)]
+                where = outside if room.min() < 0.0 else f"too near {near}"
+            else:
+                where = "inside an obstacle" if room.min() < 0.0 else "too near an obstacle"
+            raise LayoutError(
+                f"Row {room.argmin() + 1} of {name} is out of reach: {place.round(3).tolist()} is "
+                f"{where}, and drones keep {gap:.2f} m from obstacles and walls. Move it."
+            )
 
     def _check_path(self, waypoints: Floats, knots: Floats) -> None:
+        low = self.given.reaching(-np.inf, TARGET_HEIGHT)
         for points in (waypoints, knots):
-            room = clearances(points, self.grid, 0, self.limits.walls, TARGET_RADIUS)
+            room = clearances(points, grid_of(low), 0, self.limits.walls, TARGET_RADIUS)
             if room.min() < TARGET_RADIUS:
                 first = int((room < TARGET_RADIUS).argmax())
                 x, y = points[first]
@@ -55,7 +108,7 @@ class Site:
                 place = "inside a tree"
                 if min(x - x_min, x_max - x, y - y_min, y_max - y) < TARGET_RADIUS:
                     place = "outside the arena"
-                elif any(outward(c, point)[1] < TARGET_RADIUS for c in self.polygons):
+                elif any(outward(c, point)[1] < TARGET_RADIUS for c in low.polygons):
                     place = "inside a polygon"
                 subject = (
                     f"Waypoint {first + 1} of " if points is waypoints else "Between waypoints, "
@@ -70,13 +123,13 @@ class Site:
         ends = getattr(self.config.randomize, name)
         return getattr(self.config, name) if ends is None else float(rng.uniform(*ends))
 
-    def grow(self, rng: np.random.Generator) -> Floats:
-        """Start on a new mission, and return its trees (M, 3)."""
-        config, stand = self.config, self._stand
-        if stand is not None:
+    def grow(self, rng: np.random.Generator) -> Obstacles:
+        """Start on a new mission, and return its obstacles."""
+        config, stand = self.config, self.given.trees
+        if config.forest is not None:
             x, y = stand[:, :2].T if len(stand) else np.zeros((2, 1))
-            self.bounds: Walls = float(x.min()), float(x.max()), float(y.min()), float(y.max())
-            return stand
+            self.bounds = float(x.min()), float(x.max()), float(y.min()), float(y.max())
+            return self.given
         trees, bounds = self._generate(rng)
         if config.arena is not None:
             x, y = sum(config.arena[:2]) / 2, sum(config.arena[2:]) / 2
@@ -86,9 +139,8 @@ class Site:
             clear_the_way(trees, self.knots, config.path_clearance)
         for given in (config.start_positions, config.goals) if config.stand != "grid" else ():
             if given is not None:
-                clear_the_way(trees, np.array(given), config.obstacle_gap + TEAM_ROOM)
-        self.grid, self.bounds = put_obstacles(self.grid, 0, trees, self.polygons), bounds
-        return trees
+                clear_the_way(trees, np.array(given)[:, :2], config.obstacle_gap + TEAM_ROOM)
+        return self.adopt(self.given._replace(trees=config.as_flown(trees)), bounds)
 
     def _generate(self, rng: np.random.Generator) -> tuple[Floats, Walls]:
         config = self.config
@@ -109,19 +161,19 @@ class Site:
         if (arena := self.config.arena) is not None:
             heading = int(arena[3] - arena[2] > arena[1] - arena[0])
         else:
-            heading = 0 if self._stand is not None else int(4 * rng.random())
+            heading = 0 if self.config.forest is not None else int(4 * rng.random())
         crossing = plan_crossing(self.grid, self.bounds, self.limits.walls, heading)
         self.bounds = crossing.box(inset=True)
         return crossing
 
     def starts_around(
-        self, centre: Floats, rng: np.random.Generator, trees: Floats | None = None
+        self, centre: Floats, rng: np.random.Generator, obstacles: Obstacles | None = None
     ) -> Floats:
-        """Return a safe formation (N, 2) around a point, among the site's trees or those given."""
-        config, grid, (x, y) = self.config, self.grid, centre.tolist()
-        if trees is not None:
-            grid = put_obstacles(empty_grid(1, 0), 0, trees, self.polygons)
-        return random_starts(rng, config.n_drones, (x, y), config.standoff, grid, self.limits)
+        """Return a safe formation (N, D) around a point, among its obstacles or those given."""
+        config, (x, y) = self.config, centre.tolist()
+        grid = self.grid if obstacles is None else grid_of(self._on_the_ground(obstacles))
+        places = random_starts(rng, config.n_drones, (x, y), config.standoff, grid, self.limits)
+        return self.at_altitude(places)
 
     def walkers(self, rng: np.random.Generator, starts: Floats) -> Floats:
         """Return free places (K, 2) for the walkers, away from the drones."""
@@ -130,7 +182,8 @@ class Site:
             return np.zeros((0, 2))
         spots = rng.uniform(self.bounds[::2], self.bounds[1::2], (10 * count + 40, 2))
         spots = spots[clearances(spots, self.grid, 0, self.limits.walls, room) >= room]
-        spots = spots[np.linalg.norm(spots[:, None] - starts, axis=2).min(axis=1) > _WALKERS_START]
+        apart = np.linalg.norm(spots[:, None] - starts[:, :2], axis=2)
+        spots = spots[apart.min(axis=1) > _WALKERS_START]
         if len(spots) < count:
             raise LayoutError(
                 f"No room for {count} walkers to start {_WALKERS_START:g} m from the team. "

@@ -4,6 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from mrope_env.config import Config
 from mrope_env.filters.core.grid import ObstacleGrid
 from mrope_env.filters.core.jit import Floats, Ints, kernel
 from mrope_env.filters.core.pipeline import Range, Stages, stage
@@ -23,7 +24,7 @@ class Course(NamedTuple):
 
 @kernel
 def _look_ahead(course: Course, world: int, first: int, path: Floats) -> None:
-    """Write a target's ``path`` (L, 2) from its point ``first`` on."""
+    """Write a target's ``path`` (L, D) from its point ``first`` on."""
     knots = course.knots[world, : course.counts[world]]
     for k in range(first, len(path)):
         put(path, k, point_at(knots, (course.steps[world] + k) * course.rates[world]))
@@ -31,7 +32,7 @@ def _look_ahead(course: Course, world: int, first: int, path: Floats) -> None:
 
 @stage
 def _follow(worlds: Range, course: Course, paths: Floats) -> None:
-    """Move each target, whose ``paths`` are (W, 1, L, 2), on by one step."""
+    """Move each target, whose ``paths`` are (W, 1, L, D), on by one step."""
     for world in range(worlds[0], worlds[1]):
         course.steps[world] += 1
         path = paths[world, 0]
@@ -44,7 +45,8 @@ class Target(Protocol):
     """Holds where each world's target is, and where it will be.
 
     Attributes:
-        paths: (W, V, L, 2) now and after each of the next L - 1 steps (m). V is 1, or N for goals.
+        paths: (W, V, L, D) now and after each of the next L - 1 steps (m). V is 1, or N for goals.
+            A target is on the ground, at a z of 0.
     """
 
     paths: Floats
@@ -59,12 +61,15 @@ class Target(Protocol):
 class Goals:
     """A target for the team, or one for each drone, which does not move by itself."""
 
-    def __init__(self, n_worlds: int, n_goals: int, length: int) -> None:
-        self.paths = np.zeros((n_worlds, n_goals, length, 2))
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.paths = np.zeros(shape)
 
     def reset(self, world: int, mission: Mission) -> None:
         """Adopt the mission's goals, or else the start of its path."""
-        self.paths[world] = mission.goals[:, None] if len(mission.goals) else mission.knots[0]
+        if len(mission.goals):
+            self.paths[world] = mission.goals[:, None]
+        else:
+            self.paths[world, ..., :2], self.paths[world, ..., 2:] = mission.knots[0], 0.0
 
     def advance(self, grid: ObstacleGrid, trace: Floats) -> Stages:
         """Do nothing."""
@@ -75,14 +80,14 @@ class PathTarget:
     """A target that moves along the mission's path at a steady speed.
 
     Attributes:
-        paths: (W, 1, L, 2) its position now and after each of the next L - 1 steps (m).
+        paths: (W, 1, L, D) its position now and after each of the next L - 1 steps (m).
     """
 
     not_saved = ("knots",)
 
-    def __init__(self, n_worlds: int, length: int, dt: float) -> None:
-        self.paths = np.zeros((n_worlds, 1, length, 2))
-        self._dt = dt
+    def __init__(self, config: Config, n_worlds: int, length: int) -> None:
+        self.paths = np.zeros((n_worlds, 1, length, config.dimensions))
+        self._dt = config.dt
         counts, steps = np.full(n_worlds, 2), np.zeros(n_worlds, dtype=np.int64)
         self.course = Course(np.zeros((n_worlds, 2, 2)), counts, np.zeros(n_worlds), steps)
 

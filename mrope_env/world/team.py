@@ -11,8 +11,8 @@ from mrope_env.filters.core.jit import Floats, Ints, allocating, inner
 from mrope_env.filters.core.polygons import passing_distance
 from mrope_env.filters.core.vectors import Vec, along, apply, at, put
 from mrope_env.filters.settings import Limits
-from mrope_env.world.forest import clearances
 from mrope_env.world.mission import LayoutError
+from mrope_env.world.solids import clearances
 
 _RING = 8  # the largest team that starts on a ring
 _DENSE = 32  # the largest team in which every pair has the same chance of a link

@@ -10,8 +10,8 @@ from mrope_env.filters.core.grid import ObstacleGrid
 from mrope_env.filters.core.jit import Floats, inner
 from mrope_env.filters.core.pipeline import Range, Stage, stage
 from mrope_env.filters.core.vectors import Vec, along, at, norm, put, scale, sub, turned, unit
-from mrope_env.filters.core.view import View, is_clear, look
-from mrope_env.world.ground import Gait, Seeds, stride, uniform
+from mrope_env.filters.core.view import View, is_clear
+from mrope_env.world.ground import Gait, Seeds, look_round, stride, uniform
 from mrope_env.world.mission import Mission
 
 _ACCELERATION = 1.0  # (m/s^2)
@@ -23,7 +23,7 @@ _ARRIVED = 0.6  # (m)
 class Crowd(NamedTuple):
     """The K walkers of each of W worlds."""
 
-    rows: Floats  # (W, K, 5) x, y, the last step's vx and vy, and radius: the filter's movers
+    rows: Floats  # (W, K, 5 or 6) x, y, the last step's vx and vy, radius, and in 3D the top
     goals: Floats  # (W, K, 2) (m)
     bounds: Floats  # (W, 4) where goals are drawn: x_min, x_max, y_min, y_max (m)
     speeds: Floats  # (W,) (m/s)
@@ -46,7 +46,7 @@ def _walk(worlds: Range, crowd: Crowd, grid: ObstacleGrid, gait: Gait) -> None:
     for world in range(worlds[0], worlds[1]):
         rows, goals, box = crowd.rows[world], crowd.goals[world], crowd.bounds[world]
         for k in range(len(rows)):
-            view = look(grid, world, at(rows, k), _LOOK_AHEAD + gait.radius)
+            view = look_round(grid, world, at(rows, k), _LOOK_AHEAD + gait.radius, gait.headroom)
             offset = sub(at(goals, k), view.eye)
             heading = _open_heading(view, unit(offset), gait.radius)
             if norm(offset) < _ARRIVED or heading == (0.0, 0.0):
@@ -62,11 +62,12 @@ class Walkers:
     """Moves the walkers of every world.
 
     Attributes:
-        rows: (W, K, 5) x, y, vx, vy and radius, in SI units.
+        rows: (W, K, 5 or 6) x, y, vx, vy, radius, and in 3D the top: the filter's movers.
     """
 
     def __init__(self, config: Config, n_worlds: int) -> None:
-        self.rows = np.full((n_worlds, config.n_walkers, 5), config.walker_radius)
+        row = (0.0, 0.0, 0.0, 0.0, config.walker_radius, config.walker_height)
+        self.rows = np.tile(row[: 3 + config.dimensions], (n_worlds, config.n_walkers, 1))
         self._crowd = Crowd(
             rows=self.rows,
             goals=np.zeros((n_worlds, config.n_walkers, 2)),
@@ -74,7 +75,8 @@ class Walkers:
             speeds=np.zeros(n_worlds),
             seeds=np.zeros(n_worlds, dtype=np.uint64),
         )
-        self._gait = Gait(config.dt, config.walker_radius, _ACCELERATION, config.limits().walls)
+        ground = config.limits().walls, config.headroom
+        self._gait = Gait(config.dt, config.walker_radius, _ACCELERATION, *ground)
 
     def reset(self, world: int, mission: Mission) -> None:
         """Stand a world's walkers at their starts."""

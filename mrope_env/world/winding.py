@@ -8,9 +8,9 @@ from mrope_env.filters.core.grid import ObstacleGrid
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.settings import NO_WALLS
 from mrope_env.world.astar import shortest_route
-from mrope_env.world.forest import clearances
 from mrope_env.world.mission import LayoutError
 from mrope_env.world.routing import LEAST_CLEARANCE, TEAM_ROOM, Crossing
+from mrope_env.world.solids import clearances
 from mrope_env.world.spline import length_of, smooth
 
 _LEG = (3.0, 6.0)  # (m) in a straight line
