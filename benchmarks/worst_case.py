@@ -59,6 +59,6 @@ def worst_deviation(config: Config) -> float:
     flights = [np.column_stack([level, level])]
     if config.dimensions == 3:
         upward = (_worst_on_axis(config, 2)[0], level)
-        shifted = [np.append(z[k:], np.zeros(k)) for z in upward for k in range(0, 16, 2)]
+        shifted = [np.append(z[k:], np.zeros(k)) for z in upward for k in range(16)]
         flights = [np.column_stack([level, level, sign * z]) for z in shifted for sign in (1, -1)]
     return float(max(np.linalg.norm(deviations(config, u, gusts), axis=2).max() for u in flights))

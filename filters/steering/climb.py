@@ -6,7 +6,7 @@ from typing import NamedTuple
 from mrope_env.filters.core.grid import SLOT
 from mrope_env.filters.core.jit import inner, kernel
 from mrope_env.filters.core.polygons import BOTTOM, TOP
-from mrope_env.filters.core.vectors import Vec, add, along, norm, sub, turned
+from mrope_env.filters.core.vectors import Vec, add, along, dot, norm, scale, sub, turned
 from mrope_env.filters.core.view import (
     Band,
     View,
@@ -22,6 +22,7 @@ from mrope_env.filters.steering.scout import OPEN, STRIDE
 
 _BERTH = 1.1  # gaps above a top, or below a bottom
 _LAYERS = 4  # obstacles on top of each other that one climb may pass
+_AHEAD = 0.3  # least cosine between a direction and the way to an obstacle that lies in it
 _HEADINGS = 16  # in which the edge of a slab is looked for
 
 
@@ -111,6 +112,18 @@ def over_or_under(drone: Climber, onward: Vec, space: Space) -> Route:
             if is_clear_between(between, eye, a, 0.95 * drone.gap):
                 best = Route((a[0], a[1], height), (b[0], b[1], height), extra)
     return best
+
+
+@kernel
+def straight_across(drone: Climber, onward: Vec, space: Space) -> Route:
+    """Do as ``over_or_under`` at right angles to the nearest obstacle, if that lies ``onward``.
+
+    A slanting line is longer, and may run into the side of a window or a column behind a wall.
+    """
+    away, distance = nearest_obstacle(_view(drone, drone.p[2], drone.p[2], space), drone.p[:2])
+    if distance == math.inf or dot(away, onward) > -_AHEAD:
+        return Route(drone.p, drone.p, math.inf)
+    return over_or_under(drone, scale(-1.0, away), space)
 
 
 @kernel

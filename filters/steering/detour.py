@@ -43,6 +43,7 @@ from mrope_env.filters.steering.climb import (
     leads_on,
     over_or_under,
     round_the_edge,
+    straight_across,
 )
 from mrope_env.filters.steering.intent import drive, intended_velocity, sought_velocity
 from mrope_env.filters.steering.progress import (
@@ -83,7 +84,7 @@ _PATIENCE = 2.0  # times as long as a leg should take, after which the detour is
 _GROWTH = (1.0, 1.5, 2.25, 3.4, 5.0)  # how the distance between stops grows with their number
 _WAITS = 2  # times that a stuck drone waits on for a clear way round teammates
 _FLEETING = 0.25  # share of the time that counts as doubt on a detour round teammates
-_GO_ON, _ANY_WAY, _ONLY_A_CLIMB = range(3)  # whether a detour starts, and which
+_GO_ON, _ANY_WAY, _ONLY_A_CLIMB, _OFF_THE_WALL = range(4)  # whether a detour starts, and which
 _PASSING = 20.0  # backup times that a moving goal may take to pass through an obstacle
 _FORGETTING = 4.0  # backup times of free flight, after which the goal may well be another
 
@@ -281,10 +282,23 @@ def _consider_climb(
         return
     drone, goal = _climber(f, limits), read(note["bearings"]["goal"])
     route = over_or_under(drone, way[:2], space)
+    route = route if route.extra < math.inf else straight_across(drone, way[:2], space)
     if route.extra < extra:
         lost = norm(sub(goal, route.second[:2])) - norm(sub(goal, read(note["scout"]["nearest"])))
         if lost < 0.0 or leads_on(drone, route, scale(lost, way[:2]), space):
             _start_climb(note, route, way, f, limits)
+
+
+@inner
+def _stop_sliding(note: np.void, f: Flight, space: Space, limits: Limits) -> None:
+    """Start a climb straight across the obstacle, if that is shorter than the slide so far."""
+    if len(f.p) == 2:
+        return
+    drone = _climber(f, limits)
+    route = straight_across(drone, unit(f.wish[:2]), space)
+    if route.extra < note["troubled"] * norm(f.v):
+        note["speed"] = norm(intended_velocity(f.v, f.wish, limits)) + STILL * limits.max_speed
+        _start_climb(note, route, lift(unit(sub(route.second, drone.p)[:2]), f.p), f, limits)
 
 
 @inner
@@ -311,7 +325,9 @@ def _take_bearing_at_rest(note: np.void, f: Flight, limits: Limits) -> None:
 def _steer(note: np.void, f: Flight, start: int, team: Team, space: Space, limits: Limits) -> None:
     """Start or go on with a detour, and replace the drone's input while that lasts."""
     inputs = team.inputs[f.world]
-    if start != _GO_ON:
+    if start == _OFF_THE_WALL:
+        _stop_sliding(note, f, space, limits)
+    elif start != _GO_ON:
         _start(note, f, team, space, limits)
     if start == _ONLY_A_CLIMB and note["phase"] != CLIMBING:
         note["phase"], note["bearings"]["known"] = FREE, False
@@ -343,6 +359,13 @@ def _cruises_in_space(f: Flight, limits: Limits) -> bool:
     """Say whether a drone in 3D holds its speed. Its wish is then too weak for a detour."""
     braking = dot(f.wish, unit(f.v)) < -_IN_EARNEST * limits.max_acceleration
     return len(f.p) == 3 and norm(f.v) > 0.3 * limits.max_speed and not (braking or f.skimming)
+
+
+@inner
+def _slides_in_space(note: np.void, f: Flight, limits: Limits) -> bool:
+    """Say whether a drone in 3D has been led along an obstacle that its wish keeps pushing into."""
+    pushing = norm(f.wish[:2]) > _IN_EARNEST * limits.max_acceleration
+    return len(f.p) == 3 and pushing and note["troubled"] > limits.tau and not f.skimming
 
 
 @inner
@@ -378,5 +401,7 @@ def take_detour(note: np.void, f: Flight, team: Team, space: Space, limits: Limi
         note["jams"] += stuck
     elif meets_obstacle and was_free and _cruises_in_space(f, limits):
         start, note["crowded"] = _ONLY_A_CLIMB, False
+    elif meets_obstacle and _slides_in_space(note, f, limits):
+        start = _OFF_THE_WALL
     if start != _GO_ON or note["phase"] != FREE:
         _steer(note, f, start, team, space, limits)

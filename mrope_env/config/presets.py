@@ -54,7 +54,8 @@ TASKS: dict[str, dict[str, Any]] = {
         "n_drones": 8,
         "arena": (10.0, 10.0),
         "ceiling": 3.0,
-        "max_cycles": 300,
+        "max_acceleration": 1.0,  # with more, a real Crazyflie's margin would not pass the window
+        "max_cycles": 400,
     },
 }
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 import cloudpickle
 from pydantic import BaseModel, Field, model_validator
 
-from mrope_env.config.deviation import Conditions
+from mrope_env.config.deviation import MOST_CLIMB, Conditions, spare_thrust
 from mrope_env.config.physics import PhysicsSettings, deviation_bound, worst
 from mrope_env.config.presets import PRESETS
 from mrope_env.config.task import FUNCTIONS, TaskSettings, as_task
@@ -107,6 +107,14 @@ class Config(FilterSettings, TaskSettings, PhysicsSettings, WorldSettings):
 
     @model_validator(mode="after")
     def _check_margin(self) -> Self:
+        most = MOST_CLIMB * spare_thrust(
+            self.airframe, self.worst("mass_error"), self.worst("latency")
+        )
+        if self.physics == "crazyflie" and self.dimensions == 3 and self.max_acceleration > most:
+            raise InputError(
+                f"max_acceleration = {self.max_acceleration:g} m/s^2 is more than the rotors of "
+                f"this Crazyflie can follow in 3D. Lower it to {most - 0.005:.2f} or less."
+            )
         self.warn_of_margin(self.deviation_bound, f"under physics = '{self.physics}' as it is set")
         return self
 
