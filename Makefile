@@ -55,7 +55,7 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.demo
-	$(PIP) torch==2.13.0 -e ".[pybullet,rl,torchrl,benchmarl,hardware,cluster,swarm,video,dev]"
+	$(PIP) torch==2.13.0 -e ".[pybullet,rl,torchrl,benchmarl,hardware,cluster,swarm,viewer,video,dev]"
 	$(PIP) --no-deps --upgrade --target $(VENV)/floors $(FLOORS)
 	touch $@
 

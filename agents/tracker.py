@@ -54,6 +54,14 @@ def _gather(memory: Floats, graph: Graph, pulls: Floats) -> None:
             put(pulls[i], row, pull)
 
 
+@inner
+def _is_in_range(positions: Floats, i: int, j: int, reach: float) -> bool:
+    squared = 0.0
+    for axis in range(positions.shape[1]):
+        squared += (positions[i, axis] - positions[j, axis]) ** 2
+    return squared <= reach * reach
+
+
 @kernel
 def _step_team(
     memory: Floats,
@@ -84,9 +92,10 @@ def _step_team(
         target = at(paths[i % len(paths)], 0)
         if fresh:
             start_plan(memory[i], at(positions, i), target)
-        count = count_around(cells, at(positions, i))
-        for slot in range(count):
-            put(others, slot, at(positions, cells.found[slot]))
+        count = 0
+        for j in cells.found[: count_around(cells, at(positions, i))]:
+            put(others, count, at(positions, j))
+            count += _is_in_range(positions, i, j, gains.sensing_range)
         view = paths[i % len(paths)], ellipses[i % len(ellipses)]
         begin_step(memory[i], at(positions, i), view[0], view[1], others[:count], gains)
     for _ in range(gains.iterations):

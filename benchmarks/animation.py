@@ -9,7 +9,8 @@ from matplotlib.collections import LineCollection
 
 from benchmarks import trips
 from mrope_env.rendering.replay import save_animation
-from mrope_env.rendering.top_view import add_discs, drone_colours, new_figure
+from mrope_env.rendering.scene import drone_colours
+from mrope_env.rendering.top_view import add_discs, new_figure
 
 TITLES = {"guard": 'mode="guard": safe, but jammed', "avoid": 'mode="avoid": safe, and through'}
 

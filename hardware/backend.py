@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mrope_env.config import Config
-from mrope_env.filters.core.grid import ObstacleGrid
+from mrope_env.filters.core.grid import ObstacleGrid, Obstacles
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.pipeline import Stages
 from mrope_env.filters.settings import Limits
@@ -45,16 +45,16 @@ class LabTarget:
 
     def plan(self) -> Floats:
         """Return where the path puts the target now, and its velocity (2, 2)."""
-        now, soon = self._planned[0, 0, :2]
+        now, soon = self._planned[0, 0, :2, :2]
         return np.array([now, (soon - now) / self._dt])
 
     def _correct(self) -> None:
         self.paths[:] = self._planned
         if self.measured is not None:
-            position, velocity = self.measured
+            (position, velocity), path = self.measured, self.paths[0, 0, :, :2]
             if self._kind == "body":
-                self.paths[0, 0] = self._dt * np.arange(self.paths.shape[2])[:, None] * velocity
-            self.paths[0, 0] += position + self._dt * velocity - self.paths[0, 0, 0]
+                path[:] = self._dt * np.arange(len(path))[:, None] * velocity
+            path += position + self._dt * velocity - path[0]
 
     def reset(self, world: int, mission: Mission) -> None:
         """Start the mission's path."""
@@ -125,10 +125,10 @@ class RealSwarm(Backend):
             _log.warning(event.message)
         return status
 
-    def check(self, trees: Floats, first_flight: bool) -> Status:
+    def check(self, obstacles: Obstacles, first_flight: bool) -> Status:
         """Wait for any landing to end, and run the pre-flight checks."""
         self._await(Phase.GROUND, LANDING_TIMEOUT)
-        return self._ask("check", trees, first_flight, timeout=60.0)
+        return self._ask("check", obstacles, first_flight, timeout=60.0)
 
     def _await(self, phase: Phase, timeout: float) -> Status:
         deadline = time.monotonic() + timeout

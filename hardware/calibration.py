@@ -23,11 +23,11 @@ _REACHED = 0.8  # share of a level's inputs that must be flown as asked, for it 
 
 
 def pattern(config: Config, level: float) -> Floats:
-    """Return actions (K, 2) that swing along a diagonal, and end at rest where they began."""
+    """Return actions (K, D) that swing along a diagonal, and end at rest where they began."""
     longest = int(config.max_speed / (level * config.max_acceleration * config.dt))
     steps = [max(min(round(swing / config.dt), longest), 1) for swing in _SWINGS]
     signs = np.concatenate([np.repeat([1, -1, -1, 1] * 2, count) for count in steps])
-    return np.tile(level * np.pad(signs, (0, round(_REST / config.dt)))[:, None], 2)
+    return np.tile(level * np.pad(signs, (0, round(_REST / config.dt)))[:, None], config.dimensions)
 
 
 def calibration_env(swarm: HardwareEnv, placed: bool) -> tuple[Config, Fleet | None]:
@@ -54,7 +54,8 @@ def _fly(env: Any, actions: Floats) -> Iterator[tuple[float, bool]]:
 def _modelled(config: Config, actions: Floats) -> float:
     """Return the model's greatest deviation (m), at the worst that the margin allows for."""
     worst = {"latency": 0.04, "mass_error": 0.1, "airframe": config.airframe, "dt": config.dt}
-    limits = {"max_acceleration": config.max_acceleration, "max_speed": config.max_speed}
+    same = "max_acceleration", "max_speed", "dimensions", "altitude"
+    limits = {name: getattr(config, name) for name in same}
     scene = {"n_drones": 1, "n_trees": 0, "target_speed": 0.0, "max_cycles": len(actions)}
     twin = SwarmEnv(Config(physics="crazyflie", **worst, **limits, **scene))
     twin.reset(seed=0)
@@ -82,7 +83,8 @@ class Calibration:
     def accept(self, config: Config, level: dict[str, float]) -> None:
         """Take a level as the limit. A gentler drone than the model does not lower the margin."""
         self.max_acceleration = limit = round(level["acceleration"], 3)
-        same = {name: getattr(config, name) for name in ("physics", "airframe", "max_speed")}
+        kept = "physics", "airframe", "max_speed", "dimensions", "altitude"
+        same = {name: getattr(config, name) for name in kept}
         bound = Config(max_acceleration=limit, target_speed=0.0, **same).deviation_bound
         margin = bound * max(level["deviation"] / level["modelled"], 1.0)
         self.tracking_margin = max(math.ceil(100.0 * margin - 1e-9) / 100.0, LEAST_MARGIN)

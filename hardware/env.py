@@ -82,10 +82,11 @@ class HardwareEnv(SwarmEnv):
         return self._swarm.status
 
     def movers(self) -> Floats | None:
-        """Return the tracked bodies that move (1, K, 5) as the action begins, and any walkers."""
+        """Return the tracked bodies that move, as the action begins, and then any walkers."""
         if self.status is None or not len(self.status.movers):
             return super().movers()
-        movers = self.status.movers.copy()
+        tops = np.full((len(self.status.movers), self.config.dimensions - 2), np.inf)
+        movers = np.hstack([self.status.movers, tops])
         movers[:, :2] += self.config.dt * movers[:, 2:4]
         return np.concatenate([movers[None], self.simulation.movers], axis=1)
 
@@ -106,15 +107,17 @@ class HardwareEnv(SwarmEnv):
 
     def _compile(self, layout: Mission) -> None:
         """Run a simulated step, so that no kernel is compiled while the drones are in the air."""
-        same = {name: getattr(self.config, name) for name in ("target_knowledge", "give_way")}
+        shaping = "dimensions", "target_knowledge", "give_way"
+        same = {name: getattr(self.config, name) for name in shaping}
         twin: Any = SwarmEnv(Config(polygons=_AWAY, **same))
         options = [("avoid", "shared")]  # the pilot gathers in that, and finds it in the cache
         if (safety := self.safety) is not None:
             options.append((safety.mode, safety.compression))
         for mode, compression in options:
             wrapped = SafetyFilterWrapper(twin, mode, compression=compression)
+            twin.safety.explains = True  # as it is for a flight log
             wrapped.reset(seed=0)
-            wrapped.step(dict.fromkeys(twin.agents, (0.0, 0.0)))
+            wrapped.step(dict.fromkeys(twin.agents, np.zeros(self.config.dimensions)))
         own = Simulation(self.config, backend=PointMass(self.config, 1))
         own.fly_only(layout)
         own.step(own.actions)
@@ -168,15 +171,19 @@ class HardwareEnv(SwarmEnv):
         with self._landing_on_failure():
             layout = self._connect(rng)
             self._swarm.land()
-            status = self._swarm.check(layout.trees, first_flight=not self._has_flown)
+            status = self._swarm.check(layout.obstacles, first_flight=not self._has_flown)
             return status, self._next_mission(layout, status, rng)
 
     def _next_mission(self, layout: Mission, status: Status, rng: np.random.Generator) -> Mission:
         from scipy.optimize import linear_sum_assignment
 
-        trees = np.concatenate([layout.trees, status.obstacles])
+        site, obstacles = (
+            self.simulation.factory.site,
+            layout.obstacles.with_columns(status.obstacles),
+        )
+        layout = replace(layout, trees=obstacles.trees)
         if self.config.objective == "navigate":
-            return replace(layout, trees=trees)
+            return layout
         target, knots, kind = status.target, layout.knots, self.fleet.target.kind
         here = self._target.plan()[0] if self._has_flown else knots[0]
         here = here if target is None else target[0]
@@ -190,15 +197,18 @@ class HardwareEnv(SwarmEnv):
             )
         nearest = 0 if distances[0] < distances.min() + 0.05 else int(distances.argmin())
         knots = knots[nearest:] if 2 * nearest < len(knots) else knots[nearest::-1].copy()
-        starts = status.positions
+        starts = status.positions[:, :2].copy()
         offsets = np.linalg.norm(starts - here, axis=1)
         off_centre = np.linalg.norm(starts.mean(axis=0) - here)
         if offsets.max() > self.config.view_range or off_centre > 0.25:
-            places = self.simulation.factory.site.starts_around(here, rng, trees)
+            places = site.starts_around(here, rng, obstacles)[:, :2]
             cost = ((starts[:, None] - places) ** 2).sum(axis=2)
             starts = places[linear_sum_assignment(cost)[1]]
+        starts = site.at_altitude(starts)
+        if self.config.start_positions:  # a formation in 3D keeps the heights that it was given
+            starts[:, 2:] = layout.starts[:, 2:]
         length = 0.0 if kind == "body" else length_of(knots)  # a free body's path has no end
-        return replace(layout, trees=trees, knots=knots, length=length, starts=starts)
+        return replace(layout, knots=knots, length=length, starts=starts)
 
     def _start(self, seed: int | None) -> Frame:
         if self.safety is None and not self._allow_unfiltered:
@@ -223,8 +233,9 @@ class HardwareEnv(SwarmEnv):
             self.safety.status[0] |= status.flags
         mission = self.mission()
         fixed = len(mission.trees) - len(status.obstacles)
-        if np.abs(mission.trees[fixed:] - status.obstacles).max(initial=0.0) > _MOVED:
-            trees = np.concatenate([mission.trees[:fixed], status.obstacles])
+        if np.abs(mission.trees[fixed:, :3] - status.obstacles).max(initial=0.0) > _MOVED:
+            trees = mission.trees.copy()
+            trees[fixed:, :3] = status.obstacles
             self.simulation.rearrange(0, replace(mission, trees=trees))
         return frame
 

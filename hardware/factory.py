@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from mrope_env.config import Config, make_config
+from mrope_env.config.scenario import TARGET_HEIGHT
 from mrope_env.files.text import PathLike
 from mrope_env.filters.core.errors import InputError, MissingExtraError
 from mrope_env.hardware.emulator import Fault, rehearse, stand_in_fleet
@@ -43,6 +44,10 @@ def _fit_together(config: Config, fleet: Fleet, emulate: bool) -> tuple[Config, 
             config.altitude + 0.2 > fleet.ceiling,
             "altitude must be 0.2 m under the fleet's ceiling.",
         ),
+        (
+            config.dimensions == 3 and (config.ceiling or 0.0) > fleet.ceiling,
+            f"ceiling is over the fleet's ceiling of {fleet.ceiling:g} m. Lower it, or raise that.",
+        ),
         (config.dt < 0.02, "dt must be at least 0.02 s, the time between two setpoints."),
         (
             target.kind == "turtlebot" and fastest > target.max_speed,
@@ -67,6 +72,9 @@ def _fit_together(config: Config, fleet: Fleet, emulate: bool) -> tuple[Config, 
     ):
         if wrong:
             raise InputError(message)
+    if config.dimensions == 3:  # the guard keeps the team under the geofence, and over the target
+        floor = max(config.heights[0], TARGET_HEIGHT * (target.kind != "virtual"))
+        config = make_config(config, floor=floor, ceiling=config.ceiling or fleet.ceiling)
     return config, fleet
 
 

@@ -46,6 +46,7 @@ class Phase(enum.StrEnum):
     GATHERING = "gathering"
     FLYING = "flying"
     STOPPING = "stopping"
+    CLEARING = "finding room to land"
     LANDING = "landing"
     TOUCHING_DOWN = "touching down"
     SETTLING = "settling"
@@ -84,13 +85,13 @@ class Status:
 
     phase: Phase
     period: int  # how many control periods have begun
-    reference_positions: Floats  # (N, 2)
-    reference_velocities: Floats  # (N, 2)
-    positions: Floats  # (N, 2)
-    velocities: Floats  # (N, 2)
+    reference_positions: Floats  # (N, D)
+    reference_velocities: Floats  # (N, D)
+    positions: Floats  # (N, D)
+    velocities: Floats  # (N, D)
     altitudes: Floats  # (N,)
-    trace: Floats  # (N, S, 2) as measured over the last period
-    inputs: Floats  # (N, 2) flown in this period
+    trace: Floats  # (N, S, D) as measured over the last period
+    inputs: Floats  # (N, D) flown in this period
     flags: Ints  # (N,) ``FilterStatus`` flags that the pilot adds
     voltages: Floats  # (N,)
     latencies: Floats  # (N,)

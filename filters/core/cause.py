@@ -4,6 +4,7 @@ Kernels write one number for each drone, and ``Cause`` reads it for users.
 """
 
 import enum
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -69,6 +70,15 @@ def blame(record: Floats, stage: Stage, what: int, size: float) -> None:
     """
     if size > max(record[SIZE], _NEGLIGIBLE):
         record[CODE], record[SIZE] = stage.value + _BASE * what, size
+
+
+def renumbered(code: int, numbers: Mapping[Kind, Any]) -> int:
+    """Return a cause's code with its index looked up, by its kind. An unknown cause gives 0."""
+    (index, kind), stage = divmod(code // _BASE, _BASE), code % _BASE
+    if code < 0 or stage >= len(Stage) or kind >= len(Kind):
+        return 0
+    known = numbers.get(Kind(kind), range(len(_LIMITS)))
+    return stage + _BASE * (kind + _BASE * int(known[index])) if index < len(known) else 0
 
 
 def _names(members: type[enum.IntEnum]) -> NDArray[np.str_]:

@@ -14,7 +14,7 @@ from mrope_env.filters.core.grid import nearest_points
 from mrope_env.filters.core.jit import Floats, Ints, inner, kernel, scratch
 from mrope_env.filters.core.lanes import WIDTH
 from mrope_env.filters.core.pipeline import Pipeline, Range, Stage, stage
-from mrope_env.filters.core.vectors import at, norm, put, sub, within
+from mrope_env.filters.core.vectors import at, norm, point, put, sub, times, within
 from mrope_env.filters.ellipse.corridor import Corridor
 from mrope_env.filters.psf.problem import (
     Givens,
@@ -57,11 +57,11 @@ class Queue(NamedTuple):
     cells: Cells
 
 
-def empty_queue(shape: tuple[int, ...], n_planes: int) -> Queue:
+def empty_queue(shape: tuple[int, ...], n_planes: int, limits: Limits) -> Queue:
     """Allocate for (W, N) drones."""
     count, neighbours = shape[0] * shape[1], np.zeros((*shape, n_planes), dtype=np.int64)
     numbers, efforts = scratch(count, np.int64), np.zeros(count, dtype=np.int64)
-    packed, cells = scratch(WIDTH, np.int64), empty_cells(shape[1])
+    packed, cells = scratch(WIDTH, np.int64), empty_cells(shape[1], len(limits.squash))
     return Queue(numbers, neighbours, packed, efforts, scratch(n_planes), cells)
 
 
@@ -73,23 +73,34 @@ def _enqueue(queue: Queue, count: int, number: int) -> None:
     queue.numbers[count] = number
 
 
+@inner
+def _find_neighbours(
+    queue: Queue, positions: Floats, drone: int, nearest: Ints, limits: Limits
+) -> None:
+    """Write the nearest drones in range, and then -1. In space, some may pass over or under."""
+    p, reach, kept = point(positions, drone, limits.squash), limits.sensing_range, 0
+    for j in range(
+        nearest_points(queue.cells, positions, drone, p, reach, nearest, queue.distances)
+    ):
+        apart = times(limits.squash, sub(point(positions, nearest[j], p), p))
+        if len(p) == 2 or abs(apart[-1]) < limits.drone_gap:
+            nearest[kept], kept = nearest[j], kept + 1
+    for j in range(kept, len(nearest)):
+        nearest[j] = -1
+
+
 @kernel
 def fill_queue(
-    worlds: Range, queue: Queue, team: Team, flags: Ints, hard: bool, reach: float
+    worlds: Range, queue: Queue, team: Team, flags: Ints, hard: bool, limits: Limits
 ) -> int:
     """Add the corridor's ``flags``, find each drone's neighbours, and count those that plan."""
     count, n_drones = 0, team.positions.shape[1]
     for world in range(worlds[0], worlds[1]):
         positions = team.positions[world]
-        file_points(queue.cells, positions, reach, (0.0, 0.0))
+        file_points(queue.cells, positions, limits.sensing_range, limits.squash)
         for drone in team.drones:
             team.status[world, drone] |= corridor_flags(flags[world, drone % flags.shape[1]], hard)
-            nearest, p = queue.neighbours[world, drone], at(positions, drone)
-            found = nearest_points(
-                queue.cells, positions, drone, p, reach, nearest, queue.distances
-            )
-            for j in range(found, len(nearest)):
-                nearest[j] = -1
+            _find_neighbours(queue, positions, drone, queue.neighbours[world, drone], limits)
             if not team.status[world, drone] & UNPLANNED:
                 _enqueue(queue, count, world * n_drones + drone)
                 count += 1
@@ -183,7 +194,7 @@ def _plan(
     works: tuple[Workspace, Workspace],
 ) -> None:
     """Solve the problems of a range of worlds: in float32 within ``reach`` (m), then in float64."""
-    total = fill_queue(worlds, queue, team, corridor.flags, weights.hard, limits.sensing_range)
+    total = fill_queue(worlds, queue, team, corridor.flags, weights.hard, limits)
     total = _solve_within(reach, total, team, corridor, queue, weights, limits, works[0])
     _solve_within(math.inf, total, team, corridor, queue, weights, limits, works[1])
 
@@ -208,7 +219,7 @@ class FastPlanner:
         self.weights = weights = make_weights(settings, settings.planned_neighbours, hard)
         self._reach = float32_reach(weights, limits.dt)
         self._works = empty_workspace(weights, np.float32), empty_workspace(weights)
-        self._queue = empty_queue(shape, settings.planned_neighbours)
+        self._queue = empty_queue(shape, settings.planned_neighbours, limits)
 
     def stage(self, team: Team, corridor: Corridor) -> Stage:
         """Return ``plan`` as a compiled stage."""
@@ -225,12 +236,12 @@ class Poser:
 
     def __init__(self, weights: Weights, limits: Limits, shape: tuple[int, int]) -> None:
         self.pack, self._hard, self._limits = empty_pack(weights), weights.hard, limits
-        self._queue = empty_queue(shape, len(self.pack.givens.others))
+        self._queue = empty_queue(shape, len(self.pack.givens.others), limits)
 
     def planning(self, team: Team, corridor: Corridor) -> list[tuple[int, int]]:
         """Add the corridor's flags, and list the (world, drone) that have a problem to solve."""
-        (n_worlds, n_drones), reach = team.status.shape, self._limits.sensing_range
-        count = fill_queue((0, n_worlds), self._queue, team, corridor.flags, self._hard, reach)
+        (n_worlds, n_drones), limits = team.status.shape, self._limits
+        count = fill_queue((0, n_worlds), self._queue, team, corridor.flags, self._hard, limits)
         return [divmod(number, n_drones) for number in self._queue.numbers[:count].tolist()]
 
     def pose(self, team: Team, corridor: Corridor, world: int, drone: int) -> tuple[Problem, Ints]:

@@ -120,7 +120,8 @@ def _give_way(
     for slot in range(count_around(cells, position)):
         other = cells.found[slot]
         away = sub(position, at(positions, other))
-        if 0.0 < norm(away) < reach:
+        above = positions[other, -1] - positions[drone, -1] if len(limits.squash) == 3 else 0.0
+        if 0.0 < norm(away) < reach and abs(above) < reach:
             other_place, _ = _place_in_line(at(positions, other), points, count)
             if other_place < place or (other_place == place and other < drone):
                 way = add(way, add(unit(away), backwards))

@@ -4,12 +4,15 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from mrope_env.config import Config
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.validation import check_choice
 from mrope_env.hardware.emulator.faults import Fault
 from mrope_env.hardware.emulator.radio import plug_in
 from mrope_env.hardware.fleet import Capture, Drone, Fleet, Target
+from mrope_env.hardware.landing import landing_places
 from mrope_env.simulation.remote import Remote
 from mrope_env.world.mission import Mission
 
@@ -98,8 +101,16 @@ def stand_in_fleet(config: Config) -> Fleet:
     robot = Target(kind="turtlebot", body="turtlebot", rosbridge_host=LOOPBACK)
     drivable = config.target_speed <= robot.max_speed and config.randomize.target_speed is None
     drivable &= config.objective == "track"
-    ceiling = min(config.altitude + 1.5, 30.0)
-    return Fleet(drones=tuple(drones), target=robot if drivable else Target(), ceiling=ceiling)
+    ceiling = config.altitude + 1.5
+    if config.dimensions == 3:
+        places = np.ravel(
+            [row[2:] for row in (config.start_positions or ()) + (config.goals or ())]
+        )
+        highest = max([config.headroom, *places])
+        ceiling = config.ceiling or max(ceiling, highest + 1.5)
+    return Fleet(
+        drones=tuple(drones), target=robot if drivable else Target(), ceiling=min(ceiling, 30.0)
+    )
 
 
 def rehearse(
@@ -110,11 +121,14 @@ def rehearse(
     layout: Mission,
     radio: bool = False,
 ) -> Emulator:
-    """Start an emulator. Unless the fleet has ``placed`` them, the drones stand at the starts."""
+    """Start an emulator. Unless the fleet has ``placed`` them, they stand under the starts."""
     if not placed:
+        places = layout.starts
+        if config.dimensions == 3:
+            places = landing_places(places, layout.obstacles, config.limits())
         drones = (
             drone.model_copy(update={"initial_position": (x, y, 0.0)})
-            for drone, (x, y) in zip(fleet.drones, layout.starts.tolist(), strict=True)
+            for drone, (x, y) in zip(fleet.drones, places[:, :2].tolist(), strict=True)
         )
         fleet = fleet.model_copy(update={"drones": tuple(drones)})
     return Emulator(config, fleet, layout, faults, radio)

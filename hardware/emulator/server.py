@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from mrope_env.config import Config
+from mrope_env.filters.core.grid import put_obstacles
 from mrope_env.filters.core.jit import Floats
-from mrope_env.filters.core.polygons import outward
 from mrope_env.hardware.emulator import LOOPBACK
 from mrope_env.hardware.emulator.air import LinkedDrone, Port
 from mrope_env.hardware.emulator.airframe import Crazyflie
@@ -21,8 +21,11 @@ from mrope_env.hardware.emulator.robot import Robot
 from mrope_env.hardware.fleet import Drone, Fleet
 from mrope_env.physics.crazyflie.airframes import AIRFRAMES
 from mrope_env.world.mission import Mission
+from mrope_env.world.site import grid_of
+from mrope_env.world.solids import clearances
 
 _STEP = 0.01  # (s) of the physics, and between two frames of motion capture
+_IN_THE_AIR = 0.3  # (m) from which a team in 3D counts as having taken off
 _DECK_ERROR = 0.01  # (m) that on-board positioning states
 
 
@@ -55,12 +58,12 @@ class EmulatedLab:
             (layout.knots[k, 0], layout.knots[k, 1] + radius + 1.0, radius)
             for k, radius in zip(places, fleet.obstacles.values(), strict=True)
         ]
-        self._trees = np.concatenate([layout.trees, np.reshape(beside, (-1, 3))])
-        self._bodies = dict(zip(fleet.obstacles, self._trees[len(layout.trees) :], strict=True))
+        self._obstacles = layout.obstacles.with_columns(np.reshape(beside, (-1, 3)))
+        tracked = self._obstacles.trees[len(layout.trees) :, :3]
+        self._bodies = dict(zip(fleet.obstacles, tracked, strict=True))
         self._headings: dict[str, Any] = {}
-        self._polygons = layout.polygons
-        for corners in self._polygons[:1]:  # compile before the clock runs
-            outward(corners, (0.0, 0.0))
+        self._grid = grid_of(self._obstacles)
+        self._clearances(layout.starts)  # compile before the clock runs
         self._schedule = FaultSchedule()
         for fault in faults:
             self._schedule.add(fault, 0.0)
@@ -101,28 +104,31 @@ class EmulatedLab:
             if self._fleet.positioning == "onboard" and (pose := drone.seen_pose()):
                 drone.airframe.fix(np.array(pose[:3]), drone.faults.get("coarse_deck", _DECK_ERROR))
         positions = np.array([drone.airframe.position for drone in self._drones.values()])
-        self._robot.step(_STEP, bool(positions[:, 2].min() > 0.95 * self._config.altitude))
+        up = 0.95 * self._config.altitude if self._config.dimensions == 2 else _IN_THE_AIR
+        self._robot.step(_STEP, bool(positions[:, 2].min() > up))
         self._walk(now, positions[:, :2].mean(axis=0))
-        self._judge(positions[:, :2])
+        self._judge(positions[:, : self._config.dimensions])
 
     def _walk(self, now: float, team: Floats) -> None:
         for name, body in self._bodies.items():
             if speed := self._schedule.active(name, now).get("walking"):
                 way = self._headings.setdefault(name, team - body[:2])
                 body[:2] += _STEP * speed * way / np.linalg.norm(way)
+                self._grid = put_obstacles(self._grid, 0, *self._obstacles)
 
-    def _judge(self, flat: Floats) -> None:
+    def _clearances(self, places: Floats) -> Floats:
+        """Return how far (m) each of some places (N, D) is from the nearest obstacle."""
+        everywhere = (-math.inf, math.inf) * places.shape[1]
+        return clearances(np.ascontiguousarray(places), self._grid, 0, everywhere, math.inf)
+
+    def _judge(self, places: Floats) -> None:
         radius = self._config.drone_radius
-        apart = np.linalg.norm(flat[:, None] - flat, axis=2) + np.diag(np.full(len(flat), np.inf))
-        room = (
-            np.linalg.norm(flat[:, None] - self._trees[:, :2], axis=2) - self._trees[:, 2] - radius
-        )
-        if self._polygons:
-            beside = [[outward(c, (x, y))[1] for c in self._polygons] for x, y in flat.tolist()]
-            room = np.column_stack([room, np.array(beside) - radius])
+        apart = np.linalg.norm(places[:, None] - places, axis=2)
+        np.fill_diagonal(apart, np.inf)
+        room = self._clearances(places) - radius
         self._least_distance = min(self._least_distance, apart.min())
-        self._least_clearance = min(self._least_clearance, room.min(initial=np.inf))
-        self._collided |= (apart < 2 * radius).any(axis=1) | (room < 0.0).any(axis=1)
+        self._least_clearance = min(self._least_clearance, room.min())
+        self._collided |= (apart < 2 * radius).any(axis=1) | (room < 0.0)
 
     def _report(self, now: float) -> None:
         frame = {name: [x, y, 0.0, 0.0, 0.0, 0.0, 1.0] for name, (x, y, _) in self._bodies.items()}

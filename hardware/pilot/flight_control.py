@@ -5,9 +5,11 @@ from collections import deque
 import numpy as np
 
 from mrope_env.config import Config
+from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import FilterStatus
+from mrope_env.hardware.landing import landing_places
 from mrope_env.hardware.links.crazyflie import Order, Setpoint
 from mrope_env.hardware.links.lab import POSE_BRAKE, Lab
 from mrope_env.hardware.links.positioning import blind_drift
@@ -17,17 +19,20 @@ from mrope_env.hardware.status import Event, Firmware, Phase, Reaction, Status
 from mrope_env.world.mission import TARGET_RADIUS
 
 UNDER_WAY = (Phase.TAKING_OFF, Phase.GATHERING, Phase.FLYING)
-_ENDING = (Phase.STOPPING, Phase.LANDING, Phase.TOUCHING_DOWN)
+_ENDING = (Phase.STOPPING, Phase.CLEARING, Phase.LANDING, Phase.TOUCHING_DOWN)
+_STEERED = (Phase.GATHERING, Phase.CLEARING)
 AIRBORNE = UNDER_WAY + _ENDING
 _PRESS = 0.15  # (m) the reference ends this far under the floor, in case the estimate has drifted
 _FLARE = 0.2  # (m) above the floor, from where it is slow: a heavy body sags, and overshoots
 _TOUCHING_SPEED = 0.22  # (m/s) on average
 _ARMING_TIME = 2.0  # (s)
 _STOPPING_TIME = 2.5  # (s) at most, before the descent
+_CLEARING_TIME = 8.0  # (s) at most, to get out from over obstacles and other drones
 _SETTLING_TIME = 3.0  # (s) a drone whose setpoints stop before it knows that it has landed locks
 _LONGEST_BLIND = 4.0  # (s) by when a drone that has no poses is down
 _FADING = 0.98  # of a speed in each tick: the estimator takes about a second to forget its drag
 _GATHERED = 0.15  # (m)
+_STANDING = 0.05  # (m) the most that a drone which stands on the floor is measured to be above it
 _OUTCOMES = {
     Reaction.NOTE: "",
     Reaction.BRAKE: " The team brakes.",
@@ -42,7 +47,7 @@ class FlightControl:
     Attributes:
         phase: What the team is doing.
         period: How many control periods have begun.
-        action: The policy's inputs (N, 2) for the next period, with the period that it saw.
+        action: The policy's inputs (N, D) for the next period, with the period that it saw.
         target_plan: (2, 2) where the target should be, and its velocity.
     """
 
@@ -55,9 +60,12 @@ class FlightControl:
         self._config, self._lab, self._guarded, self._ticks = config, lab, guarded, ticks
         self._supervisor = Supervisor(config, lab)
         self._tick, self._now, self._deadline = 0, 0.0, 0.0
-        self._trees, self._goals = np.zeros((0, 3)), np.zeros((config.n_drones, 2))
+        self._limits, self._axes = limits, config.dimensions
+        self._fixed, self._goals = config.given_obstacles(), self.reference.positions[0].copy()
+        if self._axes == 3:  # compile on the ground
+            landing_places(self._goals, self._fixed, limits)
         self._deviations = np.zeros((2, config.n_drones, 3))  # of position and velocity
-        self._trace = deque([self.reading.positions[:, :2]] * ticks, maxlen=ticks)
+        self._trace = deque([self.reading.positions[:, : self._axes]] * ticks, maxlen=ticks)
         self._floor = np.zeros(config.n_drones)
         self._speeds = np.zeros(config.n_drones)  # lately, up to each drone's last pose
         self._braking = 0
@@ -70,15 +78,17 @@ class FlightControl:
     def _enter(self, phase: Phase, allowed: float = np.inf) -> None:
         self.phase, self._deadline = phase, self._now + allowed
 
-    def place(self, trees: Floats) -> None:
+    def place(self, obstacles: Obstacles) -> None:
         """Put the reference on the drones, or raise ``UnsafeStartError``."""
-        self._trees = trees
+        self._fixed = obstacles
         self.reference.start(self.reading.positions, self._obstacles())
 
     def take_off(self, goals: Floats, target_plan: Floats) -> None:
-        """Arm, climb, and gather at ``goals`` (N, 2)."""
+        """Arm, climb, and gather at ``goals`` (N, D)."""
         self._goals, self.target_plan, self.action = goals, target_plan, None
         self._floor = self.reading.positions[:, 2]
+        if self._axes == 3:  # one that starts on a table lands on the floor
+            self._floor = self._floor.clip(max=self._limits.heights[0] + _STANDING)
         if self._abort is None:  # one from the last landing, or from the operator, still holds
             self._enter(Phase.ARMING, _ARMING_TIME)
 
@@ -87,7 +97,7 @@ class FlightControl:
         if self.phase is Phase.ARMING:
             self._enter(Phase.GROUND)
         elif self.phase in UNDER_WAY:
-            self.reference.climb_to(self._sample()[:, 0, 2], self._now)
+            self.reference.hold_lift(self._now)
             self._enter(Phase.STOPPING, _STOPPING_TIME)
 
     def react(self, alarm: Alarm) -> None:
@@ -119,9 +129,12 @@ class FlightControl:
         self._speeds[fresh] = lately[fresh]
         velocities = np.array([report.velocity for report in reading.telemetry])
         self._deviations[1] = np.nan_to_num(velocities - state[:, 1], posinf=0.0, neginf=0.0)
-        self._trace.append(state[:, 0, :2] + self._deviations[0, :, :2])
+        self._trace.append((state[:, 0] + self._deviations[0])[:, : self._axes])
+        axes = self._axes if self.phase in (*_STEERED, Phase.FLYING) else 2  # the guard's
         alarms = (
-            self._supervisor.check(reading, self._deviations[0]) if self.phase in AIRBORNE else []
+            self._supervisor.check(reading, self._deviations[0], axes)
+            if self.phase in AIRBORNE
+            else []
         )
         active = {alarm[:3] for alarm in alarms}
         # A brake may come again, and is then news. A landing is said once.
@@ -139,26 +152,26 @@ class FlightControl:
         centre = self.reading.positions[drone, :2]
         drift = min(float(np.linalg.norm(self._deviations[0, drone, :2])), 0.3)
         if blind > POSE_BRAKE:
-            centre = self.reference.positions[0, drone]
+            centre = self.reference.positions[0, drone, :2]
             drift = self._config.tracking_margin + blind_drift(self._speeds[drone], blind)
         return np.array([[*centre, self._config.drone_radius + drift]])
 
-    def _obstacles(self) -> Floats:
-        """Return the trees and tracked bodies, drones that are lost, and what not to land on."""
-        found = [self._trees, self._lab.obstacles()]
+    def _obstacles(self) -> Obstacles:
+        """Return the obstacles, with tracked bodies, lost drones, and what not to land on."""
+        found = [self._lab.obstacles()]
         found += [self._stand_in(drone) for drone in self._lost]
         target = self._lab.target()
         if target is not None and self.phase in _ENDING:
             found.append(np.array([[*target[0], TARGET_RADIUS]]))
-        return np.concatenate(found)
+        return self._fixed.with_columns(np.concatenate(found))
 
     def _begin_period(self) -> None:
         reference, flags = self.reference, self._braking
         wishes, guarded, driving = reference.stopping(), True, False
         if self.phase is Phase.TAKING_OFF:  # straight up: the start may lack the widened margin
             guarded = False
-        elif self.phase is Phase.GATHERING:
-            wishes = reference.towards(self._goals)
+        elif self.phase in _STEERED:
+            wishes, flags = reference.towards(self._goals), flags * (self.phase not in _ENDING)
         elif self.phase is Phase.FLYING and self.action is None:
             flags |= FilterStatus.STALE_STATE  # the backup input
         elif self.phase is Phase.FLYING and self.action is not None:
@@ -168,7 +181,7 @@ class FlightControl:
         elif self.phase in _ENDING:
             flags = 0  # stopping at the limit is quicker than the backup input
         if self.phase in AIRBORNE:
-            steer = self.phase is Phase.GATHERING
+            steer = self.phase in _STEERED
             reference.commit(wishes, int(flags), self._obstacles(), guarded, self._lost, steer)
         self.action, self._braking = None, 0
         self.period += 1
@@ -193,11 +206,28 @@ class FlightControl:
         elif self.phase is Phase.ARMING:
             waiting = [drone for drone, f in enumerate(flags) if not f & Firmware.CAN_FLY]
             if not waiting:
-                self.reference.climb_to(self._config.altitude, self._now)
+                self.reference.lift_off(self._now)
                 self._enter(Phase.TAKING_OFF)
             elif overdue:
                 name = self._lab.names[waiting[0]]
                 self.react(Alarm("arming", waiting[0], Reaction.LAND, f"{name} does not arm"))
+
+    def _find_room(self) -> None:
+        """In 3D, first lead the drones out from over obstacles and each other."""
+        self._goals = self.reference.positions[0].copy()
+        if self._axes == 3:
+            steered = [drone for drone in range(len(self._goals)) if drone not in self._lost]
+            places = landing_places(self._goals[steered], self._obstacles(), self._limits)
+            if (places != self._goals[steered]).any():
+                self._goals[steered] = places
+                self._enter(Phase.CLEARING, _CLEARING_TIME)
+                return
+        self._begin_descent()
+
+    def _note_stragglers(self, away: Floats, verb: str) -> None:
+        if away.max() >= _GATHERED:
+            text = f"{self._lab.names[away.argmax()]} {verb} {away.max():.1f} m from its place"
+            self.react(Alarm(verb, None, Reaction.NOTE, text))
 
     def _begin_descent(self) -> None:
         """Come down briskly to the flare, unless a body has strayed: it would overshoot that."""
@@ -211,19 +241,21 @@ class FlightControl:
         reference, now, patience = self.reference, self._now, self._lab.fleet.policy_timeout
         away = np.linalg.norm(self._goals - reference.positions[0], axis=1)
         at_rest = np.abs(reference.velocities).max() < 0.03
+        arrived = away.max() < _GATHERED and at_rest
         if self.phase is Phase.TAKING_OFF and reference.has_climbed(now):
             self._enter(Phase.GATHERING, 5.0 + away.max() / 0.3)
-        elif self.phase is Phase.GATHERING and (overdue or (away.max() < _GATHERED and at_rest)):
-            if overdue:
-                text = f"{self._lab.names[away.argmax()]} starts {away.max():.1f} m from its place"
-                self.react(Alarm("gathering", None, Reaction.NOTE, text))
+        elif self.phase is Phase.GATHERING and (overdue or arrived):
+            self._note_stragglers(away, "starts")
             self._enter(Phase.FLYING, patience)
         elif self.phase is Phase.FLYING and overdue:
             text = f"The policy has sent no action for {patience:g} s"
             self.react(Alarm("policy", None, Reaction.LAND, text))
         elif self.phase is Phase.STOPPING and self._tick % self._ticks == 1 % self._ticks:
             if overdue or (at_rest and np.abs(reference.inputs).max() < 0.2):
-                self._begin_descent()
+                self._find_room()
+        elif self.phase is Phase.CLEARING and (overdue or arrived):
+            self._note_stragglers(away, "lands")
+            self._begin_descent()
         elif self.phase is Phase.LANDING and reference.has_climbed(now):
             reference.climb_to(self._floor - _PRESS, now, _TOUCHING_SPEED)
             self._enter(Phase.TOUCHING_DOWN)
@@ -264,15 +296,16 @@ class FlightControl:
     def status(self) -> Status:
         """Return the present status, and hand over the new events."""
         reference, events, self._events = self.reference, self._events, []
-        airborne = self.phase in AIRBORNE
-        positions = reference.positions[0] + self._deviations[0, :, :2]
+        airborne, axes, places = self.phase in AIRBORNE, self._axes, reference.positions[0].copy()
+        places[:, 2:] += reference.lift(self._now)[0][:, None]
+        positions = places + self._deviations[0, :, :axes]
         return Status(
             phase=self.phase,
             period=self.period,
-            reference_positions=reference.positions[0].copy(),
+            reference_positions=places,
             reference_velocities=reference.velocities[0].copy(),
-            positions=positions if airborne else self.reading.positions[:, :2],
-            velocities=reference.velocities[0] + self._deviations[1, :, :2],
+            positions=positions if airborne else self.reading.positions[:, :axes],
+            velocities=reference.velocities[0] + self._deviations[1, :, :axes],
             altitudes=self.reading.positions[:, 2],
             trace=np.stack(self._trace, axis=1),
             inputs=reference.inputs.copy(),

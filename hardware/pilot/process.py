@@ -11,6 +11,7 @@ import time
 
 from mrope_env.config import Config
 from mrope_env.filters.core.errors import UnsafeStartError
+from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.settings import Limits
 from mrope_env.hardware.errors import PreflightError
@@ -71,12 +72,12 @@ class Pilot:
         with self._ticked:
             return self._control.status()
 
-    def check(self, trees: Floats, first_flight: bool) -> Status:
-        """Run the pre-flight checks among ``trees`` (M, 3)."""
+    def check(self, obstacles: Obstacles, first_flight: bool) -> Status:
+        """Run the pre-flight checks among some obstacles."""
         check_devices(self._lab, lambda: self._control.reading, first_flight)
         with self._ticked:
             try:
-                self._control.place(trees)
+                self._control.place(obstacles)
             except UnsafeStartError as error:
                 message = str(error)
                 for index, name in reversed(list(enumerate(self._lab.names))):
@@ -91,7 +92,7 @@ class Pilot:
             return self._control.status()
 
     def fly(self, inputs: Floats, seen: int, target_plan: Floats) -> Status:
-        """Queue inputs (N, 2) that were chosen in period ``seen``, and return when they begin."""
+        """Queue inputs (N, D) that were chosen in period ``seen``, and return when they begin."""
         control = self._control
         with self._ticked:
             control.action, control.target_plan = (inputs, seen), target_plan

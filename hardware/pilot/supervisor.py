@@ -45,12 +45,15 @@ class Supervisor:
         self._config, self._lab = config, lab
         self._since: dict[tuple[str, int | None, Reaction], float] = {}
 
-    def check(self, reading: Reading, deviations: Floats) -> list[Alarm]:
-        """Return the alarms that have lasted long enough, given the deviations (N, 3)."""
+    def check(self, reading: Reading, deviations: Floats, axes: int) -> list[Alarm]:
+        """Return the alarms that have lasted long enough, given the deviations (N, 3).
+
+        The margin holds along the first ``axes`` of those.
+        """
         alarms = [*self._target_alarms(reading)]
         for drone in range(len(deviations)):
             alarms += self._link_alarms(drone, reading)
-            alarms += self._position_alarms(drone, reading, deviations[drone].tolist())
+            alarms += self._position_alarms(drone, reading, deviations[drone].tolist(), axes)
         since = [self._since.get(alarm[:3], reading.time) for alarm in alarms]
         self._since = {alarm[:3]: start for alarm, start in zip(alarms, since, strict=True)}
         return [
@@ -77,7 +80,7 @@ class Supervisor:
             yield Alarm("link", drone, Reaction.LAND, f"{name} has locked its motors")
 
     def _position_alarms(
-        self, drone: int, reading: Reading, deviation: list[float]
+        self, drone: int, reading: Reading, deviation: list[float], axes: int
     ) -> Iterator[Alarm]:
         name, age = self._lab.names[drone], float(reading.position_ages[drone])
         if age > POSE_BRAKE:
@@ -85,12 +88,12 @@ class Supervisor:
             text = f"{name} has had no valid position{why}"
             yield from _by_age("pose", drone, age, POSE_BRAKE, POSE_LAND, text)
             return
-        margin, astray = self._config.tracking_margin, math.hypot(*deviation[:2])
+        margin, astray = self._config.tracking_margin, math.hypot(*deviation[:axes])
         if astray > margin:
             text = f"{name} is {astray:.2f} m from its reference, past the margin of {margin} m"
             yield Alarm("tracking", drone, Reaction.BRAKE, text, flag=FilterStatus.TRACKING_MARGIN)
             yield Alarm("tracking", drone, Reaction.LAND, text, 0.1 if astray > 3 * margin else 1.5)
-        if abs(rise := deviation[2]) > MOST_HEIGHT_ERROR:
+        if abs(rise := deviation[2]) > max(MOST_HEIGHT_ERROR, margin * (axes == 3)):
             text = f"{name} is {abs(rise):.2f} m {'below' if rise < 0 else 'above'} its height"
             yield Alarm("height", drone, Reaction.LAND, text, after=0.1)
         (x, y, z), walls = reading.positions[drone].tolist(), self._config.arena or NO_WALLS

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mrope_env.config import Config, make_config
+from mrope_env.config.scenario import with_preset
 from mrope_env.filters.core.errors import InputError
 from mrope_env.hardware.factory import FLEET_VARIABLE, PAPER_ARENA
 from mrope_env.hardware.fleet import read_fleet
@@ -15,8 +16,15 @@ from mrope_env.hardware.fleet import read_fleet
 _OWN_ROOM = "Describe your own room with --scenario, or"
 
 
-def rehearsal_scenario(fleet: Path | None, overrides: dict[str, Any], check: bool = True) -> Config:
-    """Return the paper's arena for the whole fleet, and ``check`` that it can stand there."""
+def rehearsal_scenario(
+    fleet: Path | None, overrides: dict[str, Any], check: bool = True
+) -> Config | None:
+    """Return the paper's arena for the whole fleet, and ``check`` that it can stand there.
+
+    That arena has a target, so drones that navigate keep their task's own layout.
+    """
+    if with_preset({}, overrides).get("objective") == "navigate":
+        return None
     if not (source := fleet or os.environ.get(FLEET_VARIABLE)):
         return make_config(PAPER_ARENA)
     with warnings.catch_warnings(action="ignore"):  # the environment gives them

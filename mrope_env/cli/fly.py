@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import asdict
 from functools import partial
-from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
@@ -21,7 +20,15 @@ from mrope_env.agents.policy import Policy
 from mrope_env.cli import options
 from mrope_env.cli.arena import rehearsal_scenario
 from mrope_env.cli.keyboard import listening
-from mrope_env.cli.output import errors, make_table, output_folder, print_result, progress_bar, say
+from mrope_env.cli.output import (
+    errors,
+    live_view,
+    make_table,
+    output_folder,
+    print_result,
+    progress_bar,
+    say,
+)
 from mrope_env.experiments.flight import (
     Report,
     fly_mission,
@@ -57,7 +64,7 @@ def _status_table(swarm: HardwareEnv) -> Table:
         return make_table(("not connected",), ())
     astray = np.linalg.norm(status.positions - status.reference_positions, axis=1)
     flags = status.flags if swarm.safety is None else swarm.safety.status[0]
-    columns = (*status.positions.T, status.altitudes, astray, status.voltages)
+    columns = (*status.positions.T[:2], status.altitudes, astray, status.voltages)
     rows = zip(
         (drone.name for drone in swarm.fleet.drones),
         *(column.tolist() for column in columns),
@@ -70,12 +77,12 @@ def _status_table(swarm: HardwareEnv) -> Table:
 
 
 def _fly_episode(
-    env: ParallelEnv, policy: Policy, seed: int | None, path: Path, labels: dict[str, Any]
+    env: ParallelEnv, policy: Policy, seed: int | None, log: FlightLogWriter, labels: dict[str, Any]
 ) -> dict[str, Any]:
     """Fly and log one episode. If the supervisor aborts it, the result says why."""
     swarm, report, abort = env.unwrapped, Report(), None
     logged = len(swarm.events)
-    with FlightLogWriter(path) as log:
+    with log:
 
         def log_events(*_: int) -> None:
             nonlocal logged
@@ -90,7 +97,7 @@ def _fly_episode(
             log_events()
             if log.started:
                 log.add("summary", asdict(report) | {"aborted": abort})
-        return asdict(report) | {"aborted": abort, "log": str(path) if log.started else None}
+        return asdict(report) | {"aborted": abort, "log": str(log.path) if log.started else None}
 
 
 def _connect(swarm: HardwareEnv, seed: int, quiet: bool) -> None:
@@ -154,6 +161,7 @@ def fly(
     context: Context,
     fleet: options.Fleet = None,
     scenario: options.Scenario = None,
+    preset: options.Preset = None,
     emulate: Annotated[
         bool, Option("--emulate", help="Rehearse on loopback; by default in the paper's arena.")
     ] = False,
@@ -179,6 +187,7 @@ def fly(
     ] = False,
     seed: options.Seed = 0,
     out: options.Out = None,
+    viewer: options.Viewer = False,
     as_json: options.Json = False,
 ) -> None:
     """Fly the real swarm, or rehearse against the emulator. The exit status is 1 after an abort."""
@@ -201,12 +210,13 @@ def fly(
         arena = rehearsal_scenario(fleet, overrides, check=not calibrating)
     swarm = build(arena, fleet=fleet, **overrides)
     if calibrating:
+        options.say_unused(context, "with --calibrate", "viewer")
         config, lab = calibration_env(swarm, placed=bool(fleet or os.environ.get(FLEET_VARIABLE)))
         _calibrate(build(config, fleet=lab), seed, as_json)
         return
     with closing(with_filter(swarm, mode)) as env:
         if check:
-            options.say_unused(context, "with --check", "episodes", "policy", "out")
+            options.say_unused(context, "with --check", "episodes", "policy", "out", "viewer")
             _connect(swarm, seed, as_json)
             voltages = swarm.check(seed).voltages.round(2).tolist()
             names = [drone.name for drone in swarm.fleet.drones]
@@ -214,13 +224,15 @@ def fly(
                 {"ready": True, "voltages": dict(zip(names, voltages, strict=True))}, as_json
             )
             return
-        pilot, folder = load_policy(policy, env), output_folder(out, "fly")
+        pilot, watcher = load_policy(policy, env), context.with_resource(live_view(viewer))
+        folder = output_folder(out, "fly")
         _connect(swarm, seed, as_json)
         labels = {"policy": policy, "mode": mode_of(env), "emulated": emulate}
 
         def fly_one(episode: int) -> dict[str, Any]:
             name = f"flight-{episode + 1}.jsonl" if episode else "flight.jsonl"
-            return _fly_episode(env, pilot, None if episode else seed, folder / name, labels)
+            log = FlightLogWriter(folder / name, watcher)
+            return _fly_episode(env, pilot, None if episode else seed, log, labels)
 
         result = _fly_all(env, episodes, fly_one, as_json)
     print_result(result, as_json)

@@ -11,6 +11,7 @@ from mrope_env.cli.output import output_folder, print_result
 from mrope_env.config.scenario import make_config, merge
 from mrope_env.config.world import FILE_SETTINGS
 from mrope_env.files.documents import read_document
+from mrope_env.files.options import TableOptions
 from mrope_env.files.survey import FOREST, read_survey, setting_for
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Floats
@@ -46,7 +47,8 @@ def _table(file: Path, setting: str | None, overrides: dict[str, Any]) -> Found:
     if len(named) > 1 or not named <= set(FILE_SETTINGS):
         raise InputError("A table takes only its own options, such as --set forest.unit=cm.")
     setting = next(iter(named), None) or setting_for(file)
-    rows, form, notes = read_survey(merge({setting: file}, overrides)[setting], setting)
+    source = merge({setting: file}, overrides)[setting]
+    rows, form, notes = read_survey(source, setting, heights=TableOptions.of(source).z is not None)
     result: dict[str, Any] = {"kind": _KINDS[setting], "format": form, "read_as": " ".join(notes)}
     if setting == FOREST:
         return result | _stand(rows), {"trees": rows}

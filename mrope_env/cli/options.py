@@ -54,6 +54,8 @@ Compression = Annotated[str, Option(help="How the team gets its ellipses: shared
 Seed = Annotated[int, Option(min=0, help="Fixes the forest, the path, the starts and the noise.")]
 Workers = Annotated[int | None, Option(min=1, help="Cores to use. By default all.")]
 Out = Annotated[Path | None, Option(help="Folder for the results. By default a new one in runs/.")]
+Viewer = Annotated[bool, Option("--viewer", help="Watch it in 3D, in Rerun's viewer.")]
+Rrd = Annotated[Path | None, Option(help="Also write it as a Rerun recording, an .rrd file.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object, and no progress.")]
 
 

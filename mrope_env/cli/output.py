@@ -5,7 +5,7 @@ import logging
 import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +15,9 @@ from rich.progress import MofNCompleteColumn, Progress
 from rich.table import Table
 from rich.text import Text
 
-from mrope_env.files.flight_log import plain
+from mrope_env.files.flight_log import FlightLog, plain
 from mrope_env.files.text import new_folder
+from mrope_env.filters.core.validation import check_choice
 
 errors = Console(stderr=True, highlight=False)
 
@@ -46,6 +47,32 @@ def progress_bar(title: str, hidden: bool) -> Iterator[Callable[[int, int], None
     with Progress(*columns, console=errors, disable=hidden, redirect_stdout=False) as progress:
         task = progress.add_task(title, total=None)
         yield lambda done, total: progress.update(task, completed=done, total=total)
+
+
+@contextmanager
+def live_view(wanted: bool) -> Iterator[Callable[[dict[str, Any]], None] | None]:
+    """Yield what passes a flight log's records on to a new viewer, if one is wanted."""
+    if not wanted:
+        yield None
+        return
+    from mrope_env.rendering.live import LiveView
+
+    with closing(LiveView()) as view:
+        yield view
+
+
+def recorder(rrd: Path | None) -> Callable[[FlightLog], dict[str, str]]:
+    """Return what writes a log to any --rrd file, and names that. A mistake is refused now."""
+    if rrd is None:
+        return lambda log: {}
+    check_choice("recording type", rrd.suffix.lower(), (".rrd",))
+    from mrope_env.rendering.recording import save_recording
+
+    def record(log: FlightLog) -> dict[str, str]:
+        save_recording(log, rrd)
+        return {"rrd": str(rrd)}
+
+    return record
 
 
 def output_folder(chosen: Path | None, command: str) -> Path:

@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from mrope_env.cli import options
-from mrope_env.cli.output import print_result
+from mrope_env.cli.output import print_result, recorder
 from mrope_env.experiments.flight import Report
 from mrope_env.files.flight_log import read_flight_log
 from mrope_env.filters.core.errors import InputError
@@ -19,27 +19,34 @@ def replay(
         Path | None, Option(help="Where to draw it. By default replay.png beside the log.")
     ] = None,
     animation: Annotated[Path | None, Option(help="Also film it, as a .gif or an .mp4.")] = None,
+    viewer: options.Viewer = False,
+    rrd: options.Rrd = None,
     as_json: options.Json = False,
 ) -> None:
     """Redraw a flight, with plots of tracking error, deviations, clearances and interventions."""
     from mrope_env.rendering.replay import frames_of, save_animation, save_picture
 
-    flight, report = read_flight_log(log), Report()
+    flight, report, record = read_flight_log(log), Report(), recorder(rrd)
+    if viewer:
+        from mrope_env.rendering.live import show
     picture = picture or (log if log.is_dir() else log.parent) / "replay.png"
     try:
         report.tracking_margin = flight.header["config"]["tracking_margin"]
         for step in flight.steps[1:]:
             report.add(step)
         save_picture(flight, picture)
+        recorded = record(flight)
     except InputError:
         raise
-    except (KeyError, TypeError, ValueError) as error:
+    except (LookupError, TypeError, ValueError) as error:
         raise InputError(f"The records of '{log}' are damaged ({error!r}).") from None
     result = asdict(report) | (flight.summary or {}) | {"truncated": flight.summary is None}
     if flight.events:
         result["events"] = [event.get("message") for event in flight.events]
-    result["picture"] = str(picture)
+    result |= {"picture": str(picture), **recorded}
     if animation is not None:
         save_animation(frames_of(flight), animation)
         result["animation"] = str(animation)
+    if viewer:
+        show(flight)
     print_result(result, as_json)

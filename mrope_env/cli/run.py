@@ -9,7 +9,7 @@ from typer import Context, Option
 
 from mrope_env.agents.loading import load_policy
 from mrope_env.cli import options
-from mrope_env.cli.output import output_folder, print_result, progress_bar, say
+from mrope_env.cli.output import live_view, output_folder, print_result, progress_bar, recorder, say
 from mrope_env.config import make_config
 from mrope_env.envs.parallel import SwarmEnv
 from mrope_env.experiments.flight import fly_mission, mode_of, with_filter
@@ -35,6 +35,8 @@ def run(
     out: options.Out = None,
     picture: Annotated[bool, Option(help="Draw the flight with its plots.")] = True,
     animation: Annotated[bool, Option(help="Film the flight, as a GIF.")] = False,
+    viewer: options.Viewer = False,
+    rrd: options.Rrd = None,
     as_json: options.Json = False,
 ) -> None:
     """Fly one mission in simulation, and save its flight log."""
@@ -42,15 +44,15 @@ def run(
     config = make_config(scenario, **filmed | options.given_settings(context))
     if picture or animation:
         from mrope_env.rendering import replay
-    frames = []
+    frames, record = [], recorder(rrd)
     with closing(with_filter(SwarmEnv(config), mode, solver, compression)) as env:
         pilot = load_policy(policy, env)
         env.reset(seed=seed)  # an impossible mission is refused before anything is written
-        folder = output_folder(out, "run")
+        watcher, folder = context.with_resource(live_view(viewer)), output_folder(out, "run")
         options.say_unplanned(context, mode := mode_of(env))
         labels = {"policy": policy, "mode": mode, "solver": solver, "compression": compression}
         with (
-            FlightLogWriter(folder / "flight.jsonl") as log,
+            FlightLogWriter(folder / "flight.jsonl", watcher) as log,
             progress_bar("Flying", as_json) as bar,
         ):
 
@@ -60,13 +62,15 @@ def run(
                     frames.append(env.render())
 
             report = fly_mission(env, pilot, seed, log, labels, on_step)
-    if config.widened and not (report.success or report.collisions):
+    if config.widened and config.objective == "track" and not (report.success or report.collisions):
         say(
             f"The team lost the target. This physics needs a tracking_margin of "
             f"{config.tracking_margin:g} m, which may not pass between these trees. "
             "Lower max_acceleration to narrow it, or fly fewer drones."
         )
     result = asdict(report) | {"log": str(log.path)}
+    if rrd is not None:
+        result |= record(read_flight_log(log.path))
     if picture:
         result["picture"] = str(folder / "flight.png")
         replay.save_picture(read_flight_log(log.path), result["picture"])

@@ -39,6 +39,7 @@ def _serve_node(network: Path | None, number: int) -> None:
 def swarm(
     context: Context,
     scenario: options.Scenario = None,
+    preset: options.Preset = None,
     physics: options.Physics = None,
     emulate: Annotated[bool, Option("--emulate", help="Fly the emulated hardware.")] = False,
     fleet: options.Fleet = None,
@@ -48,7 +49,7 @@ def swarm(
     max_cycles: options.MaxCycles = None,
     changes: options.Changes = None,
     policy: options.PolicyName = "tracker",
-    mode: Annotated[str, Option(help="certified, avoid or guard.")] = "certified",
+    mode: Annotated[str, Option(help="certified, avoid, guard, or auto: the task's.")] = "auto",
     loss: Annotated[float, Option(help="Chance that a message is lost.")] = 0.0,
     delay: Annotated[int, Option(help="Messages are late by up to this many steps.")] = 0,
     links: Annotated[str, Option(help="Where those faults are: all, or neighbours.")] = "all",
@@ -82,7 +83,7 @@ def swarm(
     kills = [_parse_kill(text, bare.config.n_drones) for text in kill or ()]
     endpoints = None if network is None else read_network(network)
     with closing(NodeSwarm(bare, mode, policy == "tracker", faults, endpoints)) as env:
-        pilot = OnBoardTracker() if env.on_board else load_policy(policy, env)
+        pilot = OnBoardTracker(bare.config.dimensions) if env.on_board else load_policy(policy, env)
         path = output_folder(out, "swarm") / "flight.jsonl"
         with FlightLogWriter(path) as log, progress_bar("Flying", as_json) as bar:
 
@@ -91,7 +92,8 @@ def swarm(
                 for drone in (d for d, step in kills if step == done and d in env.nodes):
                     env.nodes[drone].process.kill()
 
-            report = fly_mission(env, pilot, seed, log, {"policy": policy, "mode": mode}, on_step)
+            labels = {"policy": policy, "mode": env.mode}
+            report = fly_mission(env, pilot, seed, log, labels, on_step)
         for drone, step in kills:
             if not 0 < step <= report.steps or drone not in env.nodes:
                 say(f"Warning: --kill {drone}@{step} had no effect in these {report.steps} steps.")

@@ -1,6 +1,6 @@
 """Reading the settings that hold places and shapes, into the plain rows that a config keeps."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -27,6 +27,12 @@ class Shape(Settings):
     corners: Points
     bottom: float | None = None
     top: float | None = None
+
+    @classmethod
+    def of(cls, corners: Floats, bottom: float, top: float) -> Self:
+        """Return the shape for corners (K, 2) and two heights, which may be infinite."""
+        ends = {end: z for end, z in (("bottom", bottom), ("top", top)) if np.isfinite(z)}
+        return cls(corners=corners.tolist(), **ends)
 
 
 def _check_extent(what: str, points: Floats) -> None:
@@ -91,6 +97,6 @@ def read_polygons(value: Any) -> list[Any]:
     found: list[Any] = []
     for k, (outline, bottom, top) in enumerate(shapes):
         convex_pieces(f"polygons[{k}]", outline)  # refuses one that crosses itself
-        ends = {end: z for end, z in (("bottom", bottom), ("top", top)) if np.isfinite(z)}
-        found.append(Shape(corners=outline.tolist(), **ends) if ends else outline.tolist())
+        endless = np.isinf([bottom, top]).all()
+        found.append(outline.tolist() if endless else Shape.of(outline, bottom, top))
     return found

@@ -12,7 +12,9 @@ from pettingzoo import ParallelEnv
 from mrope_env.agents.optimiser import formation_radius
 from mrope_env.agents.policy import Policy, swarm_of
 from mrope_env.envs.parallel import Infos, SwarmEnv
+from mrope_env.experiments.causes import causes_of
 from mrope_env.files.flight_log import FlightLogWriter, Record
+from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.validation import check_choice
 from mrope_env.filters.modes import AUTO, MODES, NO_FILTER
 from mrope_env.filters.status import describe
@@ -103,8 +105,9 @@ def _number(value: float | None) -> float:
 def _measures(swarm: SwarmEnv, infos: Infos) -> Record:
     outcome, bodies = swarm.simulation.outcome, swarm.simulation.bodies
     flags = swarm.safety.status[0].tolist() if swarm.safety else []
+    offsets = bodies.positions[0] - bodies.reference_positions[0]
     return {
-        "deviations": np.hypot(*(bodies.positions[0] - bodies.reference_positions[0]).T).tolist(),
+        "deviations": np.hypot.reduce(offsets, axis=1).tolist(),
         "tracking_error": float(outcome.tracking_errors[0]),
         "target_distances": outcome.target_distances[0].tolist(),
         "drone_distance": float(outcome.drone_distances.min()),
@@ -117,9 +120,32 @@ def _measures(swarm: SwarmEnv, infos: Infos) -> Record:
     }
 
 
+def _tracked(swarm: SwarmEnv) -> Floats:
+    """Return the obstacles (K, 3) that a lab tracks, which are the last of the mission's trees."""
+    status = swarm.status if isinstance(swarm, HardwareEnv) else None
+    return np.zeros((0, 3)) if status is None else status.obstacles
+
+
+def _header(swarm: SwarmEnv) -> Record:
+    mission = swarm.mission()
+    pieces = zip(mission.polygons, mission.obstacles.polygon_tags.tolist(), strict=True)
+    return {
+        "config": swarm.config.model_dump(exclude={"forest"}),
+        "trees": mission.trees,
+        "n_tracked": len(_tracked(swarm)),
+        "polygons": [
+            {"corners": corners, "bottom": bottom, "top": top, "number": int(number)}
+            for corners, (bottom, top, number) in pieces
+        ],
+        "path": mission.knots,
+        "graph": mission.graph,
+        "goals": mission.goals,
+    }
+
+
 def _state(swarm: SwarmEnv, actions: dict[str, Any] | None) -> Record:
     worlds, safety = swarm.simulation, swarm.safety
-    velocities = worlds.bodies.reference_velocities[0]
+    velocities, ellipse = worlds.bodies.reference_velocities[0], present_ellipse(worlds, safety, 0)
     wishes = None if actions is None else [actions[agent] for agent in swarm.possible_agents]
     return {
         "time": round(float(worlds.steps[0] * swarm.config.dt), 9),
@@ -129,9 +155,11 @@ def _state(swarm: SwarmEnv, actions: dict[str, Any] | None) -> Record:
         "altitudes": worlds.bodies.altitudes[0],
         "target": worlds.target_position(0),
         "walkers": worlds.movers[0],
-        "ellipse": present_ellipse(worlds, safety, 0),
+        "tracked": _tracked(swarm),
+        "ellipse": ellipse,
         "actions": None if wishes is None else np.array(wishes, dtype=np.float64),
         "applied_actions": swarm.config.action_form.flown(worlds.inputs[0], velocities),
+        **causes_of(swarm, ellipse),
     }
 
 
@@ -158,15 +186,13 @@ def fly_mission(
     swarm, report = swarm_of(env), report or Report()
     report.tracking_margin = swarm.config.tracking_margin
     report.formation_radius = formation_radius(swarm.config)
+    if log is not None and swarm.safety is not None:
+        swarm.safety.explains = True
     observations, infos = env.reset(seed=seed)
     policy.reset()
-    mission, actions = swarm.mission(), None
-    expected = int(swarm.simulation.last_steps[0])
+    actions, expected = None, int(swarm.simulation.last_steps[0])
     if log is not None:
-        config = swarm.config.model_dump(exclude={"forest"})
-        layout = {"trees": mission.trees, "path": mission.knots, "graph": mission.graph}
-        layout |= {"goals": mission.goals}
-        log.start({"seed": seed, **(labels or {}), "config": config, **layout})
+        log.start({"seed": seed, **(labels or {}), **_header(swarm)})
     while True:
         measures = _measures(swarm, infos)
         if actions is not None:

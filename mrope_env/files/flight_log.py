@@ -8,6 +8,7 @@ import contextlib
 import json
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from types import TracebackType
@@ -20,7 +21,7 @@ from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Floats
 
 FORMAT = "mrope-flight-log"
-VERSION = 2
+VERSION = 3
 _HEADER_KEYS = ("config", "trees", "path")
 _STEP_KEYS = ("time", "positions", "target", "tracking_error", "drone_distance", "tree_clearance")
 
@@ -41,10 +42,13 @@ def plain(value: Any) -> Any:
 
 
 class FlightLogWriter:
-    """Appends whole lines to a new file, each handed to the operating system at once."""
+    """Appends whole lines to a new file, each handed to the operating system at once.
 
-    def __init__(self, path: PathLike) -> None:
-        self.path = Path(path)
+    ``listener`` is then given each line's record too.
+    """
+
+    def __init__(self, path: PathLike, listener: Callable[[Record], None] | None = None) -> None:
+        self.path, self._listener = Path(path), listener
         self.path.parent.mkdir(parents=True, exist_ok=True)
         try:
             self._file = self.path.open("xb", buffering=0)
@@ -65,7 +69,8 @@ class FlightLogWriter:
         self._write({"kind": kind, **record})
 
     def _write(self, record: Record) -> None:
-        line = json.dumps(plain(record), separators=(",", ":")).encode() + b"\n"
+        record = plain(record)
+        line = json.dumps(record, separators=(",", ":")).encode() + b"\n"
         try:
             while line:  # a full disk first takes part of a line, and fails only on the rest
                 line = line[self._file.write(line) :]
@@ -73,6 +78,8 @@ class FlightLogWriter:
             raise OSError(
                 error.errno, f"{error.strerror}, so this log is cut short", str(self.path)
             ) from None
+        if self._listener is not None:
+            self._listener(record)
 
     def __enter__(self) -> Self:
         return self
@@ -93,7 +100,7 @@ class FlightLog:
     Attributes:
         header: The config, trees, target path, seed, policy and filter mode.
         steps: One record for the start, and one for each step.
-        events: What a supervisor reported.
+        events: What a supervisor reported, each with the number of ``steps_before`` it.
         summary: The mission's report, or None if the log was cut short.
     """
 
@@ -149,7 +156,8 @@ def read_flight_log(path: PathLike) -> FlightLog:
         record = _parse(line) or {}
         kind = str(record.pop("kind", None))
         if kind in found and (kind != "step" or all(key in record for key in _STEP_KEYS)):
-            found[kind].append(record)
+            place = {"steps_before": len(found["step"])} if kind == "event" else {}
+            found[kind].append(record | place)
         elif number < len(lines):
             warnings.warn(f"'{path}': line {number} is damaged, and was skipped.", stacklevel=2)
     for step in found["step"]:

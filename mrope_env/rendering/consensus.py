@@ -5,14 +5,8 @@ from matplotlib.figure import Figure
 
 from mrope_env.files.flight_log import FlightLog
 from mrope_env.filters.ellipse.consensus import Knowledge
-from mrope_env.rendering.top_view import (
-    ELLIPSE,
-    TARGET,
-    add_discs,
-    drone_colours,
-    new_figure,
-    outline,
-)
+from mrope_env.rendering.scene import ELLIPSE, TARGET, drone_colours, outline
+from mrope_env.rendering.top_view import add_discs, new_figure
 
 
 def draw_rounds(log: FlightLog, step: int, rounds: list[Knowledge]) -> Figure:

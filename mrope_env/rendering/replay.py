@@ -5,8 +5,10 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
 from mrope_env.files.flight_log import FlightLog
@@ -14,20 +16,20 @@ from mrope_env.files.text import PathLike, replacing
 from mrope_env.filters.core.errors import InputError, MissingExtraError
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.validation import check_choice
-from mrope_env.rendering.top_view import (
+from mrope_env.rendering.camcorder import Camcorder
+from mrope_env.rendering.scene import (
     BARK,
     ELLIPSE,
     TARGET,
     WALKER,
-    Camcorder,
     Layout,
     Moment,
-    TopView,
-    add_discs,
     drone_colours,
-    new_figure,
+    layout_of,
     outline,
+    walkers_of,
 )
+from mrope_env.rendering.top_view import TopView, add_discs, new_figure
 
 MOST_FRAMES = 100
 FRAME_RATE = 12
@@ -37,12 +39,7 @@ _SNAPSHOTS = 4
 def _layout(log: FlightLog) -> Layout:
     if not log.steps:
         raise InputError("The flight log ends before the first step, so there is nothing to draw.")
-    header, config = log.header, log.header["config"]
-    trees, path = np.reshape(header["trees"], (-1, 3)), np.reshape(header["path"], (-1, 2))
-    polygons = [np.array(corners) for corners in config["polygons"]]
-    team = config["drone_radius"], config["n_drones"]
-    goals = np.reshape(header.get("goals", []), (-1, 2))
-    return Layout(trees, polygons, path, config["arena"], *team, goals)
+    return layout_of(log.header)
 
 
 def _ellipse_at(log: FlightLog, step: int) -> Floats | None:
@@ -55,26 +52,41 @@ def _moments(log: FlightLog, steps: Iterable[int]) -> Iterator[tuple[float, Mome
     positions, targets = log.series("positions"), log.series("target")
     for step in steps:
         record, so_far = log.steps[step], slice(step + 1)
-        walkers = np.reshape(record.get("walkers", []), (-1, 5))
-        ellipse = _ellipse_at(log, step)
-        yield record["time"], Moment(positions[so_far], targets[so_far], ellipse, walkers)
+        moving = _ellipse_at(log, step), walkers_of(record)
+        yield record["time"], Moment(positions[so_far], targets[so_far], *moving)
 
 
-def draw_flight(axes: Axes, log: FlightLog) -> None:
-    """Draw the whole flight from above, with the team and its ellipse at a few moments."""
+def draw_flight(axes: Axes, log: FlightLog) -> list[Artist]:
+    """Draw the whole flight from above, as it ends, and return the entries of its legend.
+
+    The team is also drawn at a few earlier moments, unless there are walkers: it would seem to
+    touch those who stand there later.
+    """
     layout = _layout(log)
-    view, radius, count = TopView(axes, layout), layout.radius, layout.n_drones
-    positions, targets = log.series("positions"), log.series("target")
+    view, count = TopView(axes, layout), layout.settings["n_drones"]
+    positions, targets = log.series("positions")[..., :2], log.series("target")[:, :2]
+    last = next(_moments(log, [len(positions) - 1]))[1]
+    view.show(last, whole=True)
+    if len(last.walkers):
+        axes.plot(*log.series("walkers").T[:2].swapaxes(1, 2), color=WALKER, lw=0.6, alpha=0.4)
+        return view.legend(last)
     for step in np.linspace(0, len(positions) - 1, _SNAPSHOTS).astype(int)[:-1]:
-        radii, colours = np.full(count, radius), drone_colours(count)
-        add_discs(axes, positions[step], radii, facecolor=colours, alpha=0.55, zorder=3)
+        radii, colours = np.full(count, layout.settings["drone_radius"]), drone_colours(count)
+        add_discs(axes, positions[step], radii, facecolor=colours, alpha=0.45, zorder=3)
         if not len(layout.goals):
-            add_discs(axes, targets[step][None], np.array([0.07]), facecolor=TARGET, alpha=0.55)
+            add_discs(axes, targets[step][None], np.array([0.07]), facecolor=TARGET, alpha=0.45)
         if (ellipse := _ellipse_at(log, step)) is not None:
             axes.plot(*outline(ellipse).T, color=ELLIPSE, linewidth=0.8)
-    if log.steps[0].get("walkers"):
-        axes.plot(*log.series("walkers").T[:2].swapaxes(1, 2), color=WALKER, lw=0.6, alpha=0.4)
-    view.show(next(_moments(log, [len(positions) - 1]))[1], whole=True)
+    earlier = Line2D(
+        [], [], ls="", marker="o", color=colours[0], alpha=0.45, label="drone, earlier"
+    )
+    return [*view.legend(last), earlier]
+
+
+def add_legend(figure: Figure, entries: Iterable[Artist]) -> None:
+    """Put a legend under a figure, with each label once."""
+    distinct = list({entry.get_label(): entry for entry in entries}.values())
+    figure.legend(handles=distinct, loc="outside lower center", ncols=12, fontsize=9, frameon=False)
 
 
 def draw_snapshots(log: FlightLog) -> Figure:
@@ -82,9 +94,10 @@ def draw_snapshots(log: FlightLog) -> Figure:
     figure, steps = new_figure(10.8, 3.4), np.linspace(0, len(log.steps) - 1, _SNAPSHOTS, dtype=int)
     panels = figure.subplots(1, _SNAPSHOTS, sharey=True)
     for axes, (time, moment) in zip(panels, _moments(log, steps), strict=True):
-        TopView(axes, _layout(log)).show(moment, whole=True)
+        (view := TopView(axes, _layout(log))).show(moment, whole=True)
         axes.set_title(f"t = {time:.0f} s", fontsize=10)
         axes.label_outer()
+    add_legend(figure, view.legend(moment))
     return figure
 
 
@@ -92,7 +105,8 @@ def _plot_series(rows: list[Axes], log: FlightLog) -> None:
     config, time = log.header["config"], log.series("time")
     goals = log.header.get("goals")
     offsets = log.series("positions") - (goals or log.series("target")[:, None])
-    tracking, deviation, clearance, intervention = rows
+    offsets = offsets if goals else offsets[..., :2]
+    tracking, deviation, clearance, intervention, *heights = rows
     tracking.plot(
         time, log.series("tracking_error"), color=TARGET, label="mean" if goals else "centroid"
     )
@@ -113,7 +127,15 @@ def _plot_series(rows: list[Axes], log: FlightLog) -> None:
     changes = log.series("intervention").reshape(len(time), -1)
     for change, colour in zip(changes.T, drone_colours(changes.shape[1]), strict=True):
         intervention.plot(time, change, color=colour, linewidth=0.8)
-    intervention.set(ylabel="intervention", xlabel="time (s)")
+    intervention.set_ylabel("intervention")
+    for axes in heights:
+        axes.set_prop_cycle(color=drone_colours(changes.shape[1]))
+        axes.set_ylabel("height (m)")
+        axes.plot(time, log.series("positions")[..., 2], linewidth=0.8)
+        if log.steps[0].get("walkers"):
+            axes.axhline(config["walker_height"], color=WALKER, linestyle="--", label="walkers")
+            axes.legend(fontsize=8, frameon=False)
+    rows[-1].set_xlabel("time (s)")
     for axes in (tracking, deviation, clearance):
         axes.legend(fontsize=8, ncols=3, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
     for axes in rows:
@@ -128,12 +150,15 @@ def save_figure(figure: Figure, path: PathLike) -> None:
 
 
 def save_picture(log: FlightLog, path: PathLike) -> None:
-    """Draw the flight beside its tracking error, deviations, clearances and interventions."""
-    figure = new_figure(12.5, 7.2)
-    grid = figure.add_gridspec(4, 2)
+    """Draw the flight beside its tracking error, deviations, clearances and interventions.
+
+    In 3D the heights are plotted too.
+    """
+    figure, count = new_figure(12.5, 7.6), 4 + _layout(log).in_space
+    grid = figure.add_gridspec(count, 2)
     above = figure.add_subplot(grid[:, 0])
-    draw_flight(above, log)
-    _plot_series([figure.add_subplot(grid[row, 1]) for row in range(4)], log)
+    add_legend(figure, draw_flight(above, log))
+    _plot_series([figure.add_subplot(grid[row, 1]) for row in range(count)], log)
     header = log.header
     title = f"policy {header.get('policy')}, filter {header.get('mode')}, seed {header.get('seed')}"
     above.set_title(title, fontsize=10, parse_math=False)
@@ -141,10 +166,11 @@ def save_picture(log: FlightLog, path: PathLike) -> None:
 
 
 def frames_of(log: FlightLog) -> Iterator[NDArray[np.uint8]]:
-    """Yield frames spread evenly over the flight."""
-    camcorder, count = Camcorder(_layout(log)), len(log.steps)
+    """Yield frames spread evenly over the flight: from above, and in 3D in perspective too."""
+    layout, count = _layout(log), len(log.steps)
+    camcorders = [Camcorder(layout, aside) for aside in (False, True)[: 1 + layout.in_space]]
     for time, moment in _moments(log, range(0, count, math.ceil(count / MOST_FRAMES))):
-        yield camcorder.frame(time, moment)
+        yield np.hstack([camcorder.frame(time, moment) for camcorder in camcorders])
 
 
 def save_animation(frames: Iterable[NDArray[np.uint8]], path: PathLike) -> None:

@@ -3,7 +3,8 @@
 from matplotlib.figure import Figure
 
 from mrope_env.filters.core.jit import Floats
-from mrope_env.rendering.top_view import TARGET, add_discs, new_figure
+from mrope_env.rendering.scene import TARGET
+from mrope_env.rendering.top_view import add_discs, new_figure
 
 _MOST_DISCS = 20_000  # beyond this, a trunk is smaller than a pixel
 
@@ -24,7 +25,7 @@ def draw_site(
     if path is not None:
         axes.plot(*path.T, "-o", color=TARGET, markevery=[0])
     if points is not None:
-        axes.plot(*points.T, "o")
+        axes.plot(*points[:, :2].T, "o")
     axes.set_title(title, parse_math=False)
     axes.set(xlabel="x (m)", ylabel="y (m)")
     axes.set_aspect("equal", adjustable="datalim")

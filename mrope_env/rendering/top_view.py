@@ -1,36 +1,35 @@
 """The view from above: obstacles, the target's path, drones with their trails, and the ellipse."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
-import matplotlib
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import EllipseCollection, LineCollection, PolyCollection
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
-from matplotlib.patches import Rectangle
-from numpy.typing import NDArray
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch, Rectangle
 
 from mrope_env.filters.core.jit import Floats
-from mrope_env.filters.settings import Walls
+from mrope_env.rendering.scene import (
+    BARK,
+    ELLIPSE,
+    FURNITURE,
+    TARGET,
+    WALKER,
+    Layout,
+    Moment,
+    drone_colours,
+    outline,
+)
 
-FRAME_SIZE = 480  # pixels, of each square panel
-BARK, FURNITURE, TARGET, ELLIPSE = "#7a5230", "#70757d", "#d62718", "#2a9d5c"
-WALKER = "#333b73"
 _WIDEST_VIEW = 14.0  # (m) on a larger map, an animation follows the target
-_ANGLES = np.linspace(0.0, 2.0 * np.pi, 60)
-
-
-def drone_colours(count: int) -> Floats:
-    """Return a colour (N, 4) for each drone, none of them the target's red or the bark's brown."""
-    return matplotlib.colormaps["tab10"](np.array([0, 1, 4, 9, 6, 8, 2, 7])[np.arange(count) % 8])
-
-
-def outline(ellipse: Floats) -> Floats:
-    """Return points (K, 2) around an ellipse (5,)."""
-    xx, xy, yy, *centre = ellipse
-    return np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)]) @ [[xx, xy], [xy, yy]] + centre
+_KINDS = {  # of polygon, by whether a drone can pass under it and over it
+    (False, False): ("wall", to_rgba(FURNITURE)),
+    (False, True): ("low obstacle", to_rgba("#c9a86a")),
+    (True, False): ("hanging obstacle", to_rgba("#7fa6c9", 0.5)),
+    (True, True): ("hanging obstacle", to_rgba("#7fa6c9", 0.5)),
+}
 
 
 def add_discs(axes: Axes, centres: Floats, radii: Floats, **style: object) -> EllipseCollection:
@@ -50,36 +49,27 @@ def new_figure(width: float, height: float, dpi: int = 100) -> Figure:
     return figure
 
 
-class Layout(NamedTuple):
-    """The fixed parts of a mission, in metres."""
-
-    trees: Floats  # (M, 3)
-    polygons: Sequence[Floats]  # each (K, 2)
-    path: Floats  # (P, 2)
-    arena: Walls | None
-    radius: float  # of a drone
-    n_drones: int
-    goals: Floats  # (N, 2) where drones navigate, and else no rows
-
-
-class Moment(NamedTuple):
-    """The moving parts, in metres."""
-
-    trails: Floats  # (K, N, 2) the drones, up to now
-    targets: Floats  # (K, 2) the target, up to now
-    ellipse: Floats | None  # (5,)
-    walkers: Floats  # (M, 5)
+def _dot(label: str, colour: object, marker: str = "o") -> Line2D:
+    return Line2D([], [], linestyle="", marker=marker, color=colour, label=label)  # type: ignore[arg-type]
 
 
 class TopView:
     """Draws the fixed parts of a mission once, and the moving parts on request."""
 
     def __init__(self, axes: Axes, layout: Layout) -> None:
-        trees, polygons, path, arena, radius, count, goals = layout
-        self.axes = axes
-        colours = drone_colours(count)
+        trees, path, arena, goals = (
+            layout.obstacles.trees,
+            layout.path,
+            layout.arena,
+            layout.goals[:, :2],
+        )
+        radius, count = layout.settings["drone_radius"], layout.settings["n_drones"]
+        self.axes, self._layout, colours = axes, layout, drone_colours(count)
+        self._kinds = [_KINDS[bottom > 0.0, top < layout.top] for _, bottom, top in layout.prisms()]
         add_discs(axes, trees[:, :2], trees[:, 2], facecolor=BARK, edgecolor=BARK, linewidth=1.5)
-        axes.add_collection(PolyCollection(polygons, color=FURNITURE), autolim=False)
+        looks = [colour for _, colour in self._kinds]
+        polygons = PolyCollection(layout.obstacles.polygons, facecolors=looks, edgecolors=looks)
+        axes.add_collection(polygons, autolim=False)
         axes.plot(*path.T, color=TARGET, linestyle=":", linewidth=1.0)
         axes.scatter(goals[:, 0], goals[:, 1], s=45, c=colours[: len(goals)], marker="x", zorder=3)
         path = np.concatenate([path, goals])
@@ -103,10 +93,27 @@ class TopView:
         axes.set(aspect="equal", xlabel="x (m)", ylabel="y (m)")
         axes.ticklabel_format(useOffset=False, style="plain")
 
-    def show(self, moment: Moment, whole: bool) -> None:
+    def legend(self, moment: Moment) -> list[Artist]:
+        """Return an entry for each kind of thing that is drawn."""
+        entries: list[Artist] = [_dot("drone", drone_colours(1)[0])]
+        if self._follows_target:
+            entries += [
+                _dot("target", TARGET),
+                Line2D([], [], color=TARGET, ls=":", label="its path"),
+            ]
+        else:
+            entries.append(_dot("goal", drone_colours(1)[0], "x"))
+        entries += [_dot("tree", BARK)] * bool(len(self._layout.obstacles.trees))
+        entries += [Patch(color=colour, label=kind) for kind, colour in dict(self._kinds).items()]
+        entries += [_dot("walker", WALKER)] * bool(len(moment.walkers))
+        if moment.ellipse is not None:
+            entries.append(Patch(facecolor=ELLIPSE + "30", edgecolor=ELLIPSE, label="safe ellipse"))
+        return entries
+
+    def show(self, moment: Moment, whole: bool = False) -> None:
         """Draw a moment. ``whole`` fits all of the flight, however large."""
         trails, targets, ellipse, walkers = moment
-        target = targets[-1]
+        trails, targets, target = trails[..., :2], targets[:, :2], targets[-1, :2]
         self._way.set_data(*targets.T)
         self._walkers.set_offsets(walkers[:, :2])
         self._walkers.set_widths(2 * walkers[:, 4])
@@ -125,21 +132,3 @@ class TopView:
             centre, half = target, 4.0
         self.axes.set_xlim(centre[0] - half, centre[0] + half)
         self.axes.set_ylim(centre[1] - half, centre[1] + half)
-
-
-class Camcorder:
-    """Turns a ``TopView`` into square frames."""
-
-    def __init__(self, layout: Layout) -> None:
-        self._figure = new_figure(FRAME_SIZE / 80, FRAME_SIZE / 80, dpi=80)
-        self._figure.set_layout_engine("none")
-        axes = self._figure.add_axes((0.115, 0.085, 0.86, 0.86))
-        self._view = TopView(axes, layout)
-
-    def frame(self, time: float, moment: Moment) -> NDArray[np.uint8]:
-        """Return a frame (FRAME_SIZE, FRAME_SIZE, 3)."""
-        self._view.show(moment, whole=False)
-        self._view.axes.set_title(f"t = {time:.1f} s", fontsize=11)
-        canvas = FigureCanvasAgg(self._figure)
-        canvas.draw()
-        return np.array(canvas.buffer_rgba())[..., :3].copy()

@@ -1,6 +1,7 @@
 """Rendering a running environment. matplotlib is imported only when a frame is asked for."""
 
 import logging
+import time
 from typing import Any
 
 import gymnasium
@@ -12,6 +13,7 @@ from mrope_env.filters.batch import BatchFilter
 from mrope_env.filters.core.jit import Floats
 from mrope_env.tasks.worlds import Worlds
 
+_LATEST = 0.5  # (s) behind real time. A caller who is later has paused, and is not caught up with.
 _log = logging.getLogger(__name__)
 
 
@@ -23,59 +25,82 @@ def present_ellipse(worlds: Worlds, safety: BatchFilter | None, world: int) -> F
 
 
 class Viewer:
-    """Makes frames of one world, and in ``human`` mode shows them in a window."""
+    """Makes frames of one world, and in ``human`` mode shows them in a window, in real time."""
 
     def __init__(self, worlds: Worlds, world: int = 0) -> None:
         self._worlds, self._world = worlds, world
-        self._drawn: tuple[object, int] = (None, -1)  # the mission and the step of the last frame
+        self._mission: object = None
+        self._step = -1  # of the last call
+        self._began = 0.0  # when this episode did, by the clock that the window keeps to (s)
         self._trail: list[Floats] = []
         self._targets: list[Floats] = []
-        self._camcorder: Any = None
+        self._camcorders: dict[bool, Any] = {}
         self._window: Any = None
         self._has_display = True
 
-    def _top_view(self, safety: BatchFilter | None) -> NDArray[np.uint8]:
-        from mrope_env.rendering.top_view import Camcorder, Layout, Moment
-
-        worlds, config, world = self._worlds, self._worlds.config, self._world
+    def _take_note(self) -> None:
+        """Extend the trails, or start them again for a new episode or layout."""
+        worlds, world = self._worlds, self._world
         mission, step = worlds.missions[world], int(worlds.steps[world])
-        if mission is not self._drawn[0]:
-            team = config.drone_radius, config.n_drones
-            fixed = *mission.obstacles[:2], mission.knots, config.arena, *team, mission.goals
-            self._camcorder, self._trail, self._targets = Camcorder(Layout(*fixed)), [], []
-        if not self._trail or step != self._drawn[1]:
+        if mission is not self._mission:
+            self._camcorders, self._trail, self._targets = {}, [], []
+        if not self._trail or step < self._step:
+            self._began = time.monotonic() - max(step - 1, 0) * worlds.config.dt
+        if not self._trail or step != self._step:
             self._trail.append(worlds.bodies.positions[world].copy())
             self._targets.append(worlds.target_position(world))
-        self._drawn = mission, step
-        trails, walkers = (np.array(self._trail), np.array(self._targets)), worlds.movers[world]
-        moment = Moment(*trails, present_ellipse(worlds, safety, world), walkers)
-        return self._camcorder.frame(step * config.dt, moment)
+        self._mission, self._step = mission, step
+
+    def _drawing(self, perspective: bool, safety: BatchFilter | None) -> NDArray[np.uint8]:
+        from mrope_env.rendering.camcorder import Camcorder
+        from mrope_env.rendering.scene import Layout, Moment
+
+        worlds, world, mission = self._worlds, self._world, self._worlds.missions[self._world]
+        if perspective not in self._camcorders:
+            layout = Layout(mission.obstacles, mission.knots, mission.goals, vars(worlds.config))
+            self._camcorders[perspective] = Camcorder(layout, perspective)
+        trails = np.array(self._trail), np.array(self._targets)
+        moment = Moment(*trails, present_ellipse(worlds, safety, world), worlds.movers[world])
+        return self._camcorders[perspective].frame(self._step * worlds.config.dt, moment)
+
+    def _frame(self, safety: BatchFilter | None) -> NDArray[np.uint8]:
+        """Return the view from above, and beside it the back end's camera or else a drawing."""
+        from mrope_env.rendering.camcorder import FRAME_SIZE
+
+        worlds, world, config = self._worlds, self._world, self._worlds.config
+        panels = [] if config.render_view == "camera" else [self._drawing(False, safety)]
+        if config.render_view != "top":
+            centre = worlds.target_position(world)
+            if config.objective == "navigate":
+                centre = worlds.bodies.positions[world, 0]
+            photo = worlds.backend.camera(world, centre, FRAME_SIZE, worlds.movers[world])
+            if photo is None and config.dimensions == 3:
+                photo = self._drawing(True, safety)
+            panels += [] if photo is None else [photo]
+        return np.concatenate(panels, axis=1)
 
     def render(self, mode: str | None, safety: BatchFilter | None) -> NDArray[np.uint8] | None:
-        """Return the frame, or in ``human`` mode show it."""
-        from mrope_env.rendering.top_view import FRAME_SIZE
-
-        worlds, view = self._worlds, self._worlds.config.render_view
+        """Return the frame, or in ``human`` mode show it when it is due."""
         if mode is None:
             gymnasium.logger.warn("render() needs render_mode='rgb_array' or 'human'.")
             return None
-        if not worlds.missions:
+        if not self._worlds.missions:
             raise ResetNeeded("There is nothing to render yet. Call env.reset() first.")
-        if mode == "human" and not self._has_display:
-            return None
-        panels = [] if view == "camera" else [self._top_view(safety)]
-        if view != "top":
-            world, walkers = self._world, worlds.movers[self._world]
-            centre = worlds.target_position(world)
-            if worlds.config.objective == "navigate":
-                centre = worlds.bodies.positions[world, 0]
-            photo = worlds.backend.camera(world, centre, FRAME_SIZE, walkers)
-            panels += [] if photo is None else [photo]
-        frame = np.concatenate(panels, axis=1)
+        self._take_note()
         if mode == "rgb_array":
-            return frame
-        self._show(frame)
+            return self._frame(safety)
+        self._play(safety)
         return None
+
+    def _play(self, safety: BatchFilter | None) -> None:
+        """Show a frame and wait for its time. While drawing lags, frames are left out."""
+        dt = self._worlds.config.dt
+        late = time.monotonic() - (self._began + self._step * dt)
+        if late > _LATEST:
+            self._began, late = self._began + late, 0.0
+        if self._has_display and (late <= 0.0 or self._step % 10 == 0):
+            self._show(self._frame(safety))
+        time.sleep(max(self._began + self._step * dt - time.monotonic(), 0.0))
 
     def _show(self, frame: NDArray[np.uint8]) -> None:
         from matplotlib import pyplot

@@ -8,10 +8,13 @@ import numpy as np
 from pydantic import Field
 
 from mrope_env.agents import optimiser
+from mrope_env.agents.solo import head_for, hold_height
 from mrope_env.agents.tracker import as_references, steers_reference
 from mrope_env.config import Config
+from mrope_env.config.geometry import Shape
 from mrope_env.config.world import FILE_SETTINGS
 from mrope_env.filters.batch import BatchFilter, Readings
+from mrope_env.filters.core.cause import CODE
 from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.polygons import outward
@@ -19,6 +22,7 @@ from mrope_env.filters.core.validation import Settings
 from mrope_env.filters.ellipse.consensus import empty_knowledge, learn
 from mrope_env.filters.ellipse.corridor import Corridor, SharedCompression
 from mrope_env.filters.modes import check_options
+from mrope_env.filters.obstacles import as_polygons
 from mrope_env.filters.status import FilterStatus
 from mrope_env.swarm.exchanges import Averager, Links, NodeConsensus
 from mrope_env.swarm.mailbox import LinkFaults, Mailbox
@@ -42,11 +46,14 @@ class Setup(Settings):
     """What a node is told before an episode. It holds no tree, path or other drone's state."""
 
     config: Config
+    polygons: tuple[Shape, ...] = ()
+    """The convex pieces of the episode's polygons."""
     mode: Literal["certified", "guard", "avoid"]
     weights: dict[int, float]
     diameter: int = Field(ge=0)
     round_timeout: float = Field(gt=0.0, le=60.0)
     faults: LinkFaults
+    explains: bool = False
     seed: int = Field(ge=0)
 
 
@@ -57,31 +64,33 @@ class Brain:
         config, shape = setup.config, (1, setup.config.n_drones)
         self._config, self._me = config, me
         self._safety = BatchFilter(config, config.guard_limits(warn=False), shape, setup.mode)
-        self._safety.drones = np.array([me])
+        self._safety.drones, self._safety.explains = np.array([me]), setup.explains
         along_horizon = SharedCompression(self._safety.compressor.rules, 1, config.horizon)
         self._safety.compressor = NodeConsensus(
             along_horizon, links, config.n_drones, setup.diameter
         )
-        self._polygons = config.polygon_corners()
+        self._polygons, self._tags = as_polygons("polygons", [dict(s) for s in setup.polygons])
         self._averager, self._gains = Averager(links), optimiser.make_gains(config)
         self._memory: Floats | None = None
 
     def _readings(self, sensed: Sensed) -> Readings:
         count, numbers = self._config.n_drones, sensed.drones[:, 0].astype(np.int64)
         known = self._me in numbers and ((numbers >= 0) & (numbers < count)).all()
-        if not known or len(sensed.path) != preview_length(self._config):
+        axes = self._config.dimensions
+        if not known or sensed.path.shape != (preview_length(self._config), axes):
             raise MalformedError("not this drone's state")
-        state = np.zeros((4, 1, count, 2))
+        state = np.zeros((4, 1, count, axes))
         state[::2] = _FAR
-        state[:, 0, numbers] = sensed.drones[:, 1:].reshape(-1, 4, 2).swapaxes(0, 1)
+        state[:, 0, numbers] = sensed.drones[:, 1:].reshape(-1, 4, axes).swapaxes(0, 1)
         return Readings(state[0], state[1], state[2], state[3], sensed.path[None, None].copy())
 
     def _track(self, readings: Readings, corridor: Corridor) -> Floats:
-        """Return the tracker's input (1, N, 2), rounded to a float32 action as a policy's is."""
+        """Return the aggregative tracker's input (1, N, D)."""
         readings = as_references(readings) if steers_reference(self._config) else readings
         me, gains = self._me, self._gains
         path, ellipses = readings.target_paths[0, 0], corridor.ellipses[0, 0]
-        (x, y), (vx, vy) = readings.positions[0, me].tolist(), readings.velocities[0, me].tolist()
+        x, y, *_ = readings.positions[0, me].tolist()
+        vx, vy, *_ = readings.velocities[0, me].tolist()
         target = (float(path[0, 0]), float(path[0, 1]))
         if self._memory is None:
             self._memory = np.zeros((optimiser.ROWS, 2))
@@ -91,26 +100,42 @@ class Brain:
             pull = self._averager.pull(turn, self._memory[:2])
             optimiser.iterate(self._memory, pull, path, ellipses, gains)
         inputs = np.zeros_like(readings.positions)
-        inputs[0, me] = optimiser.steer(self._memory, (vx, vy), path, ellipses[0], gains)
+        inputs[0, me, :2] = optimiser.steer(self._memory, (vx, vy), path, ellipses[0], gains)
         if gains.anticipate:
             self._safety.regroup(readings, corridor, inputs)
-        limit = gains.max_acceleration
-        return (inputs / limit).astype(np.float32).astype(np.float64) * limit
+        if self._config.dimensions == 3:
+            inputs[0, me, 2] = hold_height(readings, self._config)[me, 0]
+        return inputs
+
+    def _own_wishes(self, readings: Readings) -> Floats:
+        """Return the built-in policy's input (1, N, D), rounded to a float32 action as it is."""
+        config, limit = self._config, self._config.max_acceleration
+        if config.objective == "navigate":
+            p, v, *_, goals = readings
+            actions = head_for(goals[0, :, 0], p[0], v[0], config)[None]
+        else:
+            actions = self._track(readings, self._safety.corridor(readings)) / limit
+        return actions.astype(np.float32).astype(np.float64) * limit
 
     def act(self, sensed: Sensed) -> Answer:
         """Talk to the neighbours, and return the safe input for this step."""
         safety, me, readings = self._safety, self._me, self._readings(sensed)
-        eye = tuple(readings.reference_positions[0, me].tolist())
-        reach = safety.limits.sensing_range
-        near = tuple(corners for corners in self._polygons if outward(corners, eye)[1] <= reach)
-        safety.set_obstacles(0, Obstacles(sensed.trees, near))
+        eye, reach = (
+            tuple(readings.reference_positions[0, me, :2].tolist()),
+            safety.limits.sensing_range,
+        )
+        near = [k for k, corners in enumerate(self._polygons) if outward(corners, eye)[1] <= reach]
+        polygons = tuple(self._polygons[k] for k in near)
+        safety.set_obstacles(
+            0, Obstacles(self._config.as_flown(sensed.trees), polygons, self._tags[near])
+        )
         if len(sensed.wish):
-            wishes = np.tile(sensed.wish, (*safety.status.shape, 1))
+            safety.step(readings, np.tile(sensed.wish, (*safety.status.shape, 1)))
         else:
-            wishes = self._track(readings, safety.corridor(readings))
-        safety.step(readings, wishes)
-        x, y = safety.inputs[0, me]
-        return Answer(x, y, safety.status[0, me], safety.intervention[0, me])
+            safety.step(readings, self._own_wishes(readings))
+        x, y, z = np.append(safety.inputs[0, me], 0.0)[:3]
+        cause = safety.space.causes[0, me, CODE]
+        return Answer(x, y, z, safety.status[0, me], safety.intervention[0, me], cause)
 
 
 class Node:
@@ -126,10 +151,12 @@ class Node:
     def _warm_up(self, setup: Setup) -> None:
         """Take a step alone, so that every kernel is loaded before the flight."""
         alone = Brain(setup, self._me, Links(self._mailbox, {}, 0.0))
-        own, path = np.zeros((1, 9)), np.zeros((preview_length(setup.config), 2))
+        axes = setup.config.dimensions
+        own, path = np.zeros((1, 1 + 4 * axes)), np.zeros((preview_length(setup.config), axes))
         own[0, 0] = self._me
-        alone.act(Sensed(np.zeros(0), path, own, np.zeros((0, 3))))
+        alone.act(Sensed(np.zeros(0), path, own, np.zeros((0, 2 * axes - 1))))
         learn(empty_knowledge(1, 1), 0, np.zeros((0, 3)))  # as from a neighbour
+        outward(np.eye(2), (0.0, 0.0))  # as for a polygon
 
     def _set_up(self, message: Message) -> None:
         mailbox, episode = self._mailbox, message.stamp.episode
@@ -148,7 +175,7 @@ class Node:
         links.step = stamp.step
         mailbox.enter_step(stamp.step)
         fresh = mailbox.collect([WORLD], stamp._replace(kind=Kind.SENSE), 0.0)
-        answer = Answer(0.0, 0.0, FilterStatus.STALE_STATE, 0.0)  # the flag means the backup input
+        answer = Answer(0.0, 0.0, 0.0, FilterStatus.STALE_STATE, 0.0, 0.0)  # the backup input
         if fresh:
             answer = brain.act(unpack_sensed(fresh[0].values))
         for neighbour in () if fresh else links.weights:

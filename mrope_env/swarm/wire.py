@@ -8,7 +8,7 @@ import numpy as np
 
 from mrope_env.filters.core.jit import Floats
 
-VERSION = 1
+VERSION = 2
 WORLD = 0xFFFF  # the sender number of the world process
 _MAGIC = b"MR"
 _HEADER = struct.Struct("<2sBHQIBH")  # magic, version, sender, episode, step, kind, round
@@ -66,32 +66,39 @@ class Answer(NamedTuple):
 
     x: float  # the safe acceleration (m/s^2)
     y: float
+    z: float  # 0 in the plane
     status: float  # ``FilterStatus`` flags
     intervention: float
+    cause: float  # its code, in which obstacles are numbered as the node was told them
 
 
 class Sensed(NamedTuple):
     """What one drone has on board at one step, in SI units."""
 
-    wish: Floats  # (2,) from a policy that runs elsewhere, or (0,) to run the tracker
-    path: Floats  # (L, 2) the target, now and ahead
-    drones: Floats  # (K, 9) itself and those in range: number, reference p and v, measured p and v
-    trees: Floats  # (M, 3) those in range
+    wish: Floats  # (D,) from a policy that runs elsewhere, or (0,) to run the tracker
+    path: Floats  # (L, D) the target or its goal, now and ahead
+    drones: Floats  # (K, 1 + 4 D) itself and those in range: number, reference and measured p, v
+    trees: Floats  # (M, 3) those in range, or in 3D (M, 5) with finite bottoms and tops
 
     def pack(self) -> Floats:
-        """Return the sizes, then the values."""
-        return np.concatenate([[len(part) for part in self], *(part.ravel() for part in self)])
+        """Return D and the sizes, then the values."""
+        return np.concatenate(
+            [[self.path.shape[1], *map(len, self)], *(part.ravel() for part in self)]
+        )
 
 
 def unpack_sensed(values: Floats) -> Sensed:
     """Invert ``Sensed.pack``."""
-    counts, widths = values[:4].astype(np.int64), np.array([1, 2, 9, 3])
-    if len(counts) < 4 or (counts < 0).any() or 4 + counts @ widths != len(values):
+    if len(values) < 5 or values[0] not in (2.0, 3.0):
+        raise MalformedError("wrong number of axes")
+    axes, counts = int(values[0]), values[1:5].astype(np.int64)
+    widths = np.array([1, axes, 1 + 4 * axes, 2 * axes - 1])
+    if (counts < 0).any() or 5 + counts @ widths != len(values) or counts[0] not in (0, axes):
         raise MalformedError("wrong sizes")
-    wish, path, drones, trees = np.split(values[4:], (counts * widths).cumsum()[:-1])
-    if len(wish) not in (0, 2):
-        raise MalformedError("wrong wish")
-    return Sensed(wish, path.reshape(-1, 2), drones.reshape(-1, 9), trees.reshape(-1, 3))
+    wish, *tables = np.split(values[5:], (counts * widths).cumsum()[:-1])
+    return Sensed(
+        wish, *(t.reshape(-1, width) for t, width in zip(tables, widths[1:], strict=True))
+    )
 
 
 def encode(sender: int, stamp: Stamp, payload: Floats | str) -> bytes:

@@ -9,15 +9,20 @@ from pettingzoo import ParallelEnv
 from scipy.sparse.csgraph import shortest_path
 
 from mrope_env.agents.policy import Actions, swarm_of
+from mrope_env.config.geometry import MAX_COORDINATE, Shape
 from mrope_env.config.task import FUNCTIONS
 from mrope_env.config.world import FILE_SETTINGS
+from mrope_env.filters.core.cause import CODE, renumbered
+from mrope_env.filters.core.cause import Kind as Thing
 from mrope_env.filters.core.errors import InputError
-from mrope_env.filters.core.grid import trees_near
+from mrope_env.filters.core.grid import SLOT, Obstacles, trees_near
 from mrope_env.filters.core.jit import Floats, Ints
 from mrope_env.filters.core.pipeline import Stages
+from mrope_env.filters.core.polygons import NUMBER
 from mrope_env.filters.core.validation import check_choice
 from mrope_env.filters.guard.guard import brake_flagged
-from mrope_env.filters.modes import GUARDED_MODES
+from mrope_env.filters.modes import AUTO, GUARDED_MODES
+from mrope_env.filters.state import NO_OBSTACLES
 from mrope_env.filters.status import FilterStatus
 from mrope_env.filters.wrapper import SafetyFilterWrapper
 from mrope_env.hardware.env import HardwareEnv
@@ -35,12 +40,15 @@ _SIMULATION_TIMEOUT = 1.0  # (s) for one round. A simulation can wait; hardware 
 class OnBoardTracker:
     """Stands for the tracker that the nodes run themselves. Its actions are not used."""
 
+    def __init__(self, dimensions: int = 2) -> None:
+        self._axes = dimensions
+
     def reset(self) -> None:
         """Do nothing: the nodes start afresh with each episode."""
 
     def __call__(self, observations: Any, infos: Any) -> Actions:
         """Return no wish for each agent."""
-        return dict.fromkeys(observations, np.full(2, np.nan, dtype=np.float32))
+        return dict.fromkeys(observations, np.full(self._axes, np.nan, dtype=np.float32))
 
 
 class NodeSwarm(SafetyFilterWrapper):
@@ -48,7 +56,7 @@ class NodeSwarm(SafetyFilterWrapper):
 
     Args:
         env: A simulated or a hardware environment.
-        mode: ``"certified"``, ``"avoid"`` or ``"guard"``: the backup input needs the guard.
+        mode: ``"certified"``, ``"avoid"`` or ``"guard"``, or ``"auto"`` for the task's own.
         on_board: Whether the nodes run the tracker. Otherwise they filter the actions given.
         faults: What to inject.
         network: The endpoints. By default free ports on loopback.
@@ -67,13 +75,13 @@ class NodeSwarm(SafetyFilterWrapper):
         faults: LinkFaults | None = None,
         network: Network | None = None,
     ) -> None:
-        check_choice("mode for separate processes:", mode, GUARDED_MODES)
+        check_choice("mode for separate processes:", mode, (AUTO, *GUARDED_MODES))
         super().__init__(env, mode)
         self._swarm, count = swarm_of(env), len(env.possible_agents)
         if self._swarm.config.target_knowledge != "shared":
             raise InputError("The nodes do not run the estimator. Use target_knowledge='shared'.")
-        if self._swarm.config.n_walkers or self._swarm.config.objective != "track":
-            raise InputError("The nodes are told of no walkers or goals. Fly those in one process.")
+        if self._swarm.config.n_walkers:
+            raise InputError("The nodes are told of no walkers. Fly those in one process.")
         if self._swarm.config.give_way:
             raise InputError("The nodes send no requests to give way. Leave out give_way.")
         if count > MAX_NODES or (network is not None and len(network.nodes) != count):
@@ -102,14 +110,18 @@ class NodeSwarm(SafetyFilterWrapper):
         for drone in new:
             self.nodes[drone].call("started", timeout=_START_TIMEOUT)
 
-    def _set_up(self, graph: Floats, seed: int) -> None:
+    def _set_up(self, graph: Floats, seed: int, obstacles: Obstacles) -> None:
         """Start an episode on every node, and wait until each has reached its neighbours."""
         mailbox, episode, texts = self._mailbox, time.time_ns(), {}
         mailbox.begin(episode, self._drones, self.faults, seed)
         diameter = int(shortest_path(graph > 0, unweighted=True).max())
+        pieces = zip(obstacles.polygons, obstacles.polygon_tags.tolist(), strict=True)
+        polygons = [Shape.of(corners, *tag[:2]) for corners, tag in pieces]
         for drone, row in enumerate(graph.tolist()):
             setup = Setup(
                 config=self._swarm.config,
+                polygons=polygons,
+                explains=self._filter.explains,
                 mode=self.mode,
                 weights={j: weight for j, weight in enumerate(row) if weight > 0 and j != drone},
                 diameter=diameter,
@@ -117,7 +129,8 @@ class NodeSwarm(SafetyFilterWrapper):
                 faults=self.faults,
                 seed=seed,
             )
-            texts[drone] = setup.model_dump_json(exclude={"config": {*FILE_SETTINGS, *FUNCTIONS}})
+            left_out = {"polygons", *FILE_SETTINGS, *FUNCTIONS}
+            texts[drone] = setup.model_dump_json(exclude={"config": left_out})
         ready, deadline = Stamp(episode, 0, Kind.READY), time.monotonic() + _START_TIMEOUT
 
         def unready() -> list[int]:
@@ -139,25 +152,50 @@ class NodeSwarm(SafetyFilterWrapper):
         """Start any nodes that are not running, and then an episode."""
         self._start_nodes()
         if isinstance(self._swarm, HardwareEnv):  # load every kernel before take-off
-            self._set_up(np.ones((len(self._drones),) * 2), 0)
-            self._sense(0, np.zeros(2))
+            self._set_up(np.ones((len(self._drones),) * 2), 0, NO_OBSTACLES)
+            self._sense(0, self._filter.inputs[0, 0])
             self._brake(self._filter.status)
         result = super().reset(seed=seed, options=options)
-        self._set_up(self._swarm.graph(), self._swarm.mission().noise_seed)
+        mission = self._swarm.mission()
+        self._set_up(mission.graph, mission.noise_seed, mission.obstacles)
         self.latencies, self.backups, self._counters = [], 0, [Counters()] * len(self._drones)
         return result
+
+    def _trees_around(self, drone: int) -> Ints:
+        """Return the rows, in the filter's grid, of the trees that a drone senses."""
+        forest, reach = self._filter.space.grid, self._filter.limits.sensing_range
+        x, y, *_ = self._swarm.readings().reference_positions[0, drone].tolist()
+        return forest.near[: trees_near(forest, 0, (x, y), reach, forest.near), SLOT].astype(
+            np.int64
+        )
 
     def _sense(self, drone: int, wish: Floats) -> Sensed:
         readings, reach = self._swarm.readings(), self._filter.limits.sensing_range
         states = np.column_stack([self._drones, *(array[0] for array in readings[:4])])
-        offsets = states[:, 1:3] - states[drone, 1:3]
-        forest, (x, y) = self._filter.space.grid, states[drone, 1:3].tolist()
+        offsets = readings.reference_positions[0] - readings.reference_positions[0, drone]
+        forest, rows, paths = (
+            self._filter.space.grid,
+            self._trees_around(drone),
+            readings.target_paths,
+        )
+        heights = forest.tags[0, rows, :2].clip(-MAX_COORDINATE, MAX_COORDINATE)
         return Sensed(
             wish=wish[:0] if self.on_board else wish,
-            path=readings.target_paths[0, 0],
-            drones=states[np.hypot(*offsets.T) <= reach + 1e-9],
-            trees=forest.near[: trees_near(forest, 0, (x, y), reach, forest.near)],
+            path=paths[0, drone % paths.shape[1]],
+            drones=states[np.linalg.norm(offsets, axis=1) <= reach + 1e-9],
+            trees=np.hstack([forest.trees[0, rows], heights])[:, : 2 * len(wish) - 1],
         )
+
+    def _note_cause(self, drone: int, code: int) -> None:
+        """Keep a node's cause, with its obstacle numbered as the mission has it, if that exists."""
+        grid = self._filter.space.grid
+        numbers = {
+            Thing.TREE: grid.tags[0, self._trees_around(drone), NUMBER],
+            Thing.POLYGON: self._swarm.mission().obstacles.polygon_tags[:, NUMBER],
+            Thing.DRONE: self._drones,
+            Thing.WALL: range(len(self._filter.limits.box)),
+        }
+        self._filter.space.causes[0, drone, CODE] = renumbered(code, numbers)
 
     def _stages(self, *arguments: Any) -> Stages:
         yield partial(self._decide, *arguments[1:3])
@@ -169,7 +207,8 @@ class NodeSwarm(SafetyFilterWrapper):
         invalid = ~np.isfinite(wishes[0]).all(axis=1) & (not self.on_board)
         for drone, wish in enumerate(np.nan_to_num(wishes[0], posinf=0.0, neginf=0.0)):
             mailbox.send(drone, stamp, self._sense(drone, wish).pack())
-        safety.status[:], safety.intervention[:] = FilterStatus.STALE_STATE, 0.0
+        safety.status[:] = FilterStatus.STALE_STATE
+        safety.intervention[:] = safety.space.causes[:] = 0.0
         limit, size = safety.limits.max_acceleration, len(Answer._fields)
         answers = mailbox.collect(
             self._drones, stamp._replace(kind=Kind.ACTION), 3 * self._round_timeout
@@ -177,11 +216,13 @@ class NodeSwarm(SafetyFilterWrapper):
         for message in answers:
             drone, answer = message.sender, Answer(*message.values[:size])
             is_status = 0 <= answer.status < 2 * max(FilterStatus)
-            if max(abs(answer.x), abs(answer.y)) > limit or not is_status:
+            if max(map(abs, answer[:3])) > limit or not is_status:
                 mailbox.counts["malformed"] += 1
                 continue
-            safety.inputs[0, drone], safety.intervention[0, drone] = answer[:2], answer.intervention
-            safety.status[0, drone] = int(answer.status)
+            safety.inputs[0, drone] = answer[: wishes.shape[2]]
+            safety.status[0, drone], safety.intervention[0, drone] = answer[3:5]
+            if answer.cause:
+                self._note_cause(drone, int(answer.cause))
             self._counters[drone] = Counters(*map(int, message.values[size:]))
         self.latencies.append(time.perf_counter() - start)
         self.backups += int(np.count_nonzero(safety.status & FilterStatus.STALE_STATE.value))

@@ -106,10 +106,10 @@ def test_a_late_trunk_is_missed_wherever_full_braking_would_miss_it(front, mode)
 
 def test_the_pilots_setpoints_stop_for_a_new_obstacle_and_keep_clear_of_an_outline():
     config = Config(n_drones=1, polygons=[np.add(L_SHAPE, [-9, -9])])
-    setpoints, none = Setpoints(config, config.limits()), np.zeros((0, 3))
+    setpoints, none = Setpoints(config, config.limits()), config.given_obstacles()
     setpoints.start(np.array([[-6.0, -6.0, 0.0]]), none)
     for step in range(150):
-        pillar = np.array([[-7.0, -7.0, 0.1]]) if 5 < step < 70 else none
+        pillar = none.with_columns(np.array([[-7.0, -7.0, 0.1]])) if 5 < step < 70 else none
         setpoints.commit(np.array([[-1.0, -1.0]]), 0, pillar, True, ())
         if step == 69:
             assert np.linalg.norm(setpoints.positions + 7) == pytest.approx(0.27, abs=1e-3)

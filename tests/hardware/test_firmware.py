@@ -136,7 +136,7 @@ def test_the_others_keep_clear_of_all_that_a_blind_drone_may_reach():
 
     lab.read = read
     control = FlightControl(config, lab, config.limits(), True, ticks)
-    control.place(np.zeros((0, 3)))
+    control.place(config.given_obstacles())
     control.take_off(control.reference.positions[0].copy(), np.zeros((2, 2)))
     sent[0] = control
     while control.phase is not Phase.TOUCHING_DOWN:

@@ -104,9 +104,10 @@ def test_flying_unfiltered_needs_an_opt_in(monkeypatch):
 def test_a_lost_drone_stays_an_obstacle_where_it_really_is():
     config = Config(n_drones=2)
     reference = Setpoints(config, config.limits())
-    reference.start(np.array([[0.0, 0.0, 1.0], [0.0, 3.0, 1.0]]), np.zeros((0, 3)))
+    reference.start(np.array([[0.0, 0.0, 1.0], [0.0, 3.0, 1.0]]), config.given_obstacles())
+    trunk = config.given_obstacles().with_columns(np.array([[2.0, 0.0, 0.1]]))
     for _ in range(60):
-        reference.commit(np.tile([1.5, 0.0], (2, 1)), 0, np.array([[2.0, 0.0, 0.1]]), True, {1})
+        reference.commit(np.tile([1.5, 0.0], (2, 1)), 0, trunk, True, {1})
     np.testing.assert_allclose(reference.positions[0], [[2.0 - 0.27, 0.0], [0.0, 3.0]], atol=0.01)
 
 

@@ -12,7 +12,7 @@ from mrope_env.agents import AggregativeTracker, RamTreePolicy, RandomPolicy
 from mrope_env.experiments.flight import fly_mission
 from mrope_env.files.flight_log import read_flight_log
 from mrope_env.filters import SafetyFilterWrapper
-from mrope_env.rendering.top_view import FURNITURE, outline
+from mrope_env.rendering.scene import FURNITURE, outline
 from tests.helpers import LAB, PHYSICS, episode, hold, make, mrope_json
 
 SOLID = shapely.union_all([shapely.Polygon(corners) for corners in LAB["polygons"]])

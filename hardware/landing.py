@@ -1,0 +1,51 @@
+"""Choosing where drones that fly in 3D can come straight down."""
+
+import numpy as np
+
+from mrope_env.filters.core.grid import Obstacles
+from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.settings import Limits
+from mrope_env.world.site import grid_of
+from mrope_env.world.solids import clearances
+
+_GRAZING = 0.02  # (m) of a gap that a drone may lack, and still stay where it is
+_SPARE = 0.15  # (m) on top of the gaps, at a place that a drone has to fly to
+_TURNS = np.arange(1000)[:, None]
+_SPIRAL = 0.1 * np.sqrt(_TURNS) * np.hstack([np.cos(2.4 * _TURNS), np.sin(2.4 * _TURNS)])  # to 3 m
+
+
+def _room(
+    spots: Floats, height: float, taken: Floats, obstacles: Obstacles, limits: Limits
+) -> Floats:
+    """Return the room (m) over the gaps, on the way down from a height at ``spots`` (P, 2)."""
+    below = grid_of(obstacles.reaching(0.0, height + limits.obstacle_gap - _GRAZING))
+    to_obstacles = clearances(spots, below, 0, limits.walls, limits.obstacle_gap + 1.0)
+    to_drones = np.linalg.norm(spots[:, None] - taken, axis=2).min(axis=1, initial=np.inf)
+    return np.minimum(to_obstacles - limits.obstacle_gap, to_drones - limits.drone_gap)
+
+
+def _is_in_reach(place: Floats, spot: Floats, obstacles: Obstacles, limits: Limits) -> bool:
+    """Say whether no wall stands between a drone's place (3,) and a spot (2,), at its height."""
+    way, half = np.linspace(place[:2], spot, 40), limits.obstacle_gap / 2
+    beside = grid_of(obstacles.reaching(place[2], place[2]))
+    return bool(clearances(way, beside, 0, limits.walls, half).min() >= half)
+
+
+def landing_places(places: Floats, obstacles: Obstacles, limits: Limits) -> Floats:
+    """Return the places (N, 3) nearest to these, at the same heights, with a clear way down.
+
+    No obstacle and no other drone is under one. The lowest drones keep their places first. A drone
+    with no free spot within 3 m keeps its own.
+    """
+    found, settled = places.copy(), np.zeros(len(places), dtype=bool)
+    for drone in np.argsort(places[:, 2]).tolist():
+        own = places[drone : drone + 1, :2].copy()
+        room = _room(own, places[drone, 2], found[settled, :2], obstacles, limits)
+        settled[drone] = room[0] >= -_GRAZING
+    for drone in np.flatnonzero(~settled).tolist():
+        place, spots = places[drone], places[drone, :2] + _SPIRAL
+        free = spots[_room(spots, place[2], found[settled, :2], obstacles, limits) >= _SPARE]
+        reached = (spot for spot in free[:50] if _is_in_reach(place, spot, obstacles, limits))
+        found[drone, :2] = next(reached, place[:2])
+        settled[drone] = True
+    return found
