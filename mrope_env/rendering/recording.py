@@ -20,9 +20,12 @@ except ImportError as error:
     raise MissingExtraError("The viewer", "viewer") from error
 
 WANTED, APPLIED, CAUSE, GREY = "#ffb000", "#40d070", "#ff3b30", "#b8bcc4"
+_TITLE = "Amber arrows are wanted, green ones applied, and red lines lead to the cause"
 _ARROW = 0.6  # (m) the length of an action of 1
 _FAR = 1000.0  # (m) Rerun draws in float32, so a scene that is further out is moved to the origin
-_LINE = rr.Radius.ui_points(1.0)
+_LINE = rr.Radius.ui_points(0.7)
+_WIRES: dict[str, Any] = {"fill_mode": "majorwireframe", "line_radii": _LINE}
+_ACTIONS = (("actions", WANTED, 0.015), ("applied_actions", APPLIED, 0.025))  # with a width (m)
 
 
 def _rgba(colour: Any, alpha: float = 1.0) -> list[int]:
@@ -43,13 +46,14 @@ def _cylinders(rows: Floats, colour: str) -> rr.Cylinders3D:
 def _blueprint(middle: Floats, span: float) -> rrb.Blueprint:
     """Lay out the scene, and beside it the plots and the list of causes."""
     eye = rrb.EyeControls3D(
-        position=middle + span * np.array([0.35, -0.85, 0.55]), look_target=middle, eye_up=(0, 0, 1)
+        position=middle + span * np.array([0.5, -1.0, 0.75]), look_target=middle, eye_up=(0, 0, 1)
     )
     titles = {"clearance": "Clearance (m)", "deviation": "Deviation (m)"}
-    plots = [rrb.TimeSeriesView(origin=name, name=title) for name, title in titles.items()]
+    corner = rrb.Corner2D.RightTop
+    plots = [rrb.TimeSeriesView(origin=k, name=v, plot_legend=corner) for k, v in titles.items()]
     return rrb.Blueprint(
         rrb.Horizontal(
-            rrb.Spatial3DView(origin="world", name="Flight", eye_controls=eye),
+            rrb.Spatial3DView(origin="world", name=_TITLE, eye_controls=eye),
             rrb.Vertical(*plots, rrb.TextLogView(origin="events", name="Causes and events")),
             column_shares=[2, 1],
         ),
@@ -107,11 +111,13 @@ class Recording:
             ),
         }
         if fans:
-            look = _rgba(GREY, 0.25)
+            look = _rgba(GREY, 0.15)
             fixed["polygons"] = rr.Mesh3D(vertex_positions=np.vstack(fans), albedo_factor=look)
         if layout.arena:
             box = ground[1] - ground[0] + (0.0, 0.0, layout.top)
-            fixed["arena"] = rr.Boxes3D(mins=ground[:1], sizes=[box], colors=_rgba(scene.FURNITURE))
+            fixed["arena"] = rr.Boxes3D(
+                mins=ground[:1], sizes=[box], colors=_rgba(GREY), fill_mode="majorwireframe"
+            )
         if len(layout.goals):
             goals = self._place(layout.goals, altitude)
             fixed["goals"] = rr.Boxes3D(centers=goals, sizes=[[0.15] * 3], colors=self._colours)
@@ -154,7 +160,9 @@ class Recording:
         return {
             "bodies": rr.Points3D(bodies, radii=settings.drone_radius, colors=colours),
             "references": rr.Points3D(references, radii=0.02, colors=_rgba("white")),
-            "gaps": rr.Ellipsoids3D(centers=references, half_sizes=[half], colors=colours),
+            "gaps": rr.Ellipsoids3D(
+                centers=references, half_sizes=[half], colors=colours, **_WIRES
+            ),
             "trails": rr.LineStrips3D(np.stack(self._trails, axis=1), colors=colours, radii=_LINE),
         }
 
@@ -182,13 +190,13 @@ class Recording:
 
     def _interventions(self, step: Record) -> dict[str, Any]:
         """Return the wanted and the applied actions, and a line to each cause that has a place."""
-        bodies, colours = self._trails[-1], {"actions": WANTED, "applied_actions": APPLIED}
+        bodies = self._trails[-1]
         found: dict[str, Any] = {}
-        for key, colour in colours.items() if step.get("actions") is not None else ():
+        for key, colour, width in _ACTIONS if step.get("actions") is not None else ():
             actions = np.nan_to_num(np.array(step[key], dtype=np.float64)).clip(-2.0, 2.0)
             arrows = _ARROW * np.pad(actions, ((0, 0), (0, 3 - actions.shape[1])))
             found[key] = rr.Arrows3D(
-                origins=bodies, vectors=arrows, colors=_rgba(colour), radii=0.02
+                origins=bodies, vectors=arrows, colors=_rgba(colour), radii=width
             )
         placed = [k for k, point in enumerate(step.get("cause_points", ())) if point is not None]
         found["causes"] = rr.LineStrips3D(

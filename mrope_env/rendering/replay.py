@@ -111,10 +111,10 @@ def _plot_series(rows: list[Axes], log: FlightLog) -> None:
         time, log.series("tracking_error"), color=TARGET, label="mean" if goals else "centroid"
     )
     tracking.plot(time, np.linalg.norm(offsets, axis=2).max(axis=1), "0.5", label="farthest drone")
-    tracking.set_ylabel(f"from the {'goal' if goals else 'target'} (m)")
+    tracking.set_ylabel(f"to {'goal' if goals else 'target'} (m)")
     deviation.plot(time, log.series("deviations").max(axis=1), "0.2", label="farthest body")
     deviation.axhline(config["tracking_margin"], color=TARGET, linestyle="--", label="margin")
-    deviation.set_ylabel("from its reference (m)")
+    deviation.set_ylabel("deviation (m)")
     deviation.set_ylim(bottom=0.0)
     between = log.series("drone_distance") - 2 * config["drone_radius"]
     clearance.plot(time, between, label="between drones")
