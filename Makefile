@@ -21,7 +21,7 @@ quick: lint kernels
 
 # Compile once, in two halves at a time. Otherwise each test process would compile the same kernels.
 kernels: $(VENV)/.dev
-	$(BIN)/python -m tests.kernels environments & $(BIN)/python -m tests.kernels arrays && wait $$!
+	$(BIN)/python -m tests.kernels environments & $(BIN)/python -m tests.kernels space && wait $$!
 	$(BIN)/python -m compileall -q mrope_env $(FOLDERS)
 
 test: lint typecheck kernels

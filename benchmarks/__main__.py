@@ -7,6 +7,7 @@ TIMINGS = ("solvers", "steps", "throughput", "extensions", "scaling", "startup",
 CAMPAIGNS = (
     "safety",
     "hostile",
+    "space",
     "any_order",
     "swaps",
     "crowds",

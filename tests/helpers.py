@@ -17,6 +17,7 @@ ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
 SAVED = FIXTURES / "as_saved"  # made up, in the shapes that other programs and people save
 TASKS = ["winding", "evasive", "crowd", "navigate"]
+ALL_TASKS = [*TASKS, "room"]  # which is flown only in 3D
 PHYSICS = ["point_mass", "pybullet"]
 LAB = {  # a wall with a door of 1.2 m, and a table
     "arena": [9, 5],

@@ -1,4 +1,4 @@
-"""``python -m tests.kernels environments`` or ``arrays`` fills half of the compile cache."""
+"""``python -m tests.kernels environments`` or ``space`` fills half of the compile cache."""
 
 import sys
 
@@ -27,7 +27,19 @@ def environments():
     safety.step(p, 0 * p, p, [0, 0])
 
 
-def arrays(axes=3):
+def space():
+    arrays(3)
+    more = {"dimensions": 3, "max_cycles": 1, "lidar_rays": 1, "position_noise": 0.001}
+    for preset, physics in (
+        ("room", "crazyflie"),
+        ("crowd", "point_mass"),
+        ("evasive", "point_mass"),
+    ):
+        env = make("auto", preset=preset, physics=physics, **more)
+        list(episode(env, AggregativeTracker(env), seed=0))
+
+
+def arrays(axes):
     p = np.zeros((2, axes))
     for safety in (
         SafetyFilter(mode="avoid", give_way=axes == 2),
@@ -39,4 +51,4 @@ def arrays(axes=3):
 
 
 if __name__ == "__main__":
-    {"environments": environments, "arrays": arrays}[sys.argv[1]]()
+    {"environments": environments, "space": space}[sys.argv[1]]()

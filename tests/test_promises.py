@@ -22,7 +22,7 @@ from mrope_env.hardware.fleet import read_fleet
 from mrope_env.swarm.network import read_network
 from tests.helpers import FIXTURES, make, mrope, mrope_json
 
-V1, V2, V3, V4 = (FIXTURES / f"v{number}" for number in (1, 2, 3, 4))
+V1, V2, V3, V4, V6 = (FIXTURES / f"v{number}" for number in (1, 2, 3, 4, 6))
 MODULES = [
     "mrope_env",
     "mrope_env.filters",
@@ -107,6 +107,15 @@ def test_version_4_adds_any_outline_giving_way_and_sightings():
     assert [len(piece) for piece in config.polygon_corners()] == [4, 4, 2]
     assert (config.give_way, config.mover_range, config.mover_delay) == (True, 5.0, 0.2)
     assert config.mover_noise == 0.1
+
+
+def test_version_5_of_a_scenario_and_3_of_a_flight_log_add_heights():
+    config, log = mrope_env.parallel_env(V6 / "scenario.toml").config, read_flight_log(V6)
+    obstacles = config.given_obstacles()
+    assert (config.dimensions, config.goals[0], config.lidar_size) == (3, (2.0, 0.0, 2.0), 8)
+    assert obstacles.trees[:, 3:].tolist() == [[0.0, 0.6]] and obstacles.polygon_tags[0, 1] == 1.2
+    assert log.series("positions").shape == (9, 2, 3) and log.header["polygons"][0]["top"] == 1.2
+    assert "polygon 0" in log.steps[-1]["causes"][0] and len(log.steps[-1]["cause_points"][0]) == 3
 
 
 def test_a_version_1_fleet_and_network_open():

@@ -145,7 +145,7 @@ class ClarabelCompression(SharedCompression):
                 tuple(target): (ellipse.copy(), flag)
                 for target, ellipse, flag in zip(targets[at], ellipses[at], flags[at], strict=True)
             }
-            targets[at] = paths[world, view % paths.shape[1], : flags.shape[2]]
+            targets[at] = paths[world, view % paths.shape[1], : flags.shape[2], :2]
             for k, (x, y) in enumerate(targets[at].tolist()):
                 if (x, y) not in known:
                     known[x, y] = self._fit_one(grid, own, (x, y))
@@ -189,4 +189,4 @@ class ClarabelPlanner:
             team.status[at] |= flags
             if first is not None:
                 limit = self.limits.max_acceleration
-                team.inputs[at] = np.clip(first, -limit, limit)
+                team.inputs[at][:2] = np.clip(first, -limit, limit)

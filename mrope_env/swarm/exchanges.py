@@ -66,7 +66,7 @@ class NodeConsensus(ConsensusCompression):
         return partial(self._talk, paths, forest, positions)
 
     def _talk(self, paths: Floats, forest: ObstacleGrid, positions: Floats) -> None:
-        knowledge, links, (x, y) = self.knowledge, self._links, paths[0, 0, 0].tolist()
+        knowledge, links, (x, y) = self.knowledge, self._links, paths[0, 0, 0, :2].tolist()
         start_step(knowledge, 0, forest.near[: discs_near(forest, 0, (x, y), _EVERYWHERE)])
         for message in links.mailbox.overdue:  # trees stay where they are, so old news is good
             if message.stamp.kind is Kind.TREES:

@@ -135,8 +135,7 @@ def _meet_lid(rays: Rays, corners: Floats, radius: float, heights: Band, eye: Ve
     rise = min(max(eye[2], heights[0]), heights[1]) - eye[2]
     for group in range(len(rays.distances) if rise != 0.0 and len(corners) != 2 else 0):
         ray = _group(rays, group, eye)
-        hits = new = rise / ray[2]
-        new = min(new, rays.reach)  # a level ray's is infinite
+        hits, new = rise * ray[2], min(abs(rise) / max(abs(ray[2]), 1e-12), rays.reach)
         there = eye[0] + new * ray[0], eye[1] + new * ray[1]
         for k in range(len(corners)):
             offset = sub(there, at(corners, k))

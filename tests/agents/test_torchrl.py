@@ -11,7 +11,7 @@ from torchrl.envs import EnvBase, GymEnv, GymWrapper, PettingZooWrapper, check_e
 import mrope_env
 from mrope_env.agents.benchmarl import BenchMARLTask
 from mrope_env.agents.torchrl import TorchRLEnv
-from tests.helpers import TASKS, make
+from tests.helpers import ALL_TASKS, TASKS, make
 
 NUMERIC = {"infos": "numeric", "max_cycles": 4}
 RICH = {"global_state": True, "proximity_graph": True, "observation_fn": lambda s: s.velocities}
@@ -30,6 +30,12 @@ def test_specs_hold_and_rollouts_cross_episode_ends(settings):
     assert steps["next", "agents", "reward"].shape == (3, 10, 5, 1)
     assert steps["next", "agents", "info", "cost"].shape == (3, 10, 5, 1)
     crosses_ends(PettingZooWrapper(make("auto", **NUMERIC, **settings), return_state=True))
+
+
+@pytest.mark.parametrize("task", ALL_TASKS)
+def test_specs_hold_in_three_dimensions(task):
+    settings = {"preset": task, "dimensions": 3, "global_state": True}
+    assert crosses_ends(TorchRLEnv(2, max_cycles=4, **settings))["agents", "action"].shape[3] == 3
 
 
 def test_it_flies_the_native_batch_with_each_drones_rewards_and_costs():
@@ -103,7 +109,8 @@ def test_torchrls_gymnasium_wrappers():
         assert steps["next", "done"].sum() == 4 and steps["next", "observation"].isfinite().all()
 
 
-def test_benchmarl_evaluates_with_a_global_state(tmp_path):
+@pytest.mark.parametrize("name", ["crowd", "room"])
+def test_benchmarl_trains_and_evaluates_with_a_global_state(name, tmp_path):
     from benchmarl.algorithms import MappoConfig
     from benchmarl.experiment import Experiment, ExperimentConfig
     from benchmarl.models import MlpConfig
@@ -114,9 +121,9 @@ def test_benchmarl_evaluates_with_a_global_state(tmp_path):
     config.on_policy_n_envs_per_worker, config.on_policy_n_minibatch_iters = 4, 1
     config.evaluation_episodes, config.loggers, config.render = 2, [], False
     config.save_folder = tmp_path
-    task = BenchMARLTask("crowd", {"global_state": True, "max_cycles": 6, "mode": "avoid"})
+    task = BenchMARLTask(name, {"global_state": True, "max_cycles": 6, "mode": "avoid"})
     network = MlpConfig([8], torch.nn.Linear, torch.nn.Tanh)
     experiment = Experiment(task, MappoConfig.get_from_yaml(), network, seed=0, config=config)
     experiment.run()
-    assert 0 < experiment.mean_return < 6 and list(tmp_path.glob("*/*.json"))
+    assert 0 < abs(experiment.mean_return) < 6 and list(tmp_path.glob("*/*.json"))
     assert 300 < BenchMARLTask("winding").max_steps(TorchRLEnv(1, preset="winding")) < 700

@@ -135,3 +135,13 @@ def test_ctrl_c_keeps_a_checkpoint_that_resumes(algorithm, tmp_path):
     assert goal <= resumed["steps"] < goal + 700
     notes = read_notes(tmp_path / "run" / "policy.zip")
     assert (notes["algorithm"], notes["training"]["steps"]) == (algorithm.upper(), resumed["steps"])
+
+
+def test_a_policy_is_trained_on_the_room_and_refused_in_the_plane(tmp_path):
+    options = "--preset", "room", "--set", "max_cycles=20"
+    trained = mrope_json(
+        "train", *options, "--steps", 600, "--n-envs", 1, "--out", "a", cwd=tmp_path
+    )
+    flown = mrope_json("run", *options, "--policy", "a", "--no-picture", cwd=tmp_path)
+    assert (trained["collisions"], flown["collisions"], flown["steps"]) == (0, 0, 20)
+    assert "trained with dimensions = 3" in mrope("run", "--policy", "a", cwd=tmp_path).stderr

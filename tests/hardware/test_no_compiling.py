@@ -16,7 +16,7 @@ from mrope_env.swarm.world import NodeSwarm
 
 take_off = RealSwarm.reset
 RealSwarm.reset = lambda *arguments: (print("take-off"), take_off(*arguments))
-settings = dict(n_drones=2, max_cycles=10, action="velocity")
+settings = dict(n_drones=2, max_cycles=10, action="velocity", max_acceleration=1.0, dimensions={})
 settings["polygons"] = [[[-4.0, 1.7], [-3.0, 1.7]]]
 env = {}(hardware.parallel_env(hardware.PAPER_ARENA, emulate=True, **settings))
 assert fly_mission(env, {}(env), seed=0).steps == 10
@@ -26,12 +26,17 @@ env.close()
 
 @pytest.mark.realtime
 @pytest.mark.parametrize(
-    ("front", "policy"),
-    [("SafetyFilterWrapper", "AggregativeTracker"), ("NodeSwarm", "RandomPolicy")],
+    ("axes", "front", "policy"),
+    [
+        (2, "SafetyFilterWrapper", "AggregativeTracker"),
+        (2, "NodeSwarm", "RandomPolicy"),
+        (3, "SafetyFilterWrapper", "AggregativeTracker"),
+        (3, "NodeSwarm", "RandomPolicy"),
+    ],
 )
-def test_every_kernel_is_ready_before_take_off(front, policy):
+def test_every_kernel_is_ready_before_take_off(axes, front, policy):
     result = subprocess.run(
-        [sys.executable, "-c", FLIGHT.format(front, policy)],
+        [sys.executable, "-c", FLIGHT.format(axes, front, policy)],
         env=os.environ | {"NUMBA_DEBUG_CACHE": "1", "PYTHONUNBUFFERED": "1"},
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,

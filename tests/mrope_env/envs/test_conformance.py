@@ -7,7 +7,7 @@ from gymnasium.utils.env_checker import check_env
 from pettingzoo import test as zoo
 
 import mrope_env
-from tests.helpers import PHYSICS, make
+from tests.helpers import ALL_TASKS, PHYSICS, make
 
 
 @pytest.mark.parametrize("physics", PHYSICS)
@@ -43,3 +43,22 @@ def test_gymnasium_and_stable_baselines3_without_a_warning(physics, mode):
     env = gymnasium.make("mrope/Swarm-v0", mode=mode, physics=physics)
     check_env(env.unwrapped)
     env_checker.check_env(env)
+
+
+@pytest.mark.filterwarnings("error", "ignore::UserWarning:pettingzoo")
+@pytest.mark.parametrize(
+    "settings",
+    [
+        *({"preset": task} for task in ALL_TASKS),
+        *({"preset": "room", "physics": physics} for physics in ("crazyflie", "pybullet")),
+    ],
+    ids=str,
+)
+def test_every_task_in_three_dimensions(settings):
+    settings = settings | {"dimensions": 3, "max_cycles": 8}
+    zoo.parallel_api_test(make("auto", **settings), num_cycles=12)
+    zoo.parallel_seed_test(lambda: make("auto", **settings), num_cycles=5)
+    zoo.api_test(mrope_env.env(mode="auto", **settings), num_cycles=10)
+    team = gymnasium.make(f"mrope/{settings.pop('preset').title()}-v0", **settings)
+    check_env(team.unwrapped, skip_render_check=True)
+    assert team.action_space.shape[1:] == (3,)

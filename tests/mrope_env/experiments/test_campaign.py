@@ -101,3 +101,12 @@ def test_the_papers_campaign_in_brief(tmp_path):
     assert len(rows_of(tmp_path / "paper" / "timings.csv")) == 10
     page = (tmp_path / result["report"]).read_text()
     assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 7
+
+
+def test_a_campaign_varies_the_dimensions_and_agrees_with_run(tmp_path):
+    scene = "--preset", "navigate", "--set", "max_cycles=30"
+    sweep = "--vary", "dimensions=2,3", "--trials", 1, "--workers", 1, "--out", "out"
+    mrope_json("campaign", *scene, *sweep, cwd=tmp_path)
+    alone = mrope_json("run", *scene, "--set", "dimensions=3", "--no-picture", cwd=tmp_path)
+    errors = [float(row["mean_tracking_error"]) for row in rows_of(tmp_path / "out/results.csv")]
+    assert errors[0] != errors[1] == alone["mean_tracking_error"]

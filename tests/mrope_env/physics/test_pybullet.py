@@ -46,7 +46,7 @@ def test_the_net_wrench_moves_a_body_as_the_stock_rotors_do():
 
 def test_trees_are_solid():
     aviary = ForestAviary(np.array([[0.0, 0.0, 1.0]]), 0.1)
-    aviary.scenery.add_cylinder([0.4, 0.0, 0.2], 2.0, (0, 0, 0, 1))
+    aviary.scenery.add_cylinder([0.4, 0.0, 0.2, 0.0, 2.0], (0, 0, 0, 1))
     reference = np.array([[[0.3, 0.0, 1.0], [0, 0, 0], [0, 0, 0]]])
     for _ in range(6):
         aviary.fly(reference, np.zeros((1, 2)), trace := np.zeros((1, 13, 2)))

@@ -26,6 +26,8 @@ CASES = {
     "navigate": ("avoid", "shared", {"preset": "navigate", "tree_density": 1.2}),
     "giving way": ("avoid", "shared", {"preset": "navigate", "give_way": True, "n_drones": 16}),
     "tracks": ("avoid", "shared", {"preset": "crowd", "n_walkers": 30, "mover_noise": 0.2}),
+    "room": ("avoid", "shared", {"preset": "room", "physics": "crazyflie"}),
+    "crowd in 3D": ("certified", "shared", {"preset": "crowd", "dimensions": 3}),
     "lab": ("certified", "consensus", LAB | {"target_knowledge": "estimated", "n_drones": 3}),
 }
 
@@ -240,3 +242,13 @@ def test_a_stored_state_of_version_3_goes_on():
     assert state["version"] == 3 and env.max_cycles == 9
     flown = [(env.step(hold(env, (1, 0))) if env.agents else env.reset())[0] for _ in expected]
     np.testing.assert_allclose([seen["drone_0"] for seen in flown], expected, atol=1e-5)
+
+
+def test_a_stored_state_of_version_4_goes_on_in_three_dimensions_only():
+    state, expected = pickle.loads((FIXTURES / "v6" / "state.pickle").read_bytes())
+    env = SafetyFilterWrapper(mrope_env.parallel_env(FIXTURES / "v6" / "scenario.toml"))
+    env.set_state(state)
+    assert state["version"] == 4
+    np.testing.assert_allclose(env.step(hold(env, (1, 0, 1)))[0]["drone_0"], expected, atol=1e-5)
+    with pytest.raises(InputError, match="was saved with"):
+        make("avoid", objective="navigate", n_drones=2).set_state(state)

@@ -72,6 +72,18 @@ def test_nodes_among_polygons_match_the_single_process_run(mode):
     np.testing.assert_allclose(apart[-1].positions, together[-1].positions, atol=1e-6)
 
 
+@pytest.mark.parametrize(("task", "count"), [("room", 3), ("winding", 2)])
+def test_nodes_in_three_dimensions_match_the_single_process_run(task, count):
+    def build():
+        return mrope_env.parallel_env(preset=task, dimensions=3, n_drones=count, max_cycles=70)
+
+    single = SafetyFilterWrapper(build(), compression="consensus")
+    together = states_of(single, AggregativeTracker(single), seed=0)
+    with closing(NodeSwarm(build(), "auto")) as env:
+        apart = states_of(env, OnBoardTracker(3), seed=0)
+    np.testing.assert_allclose(apart[-1].positions, together[-1].positions, atol=1e-6)
+
+
 @pytest.mark.parametrize("policy", [None, RamDronePolicy, *long(RandomPolicy, RamTreePolicy)])
 def test_loss_and_delay_cause_no_collision(env, policy, monkeypatch):
     monkeypatch.setattr(env, "_round_timeout", 0.1)  # a message that takes longer is one more fault
