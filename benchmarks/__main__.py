@@ -3,7 +3,16 @@
 import importlib
 import sys
 
-TIMINGS = ("solvers", "steps", "throughput", "extensions", "scaling", "startup", "release")
+TIMINGS = (
+    "solvers",
+    "steps",
+    "throughput",
+    "extensions",
+    "dimensions",
+    "scaling",
+    "startup",
+    "release",
+)
 CAMPAIGNS = (
     "safety",
     "hostile",

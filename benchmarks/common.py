@@ -59,9 +59,9 @@ def print_table(titles: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     print(flush=True)
 
 
-def held_actions(worlds: int, drones: int = 5) -> Iterator[np.ndarray]:
+def held_actions(worlds: int, drones: int = 5, axes: int = 2) -> Iterator[np.ndarray]:
     """Yield random actions for ever, each held for five steps."""
     for actions in itertools.cycle(
-        np.random.default_rng(0).uniform(-1, 1, (64, worlds, drones, 2))
+        np.random.default_rng(0).uniform(-1, 1, (64, worlds, drones, axes))
     ):
         yield from [actions.astype(np.float32)] * 5
