@@ -45,6 +45,7 @@ TRAININGS = [
     *(Training("navigate", 2_500_000, s, mode) for s in range(3) for mode in ("auto", "none")),
     Training("winding", 3_000_000),
     Training("crowd", 3_000_000),
+    Training("room", 6_000_000),
 ]
 
 
@@ -69,7 +70,7 @@ def fly(task: str, policy: str, mode: str) -> list[dict[str, Any]]:
     return [asdict(fly_mission(env, pilot, seed)) for seed in seeds]
 
 
-def _hits(reports: list[dict[str, Any]]) -> Counter:
+def hits_of(reports: list[dict[str, Any]]) -> Counter:
     """Count the missions in which a drone touched a walker, and those with any other touch."""
     return Counter(
         walker=sum(r["min_walker_clearance"] < 0.0 for r in reports),
@@ -78,7 +79,7 @@ def _hits(reports: list[dict[str, Any]]) -> Counter:
 
 
 def _draw_curves(records: dict[Training, Any], tracker: dict[str, float]) -> None:
-    figure = new_figure(11.0, 2.8)
+    figure = new_figure(13.0, 2.8)
     for axes, task in zip(figure.subplots(1, len(TASKS)), TASKS, strict=True):
         for run in (run for run in records if run.task == task):
             x, y = np.array([(p["steps"] / 1e6, p["reward"]) for p in records[run]["curve"]]).T
@@ -88,7 +89,7 @@ def _draw_curves(records: dict[Training, Any], tracker: dict[str, float]) -> Non
             axes.plot(x, y, colour, linewidth=1.0, label=None if run.seed else label)
         axes.axhline(tracker[task], color="0.3", linestyle="--", linewidth=1.0, label="tracker")
         axes.set(title=task, xlabel="drone-steps (millions)", ylim=(0.0, 1.0))
-        axes.legend(fontsize=8, loc="upper left" if task == "navigate" else "lower right")
+        axes.legend(fontsize=8, loc="upper left" if task in ("navigate", "room") else "lower right")
     figure.supylabel("reward per step", fontsize=10)
     save_figure(figure, FOLDER / "curves.png")
 
@@ -104,7 +105,7 @@ def main() -> None:
     trained = {str(run.folder): (run, record) for run, record in records.items()}
     rows = []
     for (task, policy, mode), reports in sorted(flown.items(), key=lambda item: item[0][0]):
-        summary, hits, learning = summarize(reports), _hits(reports), ""
+        summary, hits, learning = summarize(reports), hits_of(reports), ""
         if policy in trained:
             run, record = trained[policy]
             policy = f"PPO, seed {run.seed}"

@@ -1,18 +1,23 @@
-"""Hostile teams in the 3D environments, on each physics, with the filter and without."""
+"""The 3D environments: hostile teams on each physics, and the tracker on each task."""
 
 import itertools
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import mrope_env
+from benchmarks.baselines import hits_of
 from benchmarks.common import print_table
 from benchmarks.margins import ENVELOPE
 from benchmarks.referee import Floats, parabola, room_between, room_to_obstacles
+from mrope_env.agents import AggregativeTracker
 from mrope_env.agents.loading import STRESS_POLICIES, load_policy
-from mrope_env.experiments.flight import with_filter
+from mrope_env.config.presets import TASKS
+from mrope_env.experiments.flight import fly_mission, with_filter
+from mrope_env.experiments.statistics import success_rate, summarize
 
 PHYSICS = {  # the settings, and the drone-steps to fly behind the filter
     "point mass": ({}, 1_000_000),
@@ -21,6 +26,11 @@ PHYSICS = {  # the settings, and the drone-steps to fly behind the filter
 }
 _FOREST = {"preset": "navigate", "dimensions": 3, "ceiling": 5.0, "tree_height": 1.5}
 SCENES = ({"preset": "room"}, _FOREST | {"n_drones": 5}, {"preset": "room", "n_drones": 12})
+MISSIONS = {
+    **{f"`{task}`": {"preset": task} for task in TASKS},
+    "`crowd`, under a ceiling of 2 m": {"preset": "crowd", "ceiling": 2.0},
+    "`room`, on `crazyflie`": {"preset": "room", "physics": "crazyflie"},
+}
 MODES = ("avoid", "guard", "certified")
 
 
@@ -105,11 +115,21 @@ def _campaign(label: str, filtered: bool) -> tuple[Any, ...]:
     return label, "yes" if filtered else "no", f"{steps.sum():,.0f}", crashes, *figures
 
 
+def _missions(label: str) -> tuple[Any, ...]:
+    """Fly the tracker on 200 seeds."""
+    env = with_filter(mrope_env.parallel_env(dimensions=3, **MISSIONS[label]), "auto")
+    reports = [asdict(fly_mission(env, AggregativeTracker(env), seed)) for seed in range(200)]
+    hits = hits_of(reports)
+    return label, success_rate(summarize(reports)), hits["other"], hits["walker"]
+
+
 def main() -> None:
-    """Fly each physics, on two cores."""
+    """Fly both campaigns, on two cores."""
     cases = list(itertools.product(reversed(PHYSICS), (True, False)))
     with ProcessPoolExecutor(2) as pool:
-        rows = list(pool.map(_campaign, *zip(*cases, strict=True)))
+        hostile = pool.map(_campaign, *zip(*cases, strict=True))
+        titles = ("scenario", "success", "tree or teammate hit", "walker hit")
+        print_table(titles, list(pool.map(_missions, MISSIONS)))
     titles = ("physics", "filter", "drone-steps", "episodes with a collision")
     least = ("least room between rims", "to obstacles")
-    print_table((*titles, *least, "deviation, of the margin", "steps braked"), rows)
+    print_table((*titles, *least, "deviation, of the margin", "steps braked"), list(hostile))

@@ -50,10 +50,12 @@ def store(table: Polygons, world: int, polygons: Sequence[Floats], tags: Floats)
         )
     table.starts[world, : len(ends)], table.discs[world] = ends, -np.inf
     table.tags[world, : len(tags)] = tags
-    for k, corners in enumerate(polygons):
-        centre = corners.mean(axis=0)
-        table.corners[world, ends[k] : ends[k + 1]] = corners
-        table.discs[world, k] = *centre, np.hypot(*(corners - centre).T).max()
+    if len(polygons):
+        table.corners[world, : ends[-1]] = corners = np.concatenate(polygons)
+        counts, discs = np.diff(ends), table.discs[world, : len(polygons)]
+        discs[:, :2] = np.add.reduceat(corners, ends[:-1]) / counts[:, None]
+        spokes = corners - discs[:, :2].repeat(counts, axis=0)
+        discs[:, 2] = np.maximum.reduceat(np.hypot(*spokes.T), ends[:-1])
     return table
 
 
