@@ -1,21 +1,40 @@
-"""``python -m benchmarks.pictures`` draws docs/tasks.png: the tracker on each task."""
+"""``python -m benchmarks.pictures`` draws docs/tasks.png and docs/room.gif, of the tracker."""
 
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 from benchmarks.common import mrope
 from mrope_env.config.presets import TASKS
-from mrope_env.files.flight_log import read_flight_log
-from mrope_env.rendering.replay import draw_flight, save_figure
+from mrope_env.files.flight_log import FlightLog, read_flight_log
+from mrope_env.rendering.replay import (
+    add_legend,
+    draw_flight,
+    frames_of,
+    save_animation,
+    save_figure,
+)
 from mrope_env.rendering.top_view import new_figure
 
 SEED = 1
+DOCS = Path(__file__).parent.parent / "docs"
+
+
+def fly(task: str) -> FlightLog:
+    """Return the log of one mission."""
+    with tempfile.TemporaryDirectory() as folder:
+        mrope("run", "--preset", task, "--seed", SEED, "--no-picture", "--out", folder)
+        return read_flight_log(folder)
+
 
 if __name__ == "__main__":
-    figure = new_figure(12.0, 3.3)
-    for axes, task in zip(figure.subplots(1, len(TASKS)), TASKS, strict=True):
-        with tempfile.TemporaryDirectory() as folder:
-            mrope("run", "--preset", task, "--seed", SEED, "--no-picture", "--out", folder)
-            draw_flight(axes, read_flight_log(folder))
-        axes.set(title=task, xlim=(-9, 9), ylim=(-9, 9), xticks=[], yticks=[], xlabel="", ylabel="")
-    save_figure(figure, Path(__file__).parent.parent / "docs" / "tasks.png")
+    figure, logs, entries = new_figure(14.0, 3.5), {task: fly(task) for task in TASKS}, []
+    for axes, (task, log) in zip(figure.subplots(1, len(TASKS)), logs.items(), strict=True):
+        entries += draw_flight(axes, log)
+        ends = (-5.2, 5.2) if task == "room" else (-9, 9)
+        axes.set(title=task, xlim=ends, ylim=ends, xticks=[], yticks=[], xlabel="", ylabel="")
+    add_legend(figure, entries)
+    save_figure(figure, DOCS / "tasks.png")
+    under_way = [step for step in logs["room"].steps if max(step["target_distances"]) > 0.02]
+    in_perspective = (frame[:, 480:] for frame in frames_of(replace(logs["room"], steps=under_way)))
+    save_animation(in_perspective, DOCS / "room.gif")

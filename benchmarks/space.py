@@ -24,14 +24,17 @@ PHYSICS = {  # the settings, and the drone-steps to fly behind the filter
     "`crazyflie`": (ENVELOPE, 1_000_000),
     "PyBullet with downwash": ({"physics": "pybullet", "simulate_downwash": True}, 50_000),
 }
-_FOREST = {"preset": "navigate", "dimensions": 3, "ceiling": 5.0, "tree_height": 1.5}
-SCENES = ({"preset": "room"}, _FOREST | {"n_drones": 5}, {"preset": "room", "n_drones": 12})
+_STUMPS = {"dimensions": 3, "ceiling": 5.0, "tree_height": 1.5, "max_cycles": 300}
+SCENES = (  # each with the modes in which it is flown
+    ({"preset": "room"}, ("avoid", "guard")),
+    ({"preset": "navigate", **_STUMPS}, ("avoid", "guard")),
+    (_STUMPS, ("certified",)),
+)
 MISSIONS = {
     **{f"`{task}`": {"preset": task} for task in TASKS},
     "`crowd`, under a ceiling of 2 m": {"preset": "crowd", "ceiling": 2.0},
     "`room`, on `crazyflie`": {"preset": "room", "physics": "crazyflie"},
 }
-MODES = ("avoid", "guard", "certified")
 
 
 def _stack(p: Floats, time: float) -> Floats:
@@ -104,9 +107,9 @@ def fly(settings: dict, mode: str, name: str, seed: int) -> Flown:
 def _campaign(label: str, filtered: bool) -> tuple[Any, ...]:
     """Fly whole rounds of every scene, policy and mode, until there are enough drone-steps."""
     (physics, goal), flown = PHYSICS[label], []
-    kinds = list(itertools.product(SCENES, MODES if filtered else ["none"], POLICIES))
+    kinds = [(scene, mode) for scene, modes in SCENES for mode in (modes if filtered else ["none"])]
     while not flown or (filtered and sum(f.drone_steps for f in flown) < goal):
-        for scene, mode, name in kinds:
+        for (scene, mode), name in itertools.product(kinds, POLICIES):
             flown.append(fly(scene | physics, mode, name, seed=len(flown)))
     steps, between, room, deviation, brakes = np.transpose(flown)
     crashes = f"{(np.minimum(between, room) < 1e-9).sum()} of {len(flown)}"

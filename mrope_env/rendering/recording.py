@@ -202,7 +202,7 @@ class Recording:
         found["causes"] = rr.LineStrips3D(
             [[bodies[k], step["cause_points"][k] - self._origin] for k in placed],
             labels=[step["causes"][k] for k in placed],
-            show_labels=len(placed) <= 8,
+            show_labels=len(placed) <= 3,  # more would hide the drones
             colors=_rgba(CAUSE),
             radii=0.015,
         )
