@@ -31,13 +31,15 @@ def _is_in_reach(place: Floats, spot: Floats, obstacles: Obstacles, limits: Limi
     return bool(clearances(way, beside, 0, limits.walls, half).min() >= half)
 
 
-def landing_places(places: Floats, obstacles: Obstacles, limits: Limits) -> Floats:
+def landing_places(
+    places: Floats, obstacles: Obstacles, limits: Limits
+) -> tuple[Floats, list[int]]:
     """Return the places (N, 3) nearest to these, at the same heights, with a clear way down.
 
     No obstacle and no other drone is under one. The lowest drones keep their places first. A drone
-    with no free spot within 3 m keeps its own.
+    with no free spot within 3 m keeps its own, and the numbers of those are returned too.
     """
-    found, settled = places.copy(), np.zeros(len(places), dtype=bool)
+    found, settled, stuck = places.copy(), np.zeros(len(places), dtype=bool), []
     for drone in np.argsort(places[:, 2]).tolist():
         own = places[drone : drone + 1, :2].copy()
         room = _room(own, places[drone, 2], found[settled, :2], obstacles, limits)
@@ -46,6 +48,9 @@ def landing_places(places: Floats, obstacles: Obstacles, limits: Limits) -> Floa
         place, spots = places[drone], places[drone, :2] + _SPIRAL
         free = spots[_room(spots, place[2], found[settled, :2], obstacles, limits) >= _SPARE]
         reached = (spot for spot in free[:50] if _is_in_reach(place, spot, obstacles, limits))
-        found[drone, :2] = next(reached, place[:2])
+        if (spot := next(reached, None)) is None:
+            stuck.append(drone)
+        else:
+            found[drone, :2] = spot
         settled[drone] = True
-    return found
+    return found, stuck

@@ -125,7 +125,7 @@ def rehearse(
     if not placed:
         places = layout.starts
         if config.dimensions == 3:
-            places = landing_places(places, layout.obstacles, config.limits())
+            places = landing_places(places, layout.obstacles, config.limits())[0]
         drones = (
             drone.model_copy(update={"initial_position": (x, y, 0.0)})
             for drone, (x, y) in zip(fleet.drones, places[:, :2].tolist(), strict=True)

@@ -217,7 +217,10 @@ class FlightControl:
         self._goals = self.reference.positions[0].copy()
         if self._axes == 3:
             steered = [drone for drone in range(len(self._goals)) if drone not in self._lost]
-            places = landing_places(self._goals[steered], self._obstacles(), self._limits)
+            places, stuck = landing_places(self._goals[steered], self._obstacles(), self._limits)
+            if stuck:
+                names = ", ".join(self._lab.names[steered[k]] for k in stuck)
+                self.react(Alarm("no room", None, Reaction.NOTE, f"no clear way down for {names}"))
             if (places != self._goals[steered]).any():
                 self._goals[steered] = places
                 self._enter(Phase.CLEARING, _CLEARING_TIME)

@@ -39,11 +39,21 @@ STACKED = {  # one drone ends over the table, and the other over that one
 def test_each_landing_place_has_a_clear_way_down(seed):
     config = Config(**STACKED | {"physics": "crazyflie"})
     places = np.random.default_rng(seed).uniform((-1, -1, 1.1), (1, 1, 3.5), (5, 3))
-    found = landing_places(places, config.given_obstacles(), limits := config.limits())
+    found, stuck = landing_places(places, config.given_obstacles(), limits := config.limits())
     ways = np.stack([found, found * (1, 1, 0)], axis=1)
     apart = np.linalg.norm(found[:, None, :2] - found[:, :2], axis=2) + 9 * np.eye(5)
-    assert apart.min() >= limits.drone_gap - 0.02 and (found[:, 2] == places[:, 2]).all()
+    assert (
+        not stuck and apart.min() >= limits.drone_gap - 0.02 and (found[:, 2] == places[:, 2]).all()
+    )
     assert room_to_obstacles(ways, 0.0, (), [TABLE], config.arena) >= limits.obstacle_gap - 0.021
+
+
+def test_a_drone_with_no_way_down_stays_and_is_named():
+    config = Config(**STACKED | {"polygons": [TABLE | {"corners": 8 * np.array(TABLE["corners"])}]})
+    found, stuck = landing_places(
+        np.array([[0.0, 0.0, 2.0]]), config.given_obstacles(), config.limits()
+    )
+    assert (found.tolist(), stuck) == ([[0.0, 0.0, 2.0]], [0])
 
 
 def test_a_room_that_is_higher_than_the_lab_is_refused():

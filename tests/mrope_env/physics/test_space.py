@@ -83,3 +83,16 @@ def test_the_wider_gap_keeps_a_drone_in_a_wake_within_its_margin(downwash, holds
             state = env.unwrapped.snapshot()
             sags.append(state.reference_positions[0, 2] - state.positions[0, 2])
     assert max(sags) > 0.03 and (max(sags) < margin) == holds
+
+
+def test_a_drone_climbs_past_a_neighbour_at_its_side():
+    ends = {"start_positions": [[0, 0, 1], [0.55, 0, 1.02]], "goals": [[0, 0, 2], [2, 0, 1]]}
+    with closing(
+        make(None, **BULLET, **ends, n_drones=2, n_trees=0, simulate_downwash=True)
+    ) as env:
+        env.reset(seed=0)
+        for step in range(20):
+            env.step({"drone_0": [0, 0, 0.3 * (step == 0)], "drone_1": [0, 0, 0]})
+            state = env.snapshot()
+            assert abs(state.positions - state.reference_positions).max() < 0.003
+    assert state.positions[0, 2] > 1.07
