@@ -26,7 +26,7 @@ kernels: $(VENV)/.dev
 
 test: lint typecheck kernels
 	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not realtime and not long"
-	$(BIN)/python -m pytest -n 3 --dist worksteal -m realtime
+	$(BIN)/python -m pytest -n 3 --dist worksteal -m "realtime and not long"
 
 test-long: kernels
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m long

@@ -20,6 +20,10 @@ LEVELS = (0.25, 0.5, 0.75, 1.0)  # shares of the acceleration limit
 _SWINGS = (0.3, 0.4)  # (s) quarters of square waves, near the periods at which a drone strays most
 _REST = 1.0  # (s)
 _REACHED = 0.8  # share of a level's inputs that must be flown as asked, for it to count
+# A calibration keeps a lab's real obstacles and its limits, and none of these.
+_OF_THE_TASK = ["task", "objective", "goals", "goal_radius", "target_route", "route_length"]
+_OF_THE_TASK += ["stand", "stand_size", "tree_density", "tree_radii", "scenario_fn"]
+_OF_THE_TASK += ["n_walkers", "walker_speed", "walker_radius", "walker_height"]
 
 
 def pattern(config: Config, level: float) -> Floats:
@@ -36,6 +40,7 @@ def calibration_env(swarm: HardwareEnv, placed: bool) -> tuple[Config, Fleet | N
     place = first.initial_position[:2] if placed else (config.target_path or [(0.0, 0.0)])[0]
     steps = sum(len(pattern(config, level)) for level in LEVELS) + 1
     alone = {"n_drones": 1, "n_trees": 0, "start_positions": None, "target_path": [place]}
+    alone |= {name: Config.model_fields[name].default for name in _OF_THE_TASK}
     fleet = swarm.fleet.model_copy(update={"drones": (first,), "target": Target()})
     return make_config(config, **alone, max_cycles=steps), fleet if placed else None
 

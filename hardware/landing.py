@@ -28,7 +28,8 @@ def _is_in_reach(place: Floats, spot: Floats, obstacles: Obstacles, limits: Limi
     """Say whether no wall stands between a drone's place (3,) and a spot (2,), at its height."""
     way, half = np.linspace(place[:2], spot, 40), limits.obstacle_gap / 2
     beside = grid_of(obstacles.reaching(place[2], place[2]))
-    return bool(clearances(way, beside, 0, limits.walls, half).min() >= half)
+    room = clearances(way, beside, 0, limits.walls, half)
+    return bool(room.min() >= room[0])  # a drone over the robot starts inside its column
 
 
 def landing_places(

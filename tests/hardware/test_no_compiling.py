@@ -31,7 +31,7 @@ env.close()
         (2, "SafetyFilterWrapper", "AggregativeTracker"),
         (2, "NodeSwarm", "RandomPolicy"),
         (3, "SafetyFilterWrapper", "AggregativeTracker"),
-        (3, "NodeSwarm", "RandomPolicy"),
+        pytest.param(3, "NodeSwarm", "RandomPolicy", marks=pytest.mark.long),
     ],
 )
 def test_every_kernel_is_ready_before_take_off(axes, front, policy):

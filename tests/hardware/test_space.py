@@ -14,9 +14,10 @@ from mrope_env.experiments.flight import fly_mission
 from mrope_env.files.flight_log import read_flight_log
 from mrope_env.filters import SafetyFilterWrapper
 from mrope_env.hardware import Fault, FlightAbortedError
+from mrope_env.hardware.calibration import calibration_env
 from mrope_env.hardware.landing import landing_places
 from tests.hardware.helpers import assert_landed, pair, rehearsal
-from tests.helpers import mrope_json
+from tests.helpers import ALL_TASKS, long, mrope_json
 
 TABLE = {"corners": [[-0.5, -0.5], [0.5, -0.5], [0.5, 0.5], [-0.5, 0.5]], "top": 0.7}
 STACKED = {  # one drone ends over the table, and the other over that one
@@ -48,12 +49,27 @@ def test_each_landing_place_has_a_clear_way_down(seed):
     assert room_to_obstacles(ways, 0.0, (), [TABLE], config.arena) >= limits.obstacle_gap - 0.021
 
 
+def test_a_drone_over_the_robot_is_led_off_it():
+    config = Config(**STACKED | {"polygons": []})
+    robot = config.given_obstacles().with_columns(np.array([[0.02, 0.0, 0.1]]))
+    found, stuck = landing_places(np.array([[0.0, 0.0, 1.0]]), robot, config.limits())
+    assert not stuck and 0.27 < np.hypot(found[0, 0] - 0.02, found[0, 1]) < 0.7
+
+
 def test_a_drone_with_no_way_down_stays_and_is_named():
     config = Config(**STACKED | {"polygons": [TABLE | {"corners": 8 * np.array(TABLE["corners"])}]})
     found, stuck = landing_places(
         np.array([[0.0, 0.0, 2.0]]), config.given_obstacles(), config.limits()
     )
     assert (found.tolist(), stuck) == ([[0.0, 0.0, 2.0]], [0])
+
+
+@pytest.mark.parametrize("task", ALL_TASKS)
+def test_a_calibration_keeps_a_tasks_limits_and_leaves_out_its_scenery(task):
+    swarm = hardware.parallel_env(preset=task, emulate=True)
+    config = calibration_env(swarm, placed=False)[0]
+    assert (config.n_drones, config.tree_count, config.n_walkers) == (1, 0, 0)
+    assert (config.objective, config.limits()) == ("track", swarm.config.limits())
 
 
 def test_a_room_that_is_higher_than_the_lab_is_refused():
@@ -73,7 +89,7 @@ def test_a_room_mission_flies_from_take_off_to_landing(tmp_path):
 
 
 @pytest.mark.realtime
-@pytest.mark.parametrize("fault", [None, Fault(kind="low_battery", drone="cf2", after=9.5)])
+@pytest.mark.parametrize("fault", [Fault(kind="low_battery", drone="cf2", after=9.5), *long(None)])
 def test_a_stack_over_a_table_spreads_out_before_it_lands(fault):
     more = {"faults": [fault], "max_cycles": 200} if fault else {}
     swarm = hardware.parallel_env(emulate=True, **STACKED | more)
@@ -88,6 +104,7 @@ def test_a_stack_over_a_table_spreads_out_before_it_lands(fault):
 
 
 @pytest.mark.realtime
+@pytest.mark.long
 def test_a_team_follows_the_robot_in_three_dimensions():
     with rehearsal(dimensions=3, max_acceleration=1.0, altitude=0.8) as env:
         assert fly_mission(env, AggregativeTracker(env), seed=0).success
