@@ -8,9 +8,15 @@ import mrope_env
 from benchmarks.common import clock, held_actions, in_turns, print_table
 
 WORLDS = 256
+_SQUARE = np.array([[-0.4, -0.4], [0.4, -0.4], [0.4, 0.4], [-0.4, 0.4]])
+_BOXES = [
+    {"corners": np.add(_SQUARE, (x, y)), "top": 1.3} for x in (-1.5, 1.5) for y in (-3, -1, 1, 3)
+]
 SCENES = {
     "default": {},
     "`navigate`": {"preset": "navigate"},
+    "`navigate`, trees 1.5 m high": {"preset": "navigate", "tree_height": 1.5},
+    "default, 8 low boxes for trees": {"arena": (10, 10), "n_trees": 0, "polygons": _BOXES},
     "default, `crazyflie`": {"physics": "crazyflie", "max_acceleration": 1.0},
 }
 

@@ -14,6 +14,7 @@ from mrope_env.filters.core.vectors import (
     Vec,
     add,
     along,
+    at,
     clip,
     dot,
     lift,
@@ -103,11 +104,21 @@ def out_of_prism(prism: Prism, x: Vec) -> tuple[Vec, float]:
 
 
 @inner
+def _is_beside(prism: Prism, a: float, b: float) -> bool:
+    return prism.bottom <= min(a, b) and max(a, b) <= prism.top
+
+
+@inner
 def _nearest_offset(prism: Prism, p: Vec, travel: Vec) -> Vec:
     """Return the shortest offset from the prism to the segment, by bisection.
 
-    The squared distance is convex along the segment, and its slope is 2 offset . travel.
+    The squared distance is convex along the segment, and its slope is 2 offset . travel. A segment
+    beside a tree needs no search, since it is nearest where it is nearest to the tree's axis.
     """
+    if len(prism.corners) == 1 and _is_beside(prism, p[2], p[2] + travel[2]):
+        start = sub(p[:2], at(prism.corners, 0))
+        level = nearest_on_segment(start, add(start, travel[:2]))
+        return lift(scale(max(norm(level) - prism.radius, 0.0), unit(level)), p)
     offset = _offset(prism, p)
     if dot(offset, travel) >= 0.0:
         return offset
