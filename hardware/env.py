@@ -177,10 +177,8 @@ class HardwareEnv(SwarmEnv):
     def _next_mission(self, layout: Mission, status: Status, rng: np.random.Generator) -> Mission:
         from scipy.optimize import linear_sum_assignment
 
-        site, obstacles = (
-            self.simulation.factory.site,
-            layout.obstacles.with_columns(status.obstacles),
-        )
+        site = self.simulation.factory.site
+        obstacles = layout.obstacles.with_columns(status.obstacles)
         layout = replace(layout, trees=obstacles.trees)
         if self.config.objective == "navigate":
             return layout

@@ -91,10 +91,8 @@ def layout_of(header: Record) -> Layout:
         polygons = tuple(np.array(piece["corners"]) for piece in pieces)
         heights = _heights([(piece["bottom"], piece["top"]) for piece in pieces])
         tags = np.column_stack([heights, [piece["number"] for piece in pieces]])
-    path, goals = (
-        np.reshape(header["path"], (-1, 2)),
-        np.reshape(header.get("goals", []), (-1, axes)),
-    )
+    path = np.reshape(header["path"], (-1, 2))
+    goals = np.reshape(header.get("goals", []), (-1, axes))
     return Layout(Obstacles(trees, polygons, tags), path, goals, settings)
 
 

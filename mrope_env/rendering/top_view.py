@@ -57,12 +57,8 @@ class TopView:
     """Draws the fixed parts of a mission once, and the moving parts on request."""
 
     def __init__(self, axes: Axes, layout: Layout) -> None:
-        trees, path, arena, goals = (
-            layout.obstacles.trees,
-            layout.path,
-            layout.arena,
-            layout.goals[:, :2],
-        )
+        trees, path = layout.obstacles.trees, layout.path
+        arena, goals = layout.arena, layout.goals[:, :2]
         radius, count = layout.settings["drone_radius"], layout.settings["n_drones"]
         self.axes, self._layout, colours = axes, layout, drone_colours(count)
         self._kinds = [_KINDS[bottom > 0.0, top < layout.top] for _, bottom, top in layout.prisms()]

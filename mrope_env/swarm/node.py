@@ -120,10 +120,8 @@ class Brain:
     def act(self, sensed: Sensed) -> Answer:
         """Talk to the neighbours, and return the safe input for this step."""
         safety, me, readings = self._safety, self._me, self._readings(sensed)
-        eye, reach = (
-            tuple(readings.reference_positions[0, me, :2].tolist()),
-            safety.limits.sensing_range,
-        )
+        eye = tuple(readings.reference_positions[0, me, :2].tolist())
+        reach = safety.limits.sensing_range
         near = [k for k, corners in enumerate(self._polygons) if outward(corners, eye)[1] <= reach]
         polygons = tuple(self._polygons[k] for k in near)
         safety.set_obstacles(

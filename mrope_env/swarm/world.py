@@ -165,19 +165,15 @@ class NodeSwarm(SafetyFilterWrapper):
         """Return the rows, in the filter's grid, of the trees that a drone senses."""
         forest, reach = self._filter.space.grid, self._filter.limits.sensing_range
         x, y, *_ = self._swarm.readings().reference_positions[0, drone].tolist()
-        return forest.near[: trees_near(forest, 0, (x, y), reach, forest.near), SLOT].astype(
-            np.int64
-        )
+        count = trees_near(forest, 0, (x, y), reach, forest.near)
+        return forest.near[:count, SLOT].astype(np.int64)
 
     def _sense(self, drone: int, wish: Floats) -> Sensed:
         readings, reach = self._swarm.readings(), self._filter.limits.sensing_range
         states = np.column_stack([self._drones, *(array[0] for array in readings[:4])])
         offsets = readings.reference_positions[0] - readings.reference_positions[0, drone]
-        forest, rows, paths = (
-            self._filter.space.grid,
-            self._trees_around(drone),
-            readings.target_paths,
-        )
+        forest, rows = self._filter.space.grid, self._trees_around(drone)
+        paths = readings.target_paths
         heights = forest.tags[0, rows, :2].clip(-MAX_COORDINATE, MAX_COORDINATE)
         return Sensed(
             wish=wish[:0] if self.on_board else wish,

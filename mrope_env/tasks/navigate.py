@@ -47,12 +47,8 @@ class Navigate(Task):
 
     def _draw_places(self, site: Site, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Return starts and goals (N, D). Every other drone flies the other way, so they meet."""
-        crossing, grid, count, limits = (
-            site.cross(rng),
-            site.grid,
-            site.config.n_drones,
-            site.limits,
-        )
+        crossing, grid = site.cross(rng), site.grid
+        count, limits = site.config.n_drones, site.limits
         sideways, room = crossing.somewhere(rng.random()), limits.obstacle_gap + TEAM_ROOM
         centres = [crossing.open_spot(grid, end, sideways, room) for end in (0, 1)]
         places = np.array([random_starts(rng, count, c, _SPREAD, grid, limits) for c in centres])

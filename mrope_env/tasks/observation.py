@@ -102,10 +102,8 @@ def obstacles(
     reach, like, size = rules.limits.sensing_range, rules.counted, out.shape[2] // N_NEAREST
     for world in range(worlds[0], worlds[1]):
         for drone in range(out.shape[1]):
-            true, p = (
-                end_of(bodies, world, drone, like),
-                point(bodies.positions[world], drone, like),
-            )
+            true = end_of(bodies, world, drone, like)
+            p = point(bodies.positions[world], drone, like)
             row, count = out[world, drone], 0
             for m in range(discs_near(grid, world, true[:2], max(reach, rules.view_range))):
                 distance = to_found(grid, world, m, p)[1]

@@ -140,11 +140,8 @@ def survey(
         collided, total = False, scale(0.0, like)
         clearance.drone_distances(traces, ranges, work.cells, work.points, work.travel, apart, like)
         for drone in range(len(traces)):
-            trace, end, travel = (
-                traces[drone],
-                end_of(bodies, world, drone, like),
-                work.travel[drone],
-            )
+            trace, end = traces[drone], end_of(bodies, world, drone, like)
+            travel = work.travel[drone]
             reach = max(watched, travel + radius + 1e-9)
             to_obstacles = clearance.obstacle_distance(trace, end, travel, reach, grid, world)
             to_walkers = clearance.walker_distance(trace, walkers[world], limits.dt, reach, like)

@@ -78,10 +78,9 @@ class Site:
         """Refuse ``start_positions`` or ``goals`` (N, D) at which a drone cannot be."""
         config, gap, box = self.config, self.limits.obstacle_gap, self.limits.box
         needed = gap - (config.goal_radius if name == "goals" else config.widened + 1e-9)
-        planar = config.dimensions == 2
-        needed, grid = (
-            (needed, self.grid) if planar else (max(needed, 0.0), grid_of(self.obstacles))
-        )
+        grid = self.grid
+        if config.dimensions == 3:  # what hangs over the ground counts too
+            needed, grid = max(needed, 0.0), grid_of(self.obstacles)
         room = clearances(places, grid, 0, box, gap)
         if room.min() < needed:
             place = places[room.argmin()]
