@@ -29,7 +29,8 @@ test: lint typecheck kernels
 	$(BIN)/python -m pytest -n 3 --dist worksteal -m "realtime and not long"
 
 test-long: kernels
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m long
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "long and not realtime"
+	$(BIN)/python -m pytest -n 3 --dist worksteal -m "long and realtime"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -22,6 +22,7 @@ settings.load_profile("seeded")
 def pytest_collection_modifyitems(items):
     """Begin with the slowest files, so that no worker is left with one at the end."""
     slow = ("swarm", "campaign", "docs", "surroundings", "training", "examples", "results_kept")
+    slow += ("space",)
     items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in slow)
 
 

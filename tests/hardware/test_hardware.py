@@ -16,7 +16,7 @@ import pytest
 
 from mrope_env import Config, hardware
 from mrope_env.agents import AggregativeTracker
-from mrope_env.agents.loading import STRESS_POLICIES, load_policy
+from mrope_env.agents.loading import load_policy
 from mrope_env.experiments.flight import fly_mission
 from mrope_env.files.flight_log import read_flight_log
 from mrope_env.filters import SafetyFilterWrapper
@@ -24,7 +24,7 @@ from mrope_env.hardware import Fault, FlightAbortedError, PreflightError
 from mrope_env.hardware.emulator import rehearse, stand_in_fleet
 from mrope_env.tasks.missions import MissionFactory
 from tests.hardware.helpers import SMALL, assert_landed, pair, rehearsal, wait_until
-from tests.helpers import FIXTURES, ROOT, hold, mrope, mrope_json
+from tests.helpers import FIXTURES, ROOT, hold, long, mrope, mrope_json
 
 pytestmark = pytest.mark.realtime
 
@@ -37,7 +37,9 @@ def test_the_papers_arena_twice(tmp_path):
     assert mrope_json("replay", result["log"], cwd=tmp_path)["success"]
 
 
-@pytest.mark.parametrize("name", [*STRESS_POLICIES, str(FIXTURES / "v1" / "policy.zip")])
+@pytest.mark.parametrize(
+    "name", ["ram-drone", str(FIXTURES / "v1" / "policy.zip"), *long("random", "ram-tree")]
+)
 def test_any_policy_flies_without_a_collision(name):
     with rehearsal(n_drones=4, max_cycles=70) as env:
         report = fly_mission(env, load_policy(name, env), seed=0)
@@ -204,7 +206,7 @@ def host_in_flight(folder, policy="tracker", stdin=subprocess.DEVNULL):
                 host.kill()
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=str)
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL, *long(signal.SIGTERM)], ids=str)
 def test_a_host_that_is_interrupted_or_killed_lands_and_leaves_a_log(number, tmp_path):
     with host_in_flight(tmp_path) as (host, emulator):
         assert emulator.truth()["robot_speed"] > 0.1
