@@ -24,12 +24,16 @@ def _room(
     return np.minimum(to_obstacles - limits.obstacle_gap, to_drones - limits.drone_gap)
 
 
-def _is_in_reach(place: Floats, spot: Floats, obstacles: Obstacles, limits: Limits) -> bool:
-    """Say whether no wall stands between a drone's place (3,) and a spot (2,), at its height."""
-    way, half = np.linspace(place[:2], spot, 40), limits.obstacle_gap / 2
-    beside = grid_of(obstacles.reaching(place[2], place[2]))
-    room = clearances(way, beside, 0, limits.walls, half)
-    return bool(room.min() >= room[0])  # a drone over the robot starts inside its column
+def _first_in_reach(
+    place: Floats, spots: Floats, obstacles: Obstacles, limits: Limits
+) -> Floats | None:
+    """Return the first of ``spots`` (P, 2) with no wall between it and a drone's place (3,)."""
+    beside, half = grid_of(obstacles.reaching(place[2], place[2])), limits.obstacle_gap / 2
+    for spot in spots:
+        room = clearances(np.linspace(place[:2], spot, 40), beside, 0, limits.walls, half)
+        if room.min() >= room[0]:  # a drone over the robot starts inside its column
+            return spot
+    return None
 
 
 def landing_places(
@@ -48,8 +52,7 @@ def landing_places(
     for drone in np.flatnonzero(~settled).tolist():
         place, spots = places[drone], places[drone, :2] + _SPIRAL
         free = spots[_room(spots, place[2], found[settled, :2], obstacles, limits) >= _SPARE]
-        reached = (spot for spot in free[:50] if _is_in_reach(place, spot, obstacles, limits))
-        if (spot := next(reached, None)) is None:
+        if (spot := _first_in_reach(place, free[:50], obstacles, limits)) is None:
             stuck.append(drone)
         else:
             found[drone, :2] = spot
