@@ -35,7 +35,9 @@ def swarm_of(env: ParallelEnv) -> SwarmEnv:
 def to_actions(env: SwarmEnv, rows: ArrayLike) -> Actions:
     """Return the actions that ask for accelerations (N, D), given over ``max_acceleration``."""
     form = env.config.action_form
-    if form.velocity:
+    if (rotors := env.simulation.backend.rotors) is not None:
+        rows = rotors.actions_for(np.multiply(rows, form.max_acceleration, dtype=np.float64))
+    elif form.velocity:
         velocities = env.readings().reference_velocities[0]
         rows = form.write(np.multiply(rows, form.max_acceleration), velocities)
     return dict(zip(env.possible_agents, np.asarray(rows, dtype=np.float32), strict=True))

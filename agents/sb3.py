@@ -101,7 +101,7 @@ class SharedPolicyVecEnv(BatchForm, VecEnv):
 
     def step_async(self, actions: NDArray) -> None:
         """Take the actions (slots, D)."""
-        self._actions = as_actions(actions, (self.num_envs, self.config.dimensions))
+        self._actions = as_actions(actions, (self.num_envs, self.config.action_size))
 
     def step_wait(self) -> tuple[NDArray, NDArray, NDArray, list[dict[str, Any]]]:
         """Filter and fly the actions."""

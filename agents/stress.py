@@ -24,7 +24,7 @@ class RandomPolicy:
     def __init__(self, env: ParallelEnv, seed: int | None = None) -> None:
         self._env, self._seed = swarm_of(env), seed
         self._rng: np.random.Generator | None = None
-        self._held = np.zeros((self._env.config.n_drones, self._env.config.dimensions))
+        self._held = np.zeros((self._env.config.n_drones, self._env.config.action_size))
         self._remaining = np.zeros(len(self._held))
 
     def reset(self) -> None:
@@ -42,6 +42,8 @@ class RandomPolicy:
         self._held[due] = draws / np.abs(draws).max(axis=1, keepdims=True)
         self._remaining[due] = self._rng.uniform(0.0, _LONGEST_HOLD, len(due))
         self._remaining -= self._env.config.dt
+        if self._env.config.commands_rotors:
+            return dict(zip(self._env.possible_agents, self._held.astype(np.float32), strict=True))
         return to_actions(self._env, self._held)
 
 

@@ -174,7 +174,7 @@ class TorchRLEnv(BatchForm, EnvBase):
             self._has_flown = True
             self._notice_resuming(self._first_seed)
         actions = tensordict.get((GROUP, "action")).detach().cpu().numpy()
-        actions = as_actions(actions, (*self.simulation.shape, self.config.dimensions))
+        actions = as_actions(actions, (*self.simulation.shape, self.config.action_size))
         mask = tensordict.get("_step", None)
         if mask is None or mask.all():
             frame, _ = self._open.step(actions)

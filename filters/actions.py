@@ -9,7 +9,7 @@ from gymnasium.error import ResetNeeded
 
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Floats, Ints, kernel
-from mrope_env.filters.core.pipeline import Range, stage
+from mrope_env.filters.core.pipeline import Range, Stage, stage
 from mrope_env.filters.core.validation import as_floats
 from mrope_env.filters.core.vectors import along, largest, point, put, scale, shortened, within
 from mrope_env.filters.status import FilterStatus
@@ -47,7 +47,7 @@ def stack_actions(actions: Mapping[str, Any], agents: Sequence[str], axes: int) 
     for agent, row in zip(agents, rows, strict=True):
         if row.shape != (axes,):
             raise InputError(
-                f"The action of {agent} must have shape ({axes},), with an entry for each axis; "
+                f"The action of {agent} must have shape ({axes},), as its action space has; "
                 f"got {row.shape}."
             )
     return np.array([rows])
@@ -70,6 +70,14 @@ class ActionForm(NamedTuple):
     max_speed: float  # (m/s)
     max_acceleration: float  # (m/s^2)
     like: tuple[float, ...] = (0.0, 0.0)  # its length is the number of axes
+
+    def reading(self, actions: Floats, velocities: Floats, wishes: Floats, flags: Ints) -> Stage:
+        """Return the stage that writes the wishes (W, N, D) for actions, and flags clipped ones."""
+        return read_actions(actions, velocities, self, wishes, flags)
+
+    def writing(self, inputs: Floats, velocities: Floats, actions: Floats) -> Stage:
+        """Return the stage that writes the actions (W, N, D) that ask for the filter's inputs."""
+        return write_actions(inputs, velocities, self, actions)
 
     def write(self, accelerations: Floats, velocities: Floats) -> Floats:
         """Return the actions (N, D) that ask for these accelerations."""

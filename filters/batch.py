@@ -146,6 +146,11 @@ class BatchFilter:
             along_horizon = fitter(rules, n_worlds, settings.horizon, n_drones)
             self.compressor = ConsensusCompression(along_horizon, limits.sensing_range)
 
+    @property
+    def commands(self) -> Floats:
+        """What the drones are sent: here, ``inputs``."""
+        return self.inputs
+
     def set_obstacles(self, world: int, obstacles: Obstacles) -> None:
         """Replace one world's obstacles."""
         space = self.space

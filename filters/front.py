@@ -6,6 +6,7 @@ was.
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,7 +23,7 @@ from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.jit import Bools, Floats, Ints
 from mrope_env.filters.modes import MODES, check_options, limits_for, require
 from mrope_env.filters.obstacles import as_polygons, as_trees
-from mrope_env.filters.settings import FilterSettings
+from mrope_env.filters.settings import FilterSettings, Limits
 from mrope_env.filters.state import NO_OBSTACLES, FilterState
 from mrope_env.filters.steering.sightings import check_mover_range
 
@@ -122,6 +123,21 @@ class ArrayFilter:
             UnsafeStartError: If a drone starts too near something, or too fast, to stop in time.
                 The filter then takes no step until it is reset again.
         """
+        self._reset(positions, velocities, trees, graph, polygons, radii, worlds, recover)
+
+    def _reset(
+        self,
+        positions: Any,
+        velocities: Any,
+        trees: Any,
+        graph: Any,
+        polygons: Any,
+        radii: Any,
+        worlds: Any,
+        recover: bool,
+        place: Callable[[BatchFilter, Floats, Floats], None] | None = None,
+    ) -> None:
+        """Do as ``reset``. ``place`` is given the checked state before the start is judged."""
         state = None if worlds is None else self._running("resetting some worlds")
         shape = self._checked_shape(positions) if state is None else self._shape
         n_worlds, n_drones = (1, *shape)[-3:-1]
@@ -142,6 +158,8 @@ class ArrayFilter:
         state.graph = links
         for world, own in zip(chosen, sizes, strict=False):
             state.set_radii(world, own)
+        if place is not None:
+            place(state.batch, p, v)
         try:
             state.start(chosen, p, v, obstacles, recover)
         except UnsafeStartError as error:
@@ -174,11 +192,14 @@ class ArrayFilter:
             limits = settings.guard_limits(False, axes, radius - settings.drone_radius)
         if limits.max_speed < self.max_speed:
             settings.guard_limits(True, axes, radius - settings.drone_radius)
-        options = self.mode, self.solver, self.compression, self.delay
-        batch = BatchFilter(settings, limits, (1, *shape)[-3:-1], *options)  # type: ignore[arg-type]
+        batch = self._make_batch(settings, limits, (1, *shape)[-3:-1])
         self.settings, self._limits, self._shape = settings, limits, shape
         self._state = FilterState(batch)
         return self._state
+
+    def _make_batch(self, settings: FilterSettings, limits: Limits, shape: Any) -> BatchFilter:
+        options = self.mode, self.solver, self.compression, self.delay
+        return BatchFilter(settings, limits, shape, *options)
 
     def _checked_shape(self, positions: ArrayLike) -> tuple[int, ...]:
         shape = arguments.team_shape(positions)

@@ -42,7 +42,7 @@ class Limits(NamedTuple):
 class FilterSettings(Settings):
     """Limits, margins and weights of the safety filter, in SI units."""
 
-    dt: float = Field(0.1, ge=0.005, le=1.0)
+    dt: float = Field(0.1, ge=0.001, le=1.0)
     """Control period (s)."""
     max_speed: float = Field(1.0, ge=0.01, le=10.0)
     """Speed limit on each axis (m/s)."""

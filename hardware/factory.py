@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from mrope_env.config import Config, make_config
+from mrope_env.config.rotors import ROTOR_ACTIONS
 from mrope_env.config.scenario import TARGET_HEIGHT
 from mrope_env.files.text import PathLike
 from mrope_env.filters.core.errors import InputError, MissingExtraError
@@ -19,6 +20,17 @@ from mrope_env.tasks import task_of
 PAPER_ARENA = Path(__file__).with_name("paper_arena.toml")
 FLEET_VARIABLE = "MROPE_FLEET"
 LEAST_MARGIN = 0.10  # (m)
+
+
+def refuse_rotors(action: Any) -> None:
+    """Refuse an action that has to reach the rotors at once."""
+    if action in ROTOR_ACTIONS:
+        raise InputError(
+            f"The hardware environment cannot fly action = '{action}'. Its commands would cross a "
+            "radio link that is 10 to 40 ms late and loses packets, while the shield counts on each "
+            "one reaching the rotors at once. Use action = 'acceleration' or 'velocity', which the "
+            "drone's own controller flies."
+        )
 
 
 def _fit_together(config: Config, fleet: Fleet, emulate: bool) -> tuple[Config, Fleet]:
@@ -104,7 +116,9 @@ def parallel_env(
         raise MissingExtraError("The hardware environment", "hardware")
     if emulate not in (False, True, "radio"):
         raise InputError(f"emulate must be True, False or 'radio', got {emulate!r}.")
+    refuse_rotors(overrides.get("action"))  # before any complaint about its period
     config = make_config(config, **(overrides | {"physics": "crazyflie", "render_view": "top"}))
+    refuse_rotors(config.action)
     if "tracking_margin" not in config.model_fields_set and config.tracking_margin < LEAST_MARGIN:
         config = make_config(config, tracking_margin=LEAST_MARGIN)
     fleet = fleet or os.environ.get(FLEET_VARIABLE) or None

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from mrope_env.filters.core.jit import Floats, Ints, inner
 
-_LIMITS = ("max_acceleration", "max_speed")
+_LIMITS = ("max_acceleration", "max_speed", "tracking_margin")
 _WALLS = ("x_min", "x_max", "y_min", "y_max", "floor", "ceiling")
 _BASE = 16  # a code is stage + 16 (kind + 16 index), and a thing is the part in brackets
 _NEGLIGIBLE = 1e-9  # (m/s^2) a change that is only rounding
@@ -34,6 +34,7 @@ class Stage(enum.IntEnum):
     MAKE_ROOM = 8
     EVADE = 9
     GUARD = 10
+    SHIELD = 11
 
 
 class Kind(enum.IntEnum):

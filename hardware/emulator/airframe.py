@@ -5,13 +5,14 @@ import math
 import numpy as np
 
 from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.quadrotor.airframe import Airframe
 from mrope_env.hardware.status import Firmware
 from mrope_env.physics.crazyflie import dynamics, estimator
 from mrope_env.physics.crazyflie import state as rows
 from mrope_env.physics.crazyflie.airframes import (
+    FIRMWARE_MASSES,
     STOCK_MASS_THRUST,
     STOCK_POSE_ERROR,
-    Airframe,
     make_build,
 )
 
@@ -38,7 +39,7 @@ class Crazyflie:
         self.state[rows.POSITION] = position
         self.position, self.velocity = self.state[rows.POSITION], self.state[rows.VELOCITY]
         self.parameters = {
-            "ctrlMel.mass": frame.firmware_mass,
+            "ctrlMel.mass": FIRMWARE_MASSES[frame],
             "ctrlMel.massThrust": STOCK_MASS_THRUST,
             "locSrv.extPosStdDev": STOCK_POSE_ERROR,
             "kalman.initialYaw": 0.0,

@@ -13,13 +13,13 @@ import numpy as np
 from mrope_env.config import Config
 from mrope_env.filters.core.grid import put_obstacles
 from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.quadrotor.airframe import CRAZYFLIES
 from mrope_env.hardware.emulator import LOOPBACK
 from mrope_env.hardware.emulator.air import LinkedDrone, Port
 from mrope_env.hardware.emulator.airframe import Crazyflie
 from mrope_env.hardware.emulator.faults import Fault, FaultSchedule
 from mrope_env.hardware.emulator.robot import Robot
 from mrope_env.hardware.fleet import Drone, Fleet
-from mrope_env.physics.crazyflie.airframes import AIRFRAMES
 from mrope_env.world.mission import Mission
 from mrope_env.world.site import grid_of
 from mrope_env.world.solids import clearances
@@ -33,7 +33,7 @@ def _make_drone(
     config: Config, drone: Drone, layout: Mission, radio: bool, number: int
 ) -> LinkedDrone:
     """Build a drone that weighs what its fleet says, or what its kind does, and the mass error."""
-    frame, rng = AIRFRAMES[config.airframe], np.random.default_rng([layout.noise_seed, number])
+    frame, rng = CRAZYFLIES[config.airframe], np.random.default_rng([layout.noise_seed, number])
     told = drone.parameters.get("ctrlMel.mass")
     mass = (told or frame.mass) * (1.0 + layout.mass_error)
     airframe = Crazyflie(frame, mass, np.array(drone.initial_position), int(rng.integers(2**32)))

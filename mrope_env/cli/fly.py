@@ -43,7 +43,7 @@ from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.status import describe
 from mrope_env.hardware.calibration import calibrate, calibration_env
 from mrope_env.hardware.env import HardwareEnv
-from mrope_env.hardware.factory import FLEET_VARIABLE
+from mrope_env.hardware.factory import FLEET_VARIABLE, refuse_rotors
 
 _UNSET = (1, "tracker", "auto", None)  # the defaults of the flags that a calibration sets
 _FAULT_HELP = "For the emulator, such as 'pose_dropout,drone=cf2,after=5,duration=0.3'."
@@ -205,6 +205,7 @@ def fly(
         allow_unfiltered=allow_unfiltered,
     )
     overrides = options.given_settings(context)
+    refuse_rotors(overrides.get("action"))
     arena: Any = scenario
     if emulate and not scenario:  # a calibration flies one drone, in a room of its own
         arena = rehearsal_scenario(fleet, overrides, check=not calibrating)

@@ -18,7 +18,7 @@ MOST_CLIMB = 0.4  # share of the spare thrust. Past it, some inputs make a Crazy
 _CRAZYFLIE_GUST = 0.3
 # (m^3/s^2) The aviary's downwash pushes a drone that is z below another by 2.81 / z^2. The lowest
 # of a stack feels 1 + 1/4 + 1/9 + ... = pi^2 / 6 times that.
-_DOWNWASH = 2.81 * math.pi**2 / 6.0
+DOWNWASH = 2.81 * math.pi**2 / 6.0
 
 
 class Conditions(NamedTuple):
@@ -63,13 +63,13 @@ def _by_downwash(c: Conditions, others: float) -> float:
     """Return how far (m) the downwash pushes a body down, if all else takes it ``others`` (m).
 
     That push e widens the margin and so the vertical gap z, which weakens the push. This solves
-    e = _DOWNWASH / (25 z^2) by bisection.
+    e = DOWNWASH / (25 z^2) by bisection.
     """
     low, high = 0.0, 2.0
     for _ in range(20):
         push = 0.5 * (low + high)
         gap = c.downwash * (2.0 * (c.drone_radius + others + push) + c.safety_margin)
-        low, high = (push, high) if push < _DOWNWASH / (BANDWIDTH * gap) ** 2 else (low, push)
+        low, high = (push, high) if push < DOWNWASH / (BANDWIDTH * gap) ** 2 else (low, push)
     return high
 
 

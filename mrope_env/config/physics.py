@@ -39,7 +39,7 @@ class PhysicsSettings(Settings):
     latency: float = Field(0.02, ge=0.0, le=0.06)
     """How late setpoints and poses reach a drone, in the crazyflie physics (s)."""
     mass_error: float = Field(0.0, ge=-0.2, le=0.2)
-    """By what share a drone is heavier than its firmware is told, in the crazyflie physics."""
+    """By what share a drone is heavier than it is known to be, in the crazyflie physics."""
     altitude: float = Field(1.0, ge=0.3, le=30.0)
     """Height at which every drone flies (m). In 3D they start there, and may leave it."""
     simulate_downwash: bool = False
@@ -50,6 +50,10 @@ class PhysicsSettings(Settings):
     """Standard deviation of measured positions, on each axis (m)."""
     velocity_noise: float = Field(0.0, ge=0.0, le=1.0)
     """Standard deviation of measured velocities, on each axis (m/s)."""
+    attitude_noise: float = Field(0.0, ge=0.0, le=1.0)
+    """The same of attitudes, for the actions rates and motors (rad)."""
+    rate_noise: float = Field(0.0, ge=0.0, le=10.0)
+    """The same of body rates (rad/s)."""
 
     randomize: Randomization = Randomization()
     """Ranges for domain randomization."""

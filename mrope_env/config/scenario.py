@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Self
 
 import cloudpickle
@@ -10,6 +11,13 @@ from pydantic import BaseModel, Field, model_validator
 from mrope_env.config.deviation import MOST_CLIMB, Conditions, spare_thrust
 from mrope_env.config.physics import PhysicsSettings, deviation_bound, worst
 from mrope_env.config.presets import PRESETS
+from mrope_env.config.rotors import (
+    ROTOR_ACTIONS,
+    ROTOR_DEFAULTS,
+    craft_of,
+    for_rotors,
+    shield_margin,
+)
 from mrope_env.config.task import FUNCTIONS, TaskSettings, as_task
 from mrope_env.config.world import FILE_SETTINGS, WorldSettings
 from mrope_env.files.documents import read_document, resolve
@@ -19,9 +27,10 @@ from mrope_env.filters.actions import ActionForm
 from mrope_env.filters.core.errors import InputError, KeywordError
 from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.validation import check_choice, nearest_name
+from mrope_env.filters.quadrotor.airframe import Craft, Errors
 from mrope_env.filters.settings import USUAL_MARGIN, FilterSettings
 
-SCENARIO_VERSION = 5  # each only adds optional keys, so that none needs a migration
+SCENARIO_VERSION = 6  # each only adds optional keys, so that none needs a migration
 LONGEST_FLYABLE_DT = 0.5  # (s)
 TARGET_HEIGHT = 0.19  # (m) a TurtleBot 3 Burger
 _DOWNWASH_IN_SPACE = 2.5
@@ -29,8 +38,12 @@ _DOWNWASH_IN_SPACE = 2.5
 
 def _margin_for(values: dict[str, Any]) -> float:
     """Return the margin (m) for the settings before it. Any that was refused is missing there."""
-    complete = values.keys() >= {"randomize", *Conditions._fields}
-    return max(USUAL_MARGIN, deviation_bound(values) if complete else 0.0)
+    complete = values.keys() >= {"randomize", "action", "dt", *Conditions._fields, *Errors._fields}
+    return max(USUAL_MARGIN, _bound_for(values) if complete else 0.0)
+
+
+def _bound_for(values: Mapping[str, Any]) -> float:
+    return (shield_margin if values["action"] in ROTOR_ACTIONS else deviation_bound)(values)
 
 
 def _in_space(value: float, otherwise: float | None) -> Callable[[dict[str, Any]], Any]:
@@ -91,8 +104,23 @@ class Config(FilterSettings, TaskSettings, PhysicsSettings, WorldSettings):
         return max(self.altitude + self.obstacle_gap, self.walker_height * bool(self.n_walkers))
 
     @property
+    def commands_rotors(self) -> bool:
+        """Whether an action is for the rotors, so that the filter is the shield."""
+        return self.action in ROTOR_ACTIONS
+
+    @property
+    def craft(self) -> Craft:
+        """What the shield is told of the drones."""
+        return craft_of(vars(self))
+
+    @property
+    def action_size(self) -> int:
+        """How many entries an action has."""
+        return 4 if self.commands_rotors else self.dimensions
+
+    @property
     def action_form(self) -> ActionForm:
-        """What an action means."""
+        """What an action means, unless it commands the rotors."""
         limits = self.dt, self.max_speed, self.max_acceleration
         return ActionForm(self.action == "velocity", *limits, (0.0,) * self.dimensions)
 
@@ -103,10 +131,32 @@ class Config(FilterSettings, TaskSettings, PhysicsSettings, WorldSettings):
     @property
     def deviation_bound(self) -> float:
         """How far a body can stray from its reference (m)."""
-        return deviation_bound(vars(self))
+        return _bound_for(vars(self))
+
+    @model_validator(mode="after")
+    def _check_rotors(self) -> Self:
+        self.needs(
+            self.commands_rotors, "action = 'motors' or 'rates'", "attitude_noise", "rate_noise"
+        )
+        if not self.commands_rotors:
+            return self
+        if self.physics == "point_mass" or self.dimensions != 3:
+            raise InputError(
+                f"action = '{self.action}' flies a rigid body in space. It needs dimensions = 3, and "
+                "physics = 'crazyflie' or 'pybullet'. Set those, or leave them out."
+            )
+        if self.latency != Config.model_fields["latency"].default or self.randomize.latency:
+            raise InputError(
+                f"With action = '{self.action}' the policy runs on board, where there is no radio "
+                "link. Leave out latency."
+            )
+        shield_margin(vars(self))  # which refuses a rate or limits that cannot be shielded
+        return self
 
     @model_validator(mode="after")
     def _check_margin(self) -> Self:
+        if self.commands_rotors:  # the shield keeps to any margin that it accepts
+            return self
         most = MOST_CLIMB * spare_thrust(
             self.airframe, self.worst("mass_error"), self.worst("latency")
         )
@@ -189,12 +239,18 @@ class Config(FilterSettings, TaskSettings, PhysicsSettings, WorldSettings):
 
 def with_preset(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """Return ``base``, changed by the preset and the task that ``changes`` name, and by them."""
+    given = {**base, **changes}
+    on_rotors = isinstance(given.get("action"), str) and given["action"] in ROTOR_ACTIONS
+    suited = partial(for_rotors, dt=given.get("dt", ROTOR_DEFAULTS["dt"])) if on_rotors else dict
     if changes.get("task") is not None:
         task = as_task(changes["task"])
-        changes = merge(task.settings, changes) | {"task": task}
+        own = task.settings
+        on_rotors |= "action" not in changes and own.get("action") in ROTOR_ACTIONS
+        changes = merge(own if "action" in own else suited(own), changes) | {"task": task}
     name = changes.get("preset", "default")
     check_choice("preset", name, PRESETS)
-    return merge(merge(base, PRESETS[name]), changes)
+    values = merge(merge(base, suited(PRESETS[name])), changes)
+    return ROTOR_DEFAULTS | values if on_rotors else values
 
 
 def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

@@ -36,6 +36,7 @@ class SwarmEnv(SingleForm, ParallelEnv):
     Zero keeps the present velocity. Speed is held within ``max_speed`` on each axis. An action out
     of range is clipped, and one that is not finite brakes; both set ``info["invalid_action"]``.
     With ``dimensions=3`` there is a third entry, for z, and an observation has 83.
+    With ``action="motors"`` or ``"rates"`` there are four: see docs/motors.md.
 
     ## Observations
     54 float32 in SI units, whatever the numbers of drones and trees: own velocity, the target and
@@ -199,7 +200,7 @@ class SwarmEnv(SingleForm, ParallelEnv):
         """Return a filter for the wrapper."""
         check_choice("filter mode", mode, (AUTO, *MODES))
         choice: Any = choose_filter(self.config, mode, solver, compression)
-        return BatchFilter(self.config, choice.limits, self.simulation.shape, *choice[1:])
+        return self.simulation.make_filter(choice)
 
     def attach_filter(self, safety: BatchFilter) -> None:
         """Learn which filter is in front, so as to reset, save and draw it."""

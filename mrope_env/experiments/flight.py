@@ -143,6 +143,13 @@ def _header(swarm: SwarmEnv) -> Record:
     }
 
 
+def _attitudes(swarm: SwarmEnv) -> Record:
+    """Return what a step's record gains when the policy commands the rotors."""
+    drones = swarm.simulation.quadrotors
+    names = ("attitudes", "body_rates", "thrusts") if swarm.config.commands_rotors else ()
+    return {name: getattr(drones, name)[0] for name in names}
+
+
 def _state(swarm: SwarmEnv, actions: dict[str, Any] | None) -> Record:
     worlds, safety = swarm.simulation, swarm.safety
     velocities, ellipse = worlds.bodies.reference_velocities[0], present_ellipse(worlds, safety, 0)
@@ -153,12 +160,13 @@ def _state(swarm: SwarmEnv, actions: dict[str, Any] | None) -> Record:
         "velocities": worlds.bodies.velocities[0],
         "reference_positions": worlds.bodies.reference_positions[0],
         "altitudes": worlds.bodies.altitudes[0],
+        **_attitudes(swarm),
         "target": worlds.target_position(0),
         "walkers": worlds.movers[0],
         "tracked": _tracked(swarm),
         "ellipse": ellipse,
         "actions": None if wishes is None else np.array(wishes, dtype=np.float64),
-        "applied_actions": swarm.config.action_form.flown(worlds.inputs[0], velocities),
+        "applied_actions": worlds.form.flown(worlds.commands[0], velocities),
         **causes_of(swarm, ellipse),
     }
 

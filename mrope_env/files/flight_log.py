@@ -21,7 +21,7 @@ from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Floats
 
 FORMAT = "mrope-flight-log"
-VERSION = 3
+VERSION = 4
 _HEADER_KEYS = ("config", "trees", "path")
 _STEP_KEYS = ("time", "positions", "target", "tracking_error", "drone_distance", "tree_clearance")
 

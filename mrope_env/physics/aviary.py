@@ -3,6 +3,7 @@
 import contextlib
 import io
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 
 from mrope_env.config.scenario import TARGET_HEIGHT
 from mrope_env.filters.core.jit import Floats
-from mrope_env.physics.controller import Airframe, track
+from mrope_env.physics.controller import XFrame, track
 from mrope_env.physics.downwash import Wake, add_downwash
 from mrope_env.physics.quiet_import import import_quietly
 from mrope_env.physics.scenery import ROBOT, WALKER, Scenery, bullet
@@ -45,7 +46,7 @@ class ForestAviary(CtrlAviary):
                 ctrl_freq=CONTROL_RATE,
             )
         self._dt = dt
-        self._airframe = Airframe(
+        self._airframe = XFrame(
             mass=float(self.M),
             gravity=float(self.G),
             inertia=(float(self.J[0, 0]), float(self.J[1, 1]), float(self.J[2, 2])),
@@ -97,11 +98,15 @@ class ForestAviary(CtrlAviary):
         self.poses = np.array([position + attitude for position, attitude in poses])
         self.twists = np.array([linear + angular for linear, angular in twists])
 
-    def fly(self, reference: Floats, gusts: Floats, trace: Floats) -> None:
-        """Track a reference for one step.
+    def follow(self, reference: Floats, time: float, wrenches: Floats) -> None:
+        """Write the wrenches that track a reference (N, 3, 3), so long (s) into a step."""
+        track(self.poses, self.twists, reference, time, self._airframe, wrenches)
+
+    def fly(self, control: Callable[[float, Floats], None], gusts: Floats, trace: Floats) -> None:
+        """Fly one step.
 
         Args:
-            reference: (N, 3, 3) position, velocity and the acceleration that is held.
+            control: Given the time into the step (s), it writes each thrust and torque (N, 4).
             gusts: (N, D) accelerations that push the bodies (m/s^2).
             trace: (N, S + 1, D) receives the positions at each controller update.
         """
@@ -109,8 +114,7 @@ class ForestAviary(CtrlAviary):
         pushes = [(*push, 0.0)[:3] for push in (self.M * gusts).tolist()] if gusts.any() else []
         trace[:, 0] = self.poses[:, :axes]
         for update in range(updates):
-            time = update * self._dt / updates
-            track(self.poses, self.twists, reference, time, self._airframe, self._wrenches)
+            control(update * self._dt / updates, self._wrenches)
             if self.wake is not None:
                 add_downwash(self.poses, self.wake, self._wrenches)
             wrenches = self._wrenches.tolist()

@@ -1,7 +1,7 @@
 """What every back end shares: the state arrays, and the reference that the guard acts on."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -64,9 +64,13 @@ class Backend:
         config: The scenario.
         n_worlds: How many worlds to hold.
         n_samples: Into how many pieces the trace cuts a step. Collisions are judged along it.
+
+    Attributes:
+        rotors: The ``Rotors`` of a back end that is built for a policy that commands those.
     """
 
     saves_state = True
+    rotors: Any = None
 
     def __init__(self, config: Config, n_worlds: int, n_samples: int) -> None:
         self.config = config

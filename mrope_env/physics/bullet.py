@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 from mrope_env.config import Config
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.pipeline import Stages
+from mrope_env.filters.safe_aviary import body_rates
 from mrope_env.physics.aviary import ForestAviary, bullet, control_updates
 from mrope_env.physics.backend import Backend
 from mrope_env.physics.noise import Noise
+from mrope_env.physics.rotors import Rotors
 from mrope_env.physics.scenery import BARK
 from mrope_env.world.mission import Mission
 
@@ -72,7 +74,7 @@ class _World:
 
 
 class Bullet(Backend):
-    """Rigid-body Crazyflies that track the reference with a geometric controller."""
+    """Crazyflies that track the reference with a geometric controller, or else fly the policy's thrusts."""
 
     saves_state = False
 
@@ -83,6 +85,9 @@ class Bullet(Backend):
         self._walkers = np.zeros((n_worlds, 0, 6))
         self._reference = np.zeros((config.n_drones, 3, 3))
         self._reference[:, 0, 2] = config.altitude
+        if config.commands_rotors:
+            self.rotors, frame = Rotors(config, self.bodies), config.craft.airframe
+            self._wrench_per_thrust = frame.effects.T * (frame.mass, *frame.inertia)
 
     def watch(self, walkers: Floats) -> None:
         """Learn where the walkers are kept."""
@@ -97,27 +102,49 @@ class Bullet(Backend):
             self._worlds[world] = _World(self.config, mission)
         self._worlds[world].load_near_trees()
         self.noise.reset(world, mission, self.bodies)
+        if self.rotors is not None:
+            self.rotors.reset(world, mission)
 
     def stages(self, inputs: Floats) -> Stages:
         """Fly the inputs for one control period."""
         yield partial(self._fly, inputs)
         yield from self.noise.measure(self.bodies)
+        if self.rotors is not None:
+            yield from self.rotors.measure()
+
+    def _track(self, index: int, inputs: Floats, gusts: Floats) -> None:
+        """Fly one world along its references."""
+        bodies, world, axes = self.bodies, self._worlds[index], self.config.dimensions
+        self._reference[:, 0, :axes] = bodies.reference_positions[index] - world.origin
+        self._reference[:, 1, :axes] = bodies.reference_velocities[index]
+        self._reference[:, 2, :axes] = inputs
+        world.aviary.fly(partial(world.aviary.follow, self._reference), gusts, bodies.trace[index])
+
+    def _hold_thrusts(self, index: int, gusts: Floats) -> None:
+        """Fly one world on its rotors' demands, which they meet at once."""
+        aviary, demands = self._worlds[index].aviary, self.rotors.demands[index]
+        held = demands @ self._wrench_per_thrust
+        aviary.fly(lambda _, wrenches: np.copyto(wrenches, held), gusts, self.bodies.trace[index])
+        measured, attitudes = self.rotors.measured, aviary.poses[:, 3:]
+        measured.attitudes[index], measured.thrusts[index] = attitudes, demands
+        measured.body_rates[index] = body_rates(attitudes, aviary.twists[:, 3:])
 
     def _fly(self, inputs: Floats) -> None:
         bodies, gusts, axes = self.bodies, self.noise.blow(), self.config.dimensions
         for index, world in self._worlds.items():
             if axes == 3:
                 world.place_walkers(self._walkers[index])
-            self._reference[:, 0, :axes] = bodies.reference_positions[index] - world.origin
-            self._reference[:, 1, :axes] = bodies.reference_velocities[index]
-            self._reference[:, 2, :axes] = inputs[index]
-            world.aviary.fly(self._reference, gusts[index], bodies.trace[index])
+            if self.rotors is None:
+                self._track(index, inputs[index], gusts[index])
+            else:
+                self._hold_thrusts(index, gusts[index])
             world.load_near_trees()
             bodies.trace[index] += world.origin
             bodies.positions[index] = bodies.trace[index, :, -1]
             bodies.velocities[index] = world.aviary.twists[:, :axes]
             bodies.altitudes[index] = world.aviary.poses[:, 2]
-        self.advance_reference(inputs)
+        if self.rotors is None:
+            self.advance_reference(inputs)
 
     def camera(self, world: int, target: Floats, size: int, walkers: Floats) -> NDArray[np.uint8]:
         """Return a 3D picture of a world around the target."""

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from mrope_env.filters.core.jit import Floats, inner, kernel
 from mrope_env.filters.core.vectors import Vec, clip, cross, dot, unit
+from mrope_env.filters.quadrotor.body import body_axes
 
 POSITION_GAIN = 25.0  # (1/s^2)
 VELOCITY_GAIN = 9.0  # (1/s)
@@ -11,7 +12,7 @@ ATTITUDE_BANDWIDTH = 30.0  # (rad/s)
 _ATTITUDE_DAMPING = 0.8
 
 
-class Airframe(NamedTuple):
+class XFrame(NamedTuple):
     """An X-frame with motors 0 to 3 at (+,-), (-,-), (-,+) and (+,+), in SI units."""
 
     mass: float
@@ -23,16 +24,6 @@ class Airframe(NamedTuple):
 
 
 @inner
-def _body_axes(x: float, y: float, z: float, w: float) -> tuple[Vec, Vec, Vec]:
-    """Return the body's axes in the world frame, from its quaternion."""
-    return (
-        (1 - 2 * (y * y + z * z), 2 * (x * y + z * w), 2 * (x * z - y * w)),
-        (2 * (x * y - z * w), 1 - 2 * (x * x + z * z), 2 * (y * z + x * w)),
-        (2 * (x * z + y * w), 2 * (y * z - x * w), 1 - 2 * (x * x + y * y)),
-    )
-
-
-@inner
 def _torque(error: float, rate: float, inertia: float) -> float:
     return (
         -inertia * ATTITUDE_BANDWIDTH * (ATTITUDE_BANDWIDTH * error + 2 * _ATTITUDE_DAMPING * rate)
@@ -40,7 +31,7 @@ def _torque(error: float, rate: float, inertia: float) -> float:
 
 
 @inner
-def _through_rotors(thrust: float, torque: Vec, frame: Airframe, wrench: Floats) -> None:
+def _through_rotors(thrust: float, torque: Vec, frame: XFrame, wrench: Floats) -> None:
     """Share the demand among the four rotors, limit each, and write what they give (4,)."""
     roll, pitch, yaw = torque[0] / frame.arm, torque[1] / frame.arm, torque[2] / frame.drag_ratio
     f0 = clip(0.25 * (thrust - roll - pitch - yaw), 0.0, frame.max_thrust)
@@ -55,7 +46,7 @@ def _through_rotors(thrust: float, torque: Vec, frame: Airframe, wrench: Floats)
 
 @kernel
 def track(
-    poses: Floats, twists: Floats, reference: Floats, t: float, frame: Airframe, wrenches: Floats
+    poses: Floats, twists: Floats, reference: Floats, t: float, frame: XFrame, wrenches: Floats
 ) -> None:
     """Compute each drone's thrust and torque, holding yaw at zero.
 
@@ -82,7 +73,7 @@ def track(
             wanted[axis] = a + POSITION_GAIN * (p + t * (v + 0.5 * t * a) - pose[axis])
             wanted[axis] += VELOCITY_GAIN * (v + t * a - twist[axis])
         demand = (wanted[0], wanted[1], max(wanted[2] + frame.gravity, 0.2 * frame.gravity))
-        x, y, z = _body_axes(pose[3], pose[4], pose[5], pose[6])
+        x, y, z = body_axes((pose[3], pose[4], pose[5], pose[6]))
         z_des = unit(demand)
         y_des = unit(cross(z_des, (1.0, 0.0, 0.0)))
         x_des, omega = cross(y_des, z_des), (twist[3], twist[4], twist[5])

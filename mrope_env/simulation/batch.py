@@ -46,7 +46,7 @@ def bytes_per_world(config: Config, choice: FilterChoice | None) -> int:
     """Estimate the memory of one world in a batch, its spaces and two steps' results included."""
     path, count, trees = preview_length(config), config.n_drones, config.tree_count
     observed = (28 + 10 * bool(config.n_walkers)) * config.dimensions + config.lidar_size
-    observed += count * config.proximity_graph
+    observed += 16 * config.commands_rotors + count * config.proximity_graph
     drone = 1000 + 26 * observed + 16 * min(count, 64) + 1500 * (config.physics == "crazyflie")
     drone += 2000 * (
         config.worst("disturbance") + config.position_noise + config.velocity_noise > 0

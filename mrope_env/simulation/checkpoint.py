@@ -20,11 +20,12 @@ from mrope_env.tasks.worlds import Worlds
 from mrope_env.world.mission import Mission
 
 FORMAT = "mrope-state"
-VERSION = 4
+VERSION = 5
 # The settings that a state does not depend on. It carries all others.
 _FREE = {"preset", "render_mode", "render_view", "action", "infos", "proximity_graph"}
 _FREE |= {"global_state", "tracker", *FUNCTIONS}
 _FIXED = [name for name in Config.model_fields if name not in _FREE | TUNABLE]
+_BEFORE = {"dimensions": 2, "an action for the rotors": None}  # what older versions leave unsaid
 
 State = dict[str, Any]
 
@@ -35,6 +36,7 @@ def _fixed_settings(worlds: Worlds, safety: BatchFilter | None) -> dict[str, Any
     return {name: getattr(config, name) for name in _FIXED} | {
         "mode": safety and safety.mode,
         "an evasive target": config.target_route == "evasive",
+        "an action for the rotors": config.action if config.commands_rotors else None,
         "gusts": config.worst("disturbance") > 0.0,
         "the largest latency": config.worst("latency"),
         "the observation's size": worlds.observations.shape[2],
@@ -94,7 +96,7 @@ def config_for(
                 f"set_state takes what get_state returned, got {type(state).__name__}."
             )
         check_version(state, VERSION, "the state")
-        settings = {"dimensions": 2} | state["settings"]  # as all were before version 4
+        settings = _BEFORE | state["settings"]
         for name, value in fixed.items():
             if (saved := settings.get(name, value)) != value:
                 raise InputError(

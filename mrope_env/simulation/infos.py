@@ -30,7 +30,7 @@ class Frame(NamedTuple):
 def filter_infos(worlds: Worlds, safety: BatchFilter) -> Columns:
     """Return what the filter adds to the infos."""
     config, status = worlds.config, safety.status
-    applied = worlds.form.flown(safety.inputs, worlds.bodies.reference_velocities)
+    applied = worlds.form.flown(safety.commands, worlds.bodies.reference_velocities)
     return {
         "applied_action": applied.astype(np.float32),
         "intervention": safety.intervention.copy(),

@@ -13,15 +13,16 @@ from gymnasium.vector import AutoresetMode
 from numpy.typing import NDArray
 
 from mrope_env.config import Config
-from mrope_env.filters.actions import read_actions, write_actions
 from mrope_env.filters.batch import BatchFilter, portion_for
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.grid import put_obstacles
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.pipeline import Pipeline, Stages
-from mrope_env.filters.modes import AUTO, MODES, NO_FILTER, check_options, limits_for, require
+from mrope_env.filters.modes import AUTO, MODES, NO_FILTER, Mode, check_options, limits_for, require
 from mrope_env.filters.settings import Limits
+from mrope_env.filters.shielded_batch import PORTION, ShieldedBatch
 from mrope_env.physics.backend import Backend, admit_inputs
+from mrope_env.physics.crazyflie.rigid_body import RigidBody
 from mrope_env.physics.point_mass import PointMass
 from mrope_env.simulation import checkpoint
 from mrope_env.simulation.checkpoint import State
@@ -61,6 +62,8 @@ def make_backend(config: Config, n_worlds: int) -> Backend:
         from mrope_env.physics.bullet import Bullet
 
         return Bullet(config, n_worlds)
+    if config.commands_rotors:
+        return RigidBody(config, n_worlds)
     if config.physics == "crazyflie":
         from mrope_env.physics.crazyflie.backend import Crazyflie
 
@@ -84,7 +87,13 @@ def choose_filter(
     if mode is None or mode == NO_FILTER:
         return None
     task = task_of(config)
-    check_options(config, mode := task.mode if mode == AUTO else mode, solver, compression)
+    if mode == AUTO:  # at the rotors' rate, a planner would be slow and would look little ahead
+        mode = (
+            "avoid"
+            if config.commands_rotors and MODES.get(task.mode, Mode()).predictive
+            else task.mode
+        )
+    check_options(config, mode, solver, compression)
     if config.dimensions == 3:
         require(mode, "guarded", "dimensions = 3")
     if isinstance(task, Navigate) and MODES[mode].predictive:
@@ -109,11 +118,11 @@ class Simulation(Worlds):
 
     Attributes:
         safety: That filter, or the one of a wrapper, which calls ``filter`` before each step.
-        actions: (W, N, D) the last that were flown, after any filter.
+        actions: (W, N, A) the last that were flown, after any filter.
         running: Whether every world has an episode, and no step has failed.
     """
 
-    not_saved = (*Worlds.not_saved, "safety", "spaces", "_options", "_drawn", "_viewers")
+    not_saved = (*Worlds.not_saved, "safety", "spaces", "_options", "_drawn", "_viewers", "_guide")
 
     def __init__(
         self,
@@ -129,16 +138,24 @@ class Simulation(Worlds):
         self.spaces = Spaces(config)
         parts = backend or make_backend(config, n_worlds), target or make_target(config, n_worlds)
         super().__init__(config, *parts, self.spaces.sizes)
-        self.safety = choice and BatchFilter(config, choice.limits, self.shape, *choice[1:])
-        self.actions, self._wishes = np.zeros_like(self.inputs), np.zeros_like(self.inputs)
+        self.safety = choice and self.make_filter(choice)
+        self.actions, self._wishes = np.zeros_like(self.commands), np.zeros_like(self.commands)
         self._clipped = np.zeros(self.shape, dtype=np.int64)
         self._built, self._filters, self._autoreset = config, choice is not None, autoreset.name
         portion = portion_for(choice and choice.mode, config.n_drones)
+        portion = max(PORTION // config.n_drones, 1) if config.commands_rotors else portion
         self._stepping, self._filtering = Pipeline(n_worlds, threads, portion), Pipeline(n_worlds)
         self._generators: dict[int, np.random.Generator] = {}
         self._drawn: dict[int, Mission] = {}  # during a step, for the worlds that it will reset
         self._viewers: dict[int, Viewer] = {}
+        self._guide: Floats | None = None  # from a filter's step until it is flown: its inputs
         self.running = False
+
+    def make_filter(self, choice: FilterChoice) -> BatchFilter:
+        """Return a filter for these worlds, which is the shield if actions are for the rotors."""
+        if self.config.commands_rotors:
+            return ShieldedBatch(self.config.craft, self.quadrotors, self.config, *choice)
+        return BatchFilter(self.config, choice.limits, self.shape, *choice[1:])
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy goes on where this one is. With PyBullet it needs a reset."""
@@ -214,9 +231,11 @@ class Simulation(Worlds):
     def _filter_stages(self, stages: Callable[..., Stages], movers: Floats | None) -> Stages:
         """Replace the actions by safe ones. They stay float64: rounding could cross a gap."""
         velocities, safety = self.bodies.reference_velocities, self.safety
-        yield read_actions(self.actions, velocities, self.form, self._wishes, self._clipped)
+        assert safety is not None
+        yield self.form.reading(self.actions, velocities, self._wishes, self._clipped)
         yield from stages(self.readings, self._wishes, self._clipped, movers)
-        yield write_actions(safety.inputs, velocities, self.form, self.actions)  # type: ignore[union-attr]
+        yield self.form.writing(safety.commands, velocities, self.actions)
+        self._guide = safety.inputs
 
     def _stages(self, filtered: bool) -> Stages:
         """The whole step."""
@@ -224,10 +243,13 @@ class Simulation(Worlds):
         if (self._filters or filtered) and self.safety is not None:
             movers = self.movers if self.movers.size else None
             yield from self._filter_stages(self.safety.stages, movers)
-        yield read_actions(self.actions, velocities, self.form, self._wishes, self._clipped)
-        yield admit_inputs(
-            self._wishes, self._clipped, velocities, limits, self.inputs, self.faulty
-        )
+        guide, self._guide, flags = self._guide, None, self._clipped
+        if self.backend.rotors is None:
+            yield self.form.reading(self.actions, velocities, self._wishes, flags)
+            yield admit_inputs(self._wishes, flags, velocities, limits, self.inputs, self.faulty)
+        else:
+            yield self.form.reading(self.actions, velocities, self.commands, flags)
+            yield from self.backend.rotors.admit(flags, guide, self.inputs, self.faulty)
         yield from self.advance()
 
     def filter(

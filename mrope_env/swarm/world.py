@@ -82,6 +82,8 @@ class NodeSwarm(SafetyFilterWrapper):
             raise InputError("The nodes do not run the estimator. Use target_knowledge='shared'.")
         if self._swarm.config.n_walkers:
             raise InputError("The nodes are told of no walkers. Fly those in one process.")
+        if self._swarm.config.commands_rotors:
+            raise InputError("The nodes run no shield. Use action='acceleration' or 'velocity'.")
         if self._swarm.config.give_way:
             raise InputError("The nodes send no requests to give way. Leave out give_way.")
         if count > MAX_NODES or (network is not None and len(network.nodes) != count):

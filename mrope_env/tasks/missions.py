@@ -81,7 +81,7 @@ class MissionFactory:
         """Name the limit, and its value, with which the margin lets the team in."""
         terms = deviations(vars(config))
         terms.pop("simulate_downwash", None)  # which is no limit
-        name = max(terms, key=terms.__getitem__)
+        name = "max_acceleration" if config.commands_rotors else max(terms, key=terms.__getitem__)
         for share in (0.75, 0.5, 0.33, 0.2, 0.1):
             value, rng = float(f"{share * config.worst(name):.2g}"), copy.deepcopy(like)
             rng.bit_generator.state = state

@@ -13,6 +13,7 @@ from mrope_env.filters.core.jit import Floats, inner
 from mrope_env.filters.core.pipeline import Range
 from mrope_env.filters.core.vectors import Vec, clip, largest, lift, point, scale, sub
 from mrope_env.filters.guard.rows import distance_to_wall
+from mrope_env.filters.quadrotor.body import Quadrotors, body_axes, four
 from mrope_env.physics.backend import Bodies
 from mrope_env.tasks.outcome import N_NEAREST, Rules, Work, end_of
 from mrope_env.tasks.term import observation
@@ -155,3 +156,16 @@ def walkers(
                     offset = to_walker(movers[world], k, p)[0]
                     v = lift((movers[world, k, 2], movers[world, k, 3]), p)
                 _write_body(out[world, drone], slot, offset, v, slot < count)
+
+
+@observation(lambda config: 16 * config.commands_rotors)
+def attitude(worlds: Range, out: Floats, quadrotors: Quadrotors, hover_thrust: float) -> None:
+    """The body's x, y and z axes, its body rates, and each rotor's thrust over a hover's, less 1."""
+    for world in range(worlds[0], worlds[1]):
+        for drone in range(out.shape[1]):
+            row, axes = out[world, drone], body_axes(four(quadrotors.attitudes[world], drone))
+            for k in range(3):
+                _write(row, 3 * k, axes[k])
+            _write(row, 9, point(quadrotors.body_rates[world], drone, axes[0]))
+            for k in range(4):
+                row[12 + k] = quadrotors.thrusts[world, drone, k] / hover_thrust - 1.0

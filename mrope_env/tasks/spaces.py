@@ -5,6 +5,7 @@ from gymnasium.spaces import Box
 
 from mrope_env.config import Config
 from mrope_env.filters.core.errors import InputError
+from mrope_env.physics.crazyflie.rigid_body import RigidBody
 from mrope_env.physics.point_mass import PointMass
 from mrope_env.tasks import task_of
 from mrope_env.tasks.functions import Function, as_term, given
@@ -41,10 +42,11 @@ class Spaces:
         self.sizes = [
             t.size(config) if isinstance(t, Term) and t.size else 0 for t in (*parts, last)
         ]
-        self._bound, self._axes = BOUND, config.dimensions
+        self._bound, self._action_size = BOUND, config.action_size
         for index, part in enumerate((*parts, last)):
             if isinstance(part, Function):
-                trial = Worlds(config, PointMass(config, 1), make_target(config, 1), self.sizes)
+                backend = (RigidBody if config.commands_rotors else PointMass)(config, 1)
+                trial = Worlds(config, backend, make_target(config, 1), self.sizes)
                 trial.start(0, trial.factory.draw(np.random.default_rng(0)))
                 self.sizes[index] = part.observations(trial.world_state()).shape[2]
                 self._bound = np.inf
@@ -62,7 +64,7 @@ class Spaces:
 
     def action(self, *leading: int) -> Box:
         """Return the space of one action, or of an array of them."""
-        return Box(-1.0, 1.0, (*leading, self._axes), np.float32)
+        return Box(-1.0, 1.0, (*leading, self._action_size), np.float32)
 
     def state(self) -> Box:
         """Return the space of one world's ``state()``."""

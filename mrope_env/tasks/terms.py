@@ -2,6 +2,7 @@
 
 from mrope_env.tasks.lidar import lidar
 from mrope_env.tasks.observation import (
+    attitude,
     neighbours,
     obstacles,
     sighting,
@@ -14,6 +15,7 @@ from mrope_env.tasks.reward import arrival, centroid, collision, progress, sight
 
 __all__ = [
     "arrival",
+    "attitude",
     "centroid",
     "collision",
     "lidar",

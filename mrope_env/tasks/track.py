@@ -67,7 +67,8 @@ class Task:
         A term is one of ``terms``, or a function from a ``WorldState`` to (W, N, size).
         """
         own = [terms.velocity, terms.target]
-        return [*own, terms.neighbours, terms.obstacles, terms.walls, terms.walkers, terms.lidar]
+        near = [terms.neighbours, terms.obstacles, terms.walls, terms.walkers, terms.lidar]
+        return [*own, *near, *[terms.attitude] * config.commands_rotors]
 
     def rewards(self, config: Config) -> dict[AnyTerm, float]:
         """Return the weight of each term of the reward.

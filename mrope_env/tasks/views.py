@@ -36,6 +36,8 @@ class Snapshot:
         goals: (N, D) where drones navigate, and else no rows.
         walkers: (K, 5) x, y, vx, vy and radius, or in 3D (K, 6) with the top.
         polygon_heights: (P, 2) each polygon's bottom and top, which may be infinite.
+        attitudes: (N, 4) quaternions x, y, z, w as measured, if the policy commands the rotors.
+        body_rates: (N, 3) then too. Otherwise both have no columns.
     """
 
     positions: Floats
@@ -52,6 +54,8 @@ class Snapshot:
     goals: Floats = field(default_factory=lambda: np.zeros((0, 2)))
     walkers: Floats = field(default_factory=lambda: np.zeros((0, 5)))
     polygon_heights: Floats = field(default_factory=lambda: np.zeros((0, 2)))
+    attitudes: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    body_rates: Floats = field(default_factory=lambda: np.zeros((0, 0)))
 
     def __getitem__(self, name: str) -> Floats:
         return vars(self)[name]
@@ -81,6 +85,8 @@ class WorldState:
         costs: (W, N) 1 for a drone that has just collided.
         rewards: (W, N) the task's reward. A term must not read it, or the observation.
         observations: (W, N, size) the task's observation, with any lidar.
+        attitudes: (W, N, 4) quaternions x, y, z, w as measured, if the policy commands the rotors.
+        body_rates: (W, N, 3) then too. Otherwise both have no columns.
     """
 
     config: Config
@@ -98,6 +104,8 @@ class WorldState:
     costs: Floats
     rewards: Floats
     observations: NDArray[np.float32]
+    attitudes: Floats = field(default_factory=lambda: np.zeros((0, 0, 0)))
+    body_rates: Floats = field(default_factory=lambda: np.zeros((0, 0, 0)))
 
     def __post_init__(self) -> None:
         for array in fields(self)[1:]:
@@ -119,14 +127,16 @@ def proximity(positions: Floats, config: Config) -> Bools:
 def global_state_size(config: Config, n_trees: int) -> int:
     """Return the length of ``global_state``, for so many trees."""
     axes, trees = config.dimensions, min(n_trees, MOST_TREES)
-    return 1 + axes * (2 + 3 * config.n_drones) + 4 * config.n_walkers + (2 * axes - 1) * trees
+    drones = (3 * axes + 7 * config.commands_rotors) * config.n_drones
+    return 1 + 2 * axes + drones + 4 * config.n_walkers + (2 * axes - 1) * trees
 
 
 def global_state(state: WorldState, size: int) -> NDArray[np.float32]:
     """Return the truth about each world in a row (W, size). docs/tasks.md lists the entries."""
     count, origin = len(state.target), state.target[:, None]
     travel = state.true_positions - state.previous_positions
-    drones = state.true_positions - origin, travel / state.config.dt, state.goals - origin
+    drones = [state.true_positions - origin, travel / state.config.dt, state.goals - origin]
+    drones += [state.attitudes, state.body_rates]
     walkers = state.walkers[..., :2] - origin[..., :2], state.walkers[..., 2:4]
     trees = np.concatenate([state.trees[..., :2] - origin[..., :2], state.trees[..., 2:]], axis=2)
     order = np.argsort(np.hypot(trees[..., 0], trees[..., 1]) - trees[..., 2], axis=1)

@@ -3,15 +3,18 @@
 import math
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
 
 from mrope_env.config import Config
 from mrope_env.filters.batch import Readings
+from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.grid import empty_grid, put_obstacles
 from mrope_env.filters.core.jit import Floats, Ints
 from mrope_env.filters.core.pipeline import Pipeline, Range, Stages, stage
+from mrope_env.filters.quadrotor.body import Quadrotors
 from mrope_env.physics.backend import Backend
 from mrope_env.tasks import Pursue, task_of
 from mrope_env.tasks.estimator import TargetEstimator
@@ -62,6 +65,8 @@ class Worlds:
         steps: (W,) steps since each world's reset.
         last_steps: (W,) the step at which time is up.
         inputs: (W, N, D) the accelerations last flown (m/s^2).
+        commands: What the last actions came to: those inputs, or (W, N, 4) for the rotors.
+        quadrotors: The measured states of drones whose rotors are commanded.
         faulty: (W, N) whether the last action was out of range or not finite.
         outcome: The result of the last step or reset.
         observations: (W, N, size) the outcome's, or those of ``observation_fn``.
@@ -69,7 +74,15 @@ class Worlds:
     """
 
     # These follow from the config and the missions.
-    not_saved: tuple[str, ...] = ("missions", "grid", "last_steps", "task", "factory", "_terms")
+    not_saved: tuple[str, ...] = (
+        "missions",
+        "grid",
+        "last_steps",
+        "task",
+        "factory",
+        "_terms",
+        "quadrotors",
+    )
 
     def __init__(
         self, config: Config, backend: Backend, target: Target, sizes: Sequence[int]
@@ -89,7 +102,10 @@ class Worlds:
         backend.watch(self.movers)
         self.steps, self.last_steps = (np.zeros(shape[0], dtype=np.int64) for _ in range(2))
         self.inputs, self.faulty = np.zeros_like(bodies.positions), np.zeros(shape, dtype=bool)
-        self.form = config.action_form
+        self.form: Any = config.action_form
+        self.commands, self.quadrotors = self.inputs, Quadrotors(*np.zeros((5, *shape, 0)))
+        if config.commands_rotors:
+            self._adopt_rotors(config)
         self.grid, self.work = empty_grid(shape[0], 0), empty_work(shape[1], config.dimensions)
         self.rays = make_rays(config)
         self.outcome = outcome = empty_outcome(shape, sum(sizes[:-1]))
@@ -99,6 +115,15 @@ class Worlds:
         self._sizes, self._starting = tuple(sizes), Pipeline(shape[0])
         self.missions: dict[int, Mission] = {}
         self.retune(config)
+
+    def _adopt_rotors(self, config: Config) -> None:
+        if (rotors := self.backend.rotors) is None:
+            raise InputError(
+                f"{type(self.backend).__name__} has no rotors, so it cannot fly action = "
+                f"'{config.action}'. Use action = 'acceleration' or 'velocity'."
+            )
+        self.form, self.commands, self.quadrotors = rotors.form, rotors.commands, rotors.measured
+        self.hover_thrust = rotors.hover[0]
 
     def retune(self, config: Config) -> None:
         """Adopt a config's layout for later episodes, and its rules and step limit at once."""
@@ -207,6 +232,8 @@ class Worlds:
             costs=out.costs[worlds],
             rewards=out.rewards[worlds],
             observations=out.observations[worlds],
+            attitudes=self.quadrotors.attitudes[worlds],
+            body_rates=self.quadrotors.body_rates[worlds],
         )
 
     def snapshot(self, world: int) -> Snapshot:
@@ -224,4 +251,6 @@ class Worlds:
             goals=self.true_paths[world, : len(mission.goals), 0].copy(),
             walkers=self.movers[world].copy(),
             polygon_heights=mission.obstacles.polygon_tags[:, :2].copy(),
+            attitudes=self.quadrotors.attitudes[world].copy(),
+            body_rates=self.quadrotors.body_rates[world].copy(),
         )

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from mrope_env import Config
+from mrope_env.filters.quadrotor.airframe import CRAZYFLIES
 from mrope_env.hardware.emulator.airframe import Crazyflie
 from mrope_env.hardware.emulator.radio import Transceiver
 from mrope_env.hardware.links.lab import Reading
@@ -14,7 +15,7 @@ from mrope_env.hardware.links.positioning import VarianceWatch, blind_drift
 from mrope_env.hardware.pilot.flight_control import FlightControl
 from mrope_env.hardware.status import Firmware, Phase, Telemetry
 from mrope_env.physics.crazyflie import state as rows
-from mrope_env.physics.crazyflie.airframes import AIRFRAMES, mass_thrust
+from mrope_env.physics.crazyflie.airframes import mass_thrust
 from tests.hardware.helpers import pair
 
 
@@ -29,7 +30,7 @@ def fly(
     **parameters,
 ):
     """Take off, and yield the time and the drone after each 10 ms. Poses come ``late`` of those."""
-    frame = AIRFRAMES[airframe]
+    frame = CRAZYFLIES[airframe]
     drone, past = Crazyflie(frame, frame.mass, np.zeros(3), 0), [np.zeros(3)] * (late + 1)
     drone.step(0.0, 0.01, faults or {})
     drone.parameters |= {"ctrlMel.mass": frame.mass} | parameters
@@ -98,7 +99,7 @@ def test_an_estimator_at_the_firmwares_cap_is_not_steady():
     assert not watch.steady
 
 
-@pytest.mark.parametrize("airframe", AIRFRAMES)
+@pytest.mark.parametrize("airframe", CRAZYFLIES)
 @pytest.mark.parametrize("speed", [0.2, 0.5, 1.0])
 def test_a_blind_drone_drifts_far_and_stays_within_its_bound(speed, airframe):
     def cruise(t):  # up to speed, and to rest again once the poses are gone

@@ -1,11 +1,9 @@
-"""The airframes' constants. None of them is fitted by us.
-
-Mass, inertia, rotor lag and drag are those that utiasDSL/drone-models identified. The arm, the
-greatest thrust and the default mass are the firmware's, from its platform defaults.
-"""
+"""A Crazyflie as its firmware sees it. The constants are those of its platform defaults."""
 
 import math
 from typing import NamedTuple
+
+from mrope_env.filters.quadrotor.airframe import CRAZYFLIES, Airframe
 
 GRAVITY = 9.81  # (m/s^2)
 FULL_SCALE = 65535.0  # the motor command that asks for a rotor's greatest thrust
@@ -13,22 +11,7 @@ STOCK_MASS_THRUST = 132000.0  # ctrlMel.massThrust: motor command for each newto
 STOCK_POSE_ERROR = 0.01  # (m) locSrv.extPosStdDev
 
 
-class Airframe(NamedTuple):
-    """One kind of Crazyflie, in SI units."""
-
-    mass: float
-    inertia: float  # about a level axis
-    rotor_lag: float
-    drag: float  # (N s/m)
-    arm: float  # from the centre to a rotor
-    max_thrust: float  # of one rotor
-    firmware_mass: float  # the default of ctrlMel.mass
-
-
-AIRFRAMES = {
-    "2.1+": Airframe(0.0318, 16.8e-6, 0.13, 0.0135, 0.046, 0.12, 0.029),
-    "brushless": Airframe(0.0434, 25.0e-6, 0.065, 0.0215, 0.050, 0.2, 0.0393),
-}
+FIRMWARE_MASSES = {CRAZYFLIES["2.1+"]: 0.029, CRAZYFLIES["brushless"]: 0.0393}  # ctrlMel.mass (kg)
 
 
 def mass_thrust(max_thrust: float) -> float:
@@ -54,13 +37,13 @@ def make_build(frame: Airframe, setting: float | None = None, **changes: float) 
     """Return a drone that weighs what it is told, with ctrlMel.massThrust right or as given."""
     per_count = frame.max_thrust / FULL_SCALE
     # The mixer gives each rotor half of the moment, on a lever of arm / sqrt(2).
-    torque = 4 * 0.5 * per_count * frame.arm / math.sqrt(2.0)
+    torque = 4 * 0.5 * per_count * (frame.arm or 0.0) / math.sqrt(2.0)
     return Build(
         mass=frame.mass,
         mass_setting=frame.mass,
         thrust_gain=1.0 if setting is None else setting / mass_thrust(frame.max_thrust),
         max_thrust=4.0 * frame.max_thrust,
-        agility=torque / frame.inertia,
+        agility=torque / frame.inertia[0],
         rotor_lag=frame.rotor_lag,
         drag=frame.drag,
         pose_error=STOCK_POSE_ERROR,

@@ -8,8 +8,9 @@ from mrope_env.config import Config
 from mrope_env.filters.core.jit import Floats, Ints, inner
 from mrope_env.filters.core.pipeline import Range, Stages, stage
 from mrope_env.filters.core.vectors import Vec, add, along, point, put, scale
+from mrope_env.filters.quadrotor.airframe import CRAZYFLIES
 from mrope_env.physics.backend import Backend, Bodies
-from mrope_env.physics.crazyflie.airframes import AIRFRAMES, Build, make_build
+from mrope_env.physics.crazyflie.airframes import Build, make_build
 from mrope_env.physics.crazyflie.dynamics import hover
 from mrope_env.physics.crazyflie.link import (
     Timing,
@@ -92,7 +93,7 @@ class Crazyflie(Backend):
         super().__init__(config, n_worlds, ticks)
         self.noise = Noise(config, n_worlds)
         self._like = (0.0,) * config.dimensions
-        self._build = make_build(AIRFRAMES[config.airframe])
+        self._build = make_build(CRAZYFLIES[config.airframe])
         self._clock = make_timing(config.dt / ticks, 0.0)
         self._swarms = Swarms(
             states=np.zeros((*shape, ROWS, 3)),

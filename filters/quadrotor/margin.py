@@ -1,0 +1,161 @@
+"""How far a shielded body can be from its reference, and when it counts as settled.
+
+A plan must keep the body in a tube around its reference. The margin is wider than the tube, by what
+the stated errors can add to a plan that has passed:
+
+    margin = stretch * tube + reserve
+
+The terms come from the linear closed loops of ``tuning.py``. They are estimates, which hostile
+flights test and the shield watches, and not proofs.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.quadrotor.airframe import Airframe, Errors
+from mrope_env.filters.quadrotor.body import model_of
+from mrope_env.filters.quadrotor.rollout import Ellipsoid, Envelope, Plan
+from mrope_env.filters.quadrotor.tuning import Chain, chains_of, gains_of
+from mrope_env.filters.settings import Limits
+
+LONGEST_DT = 0.05  # (s) a command that is held for longer turns a small quadrotor over
+_PLAY = 0.05  # (m) of the tube, for a policy that asks for more than the limits
+_UNSTATED = 1.15  # stretch for the errors of any model, such as its integration between two steps
+_DEVIATIONS = 5.0  # standard ones of the noise, which a reading passes once in 65,000 steps
+_WIDEST = 1.0  # (m) a margin beyond this is refused
+_RESPONSE_TIME = 5.0  # (s) for which a linear response is followed
+_HORIZON, _STRIDE = 1.5, 0.06  # (s)
+_UPRIGHT, _RATE = 0.5, 12.0  # a cosine and (rad/s), within which a new plan must stay
+_SETTLED_TILT, _SETTLED_YAW_RATE = 0.3, 2.0  # (rad) and (rad/s)
+
+
+class Budget(NamedTuple):
+    """The parts of the margin."""
+
+    tube: float  # (m) that a policy within the limits needs
+    stretch: float
+    reserve: float  # (m)
+
+    @property
+    def margin(self) -> float:
+        """The margin for that tube, rounded up to a centimetre (m)."""
+        return math.ceil(100.0 * (self.stretch * self.tube + self.reserve) - 1e-9) / 100.0
+
+    def tube_within(self, margin: float) -> float:
+        """Return the tube (m) that a given margin (m) leaves."""
+        return (margin - self.reserve) / self.stretch
+
+
+def _offsets(chain: Chain, dt: float) -> Floats:
+    """Return the offset (K, n) at each step after a unit error in each state."""
+    rows, closed = [np.eye(len(chain.k))[0]], chain.closed
+    for _ in range(math.ceil(_RESPONSE_TIME / dt)):
+        rows.append(rows[-1] @ closed)
+    return np.array(rows)
+
+
+def _check_thrust(frame: Airframe, speed: float, acceleration: float, push: float) -> None:
+    """Refuse limits that the rotors cannot follow while a push (m/s^2) works against them."""
+    a = acceleration + frame.drag / frame.mass * speed
+    needed = math.hypot(frame.gravity + a, a, a) + push
+    if needed > frame.max_lift:
+        raise InputError(
+            f"This airframe is too weak: its rotors give {frame.max_lift:.1f} m/s^2, and it needs "
+            f"{needed:.1f} to carry itself, fly at the limits and withstand the stated errors. "
+            "Lower max_acceleration, max_speed, mass_error or disturbance."
+        )
+
+
+@functools.lru_cache(64)
+def budget_of(
+    frame: Airframe, errors: Errors, dt: float, speed: float, acceleration: float
+) -> Budget:
+    """Return the parts of the margin, or refuse an airframe or a rate that cannot be shielded.
+
+    - The tube holds a body that is at full speed and acceleration on every axis when it must brake.
+    - A wrong mass acts as a push. It takes from the spare thrust, so every stop is that much
+      longer, and it moves the body by the sum of the loop's response to it.
+    - Noise misleads the check once, and the controller at every step after that.
+    """
+    g = frame.gravity
+    if dt > LONGEST_DT:
+        raise InputError(
+            f"A control rate of {1 / dt:.3g} Hz is too low to catch a quadrotor that starts to "
+            f"tumble. Command the rotors at {1 / LONGEST_DT:g} Hz or more: dt = {LONGEST_DT} s or less."
+        )
+    wrong_mass = errors.mass_error / (1.0 - errors.mass_error) * (g + acceleration)
+    push, spare = wrong_mass + errors.disturbance, min(frame.max_lift - g, g)
+    _check_thrust(frame, speed, acceleration, push)
+    sigmas = np.array([*errors[2:4], g * errors.attitude_noise, g * errors.rate_noise, 0.0])
+    to_brake, by_push, by_noise = [], [], []
+    for chain, noise in zip(
+        chains_of(frame, dt), (sigmas, np.append(sigmas[:2], 0.0)), strict=False
+    ):
+        offsets = _offsets(chain, dt)
+        to_brake.append(2.0 * acceleration * np.abs(offsets[:, 2]).max())
+        by_push.append(np.abs(offsets @ chain.e).sum())
+        misled = np.linalg.norm(offsets * noise, axis=1).max()
+        shaken = np.linalg.norm(offsets @ chain.b) * np.linalg.norm(chain.k * noise)
+        by_noise.append(math.hypot(misled, shaken, errors.position_noise))
+    budget = Budget(
+        tube=_PLAY + math.hypot(to_brake[0], *to_brake),
+        stretch=_UNSTATED * spare / max(spare - push, 1e-9),
+        reserve=float(push * max(by_push) + _DEVIATIONS * max(by_noise)),
+    )
+    if budget.margin > _WIDEST:
+        raise InputError(
+            f"This airframe would need a margin of {budget.margin:.3g} m, and at most {_WIDEST:g} m "
+            "is shielded. Lower max_acceleration, the stated errors or dt, and check that inertia "
+            "and rotor_lag are in SI units."
+        )
+    return budget
+
+
+def _settled_set(chain: Chain, bounds: dict[int, float], braking: Floats) -> Ellipsoid:
+    """Return an ellipsoid that the linear loop never leaves, and in which it stays linear.
+
+    In it, the states that ``bounds`` names keep within those, and the rotors and their command use
+    at most half of their authority. With C the rows that say so, P = A' P A + C' C makes x' P x a
+    Lyapunov function. It is scaled until the ellipsoid touches the first bound.
+    """
+    from scipy.linalg import solve_discrete_lyapunov
+
+    unit = np.eye(len(chain.k))
+    rotors = np.array([unit[-1], chain.k]) / (0.5 * chain.authority)
+    rows = np.vstack([*(unit[state] / size for state, size in bounds.items()), rotors])
+    shape = solve_discrete_lyapunov(chain.closed.T, rows.T @ rows, method="bilinear")
+    shape *= np.diag(rows @ np.linalg.solve(shape, rows.T)).max()
+    factor = np.linalg.cholesky(shape).T
+    return Ellipsoid(tuple(map(tuple, factor.tolist())), (0.0, *braking[1:].tolist()))
+
+
+def plan_of(frame: Airframe, limits: Limits, errors: Errors, margin: float) -> Plan:
+    """Return the backup plan and its check for a margin (m), or refuse one that is too narrow."""
+    dt, tau = limits.dt, limits.tau
+    budget = budget_of(frame, errors, dt, limits.max_speed, limits.max_acceleration)
+    tube, (level, vertical, yaw) = budget.tube_within(margin), chains_of(frame, dt)
+    if tube < budget.tube - _PLAY:
+        raise InputError(
+            f"tracking_margin = {margin:g} m leaves this airframe no room to brake. Leave it out, "
+            f"and it is {budget.margin:g} m. Or lower max_acceleration, or the stated errors."
+        )
+    near, stride = {0: 0.8 * tube}, max(round(_STRIDE / dt), 1)
+    return Plan(
+        model=model_of(frame, dt),
+        gains=gains_of(frame, dt, tau),
+        tau=tau,
+        level=_settled_set(
+            level, near | {2: frame.gravity * _SETTLED_TILT}, level.braking(tau, dt)[0]
+        ),
+        vertical=_settled_set(vertical, near, vertical.braking(tau, dt)[0]),
+        yaw=_settled_set(yaw, {0: _SETTLED_YAW_RATE}, np.zeros(2)),
+        horizon=math.ceil(_HORIZON / dt),
+        stride=stride,
+        strict=Envelope(tube, _UPRIGHT, _RATE),
+        loose=Envelope(margin, -2.0, 1e3),
+    )

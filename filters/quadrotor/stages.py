@@ -1,0 +1,217 @@
+"""The shield's two stages: one before the guard, and one after it.
+
+The first makes each reference wish to follow its body. The guard then makes that wish safe. The
+second tries these plans in turn, and flies the first that passes:
+
+    trial     the rotors get                       the reference flies
+    0         the policy's command                 the guard's input
+    1 and 2   a half and a quarter of that,        the guard's input
+              with the rest from the controller
+    3         the controller's command             the guard's input
+    4         the controller's command             its backup input
+
+The last is the rest of the plan that passed a step ago, and is flown whatever its check says. A
+drone whose reference flies its backup needs no message, so the guard's proof is unchanged.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mrope_env.filters.core.cause import CODE, SIZE, Kind, Stage, blame, thing
+from mrope_env.filters.core.jit import Floats, Ints, inner, scratch
+from mrope_env.filters.core.lanes import WIDTH
+from mrope_env.filters.core.pipeline import Range, stage
+from mrope_env.filters.core.vectors import (
+    Vec,
+    add,
+    along,
+    clip,
+    largest,
+    point,
+    put,
+    shortened,
+    sub,
+)
+from mrope_env.filters.guard.guard import backup_input
+from mrope_env.filters.quadrotor.body import Body, Four, Quadrotors, blend, body_of, four, put_four
+from mrope_env.filters.quadrotor.commands import (
+    CommandForm,
+    acceleration_under,
+    command_for,
+    thrusts_for,
+    usable,
+)
+from mrope_env.filters.quadrotor.controller import pull
+from mrope_env.filters.quadrotor.rollout import VERDICT, Plan, check_plans, empty_pack, put_plan
+from mrope_env.filters.settings import Limits
+from mrope_env.filters.status import BRAKING, FilterStatus, Team
+
+_FOLLOW = 6.0  # (rad/s) of the critically damped loop in which a reference follows its body
+_SHARES = (1.0, 0.5, 0.25, 0.0, 0.0)  # of the policy's command, in each trial
+_BACKUP = len(_SHARES) - 1
+_BROKEN = int(FilterStatus.INVARIANT_BROKEN)
+_UNTRUSTED = BRAKING | _BROKEN  # a drone with one of these flags flies none of its command
+_ACCELERATION, _MARGIN = 0, 2  # the limits, as a cause numbers them
+_SLIGHT = 1e-6  # (m/s^2) so that any stage that changed the reference's wish is blamed instead
+
+
+class Work(NamedTuple):
+    """What the two stages share."""
+
+    wanted: Floats  # (W, N, 4) the policy's commands, made usable
+    wishes: Floats  # (W, N, 3) of the references (m/s^2)
+    flags: Ints  # (W, N)
+    commands: Floats  # (W, N, 4) the safe ones
+    waiting: Ints  # (W N, 2) scratch: the world and the number of each drone with no plan yet
+    pack: Floats
+
+
+def empty_work(shape: tuple[int, int]) -> Work:
+    """Allocate for (W, N) drones."""
+    wanted, wishes, commands = (np.zeros((*shape, size)) for size in (4, 3, 4))
+    waiting = scratch((shape[0] * shape[1], 2), np.int64)
+    return Work(wanted, wishes, np.zeros(shape, dtype=np.int64), commands, waiting, empty_pack())
+
+
+@stage
+def follow_bodies(
+    worlds: Range,
+    commands: Floats,
+    flags: Ints,
+    drones: Quadrotors,
+    team: Team,
+    form: CommandForm,
+    plan: Plan,
+    limits: Limits,
+    work: Work,
+) -> None:
+    """Make the commands (W, N, 4) usable, and write each reference's wish.
+
+    It is a + w^2 (body.p - p) + 2 w (body.v - v) within the limit, where a is the body's
+    acceleration under the command. A drone that broke the invariant a step ago wishes to brake.
+    """
+    most, like = limits.max_acceleration, limits.squash
+    for world in range(worlds[0], worlds[1]):
+        for drone in range(commands.shape[1]):
+            command, flag = usable(four(commands[world], drone), form)
+            put_four(work.wanted[world], drone, command)
+            work.flags[world, drone] = flags[world, drone] | flag
+            body = body_of(drones, world, drone, plan.model)
+            p, v = (
+                point(team.positions[world], drone, like),
+                point(team.velocities[world], drone, like),
+            )
+            thrusts = thrusts_for(command, body, form, plan.model, plan.gains)
+            wish = along(acceleration_under(thrusts, body, plan.model), _FOLLOW**2, sub(body.p, p))
+            wish = along(wish, 2.0 * _FOLLOW, sub(body.v, v))
+            x, y = shortened(wish[:2], most)
+            broken = team.status[world, drone] & _BROKEN
+            put(
+                work.wishes[world],
+                drone,
+                backup_input(v, limits) if broken else (x, y, clip(wish[2], -most, most)),
+            )
+
+
+@inner
+def _candidate(
+    share: float, wanted: Four, body: Body, p: Vec, v: Vec, u: Vec, form: CommandForm, plan: Plan
+) -> Four:
+    """Return a share of the wanted command, with the rest from the controller."""
+    if share == 1.0:
+        return wanted
+    beyond_backup = along(u, 1.0 / plan.tau, v)
+    acceleration = add(pull(body, p, v, plan.gains), beyond_backup)
+    return blend(command_for(acceleration, body, form, plan.model, plan.gains), share, wanted)
+
+
+@inner
+def _prepare(
+    trial: int,
+    slot: int,
+    drones: Quadrotors,
+    team: Team,
+    form: CommandForm,
+    plan: Plan,
+    limits: Limits,
+    work: Work,
+) -> None:
+    """Write a waiting drone's plan for a trial: as its results, and into its lane of the pack."""
+    world, drone, like = work.waiting[slot, 0], work.waiting[slot, 1], limits.squash
+    p, v = point(team.positions[world], drone, like), point(team.velocities[world], drone, like)
+    if trial == _BACKUP:
+        put(team.inputs[world], drone, backup_input(v, limits))
+    u, body = point(team.inputs[world], drone, like), body_of(drones, world, drone, plan.model)
+    share = 0.0 if team.status[world, drone] & _UNTRUSTED else _SHARES[trial]
+    command = _candidate(share, four(work.wanted[world], drone), body, p, v, u, form, plan)
+    put_four(work.commands[world], drone, command)
+    thrusts = thrusts_for(command, body, form, plan.model, plan.gains)
+    put_plan(work.pack, slot % WIDTH, body, thrusts, p, v, u)
+
+
+@stage
+def choose_plans(
+    worlds: Range,
+    drones: Quadrotors,
+    team: Team,
+    form: CommandForm,
+    plan: Plan,
+    limits: Limits,
+    work: Work,
+) -> None:
+    """Write each drone's safe command, and its reference's input.
+
+    A drone whose backup plan no longer keeps the margin is flagged as having broken the invariant.
+    """
+    waiting, count = work.waiting, 0
+    for world in range(worlds[0], worlds[1]):
+        for drone in team.drones:
+            waiting[count, 0], waiting[count, 1], count = world, drone, count + 1
+    for trial in range(len(_SHARES)):
+        failed = 0
+        for first in range(0, count, WIDTH):
+            slots = range(first, min(first + WIDTH, count))
+            for slot in slots:
+                _prepare(trial, slot, drones, team, form, plan, limits, work)
+            check_plans(
+                work.pack, len(slots), plan, plan.loose if trial == _BACKUP else plan.strict
+            )
+            for slot in slots:
+                waiting[failed, 0], waiting[failed, 1] = waiting[slot, 0], waiting[slot, 1]
+                failed += work.pack[VERDICT, 0, slot - first] != 1.0
+        count = failed
+    for slot in range(count):
+        team.status[waiting[slot, 0], waiting[slot, 1]] |= _BROKEN
+
+
+@stage
+def report(
+    worlds: Range,
+    form: CommandForm,
+    limits: Limits,
+    work: Work,
+    causes: Floats,
+    intervention: Floats,
+) -> None:
+    """Write how much each command changed (W, N), over half of its range, and say why.
+
+    The cause is whatever changed the reference's wish. If nothing did, the command asked for more
+    than the acceleration limit, or would have thrown the body out of its margin.
+    """
+    for world in range(worlds[0], worlds[1]):
+        for drone in range(intervention.shape[1]):
+            total, record = 0.0, causes[world, drone]
+            for k in range(4):
+                change = work.commands[world, drone, k] - work.wanted[world, drone, k]
+                total += (2.0 * change / (form.high[k] - form.low[k])) ** 2
+            intervention[world, drone] = math.sqrt(total)
+            if total > 0.0:
+                wish = point(work.wishes[world], drone, limits.squash)
+                limit = (
+                    _ACCELERATION if largest(wish) > 0.999 * limits.max_acceleration else _MARGIN
+                )
+                blame(record, Stage.SHIELD, thing(Kind.LIMIT, limit), 2.0 * _SLIGHT)
+            elif not work.flags[world, drone]:
+                record[CODE] = record[SIZE] = 0.0
