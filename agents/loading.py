@@ -52,7 +52,7 @@ class _UserPolicy:
 def _check_fit(path: Path, env: ParallelEnv) -> None:
     """Refuse a model that cannot fly here, and warn if its actions have another scale."""
     notes, config = read_notes(path), swarm_of(env).config
-    if notes["axes"] != config.dimensions:
+    if notes["axes"] != config.action_size:
         raise InputError(
             f"'{path}' was trained with dimensions = {notes['axes']}. Set that here too."
         )

@@ -72,10 +72,10 @@ def read_notes(path: PathLike) -> dict[str, Any]:
         raise InputError(
             f"'{path}' is not a whole saved model ({error}). Give a policy.zip from mrope train."
         ) from None
-    if not isinstance(shape, list) or len(shape) != 1 or taken.get("_shape") not in ([2], [3]):
+    if not isinstance(shape, list) or len(shape) != 1 or taken.get("_shape") not in ([2], [3], [4]):
         raise InputError(
             f"'{path}' takes observations of shape {shape} and gives actions of shape "
-            f"{taken.get('_shape')}. A drone's are a row, and [2] or [3]. Train it on "
+            f"{taken.get('_shape')}. A drone's are a row, and [2], [3] or [4]. Train it on "
             "SharedPolicyVecEnv."
         )
     (axes,) = taken["_shape"]

@@ -26,6 +26,8 @@ DEFAULT_STEPS = {"ppo": 6_000_000, "sac": 1_000_000}
 DEFAULT_WORLDS = {"ppo": 64, "sac": 8}
 _FIRST_SEED = 1_000_000_000  # training forests stay clear of the seeds that evaluations use
 _REWARD_SCALE = 0.1  # keeps values near 1; a constant, so a saved policy needs no statistics
+_DISCOUNT = 0.95
+_USUAL_DT = 0.1  # (s) for which those two hold
 _CURVE_POINTS = 200
 _CHECKPOINT_SECONDS = 30.0
 
@@ -92,17 +94,30 @@ def resumed(checkpoint: Path) -> Run:
     return Run(**training)
 
 
+def _pace(config: Config) -> float:
+    """Return the share of a usual step that one step counts as. Rotors are commanded more often."""
+    return config.dt / _USUAL_DT if config.commands_rotors else 1.0
+
+
 class _ScaledRewards(VecEnvWrapper):
+    def __init__(self, swarm: SharedPolicyVecEnv) -> None:
+        super().__init__(swarm)
+        self.scale = _REWARD_SCALE * _pace(swarm.config)
+
     def reset(self) -> Any:
         return self.venv.reset()
 
     def step_wait(self) -> Any:
         observations, rewards, dones, infos = self.venv.step_wait()
-        return observations, _REWARD_SCALE * rewards, dones, infos
+        return observations, self.scale * rewards, dones, infos
 
 
-def _new_model(run: Run, env: VecEnvWrapper) -> Any:
-    common: dict[str, Any] = {"gamma": 0.95, "seed": run.seed, "device": "cpu"}
+def _new_model(run: Run, env: VecEnvWrapper, config: Config) -> Any:
+    common: dict[str, Any] = {
+        "gamma": _DISCOUNT ** _pace(config),
+        "seed": run.seed,
+        "device": "cpu",
+    }
     if run.algorithm == "sac":
         shape = {"net_arch": [128, 128]}
         return SAC(
@@ -122,7 +137,7 @@ def _new_model(run: Run, env: VecEnvWrapper) -> Any:
         n_steps=32,
         batch_size=8 * env.num_envs,
         n_epochs=4,
-        gae_lambda=0.9,
+        gae_lambda=0.95 if config.commands_rotors else 0.9,
         policy_kwargs={
             "net_arch": [128, 128],
             "log_std_init": -1.0,
@@ -156,7 +171,8 @@ class _Monitor(BaseCallback):
             sum(info[key] for info in infos) / len(infos)
             for key in ("tracking_error", "intervention")
         )
-        self._samples.append((float(self.locals["rewards"].mean()) / _REWARD_SCALE, error, change))
+        reward = float(self.locals["rewards"].mean()) / (_REWARD_SCALE * _pace(self._env.config))
+        self._samples.append((reward, error, change))
         if len(self._samples) * len(infos) >= run.total_steps / _CURVE_POINTS:
             means = np.mean(self._samples, axis=0).tolist()
             point = dict(zip(("reward", "tracking_error", "intervention"), means, strict=True))
@@ -188,7 +204,7 @@ def train(run: Run, checkpoint: Path, workers: int | None, go_on: Callable[[Run]
     torch.set_num_threads(1)  # the networks are small, and idle torch threads spin on our cores
     try:
         env = _ScaledRewards(swarm)
-        model = load_model(checkpoint, env) if run.steps else _new_model(run, env)
+        model = load_model(checkpoint, env) if run.steps else _new_model(run, env, swarm.config)
         model.set_logger(Logger(folder=None, output_formats=[]))
         env.seed(_FIRST_SEED * (run.seed + 1) + run.steps)
         monitor = _Monitor(run, swarm, checkpoint, go_on)

@@ -105,6 +105,7 @@ class SafeAviary(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
 
     - ``applied_rpm``: the rotor speeds that were flown.
     - ``intervention``: how far the thrusts were changed, over half of a rotor's greatest.
+    - ``deviations``: how far each body was from its reference (m).
     - ``filter_status``: ``"ok"``, or the names of ``FilterStatus`` flags joined by ``+``.
     - ``filter_cause``: what changed the command, such as ``"guard: floor"``.
 
@@ -213,6 +214,7 @@ class SafeAviary(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         return {
             "applied_rpm": speeds.copy(),
             "intervention": result.intervention,
+            "deviations": result.deviations,
             "filter_status": tuple(map(describe, result.status.tolist())),
             "filter_cause": tuple(str(result.cause[drone]) for drone in range(len(speeds))),
         }

@@ -30,7 +30,9 @@ _DEVIATIONS = 5.0  # standard ones of the noise, which a reading passes once in 
 _WIDEST = 1.0  # (m) a margin beyond this is refused
 _RESPONSE_TIME = 5.0  # (s) for which a linear response is followed
 _HORIZON, _STRIDE = 1.5, 0.06  # (s)
-_UPRIGHT, _RATE = 0.5, 12.0  # a cosine and (rad/s), within which a new plan must stay
+# A new plan keeps within 45 degrees of upright, and these rates (rad/s). In a faster spin, rotors
+# that lag push the wrong way, and a small error in the model decides whether the body recovers.
+_UPRIGHT, _TILT_RATE, _YAW_RATE = math.sqrt(0.5), 9.0, 4.0
 _SETTLED_TILT, _SETTLED_YAW_RATE = 0.3, 2.0  # (rad) and (rad/s)
 
 
@@ -78,9 +80,12 @@ def budget_of(
     """Return the parts of the margin, or refuse an airframe or a rate that cannot be shielded.
 
     - The tube holds a body that is at full speed and acceleration on every axis when it must brake.
-    - A wrong mass acts as a push. It takes from the spare thrust, so every stop is that much
+    - A wrong mass acts as a push w. It takes from the spare thrust, so every stop is that much
       longer, and it moves the body by the sum of the loop's response to it.
     - Noise misleads the check once, and the controller at every step after that.
+    - A plan may hold the rotors at full thrust, for as long as they lag and a stop in the tube
+      takes. In that time t no feedback acts, so w moves the body by w t^2 / 2, and an error e in
+      the velocity moves it by e t.
     """
     g = frame.gravity
     if dt > LONGEST_DT:
@@ -102,11 +107,12 @@ def budget_of(
         misled = np.linalg.norm(offsets * noise, axis=1).max()
         shaken = np.linalg.norm(offsets @ chain.b) * np.linalg.norm(chain.k * noise)
         by_noise.append(math.hypot(misled, shaken, errors.position_noise))
-    budget = Budget(
-        tube=_PLAY + math.hypot(to_brake[0], *to_brake),
-        stretch=_UNSTATED * spare / max(spare - push, 1e-9),
-        reserve=float(push * max(by_push) + _DEVIATIONS * max(by_noise)),
-    )
+    tube = _PLAY + math.hypot(to_brake[0], *to_brake)
+    stopping = math.sqrt(2.0 * tube / spare)  # the stretch covers the push in this part of t
+    saturated = stopping + frame.rotor_lag
+    pushed = push * (max(by_push) + 0.5 * (saturated**2 - stopping**2))
+    misread = _DEVIATIONS * math.hypot(max(by_noise), errors.velocity_noise * saturated)
+    budget = Budget(tube, _UNSTATED * spare / max(spare - push, 1e-9), float(pushed + misread))
     if budget.margin > _WIDEST:
         raise InputError(
             f"This airframe would need a margin of {budget.margin:.3g} m, and at most {_WIDEST:g} m "
@@ -156,6 +162,6 @@ def plan_of(frame: Airframe, limits: Limits, errors: Errors, margin: float) -> P
         yaw=_settled_set(yaw, {0: _SETTLED_YAW_RATE}, np.zeros(2)),
         horizon=math.ceil(_HORIZON / dt),
         stride=stride,
-        strict=Envelope(tube, _UPRIGHT, _RATE),
-        loose=Envelope(margin, -2.0, 1e3),
+        strict=Envelope(tube, _UPRIGHT, _TILT_RATE, _YAW_RATE),
+        loose=Envelope(margin, -2.0, 1e3, 1e3),
     )

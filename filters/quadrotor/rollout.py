@@ -34,7 +34,8 @@ class Envelope(NamedTuple):
 
     radius: float  # (m) around the reference
     upright: float  # the least cosine of the tilt
-    rate: float  # (rad/s)
+    tilt_rate: float  # (rad/s)
+    yaw_rate: float  # (rad/s)
 
 
 class Ellipsoid(NamedTuple):
@@ -120,7 +121,8 @@ def _room(body: Body, p: Vec, envelope: Envelope) -> Lanes:
     """Return a number that is positive inside the envelope."""
     offset = sub(body.p, p)
     near = envelope.radius**2 - dot(offset, offset)
-    calm = envelope.rate**2 - dot(body.omega, body.omega)
+    tilting = envelope.tilt_rate**2 - dot(body.omega[:2], body.omega[:2])
+    calm = min(tilting, envelope.yaw_rate - abs(body.omega[2]))
     return min(min(body_axes(body.q)[2][2] - envelope.upright, calm), near)
 
 
