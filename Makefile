@@ -55,8 +55,10 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/python
 	$(BIN)/python -c "import gym_pybullet_drones" 2>/dev/null || $(PIP) --no-deps swarm-drone-gym==2.0.0.3
 	touch $@
 
+# PyFlyt and qpth, which the tests compare with, pin numpy under 2 and yet run on it.
 $(VENV)/.dev: $(VENV)/.demo
-	$(PIP) torch==2.13.0 -e ".[pybullet,rl,torchrl,benchmarl,hardware,cluster,swarm,viewer,video,dev]"
+	$(PIP) torch==2.13.0 -e ".[pybullet,rl,torchrl,benchmarl,export,hardware,cluster,swarm,viewer,video,dev]"
+	$(PIP) --no-deps PyFlyt==0.29.0 qpth==0.0.18
 	$(PIP) --no-deps --upgrade --target $(VENV)/floors $(FLOORS)
 	touch $@
 

@@ -1,9 +1,14 @@
 """A BenchMARL task over the batched TorchRL environment."""
 
-from collections.abc import Callable
+import io
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -15,6 +20,7 @@ from mrope_env.tasks.missions import MissionFactory
 try:
     from benchmarl.environments import TaskClass
     from benchmarl.experiment import Experiment
+    from benchmarl.experiment import experiment as library
 except ImportError as error:
     raise MissingExtraError("The BenchMARL task", "benchmarl") from error
 
@@ -22,6 +28,20 @@ __all__ = ["BenchMARLTask"]
 
 _SEEDS_APART = 1_000_000  # so that the worlds of two experiments' seeds fly different missions
 _SAMPLED_MISSIONS = 64  # to find how long an episode can last
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Keep BenchMARL and TorchRL from printing, since a command has its own progress and result."""
+    log, no_bar = logging.getLogger("torchrl"), partial(library.tqdm, disable=True)
+    with (
+        redirect_stdout(io.StringIO()),
+        mock.patch.object(library, "tqdm", no_bar),
+        mock.patch.object(log, "disabled", True),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "SyncDataCollector|No episode terminated")
+        yield
 
 
 def _without(env: TorchRLEnv, *keys: str | tuple[str, str]) -> Any:

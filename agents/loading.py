@@ -1,14 +1,16 @@
 """Turning what a user types after ``--policy`` into a policy."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from pettingzoo import ParallelEnv
 
+from mrope_env.agents.meaning import check_meaning, meaning_of
+from mrope_env.agents.onnx_policy import OnnxPolicy
 from mrope_env.agents.policy import Actions, Policy, swarm_of
+from mrope_env.agents.runs import checkpoint_in
 from mrope_env.agents.saved import SavedPolicy, check_size, read_notes
 from mrope_env.agents.stress import RamDronePolicy, RamTreePolicy, RandomPolicy
 from mrope_env.agents.tracker import AggregativeTracker
@@ -49,36 +51,45 @@ class _UserPolicy:
         return self._act(observations, infos) if self._wants_infos else self._act(observations)
 
 
-def _check_fit(path: Path, env: ParallelEnv) -> None:
-    """Refuse a model that cannot fly here, and warn if its actions have another scale."""
-    notes, config = read_notes(path), swarm_of(env).config
-    if notes["axes"] != config.action_size:
+def _load_saved(path: Path, env: ParallelEnv) -> Policy:
+    """Load a saved or an exported model, and refuse one that cannot fly here."""
+    simulation = swarm_of(env).simulation
+    config, size = simulation.config, env.observation_space(env.possible_agents[0]).shape[0]
+    here = meaning_of(config, simulation.spaces.sizes)
+    if path.suffix == ".pt":
         raise InputError(
-            f"'{path}' was trained with dimensions = {notes['axes']}. Set that here too."
+            f"'{path}' is a checkpoint, and not yet a policy. Run: mrope export '{path}'"
         )
-    check_size(path, notes, env.observation_space(env.possible_agents[0]).shape[0])
+    if path.suffix == ".onnx":
+        policy = OnnxPolicy(path)
+        check_meaning(path, policy.meaning, here | {"n_drones": config.n_drones}, strict=True)
+        return policy
+    notes = read_notes(path)
     meaning = notes.get("meaning", {})
-    if (action := meaning.get("action", config.action)) != config.action:
-        raise InputError(f"'{path}' was trained with action = '{action}'. Set that here too.")
-    limit = "max_speed" if action == "velocity" else "max_acceleration"
-    trained, here = meaning.get(limit), getattr(config, limit)
-    if trained not in (None, here):
-        warnings.warn(
-            f"'{path}' was trained with {limit} = {trained:g}, and this scenario has "
-            f"{here:g}, so its actions mean something else. Train it at the limits it flies.",
-            stacklevel=3,
+    if notes["axes"] != config.action_size:
+        check_meaning(path, {"action": meaning.get("action")}, here, strict=False)
+        setting = (
+            "action = 'motors' or 'rates'"
+            if notes["axes"] == 4
+            else f"dimensions = {notes['axes']}"
         )
+        raise InputError(f"'{path}' was trained with {setting}. Set that here too.")
+    check_size(path, notes, size)
+    check_meaning(path, meaning, here, strict=False)
+    return SavedPolicy(path)
 
 
 def saved_model(name: str) -> Path | None:
     """Return the file of the saved model that a policy's name stands for, if it stands for one."""
-    path = Path(name) / "policy.zip" if Path(name).is_dir() else Path(name)
-    is_model = name.replace("_", "-") not in BUILT_IN and (path.is_file() or name.endswith(".zip"))
-    return path if is_model else None
+    path, exported = checkpoint_in(Path(name)), Path(name) / "policy.onnx"
+    if path.suffix == ".pt" or not path.is_file():
+        path = exported if exported.is_file() else path
+    named = path.is_file() or name.endswith((".zip", ".onnx"))
+    return path if named and name.replace("_", "-") not in BUILT_IN else None
 
 
 def load_policy(name: str, env: ParallelEnv) -> Policy:
-    """Return the policy for a built-in name, a saved model, or ``module:callable``.
+    """Return the policy for a built-in name, a saved or exported model, or ``module:callable``.
 
     The callable is a policy, ``(observations, infos) -> actions``. Or it builds one: a class, or a
     function of one argument named ``env``.
@@ -88,8 +99,7 @@ def load_policy(name: str, env: ParallelEnv) -> Policy:
     if name.replace("_", "-") in BUILT_IN:
         return BUILT_IN[name.replace("_", "-")](env)
     if saved := saved_model(name):
-        _check_fit(saved, env)
-        return SavedPolicy(saved)
+        return _load_saved(saved, env)
     if ":" not in name:
         raise InputError(
             f"The policy '{name}' is not a built-in name, a saved model or module:callable. "

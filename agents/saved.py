@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
+from mrope_env.agents.meaning import meaning_of
 from mrope_env.agents.policy import Actions
 from mrope_env.files.flight_log import plain
 from mrope_env.files.text import PathLike, check_version, replacing
 from mrope_env.filters.core.errors import InputError, MissingExtraError
 from mrope_env.tasks.observation import BOUND
 
-VERSION = 2
+VERSION = 3
 _NOTES = "mrope.json"
-_MEANING = ("action", "max_acceleration", "max_speed")  # the settings that say what an action does
 
 
 def save_policy(model: Any, path: PathLike, training: dict[str, Any] | None = None) -> None:
@@ -32,8 +32,8 @@ def save_policy(model: Any, path: PathLike, training: dict[str, Any] | None = No
         training: Plain data to keep with it.
     """
     notes: dict[str, Any] = {"version": VERSION, "algorithm": type(model).__name__}
-    if config := getattr(getattr(model.get_env(), "unwrapped", None), "config", None):
-        notes["meaning"] = {name: getattr(config, name) for name in _MEANING}
+    if simulation := getattr(getattr(model.get_env(), "unwrapped", None), "simulation", None):
+        notes["meaning"] = meaning_of(simulation.config, simulation.spaces.sizes)
     normalizer = model.get_vec_normalize_env()
     if normalizer is not None and normalizer.norm_obs:
         notes["normalization"] = {
@@ -114,7 +114,7 @@ def load_model(path: PathLike, env: Any) -> Any:
         return kind.load(file, env=env, device="cpu", custom_objects=fresh | {"_last_obs": None})
 
 
-def _load_network(path: PathLike, size: int, axes: int) -> Any:
+def load_network(path: PathLike, size: int, axes: int) -> Any:
     """Build a model's network alone. Its algorithm is not needed to act, so may be any."""
     _library()
     import torch
@@ -154,7 +154,7 @@ class SavedPolicy:
 
     def __init__(self, path: PathLike) -> None:
         self._path, self._notes = path, read_notes(path)
-        self._network = _load_network(path, self._notes["size"], self._notes["axes"])
+        self._network = load_network(path, self._notes["size"], self._notes["axes"])
         self._memory: Any = None
 
     def reset(self) -> None:

@@ -1,16 +1,17 @@
-"""Training a shared policy through the filter, with checkpoints."""
+"""Training a shared policy through the filter with stable-baselines3, with checkpoints."""
 
-import time
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from contextlib import closing
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mrope_env.agents.runs import Recorder, Run, discount, one_torch_thread, pace
 from mrope_env.agents.saved import load_model, read_notes, save_policy
 from mrope_env.agents.sb3 import SharedPolicyVecEnv
-from mrope_env.config import Config, make_config
+from mrope_env.config import Config
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.validation import check_choice
 
@@ -20,70 +21,10 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.utils import LinearSchedule
-from stable_baselines3.common.vec_env import VecEnvWrapper
+from stable_baselines3.common.vec_env import VecEnvWrapper, VecNormalize
 
-DEFAULT_STEPS = {"ppo": 6_000_000, "sac": 1_000_000}
-DEFAULT_WORLDS = {"ppo": 64, "sac": 8}
 _FIRST_SEED = 1_000_000_000  # training forests stay clear of the seeds that evaluations use
 _REWARD_SCALE = 0.1  # keeps values near 1; a constant, so a saved policy needs no statistics
-_DISCOUNT = 0.95
-_USUAL_DT = 0.1  # (s) for which those two hold
-_CURVE_POINTS = 200
-_CHECKPOINT_SECONDS = 30.0
-
-
-@dataclass
-class Run:
-    """A training run's settings and progress. All of it is kept in the checkpoint.
-
-    Attributes:
-        algorithm: ``"ppo"`` or ``"sac"``.
-        total_steps: Drone-steps to reach.
-        n_worlds: Worlds in the batch.
-        mode: The filter's mode, or ``"none"``.
-        seed: Fixes the network's start and the forests.
-        intervention_penalty: Taken from the reward for each unit of intervention.
-        config: The scenario, as plain data.
-        steps: Drone-steps so far.
-        collisions: Drones that have touched something so far.
-        seconds: Time spent so far.
-        curve: Means over each stretch of training.
-    """
-
-    algorithm: str
-    total_steps: int
-    n_worlds: int
-    mode: str
-    seed: int
-    intervention_penalty: float
-    config: dict[str, Any]
-    steps: int = 0
-    collisions: int = 0
-    seconds: float = 0.0
-    curve: list[dict[str, float]] = field(default_factory=list)
-
-
-def randomized(config: Config) -> Config:
-    """Add the default domain randomization, for each setting that the user has left alone."""
-    fastest = 0.6 * config.max_speed
-    ranges = {
-        "target_speed": (fastest / 6, fastest),
-        "tree_pitch": (1.5, 1.9),
-        "tree_radius": (0.1, 0.2),
-        "disturbance": (0.0, 6.0 * (config.tracking_margin - config.widened)),
-    }
-    if config.stand != "grid":  # the tasks vary enough as they are, and are trained as flown
-        return config
-    free = {
-        name: ends
-        for name, ends in ranges.items()
-        if name not in config.model_fields_set and getattr(config.randomize, name) is None
-    }
-    if config.objective == "navigate":
-        free.pop("target_speed", None)
-    if config.physics == "crazyflie":  # gusts would widen the margin past the one that the lab uses
-        free.pop("disturbance", None)
-    return make_config(config, randomize=free)
 
 
 def resumed(checkpoint: Path) -> Run:
@@ -94,18 +35,17 @@ def resumed(checkpoint: Path) -> Run:
     return Run(**training)
 
 
-def _pace(config: Config) -> float:
-    """Return the share of a usual step that one step counts as. Rotors are commanded more often."""
-    return config.dt / _USUAL_DT if config.commands_rotors else 1.0
-
-
 class _ScaledRewards(VecEnvWrapper):
     def __init__(self, swarm: SharedPolicyVecEnv) -> None:
         super().__init__(swarm)
-        self.scale = _REWARD_SCALE * _pace(swarm.config)
+        self.swarm = swarm
+        self.scale = _REWARD_SCALE * pace(swarm.config)
 
     def reset(self) -> Any:
-        return self.venv.reset()
+        observations, swarm = self.venv.reset(), self.swarm
+        if swarm.config.commands_rotors:  # or an update would see only one moment of an episode
+            swarm.simulation.stagger()
+        return observations
 
     def step_wait(self) -> Any:
         observations, rewards, dones, infos = self.venv.step_wait()
@@ -114,7 +54,7 @@ class _ScaledRewards(VecEnvWrapper):
 
 def _new_model(run: Run, env: VecEnvWrapper, config: Config) -> Any:
     common: dict[str, Any] = {
-        "gamma": _DISCOUNT ** _pace(config),
+        "gamma": discount(config),
         "seed": run.seed,
         "device": "cpu",
     }
@@ -130,6 +70,18 @@ def _new_model(run: Run, env: VecEnvWrapper, config: Config) -> Any:
             policy_kwargs=shape,
             **common,
         )
+    if config.commands_rotors:  # its noisy commands drown a long estimate of the advantage
+        return PPO(
+            "MlpPolicy",
+            env,
+            learning_rate=LinearSchedule(2e-3, 2e-5, 1.0),
+            n_steps=32,
+            batch_size=4 * env.num_envs,
+            n_epochs=4,
+            gae_lambda=0.8,
+            policy_kwargs={"net_arch": [64, 64], "log_std_init": -1.0},
+            **common,
+        )
     return PPO(
         "MlpPolicy",
         env,
@@ -137,7 +89,7 @@ def _new_model(run: Run, env: VecEnvWrapper, config: Config) -> Any:
         n_steps=32,
         batch_size=8 * env.num_envs,
         n_epochs=4,
-        gae_lambda=0.95 if config.commands_rotors else 0.9,
+        gae_lambda=0.9,
         policy_kwargs={
             "net_arch": [128, 128],
             "log_std_init": -1.0,
@@ -147,44 +99,34 @@ def _new_model(run: Run, env: VecEnvWrapper, config: Config) -> Any:
     )
 
 
+def _normalized(env: VecEnvWrapper, run: Run, checkpoint: Path) -> VecNormalize:
+    """Scale the observations by running statistics, which a resumed run goes on with."""
+    scaled = VecNormalize(env, norm_reward=False)
+    if run.steps:
+        saved, stats = read_notes(checkpoint)["normalization"], scaled.obs_rms
+        vars(stats).update(mean=np.array(saved["mean"]), count=run.steps)
+        vars(stats).update(var=(np.square(saved["scale"]) - scaled.epsilon).clip(0.0))
+    return scaled
+
+
 class _Monitor(BaseCallback):
-    """Keeps the run's figures, saves checkpoints, and stops when told to."""
+    """Tells the recorder of each step, and stops when told to."""
 
     def __init__(
-        self, run: Run, env: SharedPolicyVecEnv, checkpoint: Path, go_on: Callable[[Run], bool]
+        self, run: Run, env: _ScaledRewards, recorder: Recorder, go_on: Callable[[Run], bool]
     ) -> None:
         super().__init__()
-        self._run, self._env, self._checkpoint, self._go_on = run, env, checkpoint, go_on
-        self._saved = time.monotonic()
-        self._began = self._saved - run.seconds
-        self._samples: list[tuple[float, float, float]] = []
-        env.collisions = run.collisions
-
-    def _on_training_start(self) -> None:
-        self.save()  # a folder that cannot be written fails now, not after the training
+        self._run, self._env, self._recorder, self._go_on = run, env, recorder, go_on
 
     def _on_step(self) -> bool:
-        run, infos = self._run, self.locals["infos"]
-        run.steps, run.collisions = self.num_timesteps, self._env.collisions
-        run.seconds = time.monotonic() - self._began
+        infos, swarm = self.locals["infos"], self._env.swarm
         error, change = (
             sum(info[key] for info in infos) / len(infos)
             for key in ("tracking_error", "intervention")
         )
-        reward = float(self.locals["rewards"].mean()) / (_REWARD_SCALE * _pace(self._env.config))
-        self._samples.append((reward, error, change))
-        if len(self._samples) * len(infos) >= run.total_steps / _CURVE_POINTS:
-            means = np.mean(self._samples, axis=0).tolist()
-            point = dict(zip(("reward", "tracking_error", "intervention"), means, strict=True))
-            run.curve.append({"steps": run.steps, "collisions": run.collisions, **point})
-            self._samples.clear()
-        if time.monotonic() - self._saved > _CHECKPOINT_SECONDS:
-            self.save()
-        return self._go_on(run)
-
-    def save(self) -> None:
-        save_policy(self.model, self._checkpoint, asdict(self._run))
-        self._saved = time.monotonic()
+        reward = float(self.locals["rewards"].mean()) / self._env.scale
+        self._recorder.note(self.num_timesteps, swarm.collisions, (reward, error, change))
+        return self._go_on(self._run)
 
 
 def train(run: Run, checkpoint: Path, workers: int | None, go_on: Callable[[Run], bool]) -> None:
@@ -192,7 +134,7 @@ def train(run: Run, checkpoint: Path, workers: int | None, go_on: Callable[[Run]
 
     A run with steps behind it continues from the checkpoint. SAC then refills its replay buffer.
     """
-    check_choice("algorithm", run.algorithm, DEFAULT_STEPS)
+    check_choice("algorithm", run.algorithm, ("ppo", "sac"))
     swarm = SharedPolicyVecEnv(
         run.n_worlds,
         run.mode,
@@ -200,16 +142,16 @@ def train(run: Run, checkpoint: Path, workers: int | None, go_on: Callable[[Run]
         intervention_penalty=run.intervention_penalty,
         workers=workers,
     )
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)  # the networks are small, and idle torch threads spin on our cores
-    try:
-        env = _ScaledRewards(swarm)
+    with closing(swarm), one_torch_thread():
+        swarm.collisions, paid = run.collisions, _ScaledRewards(swarm)
+        env = _normalized(paid, run, checkpoint) if swarm.config.commands_rotors else paid
         model = load_model(checkpoint, env) if run.steps else _new_model(run, env, swarm.config)
         model.set_logger(Logger(folder=None, output_formats=[]))
         env.seed(_FIRST_SEED * (run.seed + 1) + run.steps)
-        monitor = _Monitor(run, swarm, checkpoint, go_on)
-        model.learn(run.total_steps - run.steps, monitor, reset_num_timesteps=not run.steps)
-        monitor.save()
-    finally:
-        torch.set_num_threads(threads)
-        swarm.close()
+        recorder = Recorder(
+            run, checkpoint.parent, lambda: save_policy(model, checkpoint, asdict(run))
+        )
+        with closing(recorder):
+            monitor = _Monitor(run, paid, recorder, go_on)
+            model.learn(run.total_steps - run.steps, monitor, reset_num_timesteps=not run.steps)
+            recorder.save()

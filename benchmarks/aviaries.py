@@ -19,7 +19,7 @@ enums = import_quietly("gym_pybullet_drones.utils.enums")
 
 
 def aviary(name: str, **arguments: Any) -> Any:
-    """Build a stock aviary without its printing. Its ``touches`` counts the ticks with a contact."""
+    """Build a stock aviary that prints nothing. Its ``touches`` counts the ticks with a contact."""
     kind = getattr(import_quietly(f"gym_pybullet_drones.envs.{name}"), name)
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
         env = kind(**arguments)
@@ -104,7 +104,9 @@ def round_the_ring(rate: int, speed: float, seconds: float = 20.0) -> Flight:
     """Six drones go round the ring at a speed (m/s), and rise and sink by 0.3 m."""
     env = SafeAviary(aviary("CtrlAviary", num_drones=6, initial_xyzs=ring(0.0), ctrl_freq=rate))
     with contextlib.closing(env):
-        return under_pid(env, lambda t: ring(t * speed / 1.5) + (0, 0, 0.3 * np.sin(t)), seconds)
+        return under_pid(
+            env, lambda t: np.add(ring(t * speed / 1.5), (0, 0, 0.3 * np.sin(t))), seconds
+        )
 
 
 def swap(rate: int, seed: int, shielded: bool = True) -> tuple[int, Flight]:

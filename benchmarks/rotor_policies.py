@@ -35,7 +35,9 @@ def thrusts_of(actions: Floats, frame: Airframe) -> Floats:
 def steer(seen: Seen, accelerations: Floats, frame: Airframe) -> Floats:
     """Return the actions of a plain attitude controller, which is not the shield's."""
     turn = Rotation.from_quat(seen.attitudes.reshape(-1, 4))
-    force = turn.apply((accelerations + (0.0, 0.0, frame.gravity)).reshape(-1, 3), inverse=True)
+    force = turn.apply(
+        np.add(accelerations, (0.0, 0.0, frame.gravity)).reshape(-1, 3), inverse=True
+    )
     tilt = np.cross([0.0, 0.0, 1.0], force / np.linalg.norm(force, axis=1, keepdims=True))
     spin = 200.0 * tilt - 25.0 * seen.body_rates.reshape(-1, 3) * (1.0, 1.0, 0.1)
     thrusts = np.linalg.solve(frame.effects, np.c_[force[:, 2], spin].T).T

@@ -93,7 +93,16 @@ class BatchFilter:
     """
 
     # The ellipses follow from the readings alone, and a plan starts afresh at each step.
-    not_saved = ("compressor", "planner", "grid", "drones", "_team", "_given", "_broken", "_level")
+    not_saved: tuple[str, ...] = (
+        "compressor",
+        "planner",
+        "grid",
+        "drones",
+        "_team",
+        "_given",
+        "_broken",
+        "_level",
+    )
 
     def __init__(
         self,

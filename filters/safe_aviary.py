@@ -135,9 +135,9 @@ class SafeAviary(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         if "dw" in aviary.PHYSICS.value and aviary.NUM_DRONES > 1:
             own |= _DOWNWASH
             warnings.warn(
-                "This aviary's downwash has no bound when two drones are nearly level, so no margin "
-                "covers it. The shield reports a drone that it throws. For the guarantee, use a "
-                "physics without downwash.",
+                "This aviary's downwash has no bound when two drones are nearly level, so no "
+                "margin covers it, and drones that start close together can crash. Start them 1 m "
+                "apart, or use a physics without downwash.",
                 stacklevel=2,
             )
         self.shield = Shield(airframe_of(aviary), aviary.CTRL_TIMESTEP, **own | settings)
@@ -146,7 +146,7 @@ class SafeAviary(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         self._seen: list[dict[str, Any]] = []
         self._last: tuple[ShieldResult, Floats] | None = None
 
-    def _state(self) -> tuple[Floats, ...]:
+    def _state(self) -> tuple[Floats, Floats, Floats, Floats]:
         aviary = self._aviary
         return aviary.pos, aviary.vel, aviary.quat, body_rates(aviary.quat, aviary.ang_v)
 

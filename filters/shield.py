@@ -82,7 +82,7 @@ def _predict(drones: Quadrotors, commands: Floats, model: Model) -> None:
             put_body(drones, world, drone, body, blend(sent, model.left[0], given))
 
 
-def _unit_attitudes(attitudes: Floats, known: Bools) -> Floats:
+def _unit_attitudes(attitudes: Floats, known: Bools | bool) -> Floats:
     """Return quaternions (W, N, 4) of unit length, and refuse a known one that is far from it."""
     lengths = np.where(known, np.hypot.reduce(attitudes, axis=2), 1.0)
     if np.abs(lengths - 1.0).max() > 0.1:
@@ -190,7 +190,7 @@ class Shield(ArrayFilter):
         rotors = self.airframe.gravity * self.airframe.shares
         if thrusts is not None:
             rotors = arguments.as_start("thrusts", thrusts, of_four, chosen)
-        rest = _unit_attitudes(q, np.True_), omega, rotors.clip(0.0, self.airframe.max_thrust)
+        rest = _unit_attitudes(q, True), omega, rotors.clip(0.0, self.airframe.max_thrust)
 
         def place(batch: Any, p: Floats, v: Floats) -> None:
             for array, rows in zip(batch.quadrotors, (p, v, *rest), strict=True):

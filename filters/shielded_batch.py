@@ -88,9 +88,10 @@ class ShieldedBatch(BatchFilter):
         if unsafe.size:
             where = f" in world {world}" if len(self.status) > 1 else ""
             raise UnsafeStartError(
-                f"Unsafe start for {', '.join(f'drone_{i}' for i in unsafe)}{where}. The controller "
-                f"must be able to right each drone within {self.margin:.2f} m of its reference. Start "
-                "upright, with the rotors at a hover, and give attitudes as x, y, z, w."
+                f"Unsafe start for {', '.join(f'drone_{i}' for i in unsafe)}{where}. The "
+                f"controller must be able to right each drone within {self.margin:.2f} m of its "
+                "reference. Start upright and with the rotors at a hover, and give attitudes as "
+                "x, y, z, w."
             )
 
     def stages(

@@ -27,8 +27,8 @@ def refuse_rotors(action: Any) -> None:
     if action in ROTOR_ACTIONS:
         raise InputError(
             f"The hardware environment cannot fly action = '{action}'. Its commands would cross a "
-            "radio link that is 10 to 40 ms late and loses packets, while the shield counts on each "
-            "one reaching the rotors at once. Use action = 'acceleration' or 'velocity', which the "
+            "radio link that is 10 to 40 ms late and loses packets, while the shield needs each "
+            "one to reach the rotors at once. Use action = 'acceleration' or 'velocity', which the "
             "drone's own controller flies."
         )
 

@@ -6,7 +6,8 @@ import numpy as np
 
 import mrope_env
 from mrope_env.agents import AggregativeTracker
-from mrope_env.filters import GuardedReference, SafetyFilter, SafetyFilterWrapper
+from mrope_env.filters import GuardedReference, SafetyFilter, SafetyFilterWrapper, Shield
+from mrope_env.filters.stateless import StatelessGuard
 from tests.helpers import LAB, episode, make
 
 
@@ -25,6 +26,7 @@ def environments():
     safety, p = SafetyFilter(), np.eye(2)
     safety.reset(p, 0 * p)
     safety.step(p, 0 * p, p, [0, 0])
+    rotors()
 
 
 def space():
@@ -37,6 +39,16 @@ def space():
     ):
         env = make("auto", preset=preset, physics=physics, **more)
         list(episode(env, AggregativeTracker(env), seed=0))
+
+
+def rotors():
+    env = make("guard", preset="navigate", action="motors", max_cycles=1, rate_noise=0.01)
+    list(episode(env, AggregativeTracker(env), seed=0))
+    shield, p = Shield("2.1+", mode="guard"), np.eye(3)
+    shield.reset(p, 0 * p, [[0, 0, 0, 1]] * 3, 0 * p)
+    shield.step(p, 0 * p, [[0, 0, 0, 1]] * 3, 0 * p, np.zeros((3, 4)))
+    for axes in (2, 3):
+        StatelessGuard(SafetyFilter())(*[np.eye(axes)] * 3)
 
 
 def arrays(axes):

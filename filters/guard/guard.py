@@ -12,6 +12,7 @@ from mrope_env.filters.guard.rows import ROOM, ROUNDING, Space, enter_world, thi
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import BRAKING, FilterStatus, Team
 
+EFFORTS = (1.0, 0.25, 0.0625, 0.0)  # the shares of the pushes outwards that are tried
 _BROKEN = int(FilterStatus.INVARIANT_BROKEN)
 _NOT_CONVERGED = int(FilterStatus.NOT_CONVERGED)
 
@@ -29,7 +30,7 @@ def nearest_safe(wish: Vec, rows: Floats, count: int) -> tuple[Vec, bool]:
     Only a broken invariant makes a bound positive, asking for a push outwards. If the pushes
     conflict they are eased, down to zero, where the rows still say "come no closer".
     """
-    for effort in (1.0, 0.25, 0.0625, 0.0):
+    for effort in EFFORTS:
         d, met = project(wish, rows, count, effort)
         if met:
             return d, True

@@ -1,1 +1,1 @@
-"""The shield's parts: a quadrotor's model, the controller that saves it, and the check of a plan."""
+"""The shield's parts: a quadrotor's model, its backup controller, and the check of a plan."""

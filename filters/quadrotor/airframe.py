@@ -14,7 +14,7 @@ Positive = Annotated[float, Field(gt=0.0)]
 Place = tuple[float, float]
 Sign = Literal[-1, 1]
 
-_X_FRAME = np.array([[1.0, -1.0], [-1.0, -1.0], [-1.0, 1.0], [1.0, 1.0]]) / math.sqrt(2.0)
+X_FRAME = np.array([[1.0, -1.0], [-1.0, -1.0], [-1.0, 1.0], [1.0, 1.0]]) / math.sqrt(2.0)
 
 
 class Airframe(Settings):
@@ -48,11 +48,11 @@ class Airframe(Settings):
     @property
     def rotors(self) -> Floats:
         """(4, 2) the x and y of each rotor (m)."""
-        return np.array(self.rotor_positions) if self.arm is None else self.arm * _X_FRAME
+        return np.array(self.rotor_positions) if self.arm is None else self.arm * X_FRAME
 
     @property
     def effects(self) -> Floats:
-        """(4, 4) the lift (m/s^2) and the angular accelerations (rad/s^2) for each rotor's newton."""
+        """(4, 4) the lift (m/s^2) and the angular accelerations (rad/s^2) per newton of each."""
         x, y = self.rotors.T
         wrench = np.array([np.ones(4), y, -x, self.torque_ratio * np.array(self.torque_signs)])
         return wrench / np.array([self.mass, *self.inertia])[:, None]
@@ -60,7 +60,7 @@ class Airframe(Settings):
     @property
     def shares(self) -> Floats:
         """(4,) each rotor's thrust (N) for 1 m/s^2 of lift, with no torque."""
-        return np.linalg.inv(self.effects)[:, 0]
+        return np.linalg.inv(self.effects)[:, 0].astype(np.float64)
 
     @property
     def max_lift(self) -> float:
@@ -80,8 +80,8 @@ class Airframe(Settings):
         if self.max_lift <= self.gravity:
             raise InputError(
                 f"This airframe is too weak to hover: at {self.mass:g} kg a rotor must give "
-                f"{self.gravity * self.shares.max():.3g} N, and max_thrust is {self.max_thrust:g} N. "
-                "Check that both are in SI units."
+                f"{self.gravity * self.shares.max():.3g} N, and max_thrust is "
+                f"{self.max_thrust:g} N. Check that both are in SI units."
             )
         return self
 

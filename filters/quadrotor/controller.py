@@ -2,7 +2,7 @@
 
 It is a cascade. ``pull`` turns the offset from the reference into an acceleration, ``aim`` turns
 that into a lift and three body rates, and ``rate_loop`` turns those into four thrusts. Each stage
-feeds back what the rotors give now, and so overdrives a rotor that lags. ``tuning.py`` has the gains.
+feeds back what the rotors give now, and so overdrives a rotor that lags. See ``tuning.py``.
 """
 
 import math

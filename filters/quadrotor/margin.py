@@ -91,7 +91,7 @@ def budget_of(
     if dt > LONGEST_DT:
         raise InputError(
             f"A control rate of {1 / dt:.3g} Hz is too low to catch a quadrotor that starts to "
-            f"tumble. Command the rotors at {1 / LONGEST_DT:g} Hz or more: dt = {LONGEST_DT} s or less."
+            f"tumble. Command the rotors at {1 / LONGEST_DT:g} Hz or more (dt <= {LONGEST_DT})."
         )
     wrong_mass = errors.mass_error / (1.0 - errors.mass_error) * (g + acceleration)
     push, spare = wrong_mass + errors.disturbance, min(frame.max_lift - g, g)
@@ -115,9 +115,9 @@ def budget_of(
     budget = Budget(tube, _UNSTATED * spare / max(spare - push, 1e-9), float(pushed + misread))
     if budget.margin > _WIDEST:
         raise InputError(
-            f"This airframe would need a margin of {budget.margin:.3g} m, and at most {_WIDEST:g} m "
-            "is shielded. Lower max_acceleration, the stated errors or dt, and check that inertia "
-            "and rotor_lag are in SI units."
+            f"This airframe would need a margin of {budget.margin:.3g} m, and the limit is "
+            f"{_WIDEST:g} m. Lower max_acceleration, the stated errors or dt, and check that "
+            "inertia and rotor_lag are in SI units."
         )
     return budget
 

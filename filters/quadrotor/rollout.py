@@ -128,7 +128,7 @@ def _room(body: Body, p: Vec, envelope: Envelope) -> Lanes:
 
 @kernel
 def check_plans(pack: Floats, count: int, plan: Plan, envelope: Envelope) -> None:
-    """Fly the plans in the first ``count`` lanes, and write 1 to the verdict of each that passes."""
+    """Fly the plans in the first ``count`` lanes, and set the verdict to 1 where one passes."""
     rotors, thrusts, dt = _row(pack, _ROTORS), _row(pack, _THRUSTS), plan.model.dt
     motion = _row(pack, _OFFSET)[:3], _row(pack, _VELOCITY)[:3], _row(pack, _ATTITUDE)
     body = Body(*motion, _row(pack, _OMEGA)[:3], rotors[3], rotors[:3])

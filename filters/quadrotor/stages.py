@@ -52,9 +52,10 @@ _FOLLOW = 6.0  # (rad/s) of the critically damped loop in which a reference foll
 _SHARES = (1.0, 0.5, 0.25, 0.0, 0.0)  # of the policy's command, in each trial
 _BACKUP = len(_SHARES) - 1
 _BROKEN = int(FilterStatus.INVARIANT_BROKEN)
+_CLIPPED = int(FilterStatus.CLIPPED_ACTION)
 _UNTRUSTED = BRAKING | _BROKEN  # a drone with one of these flags flies none of its command
 _ACCELERATION, _MARGIN = 0, 2  # the limits, as a cause numbers them
-_SLIGHT = 1e-6  # (m/s^2) so that any stage that changed the reference's wish is blamed instead
+_SLIGHT = 2e-6  # (m/s^2) more than clipping counts as, and less than any change to a wish
 
 
 class Work(NamedTuple):
@@ -212,6 +213,9 @@ def report(
                 limit = (
                     _ACCELERATION if largest(wish) > 0.999 * limits.max_acceleration else _MARGIN
                 )
-                blame(record, Stage.SHIELD, thing(Kind.LIMIT, limit), 2.0 * _SLIGHT)
-            elif not work.flags[world, drone]:
+                blame(record, Stage.SHIELD, thing(Kind.LIMIT, limit), _SLIGHT)
+            elif not work.flags[world, drone] & BRAKING:
                 record[CODE] = record[SIZE] = 0.0
+                blame(
+                    record, Stage.CLIP, thing(Kind.ACTION, 0), work.flags[world, drone] & _CLIPPED
+                )

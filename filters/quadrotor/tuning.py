@@ -21,6 +21,7 @@ from mrope_env.filters.quadrotor.controller import Gains, Mixer
 
 _OFFSET, _DRIFT = 0.05, 0.5  # (m) and (m/s) from the reference
 _TILT, _RATE = 0.4, 3.0  # (rad) and (rad/s)
+_OVERDRIVE = 1500.0  # (rad/s^3) more command for each second of lag
 _NO_LAG = 1e-6  # (s)
 
 
@@ -86,7 +87,7 @@ def mixer_of(frame: Airframe) -> Mixer:
     """Return how an airframe's lift and spin are shared among its rotors."""
     loads = np.linalg.inv(frame.effects).T[1:] / frame.shares
     rows = map(tuple, [frame.shares.tolist(), *loads.tolist()])
-    return Mixer(*rows, frame.max_lift, 1.0 / float(np.abs(loads[2]).max()))  # type: ignore[call-arg]
+    return Mixer(*rows, frame.max_lift, 1.0 / float(np.abs(loads[2]).max()))  # type: ignore[call-arg, arg-type]
 
 
 @functools.lru_cache(64)
@@ -96,7 +97,8 @@ def chains_of(frame: Airframe, dt: float) -> Chains:
     spare = min(frame.max_lift - g, g)  # (m/s^2) by which a load can go up and down
     tilting = spare / float(np.abs([mixer.roll, mixer.pitch]).max())  # (rad/s^2)
     yawing = spare * mixer.yaw_per_load
-    gentle = _RATE / (dt + 0.5 * frame.rotor_lag) + _RATE * frame.rotor_lag / 0.002
+    # A strong rotor that does not lag would be driven so hard that any delay made it ring.
+    gentle = _RATE / (dt + 0.5 * frame.rotor_lag) + _OVERDRIVE * frame.rotor_lag
     level = [_OFFSET, _DRIFT, g * _TILT, g * _RATE]
     return Chains(
         level=_chain(level, g * tilting, g * min(0.5 * tilting, gentle), frame, dt),

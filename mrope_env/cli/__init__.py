@@ -10,7 +10,18 @@ from typing import Annotated
 import typer
 
 from mrope_env import __version__
-from mrope_env.cli import campaign, evaluate, fly, inspect, replay, run, scenario, swarm, train
+from mrope_env.cli import (
+    campaign,
+    evaluate,
+    export,
+    fly,
+    inspect,
+    replay,
+    run,
+    scenario,
+    swarm,
+    train,
+)
 from mrope_env.cli.output import NoticeHandler, say
 from mrope_env.filters.core.errors import InputError, MissingExtraError
 from mrope_env.hardware import HardwareError
@@ -27,6 +38,7 @@ for command in (
     run.run,
     replay.replay,
     train.train,
+    export.export,
     evaluate.evaluate,
     campaign.campaign,
     swarm.swarm,

@@ -41,7 +41,7 @@ Changes = Annotated[
     ),
 ]
 POLICY_HELP = (
-    "tracker, random, ram-drone, ram-tree, a saved model, or module:callable. "
+    "tracker, random, ram-drone, ram-tree, a saved model, an .onnx file, or module:callable. "
     "A saved model is a pickle: load only one that you trust."
 )
 PolicyName = Annotated[str, Option(help=POLICY_HELP)]

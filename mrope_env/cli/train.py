@@ -3,12 +3,14 @@
 import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Context, Option
 
+from mrope_env.agents import runs
 from mrope_env.cli import options
 from mrope_env.cli.output import output_folder, print_result, progress_bar, say
 from mrope_env.config import make_config
@@ -36,6 +38,11 @@ def _caught_signals() -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
+def _trainer(of_benchmarl: bool) -> Any:
+    """Return the module that trains, which is slow to import and needs its library."""
+    return import_module(f"mrope_env.agents.{'mappo' if of_benchmarl else 'training'}")
+
+
 def train(
     context: Context,
     scenario: options.Scenario = None,
@@ -44,9 +51,12 @@ def train(
     forest: options.Forest = None,
     n_drones: options.Drones = None,
     changes: options.Changes = None,
-    algorithm: Annotated[str, Option("--algorithm", "--algo", help="ppo or sac.")] = "ppo",
+    algorithm: Annotated[
+        str, Option("--algorithm", "--algo", help="ppo, sac, or BenchMARL's mappo.")
+    ] = "ppo",
     steps: Annotated[
-        int | None, Option(min=1, help="Drone-steps. By default 6 million, or 1 million for SAC.")
+        int | None,
+        Option(min=1, help="Drone-steps. By default 6 million for PPO, 1 for SAC and 3 for MAPPO."),
     ] = None,
     n_envs: Annotated[
         int | None, Option(min=1, help="Worlds in the batch. By default 64, or 8 for SAC.")
@@ -73,43 +83,47 @@ def train(
         options.say_unused(context, "with --resume", but=("resume", "steps", "workers", "as_json"))
         if not resume.exists():
             raise InputError(f"There is no '{resume}' to resume. Give the folder of a run.")
-        checkpoint = resume / "policy.zip" if resume.is_dir() else resume
-    from mrope_env.agents import training
-    from mrope_env.rendering.learning_curve import save_learning_curve
-
-    if resume is not None:
-        context.with_resource(claimed(checkpoint.parent))
-        run = training.resumed(checkpoint)
+        checkpoint = runs.checkpoint_in(resume)
+        of_benchmarl = checkpoint.suffix == ".pt"
+        folder = runs.folder_of(checkpoint)
+        trainer = _trainer(of_benchmarl)
+        context.with_resource(claimed(folder))
+        run = trainer.resumed(checkpoint)
         run.total_steps = steps or run.total_steps
         if steps and steps < run.steps:
             say(f"Warning: it has {run.steps:,} steps already, so --steps adds none.")
     else:
         algorithm = algorithm.lower()
-        check_choice("algorithm", algorithm, training.DEFAULT_STEPS)
-        checkpoint = output_folder(out, "train") / "policy.zip"
-        context.with_resource(claimed(checkpoint.parent))
+        check_choice("algorithm", algorithm, runs.DEFAULT_STEPS)
+        of_benchmarl = algorithm == "mappo"
+        trainer, folder = _trainer(of_benchmarl), output_folder(out, "train")
+        checkpoint = runs.checkpoint_in(folder)
+        context.with_resource(claimed(folder))
         if checkpoint.exists():
             raise InputError(
                 f"'{checkpoint}' exists. Go on with --resume, or choose another --out."
             )
-        run = training.Run(
+        run = runs.Run(
             algorithm=algorithm,
-            total_steps=steps or training.DEFAULT_STEPS[algorithm],
-            n_worlds=n_envs or training.DEFAULT_WORLDS[algorithm],
+            total_steps=steps or runs.DEFAULT_STEPS[algorithm],
+            n_worlds=n_envs or runs.DEFAULT_WORLDS[algorithm],
             mode=choice.mode if choice else mode,
             seed=seed,
             intervention_penalty=intervention_penalty,
-            config=(training.randomized(config) if randomize else config).model_dump(),
+            config=(runs.randomized(config) if randomize else config).model_dump(),
         )
     with _caught_signals() as caught, progress_bar("Training", as_json) as bar:
 
-        def go_on(run: training.Run) -> bool:
+        def go_on(run: runs.Run) -> bool:
             bar(min(run.steps, run.total_steps), run.total_steps)
             return not caught
 
         if run.steps < run.total_steps:
-            training.train(run, checkpoint, workers, go_on)
-    curve = checkpoint.with_name("learning_curve.png")
+            trainer.train(run, folder if of_benchmarl else checkpoint, workers, go_on)
+    from mrope_env.rendering.learning_curve import save_learning_curve
+
+    curve, table = folder / "learning_curve.png", folder / "learning_curve.csv"
+    runs.write_curve(run.curve, table)
     save_learning_curve(run.curve, curve)
     result = {
         "steps": run.steps,
@@ -117,10 +131,11 @@ def train(
         "seconds": run.seconds,
         "final_reward": run.curve[-1]["reward"] if run.curve else None,
         "interrupted": bool(caught),
-        "model": str(checkpoint),
+        "model": str(runs.checkpoint_in(folder) if of_benchmarl else checkpoint),
         "learning_curve": str(curve),
+        "csv": str(table),
     }
     print_result(result, as_json)
     if caught:
-        say(f"Stopped, with the checkpoint kept. To go on, pass --resume '{checkpoint.parent}'.")
+        say(f"Stopped, with the checkpoint kept. To go on, pass --resume '{folder}'.")
         raise typer.Exit(128 + caught[0])

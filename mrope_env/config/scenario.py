@@ -142,8 +142,8 @@ class Config(FilterSettings, TaskSettings, PhysicsSettings, WorldSettings):
             return self
         if self.physics == "point_mass" or self.dimensions != 3:
             raise InputError(
-                f"action = '{self.action}' flies a rigid body in space. It needs dimensions = 3, and "
-                "physics = 'crazyflie' or 'pybullet'. Set those, or leave them out."
+                f"action = '{self.action}' flies a rigid body in space. It needs dimensions = 3 "
+                "and physics = 'crazyflie' or 'pybullet'. Set those, or leave them out."
             )
         if self.latency != Config.model_fields["latency"].default or self.randomize.latency:
             raise InputError(

@@ -52,7 +52,7 @@ class TaskSettings(Settings):
     """Step limit. An episode also ends when the target reaches the end of its path."""
 
     action: Literal["acceleration", "velocity", "rates", "motors"] = "acceleration"
-    """acceleration; velocity; rates for a thrust and three body rates; or motors for four thrusts."""
+    """acceleration; velocity; rates, a thrust and three body rates; or motors, four thrusts."""
     lidar_rays: int = Field(0, ge=0, le=1024)
     """Rays of a lidar, whose distances are added to the observation."""
     lidar_range: float = Field(3.0, gt=0.0, le=10.0)

@@ -74,7 +74,7 @@ class _World:
 
 
 class Bullet(Backend):
-    """Crazyflies that track the reference with a geometric controller, or else fly the policy's thrusts."""
+    """Crazyflies that track the reference with a geometric controller, or fly given thrusts."""
 
     saves_state = False
 

@@ -10,6 +10,7 @@ from mrope_env.files.flight_log import FlightLog, Record
 from mrope_env.files.text import PathLike, replacing
 from mrope_env.filters.core.errors import MissingExtraError
 from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.quadrotor.airframe import X_FRAME
 from mrope_env.filters.settings import FilterSettings
 from mrope_env.rendering import scene
 
@@ -188,15 +189,29 @@ class Recording:
             )
         return found
 
+    def _arrows(self, actions: Floats, step: Record) -> tuple[Floats, Floats]:
+        """Return where each action's arrow starts, and its vector. Thrust is along the body's z."""
+        bodies = self._trails[-1]
+        if "attitudes" not in step:
+            return bodies, np.pad(actions, ((0, 0), (0, 3 - actions.shape[1])))
+        from scipy.spatial.transform import Rotation
+
+        axes = Rotation.from_quat(step["attitudes"]).as_matrix()
+        if self._layout.settings.get("action") == "rates":
+            return bodies, axes[..., 2] * (1.0 + actions[:, :1]) / 2.0
+        rotors = bodies[:, None] + self._settings.drone_radius * X_FRAME @ axes[..., :2].mT
+        lifts = axes[:, None, :, 2] * (1.0 + actions[..., None]) / 2.0
+        return rotors.reshape(-1, 3), lifts.reshape(-1, 3)
+
     def _interventions(self, step: Record) -> dict[str, Any]:
         """Return the wanted and the applied actions, and a line to each cause that has a place."""
         bodies = self._trails[-1]
         found: dict[str, Any] = {}
         for key, colour, width in _ACTIONS if step.get("actions") is not None else ():
             actions = np.nan_to_num(np.array(step[key], dtype=np.float64)).clip(-2.0, 2.0)
-            arrows = _ARROW * np.pad(actions, ((0, 0), (0, 3 - actions.shape[1])))
+            origins, arrows = self._arrows(actions, step)
             found[key] = rr.Arrows3D(
-                origins=bodies, vectors=arrows, colors=_rgba(colour), radii=width
+                origins=origins, vectors=_ARROW * arrows, colors=_rgba(colour), radii=width
             )
         placed = [k for k, point in enumerate(step.get("cause_points", ())) if point is not None]
         found["causes"] = rr.LineStrips3D(

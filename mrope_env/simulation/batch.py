@@ -20,6 +20,7 @@ from mrope_env.simulation.checkpoint import require_saving
 from mrope_env.simulation.infos import Frame
 from mrope_env.simulation.remote import Remote
 from mrope_env.simulation.simulation import FilterChoice, Seeds, Simulation
+from mrope_env.tasks.observation import ATTITUDE_SIZE
 from mrope_env.tasks.worlds import preview_length
 
 _PER_THREAD = {True: 80, False: 300}  # drones that are worth a thread, if a step is slow or not
@@ -46,7 +47,7 @@ def bytes_per_world(config: Config, choice: FilterChoice | None) -> int:
     """Estimate the memory of one world in a batch, its spaces and two steps' results included."""
     path, count, trees = preview_length(config), config.n_drones, config.tree_count
     observed = (28 + 10 * bool(config.n_walkers)) * config.dimensions + config.lidar_size
-    observed += 16 * config.commands_rotors + count * config.proximity_graph
+    observed += ATTITUDE_SIZE * config.commands_rotors + count * config.proximity_graph
     drone = 1000 + 26 * observed + 16 * min(count, 64) + 1500 * (config.physics == "crazyflie")
     drone += 2000 * (
         config.worst("disturbance") + config.position_noise + config.velocity_noise > 0
@@ -163,6 +164,10 @@ class Processes:
         """Adopt changed settings."""
         self._call("retune", itertools.repeat(config))
         self.config = config
+
+    def stagger(self) -> None:
+        """Have the running episodes end one after another."""
+        self._call("stagger")
 
     def states(self) -> Any:
         """Return each world's ``state()``."""

@@ -228,6 +228,11 @@ class Simulation(Worlds):
         self._restart(seeds)
         return self.frame()
 
+    def stagger(self) -> None:
+        """Cut each running episode short by another share, so that the worlds fall out of step."""
+        count = self.shape[0]
+        self.last_steps[:] = np.ceil(self.last_steps * np.arange(1, count + 1) / count)
+
     def _filter_stages(self, stages: Callable[..., Stages], movers: Floats | None) -> Stages:
         """Replace the actions by safe ones. They stay float64: rounding could cross a gap."""
         velocities, safety = self.bodies.reference_velocities, self.safety

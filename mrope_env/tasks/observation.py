@@ -11,16 +11,17 @@ from mrope_env.filters.core.grid import (
 )
 from mrope_env.filters.core.jit import Floats, inner
 from mrope_env.filters.core.pipeline import Range
-from mrope_env.filters.core.vectors import Vec, clip, largest, lift, point, scale, sub
+from mrope_env.filters.core.vectors import Vec, clip, dot, largest, lift, norm, point, scale, sub
 from mrope_env.filters.guard.rows import distance_to_wall
 from mrope_env.filters.quadrotor.body import Quadrotors, body_axes, four
 from mrope_env.physics.backend import Bodies
-from mrope_env.tasks.outcome import N_NEAREST, Rules, Work, end_of
+from mrope_env.tasks.outcome import N_NEAREST, Rules, Work, end_of, goal_of
 from mrope_env.tasks.term import observation
 from mrope_env.world.solids import to_found, to_walker
 
 BOUND = 10.0  # no entry is larger; longer vectors are shortened to this, keeping their direction
 PREVIEW_TIMES = (0.5, 1.0, 2.0, 3.0)  # (s)
+ATTITUDE_SIZE = 22
 
 
 @inner
@@ -158,14 +159,27 @@ def walkers(
                 _write_body(out[world, drone], slot, offset, v, slot < count)
 
 
-@observation(lambda config: 16 * config.commands_rotors)
-def attitude(worlds: Range, out: Floats, quadrotors: Quadrotors, hover_thrust: float) -> None:
-    """The body's x, y and z axes, its body rates, and each rotor's thrust over a hover's, less 1."""
+@observation(lambda config: ATTITUDE_SIZE * config.commands_rotors)
+def attitude(
+    worlds: Range, out: Floats, quadrotors: Quadrotors, known_paths: Floats, hover_thrust: float
+) -> None:
+    """The body's three axes, its rates, and each rotor's thrust over that of a hover, less 1.
+
+    Then come two vectors along the body's axes, since the rotors act along those: its velocity, and
+    the offset to the target or the goal, shortened to 1 m.
+    """
     for world in range(worlds[0], worlds[1]):
         for drone in range(out.shape[1]):
-            row, axes = out[world, drone], body_axes(four(quadrotors.attitudes[world], drone))
-            for k in range(3):
-                _write(row, 3 * k, axes[k])
-            _write(row, 9, point(quadrotors.body_rates[world], drone, axes[0]))
+            row, (x, y, z) = out[world, drone], body_axes(four(quadrotors.attitudes[world], drone))
+            for k, vector in enumerate((x, y, z, point(quadrotors.body_rates[world], drone, x))):
+                _write(row, 3 * k, vector)
             for k in range(4):
                 row[12 + k] = quadrotors.thrusts[world, drone, k] / hover_thrust - 1.0
+            p, v = (
+                point(quadrotors.positions[world], drone, x),
+                point(quadrotors.velocities[world], drone, x),
+            )
+            way = sub(goal_of(known_paths, world, drone, x), p)
+            way = scale(1.0 / max(norm(way), 1.0), way)
+            _write(row, 16, (dot(x, v), dot(y, v), dot(z, v)))
+            _write(row, 19, (dot(x, way), dot(y, way), dot(z, way)))

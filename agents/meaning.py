@@ -1,0 +1,79 @@
+"""What a policy's observations and actions mean, so that it is flown only where they still do."""
+
+import json
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from mrope_env.config import Config
+from mrope_env.files.text import PathLike
+from mrope_env.filters.core.errors import InputError
+from mrope_env.tasks import task_of
+
+Meaning = dict[str, Any]
+
+_SETTINGS = ("dimensions", "action", "max_acceleration", "max_speed", "dt", "objective")
+_LIDAR = ("lidar_rays", "lidar_range", "lidar_elevations")
+
+
+def meaning_of(config: Config, sizes: Sequence[int]) -> Meaning:
+    """Return the settings that matter, and the observation's terms with their ``Spaces.sizes``."""
+    names = [*_SETTINGS, *_LIDAR]
+    if config.commands_rotors:
+        names += ["physics", "airframe"]
+    terms = [
+        getattr(term, "__name__", type(term).__name__)
+        for term in task_of(config).observations(config)
+    ]
+    layout = [pair for pair in zip([*terms, "observation_fn"], sizes, strict=True) if pair[1]]
+    found = {name: getattr(config, name) for name in names} | {"observation": layout}
+    return json.loads(json.dumps(found))  # as it will be read back
+
+
+def observation_size(meaning: Meaning) -> int:
+    """Return the length of the observation that a meaning describes."""
+    terms = meaning["observation"]
+    return terms[-1][1] if terms[-1][0] == "observation_fn" else sum(size for _, size in terms)
+
+
+def _listed(terms: Any) -> str:
+    return ", ".join(f"{name} ({size})" for name, size in terms)
+
+
+def _differences(trained: Mapping[str, Any], here: Meaning) -> Iterator[tuple[str, str]]:
+    """Yield each thing that differs and matters, and a sentence on it. A thing not noted passes."""
+    unused = {"acceleration": ["max_speed"], "velocity": ["max_acceleration"]}
+    ignored = unused.get(here["action"], ["max_speed", "max_acceleration"])
+    for name, value in here.items():
+        if name in ignored or (was := trained.get(name)) in (None, value):
+            continue
+        if name == "observation":
+            yield (
+                name,
+                (
+                    f"was trained on observations of {_listed(was)}, and here they are "
+                    f"{_listed(value)}. Fly it in the task that it was trained on."
+                ),
+            )
+        else:
+            flag = f"--set {name}={json.dumps(was, separators=(',', ':')).strip(chr(34))}"
+            yield (
+                name,
+                (
+                    f"was trained with {name} = {was!r}, and this scenario has {value!r}, so its "
+                    f"numbers mean something else. Set that here too ({flag}), or train it again."
+                ),
+            )
+
+
+def check_meaning(path: PathLike, trained: Mapping[str, Any], here: Meaning, strict: bool) -> None:
+    """Refuse a policy whose observations or actions mean something else here.
+
+    Another period draws only a warning, unless the policy commands the rotors. If the check is not
+    ``strict``, so does anything but another kind of action.
+    """
+    on_rotors = "airframe" in here
+    for name, sentence in _differences(trained, here):
+        if name in ("dimensions", "action") or on_rotors or (strict and name != "dt"):
+            raise InputError(f"'{path}' {sentence}")
+        warnings.warn(f"'{path}' {sentence}", stacklevel=4)

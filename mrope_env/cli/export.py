@@ -1,0 +1,59 @@
+"""``mrope export``."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Context, Option
+
+from mrope_env.agents.runs import checkpoint_in, folder_of
+from mrope_env.agents.saved import read_notes
+from mrope_env.cli import options
+from mrope_env.cli.output import print_result
+from mrope_env.filters.core.errors import InputError
+
+_MODEL_HELP = (
+    "A run's folder, a stable-baselines3 .zip, or a BenchMARL checkpoint. "
+    "These are pickles: load only one that you trust."
+)
+
+
+def export(
+    context: Context,
+    model: Annotated[Path, Argument(help=_MODEL_HELP)],
+    out: Annotated[
+        Path | None, Option(help="The file to write. By default policy.onnx in the run's folder.")
+    ] = None,
+    scenario: options.Scenario = None,
+    preset: options.Preset = None,
+    changes: options.Changes = None,
+    as_json: options.Json = False,
+) -> None:
+    """Write a trained policy as ONNX, for --policy in run, evaluate and fly.
+
+    Give a scenario only for a file from model.save, which does not hold its own.
+    """
+    checkpoint = checkpoint_in(model)
+    if not checkpoint.is_file():
+        raise InputError(
+            f"There is no trained policy at '{model}'. Give a run's folder, or its checkpoint. "
+            "BenchMARL writes one only with checkpoint_at_end or checkpoint_interval."
+        )
+    of_benchmarl = checkpoint.suffix == ".pt"
+    if of_benchmarl or "observation" in read_notes(checkpoint).get("meaning", {}):
+        options.say_unused(
+            context, "on a policy that holds its scenario", "scenario", "preset", "changes"
+        )
+    from mrope_env.agents import actors
+    from mrope_env.agents.export import write_onnx
+
+    if of_benchmarl:
+        actor, out = (
+            actors.benchmarl_actor(checkpoint),
+            out or folder_of(checkpoint) / "policy.onnx",
+        )
+    else:
+        actor = actors.sb3_actor(checkpoint, scenario, options.given_settings(context))
+        out = out or checkpoint.with_suffix(".onnx")
+    write_onnx(actor.module, out, *actor[1:])
+    shown = {name: actor.meaning.get(name) for name in ("action", "dimensions", "dt", "n_drones")}
+    print_result({"model": str(out), **(actor.meaning if as_json else shown)}, as_json)
