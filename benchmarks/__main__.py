@@ -9,6 +9,8 @@ TIMINGS = (
     "throughput",
     "extensions",
     "dimensions",
+    "rotor_speed",
+    "layer",
     "scaling",
     "startup",
     "release",
@@ -17,6 +19,8 @@ CAMPAIGNS = (
     "safety",
     "hostile",
     "space",
+    "shield",
+    "aviaries",
     "any_order",
     "swaps",
     "crowds",
@@ -34,6 +38,7 @@ CAMPAIGNS = (
     "training",
     "baselines",
     "mappo",
+    "rotor_learning",
     "limits",
 )
 

@@ -2,7 +2,8 @@
 
 A plan is one step of given thrusts, while the reference flies a given input. From there on the
 reference flies its backup input, and the controller follows it. A plan passes if the body stays in
-an envelope until it has settled. Lanes never affect each other's verdict.
+an envelope until it has settled. Most plans that fail do so early, so a lane takes its next plan as
+soon as it has a verdict. Lanes never affect each other.
 """
 
 from typing import NamedTuple
@@ -25,8 +26,11 @@ from mrope_env.filters.quadrotor.body import Body, Four, Model, advance, body_ax
 from mrope_env.filters.quadrotor.controller import Gains, aim, pull, rate_loop
 
 # The rows of a pack. The body's position is counted from its reference, so float32 is enough.
-_OFFSET, _VELOCITY, _ATTITUDE, _OMEGA, _ROTORS, _THRUSTS, _REFERENCE, _INPUT, VERDICT = range(9)
-_NO_PUSH = (0.0, 0.0, 0.0)
+_OFFSET, _VELOCITY, _ATTITUDE, _OMEGA, _ROTORS, _THRUSTS, _REFERENCE, _INPUT = range(8)
+_ENVELOPE, _PROGRESS = 8, 9
+_STEPS_LEFT, _VERDICT = 0, 1  # the columns of the last
+PASSED, UNDECIDED, FAILED = 1.0, 0.0, -1.0
+_ORIGIN = _NO_PUSH = (0.0, 0.0, 0.0)
 
 
 class Envelope(NamedTuple):
@@ -62,7 +66,7 @@ class Plan(NamedTuple):
 
 def empty_pack() -> Floats:
     """Allocate scratch for eight plans."""
-    return lane_array(VERDICT + 1, 4, np.float32)
+    return lane_array(_PROGRESS + 1, 4, np.float32)
 
 
 @inner
@@ -85,6 +89,27 @@ def put_plan(pack: Floats, lane: int, body: Body, thrusts: Four, p: Vec, v: Vec,
 
 
 @inner
+def open_lane(pack: Floats, lane: int, envelope: Envelope, steps: int) -> None:
+    """Have the plan in a lane checked: it must settle within so many steps."""
+    _put(pack, _ENVELOPE, lane, envelope[:])
+    _put(pack, _PROGRESS, lane, (float(steps), UNDECIDED))
+
+
+@inner
+def take_verdict(pack: Floats, lane: int) -> float:
+    """Return a lane's new verdict, or ``UNDECIDED``. A lane that has given one is idle."""
+    verdict = pack[_PROGRESS, _VERDICT, lane]
+    pack[_PROGRESS, _VERDICT, lane] = UNDECIDED
+    return verdict
+
+
+@inner
+def _store(pack: Floats, row: int, a: Vec) -> None:
+    for column in range(len(a)):
+        store(pack, row, column, a[column])
+
+
+@inner
 def _row(pack: Floats, row: int) -> Four:
     return load(pack, row, 0), load(pack, row, 1), load(pack, row, 2), load(pack, row, 3)
 
@@ -102,9 +127,9 @@ def _size(x: Vec, v: Lanes, shape: Ellipsoid) -> Lanes:
 
 
 @inner
-def unrest(body: Body, p: Vec, v: Vec, plan: Plan) -> Lanes:
+def unrest(body: Body, v: Vec, plan: Plan) -> Lanes:
     """Return the sum of the chains' Lyapunov functions. Under 1, the body has settled."""
-    (x, y, z), g, offset = body_axes(body.q), plan.model.gravity, sub(body.p, p)
+    (x, y, z), g, offset = body_axes(body.q), plan.model.gravity, body.p
     a = scale(body.lift, z)
     jerk = along(scale(g * body.omega[1], x), -g * body.omega[0], y)
     snap = along(scale(g * body.spin[1], x), -g * body.spin[0], y)
@@ -117,34 +142,48 @@ def unrest(body: Body, p: Vec, v: Vec, plan: Plan) -> Lanes:
 
 
 @inner
-def _room(body: Body, p: Vec, envelope: Envelope) -> Lanes:
+def _room(body: Body, envelope: Envelope) -> Lanes:
     """Return a number that is positive inside the envelope."""
-    offset = sub(body.p, p)
-    near = envelope.radius**2 - dot(offset, offset)
-    tilting = envelope.tilt_rate**2 - dot(body.omega[:2], body.omega[:2])
+    near = envelope.radius * envelope.radius - dot(body.p, body.p)
+    tilting = envelope.tilt_rate * envelope.tilt_rate - dot(body.omega[:2], body.omega[:2])
     calm = min(tilting, envelope.yaw_rate - abs(body.omega[2]))
     return min(min(body_axes(body.q)[2][2] - envelope.upright, calm), near)
 
 
 @kernel
-def check_plans(pack: Floats, count: int, plan: Plan, envelope: Envelope) -> None:
-    """Fly the plans in the first ``count`` lanes, and set the verdict to 1 where one passes."""
-    rotors, thrusts, dt = _row(pack, _ROTORS), _row(pack, _THRUSTS), plan.model.dt
+def check_plans(pack: Floats, plan: Plan) -> bool:
+    """Fly the open lanes on until one has a verdict. Returns False if none was open."""
+    steps_left, dt = load(pack, _PROGRESS, _STEPS_LEFT), plan.model.dt
+    if not any_positive(steps_left):
+        return False
     motion = _row(pack, _OFFSET)[:3], _row(pack, _VELOCITY)[:3], _row(pack, _ATTITUDE)
+    rotors, thrusts, verdict = _row(pack, _ROTORS), _row(pack, _THRUSTS), spread(UNDECIDED, pack)
     body = Body(*motion, _row(pack, _OMEGA)[:3], rotors[3], rotors[:3])
-    v, u, passed = _row(pack, _REFERENCE)[:3], _row(pack, _INPUT)[:3], spread(0.0, pack)
-    for lane in range(pack.shape[2]):
-        pack[VERDICT, 0, lane] = lane < count
-    p, undecided = (passed, passed, passed), load(pack, VERDICT, 0)
-    for _ in range(0, plan.horizon, plan.stride):
+    v, u, envelope = (
+        _row(pack, _REFERENCE)[:3],
+        _row(pack, _INPUT)[:3],
+        Envelope(*_row(pack, _ENVELOPE)),
+    )
+    while not any_positive(abs(verdict)):
+        is_open, inside = steps_left, spread(1.0, pack)
         for _ in range(plan.stride):
             body = advance(body, thrusts, plan.model, 1.0, _NO_PUSH)
-            p, v = along(p, dt, along(v, 0.5 * dt, u)), along(v, dt, u)
-            undecided = where_positive(_room(body, p, envelope), undecided, 0.0)
-            command = aim(body, pull(body, p, v, plan.gains), plan.model, plan.gains)
+            offset, v = along(body.p, -dt, along(v, 0.5 * dt, u)), along(v, dt, u)
+            body = Body(offset, *body[1:])
+            inside = where_positive(_room(body, envelope), inside, 0.0)
+            command = aim(body, pull(body, _ORIGIN, v, plan.gains), plan.model, plan.gains)
             thrusts, u = rate_loop(body, command, plan.model, plan.gains), scale(-1.0 / plan.tau, v)
-        settled = where_positive(1.0 - unrest(body, p, v, plan), undecided, 0.0)
-        passed, undecided = passed + settled, undecided - settled
-        if not any_positive(undecided):
-            break
-    store(pack, VERDICT, 0, passed)
+        steps_left = max(steps_left - plan.stride, 0.0)
+        unsettled = where_positive(steps_left, UNDECIDED, FAILED)
+        verdict = where_positive(1.0 - unrest(body, v, plan), PASSED, unsettled)
+        verdict = where_positive(is_open, where_positive(inside, verdict, FAILED), UNDECIDED)
+    _store(pack, _OFFSET, body.p)
+    _store(pack, _VELOCITY, body.v)
+    _store(pack, _ATTITUDE, body.q)
+    _store(pack, _OMEGA, body.omega)
+    _store(pack, _ROTORS, (body.spin[0], body.spin[1], body.spin[2], body.lift))
+    _store(pack, _THRUSTS, thrusts)
+    _store(pack, _REFERENCE, v)
+    _store(pack, _INPUT, u)
+    _store(pack, _PROGRESS, (where_positive(abs(verdict), 0.0, steps_left), verdict))
+    return True

@@ -44,7 +44,17 @@ from mrope_env.filters.quadrotor.commands import (
     usable,
 )
 from mrope_env.filters.quadrotor.controller import pull
-from mrope_env.filters.quadrotor.rollout import VERDICT, Plan, check_plans, empty_pack, put_plan
+from mrope_env.filters.quadrotor.rollout import (
+    FAILED,
+    PASSED,
+    UNDECIDED,
+    Plan,
+    check_plans,
+    empty_pack,
+    open_lane,
+    put_plan,
+    take_verdict,
+)
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import BRAKING, FilterStatus, Team
 
@@ -65,15 +75,15 @@ class Work(NamedTuple):
     wishes: Floats  # (W, N, 3) of the references (m/s^2)
     flags: Ints  # (W, N)
     commands: Floats  # (W, N, 4) the safe ones
-    waiting: Ints  # (W N, 2) scratch: the world and the number of each drone with no plan yet
+    lanes: Ints  # (WIDTH, 3) scratch: the world, the drone and the trial of the plan in each lane
     pack: Floats
 
 
 def empty_work(shape: tuple[int, int]) -> Work:
     """Allocate for (W, N) drones."""
     wanted, wishes, commands = (np.zeros((*shape, size)) for size in (4, 3, 4))
-    waiting = scratch((shape[0] * shape[1], 2), np.int64)
-    return Work(wanted, wishes, np.zeros(shape, dtype=np.int64), commands, waiting, empty_pack())
+    lanes = scratch((WIDTH, 3), np.int64)
+    return Work(wanted, wishes, np.zeros(shape, dtype=np.int64), commands, lanes, empty_pack())
 
 
 @stage
@@ -130,8 +140,7 @@ def _candidate(
 
 @inner
 def _prepare(
-    trial: int,
-    slot: int,
+    lane: int,
     drones: Quadrotors,
     team: Team,
     form: CommandForm,
@@ -139,8 +148,8 @@ def _prepare(
     limits: Limits,
     work: Work,
 ) -> None:
-    """Write a waiting drone's plan for a trial: as its results, and into its lane of the pack."""
-    world, drone, like = work.waiting[slot, 0], work.waiting[slot, 1], limits.squash
+    """Write the plan of a lane's drone and trial: as that drone's results, and into the pack."""
+    (world, drone, trial), like = work.lanes[lane], limits.squash
     p, v = point(team.positions[world], drone, like), point(team.velocities[world], drone, like)
     if trial == _BACKUP:
         put(team.inputs[world], drone, backup_input(v, limits))
@@ -149,7 +158,8 @@ def _prepare(
     command = _candidate(share, four(work.wanted[world], drone), body, p, v, u, form, plan)
     put_four(work.commands[world], drone, command)
     thrusts = thrusts_for(command, body, form, plan.model, plan.gains)
-    put_plan(work.pack, slot % WIDTH, body, thrusts, p, v, u)
+    put_plan(work.pack, lane, body, thrusts, p, v, u)
+    open_lane(work.pack, lane, plan.loose if trial == _BACKUP else plan.strict, plan.horizon)
 
 
 @stage
@@ -166,25 +176,27 @@ def choose_plans(
 
     A drone whose backup plan no longer keeps the margin is flagged as having broken the invariant.
     """
-    waiting, count = work.waiting, 0
-    for world in range(worlds[0], worlds[1]):
-        for drone in team.drones:
-            waiting[count, 0], waiting[count, 1], count = world, drone, count + 1
-    for trial in range(len(_SHARES)):
-        failed = 0
-        for first in range(0, count, WIDTH):
-            slots = range(first, min(first + WIDTH, count))
-            for slot in slots:
-                _prepare(trial, slot, drones, team, form, plan, limits, work)
-            check_plans(
-                work.pack, len(slots), plan, plan.loose if trial == _BACKUP else plan.strict
-            )
-            for slot in slots:
-                waiting[failed, 0], waiting[failed, 1] = waiting[slot, 0], waiting[slot, 1]
-                failed += work.pack[VERDICT, 0, slot - first] != 1.0
-        count = failed
-    for slot in range(count):
-        team.status[waiting[slot, 0], waiting[slot, 1]] |= _BROKEN
+    lanes, team_size, started = work.lanes, len(team.drones), 0
+    count, first = (worlds[1] - worlds[0]) * team_size, True
+    while first or check_plans(work.pack, plan):
+        for lane in range(WIDTH):
+            verdict = PASSED if first else take_verdict(work.pack, lane)
+            if verdict == FAILED and lanes[lane, 2] == _BACKUP:
+                team.status[lanes[lane, 0], lanes[lane, 1]] |= _BROKEN
+            if verdict == FAILED and lanes[lane, 2] < _BACKUP:
+                lanes[lane, 2] += 1
+            elif verdict != UNDECIDED and started < count:
+                world, k = divmod(started, team_size)
+                lanes[lane, 0], lanes[lane, 1], lanes[lane, 2] = (
+                    worlds[0] + world,
+                    team.drones[k],
+                    0,
+                )
+                started += 1
+            else:
+                continue
+            _prepare(lane, drones, team, form, plan, limits, work)
+        first = False
 
 
 @stage
