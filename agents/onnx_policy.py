@@ -58,8 +58,8 @@ class OnnxPolicy:
             raise
         except Exception as error:
             raise InputError(
-                f"'{path}' does not say what its observations and actions mean, or does not keep to "
-                f"it ({error!r}). Write it with mrope export, or with export_policy."
+                f"'{path}' does not say what its observations and actions mean, or does not keep "
+                f"to it ({error!r}). Write it with mrope export, or with export_policy."
             ) from None
         self.reset()
 

@@ -17,6 +17,7 @@ from mrope_env.files.text import write_text
 
 DEFAULT_STEPS = {"ppo": 6_000_000, "sac": 1_000_000, "mappo": 3_000_000}
 DEFAULT_WORLDS = {"ppo": 64, "sac": 8, "mappo": 64}
+ROTOR_STEPS = 12_000_000  # for PPO, when the policy commands the rotors
 CURVE_VERSION = 1
 _MEANS = ("reward", "tracking_error", "intervention")
 _CURVE_POINTS = 200
@@ -101,6 +102,13 @@ def folder_of(checkpoint: Path) -> Path:
 def pace(config: Config) -> float:
     """Return the share of a usual step that one step counts as. Rotors are commanded more often."""
     return config.dt / _USUAL_DT if config.commands_rotors else 1.0
+
+
+def default_steps(algorithm: str, config: Config) -> int:
+    """Return for how many drone-steps to train."""
+    return (
+        ROTOR_STEPS if algorithm == "ppo" and config.commands_rotors else DEFAULT_STEPS[algorithm]
+    )
 
 
 def discount(config: Config) -> float:

@@ -26,7 +26,9 @@ from mrope_env.filters.settings import Limits
 LONGEST_DT = 0.05  # (s) a command that is held for longer turns a small quadrotor over
 _PLAY = 0.05  # (m) of the tube, for a policy that asks for more than the limits
 _UNSTATED = 1.15  # stretch for the errors of any model, such as its integration between two steps
-_DEVIATIONS = 5.0  # standard ones of the noise, which a reading passes once in 65,000 steps
+# Standard deviations of the noise's effect. A policy gets a try at every step, and passes when the
+# noise flatters it, so this is far out. Hostile flights under large noise reached 7.7.
+_DEVIATIONS = 9.0
 _WIDEST = 1.0  # (m) a margin beyond this is refused
 _RESPONSE_TIME = 5.0  # (s) for which a linear response is followed
 _HORIZON, _STRIDE = 1.5, 0.06  # (s)

@@ -56,7 +56,10 @@ def train(
     ] = "ppo",
     steps: Annotated[
         int | None,
-        Option(min=1, help="Drone-steps. By default 6 million for PPO, 1 for SAC and 3 for MAPPO."),
+        Option(
+            min=1,
+            help="Drone-steps. By default, in millions: PPO 6, or 12 on rotors; SAC 1; MAPPO 3.",
+        ),
     ] = None,
     n_envs: Annotated[
         int | None, Option(min=1, help="Worlds in the batch. By default 64, or 8 for SAC.")
@@ -105,7 +108,7 @@ def train(
             )
         run = runs.Run(
             algorithm=algorithm,
-            total_steps=steps or runs.DEFAULT_STEPS[algorithm],
+            total_steps=steps or runs.default_steps(algorithm, config),
             n_worlds=n_envs or runs.DEFAULT_WORLDS[algorithm],
             mode=choice.mode if choice else mode,
             seed=seed,
