@@ -27,8 +27,10 @@ LONGEST_DT = 0.05  # (s) a command that is held for longer turns a small quadrot
 _PLAY = 0.05  # (m) of the tube, for a policy that asks for more than the limits
 _UNSTATED = 1.15  # stretch for the errors of any model, such as its integration between two steps
 # Standard deviations of the noise's effect. A policy gets a try at every step, and passes when the
-# noise flatters it, so this is far out. Hostile flights under large noise reached 7.7.
+# noise flatters it, so this is far out. It is fitted to lie above hostile flights.
 _DEVIATIONS = 9.0
+_BOTH_AXES = 1.6  # the mean of |x| + |y| for two standard normal draws
+_MOST_WASTED = 0.25
 _WIDEST = 1.0  # (m) a margin beyond this is refused
 _RESPONSE_TIME = 5.0  # (s) for which a linear response is followed
 _HORIZON, _STRIDE = 1.5, 0.06  # (s)
@@ -75,6 +77,36 @@ def _check_thrust(frame: Airframe, speed: float, acceleration: float, push: floa
         )
 
 
+def _check_rate(dt: float) -> None:
+    if dt > LONGEST_DT:
+        raise InputError(
+            f"A control rate of {1 / dt:.3g} Hz is too low to catch a quadrotor that starts to "
+            f"tumble. Command the rotors at {1 / LONGEST_DT:g} Hz or more (dt <= {LONGEST_DT})."
+        )
+
+
+def _by_noise(chain: Chain, noise: Floats, dt: float) -> float:
+    """Return the standard deviation (m) of the offset, for those (n,) of the measured states.
+
+    Noise misleads the check once, the controller at every step after that, and the watch.
+    """
+    offsets = _offsets(chain, dt)
+    misled = np.linalg.norm(offsets * noise, axis=1).max()
+    shaken = np.linalg.norm(offsets @ chain.b) * np.linalg.norm(chain.k * noise)
+    return math.hypot(misled, shaken, noise[0])
+
+
+def _wasted_thrust(level: Chain, noise: Floats) -> float:
+    """Return the share of the spare thrust that goes into torques which only answer the noise."""
+    share = _BOTH_AXES * float(np.linalg.norm(level.k * noise)) / level.authority
+    if share > _MOST_WASTED:
+        raise InputError(
+            f"This much noise would take {share:.0%} of the rotors' spare thrust, and the limit is "
+            f"{_MOST_WASTED:.0%}. Filter the measurements, and state the noise that is left."
+        )
+    return share
+
+
 @functools.lru_cache(64)
 def budget_of(
     frame: Airframe, errors: Errors, dt: float, speed: float, acceleration: float
@@ -84,36 +116,26 @@ def budget_of(
     - The tube holds a body that is at full speed and acceleration on every axis when it must brake.
     - A wrong mass acts as a push w. It takes from the spare thrust, so every stop is that much
       longer, and it moves the body by the sum of the loop's response to it.
-    - Noise misleads the check once, and the controller at every step after that.
     - A plan may hold the rotors at full thrust, for as long as they lag and a stop in the tube
       takes. In that time t no feedback acts, so w moves the body by w t^2 / 2, and an error e in
-      the velocity moves it by e t.
+      the velocity moves it by e t. Thrust that noise wastes then acts as a push too.
     """
-    g = frame.gravity
-    if dt > LONGEST_DT:
-        raise InputError(
-            f"A control rate of {1 / dt:.3g} Hz is too low to catch a quadrotor that starts to "
-            f"tumble. Command the rotors at {1 / LONGEST_DT:g} Hz or more (dt <= {LONGEST_DT})."
-        )
+    _check_rate(dt)
+    g, (level, vertical, _) = frame.gravity, chains_of(frame, dt)
     wrong_mass = errors.mass_error / (1.0 - errors.mass_error) * (g + acceleration)
     push, spare = wrong_mass + errors.disturbance, min(frame.max_lift - g, g)
     _check_thrust(frame, speed, acceleration, push)
-    sigmas = np.array([*errors[2:4], g * errors.attitude_noise, g * errors.rate_noise, 0.0])
-    to_brake, by_push, by_noise = [], [], []
-    for chain, noise in zip(
-        chains_of(frame, dt), (sigmas, np.append(sigmas[:2], 0.0)), strict=False
-    ):
-        offsets = _offsets(chain, dt)
-        to_brake.append(2.0 * acceleration * np.abs(offsets[:, 2]).max())
-        by_push.append(np.abs(offsets @ chain.e).sum())
-        misled = np.linalg.norm(offsets * noise, axis=1).max()
-        shaken = np.linalg.norm(offsets @ chain.b) * np.linalg.norm(chain.k * noise)
-        by_noise.append(math.hypot(misled, shaken, errors.position_noise))
-    tube = _PLAY + math.hypot(to_brake[0], *to_brake)
+    responses = [(chain, _offsets(chain, dt)) for chain in (level, level, vertical)]
+    tube = _PLAY + 2.0 * acceleration * math.hypot(*(np.abs(x[:, 2]).max() for _, x in responses))
     stopping = math.sqrt(2.0 * tube / spare)  # the stretch covers the push in this part of t
     saturated = stopping + frame.rotor_lag
-    pushed = push * (max(by_push) + 0.5 * (saturated**2 - stopping**2))
-    misread = _DEVIATIONS * math.hypot(max(by_noise), errors.velocity_noise * saturated)
+    compliance = max(np.abs(x @ chain.e).sum() for chain, x in responses)
+    pushed = push * (compliance + 0.5 * (saturated**2 - stopping**2))
+
+    noise = np.array([*errors[2:4], g * errors.attitude_noise, g * errors.rate_noise, 0.0])
+    linear = max(_by_noise(level, noise, dt), _by_noise(vertical, noise[[0, 1, 4]], dt))
+    wasted = _wasted_thrust(level, noise) * spare * (compliance + 0.5 * saturated**2)
+    misread = math.hypot(_DEVIATIONS * linear, _DEVIATIONS * noise[1] * saturated, wasted)
     budget = Budget(tube, _UNSTATED * spare / max(spare - push, 1e-9), float(pushed + misread))
     if budget.margin > _WIDEST:
         raise InputError(
