@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mrope_env.agents.meaning import Meaning, meaning_of, observation_size
-from mrope_env.agents.onnx_policy import NOTES, VERSION, OnnxPolicy
+from mrope_env.agents.onnx_policy import NOTES, VERSION, OnnxPolicy, forbid_telemetry
 from mrope_env.config import Config, config_from_keywords
 from mrope_env.config.rotors import ROTOR_ACTIONS
 from mrope_env.files.text import PathLike, replacing
@@ -20,6 +20,7 @@ from mrope_env.filters.core.errors import InputError, MissingExtraError
 from mrope_env.filters.core.validation import as_floats
 from mrope_env.tasks.spaces import Spaces
 
+forbid_telemetry()  # the exporter may import onnxruntime
 try:
     import onnxscript  # noqa: F401 (torch's exporter needs it)
     import torch

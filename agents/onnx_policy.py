@@ -17,8 +17,13 @@ NOTES = "mrope"  # the key of our JSON among the file's metadata
 _MOST_MEGABYTES = 2000
 
 
+def forbid_telemetry() -> None:
+    """Keep onnxruntime from sending usage statistics. This must come before it is imported."""
+    os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+
+
 def _open(path: PathLike) -> Any:
-    os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # it would otherwise send usage statistics
+    forbid_telemetry()
     try:
         import onnxruntime
     except ImportError as error:

@@ -109,8 +109,8 @@ def round_the_ring(rate: int, speed: float, seconds: float = 20.0) -> Flight:
         )
 
 
-def swap(rate: int, seed: int, shielded: bool = True) -> tuple[int, Flight]:
-    """Six drones cross the ring. Returns how many end within 0.1 m of their goals after 20 s.
+def swap(rate: int, seed: int, shielded: bool = True, seconds: float = 20.0) -> tuple[int, Flight]:
+    """Six drones cross the ring. Returns how many end within 0.1 m of their goals.
 
     Each aims at most 0.5 m ahead, since the library's controller turns over with a far target.
     """
@@ -125,7 +125,7 @@ def swap(rate: int, seed: int, shielded: bool = True) -> tuple[int, Flight]:
         return stock.pos + way * 0.5 / np.linalg.norm(way, axis=1, keepdims=True).clip(0.5)
 
     with contextlib.closing(stock):
-        flight = under_pid(SafeAviary(stock) if shielded else stock, ahead, 20.0)
+        flight = under_pid(SafeAviary(stock) if shielded else stock, ahead, seconds)
         return int((np.linalg.norm(stock.pos - goals, axis=1) < 0.1).sum()), flight
 
 

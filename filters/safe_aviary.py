@@ -189,6 +189,8 @@ class SafeAviary(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     def step(self, action: Any, *more: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         """Step the aviary, with the shield between its action and its rotors."""
         aviary, values = self._aviary, as_floats("The action", action)
+        if aviary.USE_GUI_RPM:
+            raise InputError("The GUI's RPM sliders bypass the shield. Turn them off.")
         invalid = np.zeros(aviary.NUM_DRONES, dtype=bool)
         if not np.isfinite(values).all():  # it would stay in the aviary's controllers for good
             by_drone = values.shape[:1] == invalid.shape

@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 os.environ.pop("DISPLAY", None)
 os.environ.pop("WAYLAND_DISPLAY", None)
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests already take a core each
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # whichever library imports onnxruntime first
 gc.set_threshold(100_000)  # garbage collections are slow once torch is imported
 
 settings.register_profile(

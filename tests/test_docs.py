@@ -69,7 +69,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_readmes_first_example_needs_no_extra():
     extras = "pybullet gym_pybullet_drones torch stable_baselines3 cflib zenoh ray"
-    extras += " imageio mpe2 rerun"
+    extras += " imageio mpe2 rerun onnxruntime"
     absent = f"import sys; sys.modules.update(dict.fromkeys({extras.split()}))\n"
     install, example = (code for _, _, code in BLOCK.findall(PAGES[0].read_text())[:2])
     result = python("-c", absent + example)

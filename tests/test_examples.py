@@ -36,6 +36,11 @@ EXPECTED = {
         rf"closest approach {NUMBER} m, (\d+) of 6 arrived",
         lambda closest, arrived: closest > 0.3 and arrived == 6,
     ),
+    "pyflyt_quadrotor.py": (
+        [],
+        r"bare: (\d+) steps.*shielded: (\d+) steps",
+        lambda bare, shielded: bare > 100 and shielded == 0,
+    ),
     "mpe2_spread.py": FILTERED,
     "vmas_navigation.py": FILTERED,
     "velocity_aviary.py": FILTERED,

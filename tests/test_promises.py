@@ -7,13 +7,16 @@
 import enum
 import importlib
 import inspect
+import pickle
 import shutil
 
 import pydantic
+import pytest
 import typer
 
 import mrope_env
 from mrope_env.agents import SavedPolicy
+from mrope_env.agents.loading import load_policy
 from mrope_env.cli import app
 from mrope_env.experiments.flight import fly_mission
 from mrope_env.experiments.store import read_plan
@@ -22,7 +25,7 @@ from mrope_env.hardware.fleet import read_fleet
 from mrope_env.swarm.network import read_network
 from tests.helpers import FIXTURES, make, mrope, mrope_json
 
-V1, V2, V3, V4, V6 = (FIXTURES / f"v{number}" for number in (1, 2, 3, 4, 6))
+V1, V2, V3, V4, V6, V7 = (FIXTURES / f"v{number}" for number in (1, 2, 3, 4, 6, 7))
 MODULES = [
     "mrope_env",
     "mrope_env.filters",
@@ -31,6 +34,8 @@ MODULES = [
     "mrope_env.agents.sb3",
     "mrope_env.agents.torchrl",
     "mrope_env.agents.benchmarl",
+    "mrope_env.agents.layer",
+    "mrope_env.agents.export",
     "mrope_env.hardware",
 ]
 
@@ -116,6 +121,20 @@ def test_version_5_of_a_scenario_and_3_of_a_flight_log_add_heights():
     assert obstacles.trees[:, 3:].tolist() == [[0.0, 0.6]] and obstacles.polygon_tags[0, 1] == 1.2
     assert log.series("positions").shape == (9, 2, 3) and log.header["polygons"][0]["top"] == 1.2
     assert "polygon 0" in log.steps[-1]["causes"][0] and len(log.steps[-1]["cause_points"][0]) == 3
+
+
+def test_the_next_versions_add_commands_to_the_rotors():
+    env, log = make("auto", config=V7 / "scenario.toml"), read_flight_log(V7)
+    assert (env.config.action, env.config.rate_noise, env.config.dt) == ("motors", 0.05, 0.02)
+    assert log.series("attitudes").shape == log.series("thrusts").shape == (5, 2, 4)
+    observations, _ = env.set_state(pickle.loads((V7 / "state.pickle").read_bytes()))
+    assert env.snapshot().attitudes == pytest.approx(log.series("attitudes")[-1])
+    assert not any(env.step(load_policy(str(V7), env)(observations))[2].values())
+
+
+def test_a_version_1_export_still_flies_well():
+    env = make("auto", preset="navigate", action="velocity")
+    assert fly_mission(env, load_policy(str(V7 / "policy.onnx"), env), seed=0).success
 
 
 def test_a_version_1_fleet_and_network_open():

@@ -90,7 +90,7 @@ def test_a_damaged_or_newer_model_is_refused(tmp_path):
     with pytest.raises(InputError, match="not a whole saved model"):
         SavedPolicy(tmp_path / "cut.zip")
     with zipfile.ZipFile(tmp_path / "new.zip", "w") as archive:
-        archive.writestr("mrope.json", '{"version": 3}')
+        archive.writestr("mrope.json", '{"version": 4}')
     with pytest.raises(InputError, match="Upgrade"):
         SavedPolicy(tmp_path / "new.zip")
 

@@ -1,0 +1,80 @@
+"""PPO on rotor commands with and without the shield, in our task and in HoverAviary (40 minutes).
+
+The policies for our task are kept in runs/motors, and used again. Delete that folder to train anew.
+"""
+
+import itertools
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import mrope_env
+from benchmarks.aviaries import aviary, enums
+from benchmarks.common import mrope, print_table
+from mrope_env.agents import SavedPolicy
+from mrope_env.agents.runs import one_torch_thread
+from mrope_env.agents.saved import read_notes
+from mrope_env.filters import SafeAviary
+
+FOLDER, SEEDS, MISSIONS = Path("runs", "motors"), range(3), 200
+TASK = {"preset": "navigate", "n_drones": 4, "action": "motors"}
+PENALTY = 50  # with no shield: as much as 2 s of flight straight at the goal earns
+HOVER_STEPS = 60_000
+
+
+def _fly(policy: SavedPolicy, mode: str | None) -> tuple[str, int]:
+    """Return the share of drones that end at their goals in unseen missions, and the crashes."""
+    env = mrope_env.vector_env(MISSIONS, mode, workers=1, **TASK)
+    observations, flying, arrived, crashes = env.reset(seed=0)[0], np.ones(MISSIONS, bool), 0, 0
+    while flying.any():
+        actions = policy(dict(enumerate(observations.reshape(4 * MISSIONS, -1))))
+        observations, _, crashed, over, infos = env.step(
+            np.reshape([*actions.values()], (-1, 4, 4))
+        )
+        arrived += (infos["target_distance"][flying & over] <= env.config.goal_radius).sum()
+        crashes, flying = crashes + (flying & crashed).sum(), flying & ~crashed & ~over
+    return f"{arrived / (4 * MISSIONS):.1%}", crashes
+
+
+def to_goals(mode: str, seed: int) -> tuple:
+    """Train with the defaults of ``mrope train`` on one core, and fly shielded and bare."""
+    folder = FOLDER / f"{mode}-{seed}"
+    options: list[Any] = ["--resume", folder]
+    if not (folder / "policy.zip").exists():
+        options = ["--mode", mode, "--seed", seed, "--out", folder]
+        options += [word for pair in TASK.items() for word in ("--set", "{}={}".format(*pair))]
+        options += ["--set", f"reward.collision={PENALTY}"] * (mode == "none")
+    mrope("train", *options, "--workers", 1)
+    run, policy = read_notes(folder / "policy.zip")["training"], SavedPolicy(folder / "policy.zip")
+    with one_torch_thread():
+        flown = *_fly(policy, "avoid"), *_fly(policy, None)
+    return mode, seed, f"{run['seconds'] / 60:.1f}", f"{run['collisions']:,}", *flown
+
+
+def hover(action: str, shielded: bool, seed: int) -> tuple:
+    """Train stable-baselines3's default PPO, as the library's own example does."""
+    from stable_baselines3 import PPO
+    from stable_baselines3.common.evaluation import evaluate_policy
+    from stable_baselines3.common.monitor import Monitor
+
+    stock = aviary("HoverAviary", act=enums.ActionType(action))
+    env = Monitor(SafeAviary(stock) if shielded else stock)
+    with one_torch_thread():
+        model = PPO("MlpPolicy", env, seed=seed, device="cpu").learn(HOVER_STEPS)
+        touches, (score, _) = stock.touches, evaluate_policy(model, env, 1)
+    env.close()
+    return f"`{action}`", "`SafeAviary`" if shielded else "bare", seed, f"{score:.0f}", touches
+
+
+def main() -> None:
+    """Train two policies at a time."""
+    with ProcessPoolExecutor(2) as pool:
+        cases = itertools.product(("avoid", "none"), SEEDS)
+        rows = list(pool.map(to_goals, *zip(*cases, strict=True)))
+        flown = "arrive, shielded", "missions that crash", "arrive, bare", "missions that crash"
+        print_table(("filter", "seed", "minutes", "crashes in training", *flown), rows)
+        cases = itertools.product(("rpm", "one_d_rpm"), (True, False), SEEDS)
+        rows = list(pool.map(hover, *zip(*cases, strict=True)))
+    print_table(("action", "trained", "seed", "return", "ticks with a contact in training"), rows)
