@@ -2,7 +2,7 @@
 
 import tempfile
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,6 +26,7 @@ class Actor(NamedTuple):
     meaning: Meaning
     normalization: Mapping[str, Any] | None = None
     memory_size: int = 0
+    n_rows: int | None = None
 
 
 class _Sb3Actor(torch.nn.Module):
@@ -77,31 +78,24 @@ def sb3_actor(path: Path, scenario: Any, settings: dict[str, Any]) -> Actor:
     return Actor(module, meaning, notes.get("normalization"), module.memory_size)
 
 
-class _TeamActor(torch.nn.Module):
-    """Takes the mean actions of a BenchMARL policy, which wants the rows of a whole team.
+def _mean_actions(policy: Any, rows: Any) -> Any:
+    """Return the mean actions (N, A) of a BenchMARL policy, for a whole team's rows (N, size)."""
+    from tensordict import TensorDict
+    from torchrl.envs.utils import ExplorationType, set_exploration_type
 
-    If ``shared``, each row is copied to every place in a team, so there may be any number.
-    """
+    drones = TensorDict({"observation": rows[None]}, (1, len(rows)))
+    with set_exploration_type(ExplorationType.DETERMINISTIC):
+        return policy(TensorDict({"agents": drones}, (1,)))["agents", "action"][0]
 
-    def __init__(self, policy: Any, n_drones: int, shared: bool) -> None:
-        super().__init__()
-        self.policy, self.n_drones, self.shared = policy, n_drones, shared
 
-    def forward(self, observations: Any) -> Any:
-        from tensordict import TensorDict
-        from torchrl.envs.utils import ExplorationType, set_exploration_type
+def _traced(function: Callable[[Any], Any], sample: Any) -> torch.nn.Module:
+    """Return a function's tensor operations, less TorchRL's checks, which ONNX cannot hold."""
+    from torch.fx.experimental.proxy_tensor import make_fx
 
-        rows = (
-            observations[:, None].expand(-1, self.n_drones, -1)
-            if self.shared
-            else observations[None]
-        )
-        drones = TensorDict({"observation": rows}, rows.shape[:2])
-        with set_exploration_type(ExplorationType.DETERMINISTIC):
-            actions = self.policy(TensorDict({"agents": drones}, rows.shape[:1]))[
-                "agents", "action"
-            ]
-        return actions[:, 0] if self.shared else actions[0]
+    module = make_fx(function, _error_on_data_dependent_ops=False)(sample)
+    module.graph.eliminate_dead_code()
+    module.recompile()
+    return module
 
 
 def _reload(checkpoint: Path, scratch: str) -> Any:
@@ -128,7 +122,10 @@ def _reload(checkpoint: Path, scratch: str) -> Any:
 
 
 def benchmarl_actor(checkpoint: Path) -> Actor:
-    """Load a BenchMARL checkpoint, with the scenario of its own task."""
+    """Load a BenchMARL checkpoint, with the scenario of its own task.
+
+    If a drone's action depends neither on its number nor on the others, it flies any team.
+    """
     from mrope_env.agents.benchmarl import quiet
 
     with (
@@ -144,8 +141,15 @@ def benchmarl_actor(checkpoint: Path) -> Actor:
         simulation = experiment.test_env.base_env.simulation
     config, rows = simulation.config, torch.randn(simulation.shape[1], simulation.spaces.size)
     meaning = meaning_of(config, simulation.spaces.sizes)
-    shared, team = (_TeamActor(experiment.policy, config.n_drones, s) for s in (True, False))
+    policy = experiment.policy.requires_grad_(False)
+
+    def team(all_rows: Any) -> Any:
+        return _mean_actions(policy, all_rows)
+
+    def alone(row: Any) -> Any:
+        return team(row.expand(config.n_drones, -1))[:1]
+
     with torch.no_grad():
-        if torch.allclose(shared(rows), team(rows), atol=1e-5):
-            return Actor(shared, meaning)
-    return Actor(team, meaning | {"n_drones": config.n_drones})
+        if torch.allclose(torch.cat(list(map(alone, rows.split(1)))), team(rows), atol=1e-5):
+            return Actor(_traced(alone, rows[:1]), meaning, n_rows=1)
+        return Actor(_traced(team, rows), meaning | {"n_drones": len(rows)}, n_rows=len(rows))

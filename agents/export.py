@@ -123,18 +123,22 @@ def write_onnx(
     meaning: Meaning,
     normalization: Mapping[str, Any] | None,
     memory_size: int,
+    n_rows: int | None,
 ) -> None:
-    """Write a module, which this may change. The file is kept only if it acts the same."""
+    """Write a module, which this may change. The file is kept only if it acts the same.
+
+    ``n_rows`` is how many observations the module takes at a time, if it is not any number.
+    """
     if Path(path).suffix != ".onnx":
         raise InputError(f"'{path}' must end in .onnx, by which --policy knows it. Rename it.")
-    size, team = observation_size(meaning), meaning.get("n_drones")
+    size = observation_size(meaning)
     entries = 4 if meaning["action"] in ROTOR_ACTIONS else meaning["dimensions"]
     network = _Normalized(module, normalization, size).cpu().float().eval().requires_grad_(False)
     with _exporting(), replacing(path) as draft:
-        rows, *memory = _sample(team or 7, size, memory_size)
+        rows, *memory = _sample(n_rows or 7, size, memory_size)
         answers = [_first_actions(network, (rows, *memory), entries)]
         answers.append(network(rows, *answers[0][1:] if memory else ()))
-        program = _convert(network, _sample(team or 3, size, memory_size), team is None)
+        program = _convert(network, _sample(n_rows or 3, size, memory_size), n_rows is None)
         notes = {"version": VERSION, "meaning": meaning, "memory_size": memory_size}
         program.model.metadata_props[NOTES] = json.dumps(notes)
         program.save(draft, external_data=False)
@@ -179,5 +183,6 @@ def export_policy(
         )
     config = config_from_keywords(config, overrides)
     meaning = meaning_of(config, Spaces(config).sizes)
-    meaning |= {"n_drones": config.n_drones} if whole_team else {}
-    write_onnx(copy.deepcopy(module), path, meaning, normalization, memory_size)
+    n_rows = config.n_drones if whole_team else None
+    meaning |= {"n_drones": n_rows} if whole_team else {}
+    write_onnx(copy.deepcopy(module), path, meaning, normalization, memory_size, n_rows)

@@ -58,6 +58,7 @@ class OnnxPolicy:
             self._size = observation_size(self.meaning)
             self._team = self.meaning.get("n_drones")
             self._memory_size = int(notes["memory_size"])
+            self._row_by_row = self._session.get_inputs()[0].shape[0] == 1
             self.act(np.zeros((self._team or 1, self._size)))  # the first run is slow
         except InputError:
             raise
@@ -84,7 +85,8 @@ class OnnxPolicy:
             )
         inputs = {"observations": rows.astype(np.float32)}
         if not self._memory_size:
-            return self._session.run(None, inputs)[0]
+            parts = np.split(inputs["observations"], len(rows) if self._row_by_row else 1)
+            return np.vstack([self._session.run(None, {"observations": p})[0] for p in parts])
         if self._memory is None:
             self._memory = np.zeros((len(rows), self._memory_size), np.float32)
         actions, self._memory = self._session.run(None, inputs | {"memory": self._memory})

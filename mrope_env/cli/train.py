@@ -100,8 +100,8 @@ def train(
         check_choice("algorithm", algorithm, runs.DEFAULT_STEPS)
         of_benchmarl = algorithm == "mappo"
         trainer, folder = _trainer(of_benchmarl), output_folder(out, "train")
-        checkpoint = runs.checkpoint_in(folder)
         context.with_resource(claimed(folder))
+        checkpoint = runs.checkpoint_in(folder)
         if checkpoint.exists():
             raise InputError(
                 f"'{checkpoint}' exists. Go on with --resume, or choose another --out."
