@@ -10,7 +10,7 @@ from pettingzoo import ParallelEnv
 from mrope_env.agents.meaning import check_meaning, meaning_of
 from mrope_env.agents.onnx_policy import OnnxPolicy
 from mrope_env.agents.policy import Actions, Policy, swarm_of
-from mrope_env.agents.runs import checkpoint_in
+from mrope_env.agents.runs import checkpoint_in, is_of_benchmarl
 from mrope_env.agents.saved import SavedPolicy, check_size, read_notes
 from mrope_env.agents.stress import RamDronePolicy, RamTreePolicy, RandomPolicy
 from mrope_env.agents.tracker import AggregativeTracker
@@ -56,9 +56,10 @@ def _load_saved(path: Path, env: ParallelEnv) -> Policy:
     simulation = swarm_of(env).simulation
     config, size = simulation.config, env.observation_space(env.possible_agents[0]).shape[0]
     here = meaning_of(config, simulation.spaces.sizes)
-    if path.suffix == ".pt":
+    if is_of_benchmarl(path):
         raise InputError(
-            f"'{path}' is a checkpoint, and not yet a policy. Run: mrope export '{path}'"
+            f"'{path}' is a checkpoint of torch's, which is flown as ONNX. Run mrope export on it, "
+            "and give the .onnx file here."
         )
     if path.suffix == ".onnx":
         policy = OnnxPolicy(path)
@@ -81,9 +82,7 @@ def _load_saved(path: Path, env: ParallelEnv) -> Policy:
 
 def saved_model(name: str) -> Path | None:
     """Return the file of the saved model that a policy's name stands for, if it stands for one."""
-    path, exported = checkpoint_in(Path(name)), Path(name) / "policy.onnx"
-    if path.suffix == ".pt" or not path.is_file():
-        path = exported if exported.is_file() else path
+    path = checkpoint_in(Path(name))
     named = path.is_file() or name.endswith((".zip", ".onnx"))
     return path if named and name.replace("_", "-") not in BUILT_IN else None
 

@@ -4,6 +4,7 @@ import csv
 import io
 import time
 import warnings
+import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -17,7 +18,7 @@ from mrope_env.files.text import write_text
 
 DEFAULT_STEPS = {"ppo": 6_000_000, "sac": 1_000_000, "mappo": 3_000_000}
 DEFAULT_WORLDS = {"ppo": 64, "sac": 8, "mappo": 64}
-ROTOR_STEPS = 12_000_000  # for PPO, when the policy commands the rotors
+ROTOR_STEPS = 10_000_000  # for PPO, when the policy commands the rotors
 CURVE_VERSION = 1
 _MEANS = ("reward", "tracking_error", "intervention")
 _CURVE_POINTS = 200
@@ -94,9 +95,18 @@ def checkpoint_in(path: Path) -> Path:
     return latest_checkpoint(path) or path / "policy.zip" if path.is_dir() else path
 
 
+def is_of_benchmarl(checkpoint: Path) -> bool:
+    """Say whether torch saved a file. stable-baselines3's archives may have any suffix too."""
+    try:
+        with zipfile.ZipFile(checkpoint) as archive:
+            return any(name.endswith("/data.pkl") for name in archive.namelist())
+    except (OSError, zipfile.BadZipFile):
+        return False
+
+
 def folder_of(checkpoint: Path) -> Path:
     """Return the folder of the run that a checkpoint belongs to."""
-    return checkpoint.resolve().parents[1] if checkpoint.suffix == ".pt" else checkpoint.parent
+    return checkpoint.resolve().parents[1] if is_of_benchmarl(checkpoint) else checkpoint.parent
 
 
 def pace(config: Config) -> float:

@@ -13,6 +13,7 @@ from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Bools, Floats
 from mrope_env.filters.core.validation import as_floats
 from mrope_env.filters.quadrotor.airframe import Airframe
+from mrope_env.filters.quadrotor.body import body_rates
 from mrope_env.filters.shield import Shield, ShieldResult
 from mrope_env.filters.status import describe
 
@@ -66,13 +67,6 @@ def airframe_of(aviary: Any) -> Airframe:
         drag=drag,
         gravity=aviary.G,
     )
-
-
-def body_rates(attitudes: Floats, angular_velocities: Floats) -> Floats:
-    """Return angular velocities (N, 3) of the world's frame in those of bodies (N, 4)."""
-    from scipy.spatial.transform import Rotation  # an aviary has imported it already
-
-    return Rotation.from_quat(attitudes).apply(angular_velocities, inverse=True)
 
 
 def _boxes(aviary: Any) -> dict[int, Floats]:

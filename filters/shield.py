@@ -178,13 +178,10 @@ class Shield(ArrayFilter):
         Raises:
             UnsafeStartError: If a drone starts too near something, too fast, or too tilted.
         """
+        if worlds is not None:
+            self._running("resetting some worlds")
         shape = self._checked_shape(positions) if worlds is None else self._shape
-        n_worlds = (
-            len(self._running("resetting some worlds").obstacles)
-            if worlds is not None
-            else (1, *shape)[-3]
-        )
-        chosen, of_four = arguments.as_worlds(worlds, n_worlds), (*shape[:-1], 4)
+        chosen, of_four = arguments.as_worlds(worlds, (1, *shape)[-3]), (*shape[:-1], 4)
         q = arguments.as_start("attitudes", attitudes, of_four, chosen)
         omega = arguments.as_start("body_rates", body_rates, shape, chosen)
         rotors = self.airframe.gravity * self.airframe.shares

@@ -7,7 +7,7 @@ from mrope_env.filters.core.errors import UnsafeStartError
 from mrope_env.filters.core.graph import Graph
 from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.jit import Floats, Ints
-from mrope_env.filters.core.pipeline import Pipeline, Stages
+from mrope_env.filters.core.pipeline import Stages
 from mrope_env.filters.quadrotor.airframe import Craft
 from mrope_env.filters.quadrotor.body import Quadrotors
 from mrope_env.filters.quadrotor.commands import form_of
@@ -15,8 +15,6 @@ from mrope_env.filters.quadrotor.margin import plan_of
 from mrope_env.filters.quadrotor.stages import choose_plans, empty_work, follow_bodies, report
 from mrope_env.filters.settings import FilterSettings, Limits
 from mrope_env.filters.status import FilterStatus
-
-PORTION = 160  # drones that are stepped together, so that few packs have idle lanes
 
 
 class ShieldedBatch(BatchFilter):
@@ -49,7 +47,6 @@ class ShieldedBatch(BatchFilter):
         self.quadrotors, self.form = drones, form_of(craft.airframe, craft.rates)
         self.plan = plan_of(craft.airframe, limits, craft.errors, settings.tracking_margin)
         self._work = empty_work(shape)
-        self._pipeline = Pipeline(shape[0], 1, max(PORTION // shape[1], 1))
 
     @property
     def commands(self) -> Floats:

@@ -1,6 +1,7 @@
 """Every code block of the README and docs/ runs, page by page, in one folder for each page.
 
-A block marked ``hardware`` needs real drones, and is left out. One with ``title=name`` is saved
+A block marked ``hardware`` needs real drones, and one marked ``long`` takes minutes. Both are left
+out. One with ``title=name`` is saved
 under that name for the page's later blocks. ``make`` is only asked what it would do, since these
 tests are what ``make test`` runs; the ``mrope`` command of ``make demo`` then flies ten steps.
 ``pip`` is left to tests/test_packaging.py.
@@ -56,7 +57,7 @@ def test_code_blocks_run(page, tmp_path):
     for language, mark, code in blocks:
         if mark.startswith("title="):
             (tmp_path / mark.removeprefix("title=")).write_text(code)
-        elif mark != "hardware":
+        elif mark not in ("hardware", "long"):
             for result in results_of(language, code, tmp_path):
                 assert result.returncode == 0, f"{code}\n{result.stderr}"
 

@@ -25,6 +25,7 @@ ROOMS = {
     "core": (),
     "guard": BASE,
     "ellipse": BASE,
+    "quadrotor": (*BASE, "guard"),
     "psf": (*BASE, "ellipse"),
     "steering": (*BASE, "ellipse", "guard"),
 }

@@ -36,6 +36,13 @@ def empty_quadrotors(shape: tuple[int, ...]) -> Quadrotors:
     return Quadrotors(*(np.zeros((*shape, size)) for size in (3, 3, 4, 3, 4)))
 
 
+def body_rates(attitudes: Floats, angular_velocities: Floats) -> Floats:
+    """Return angular velocities (N, 3) of the world's frame in those of bodies (N, 4)."""
+    from scipy.spatial.transform import Rotation  # which is slow to import
+
+    return Rotation.from_quat(attitudes).apply(angular_velocities, inverse=True)
+
+
 class Body(NamedTuple):
     """One drone's state, in SI units."""
 

@@ -60,6 +60,7 @@ from mrope_env.filters.status import BRAKING, FilterStatus, Team
 
 _FOLLOW = 6.0  # (rad/s) of the critically damped loop in which a reference follows its body
 _SHARES = (1.0, 0.5, 0.25, 0.0, 0.0)  # of the policy's command, in each trial
+_WORLD, _DRONE, _TRIAL = range(3)  # the columns of a lane's job
 _BACKUP = len(_SHARES) - 1
 _BROKEN = int(FilterStatus.INVARIANT_BROKEN)
 _CLIPPED = int(FilterStatus.CLIPPED_ACTION)
@@ -75,15 +76,15 @@ class Work(NamedTuple):
     wishes: Floats  # (W, N, 3) of the references (m/s^2)
     flags: Ints  # (W, N)
     commands: Floats  # (W, N, 4) the safe ones
-    lanes: Ints  # (WIDTH, 3) scratch: the world, the drone and the trial of the plan in each lane
+    jobs: Ints  # (WIDTH, 3) scratch: whose plan each lane checks, and in which trial
     pack: Floats
 
 
 def empty_work(shape: tuple[int, int]) -> Work:
     """Allocate for (W, N) drones."""
     wanted, wishes, commands = (np.zeros((*shape, size)) for size in (4, 3, 4))
-    lanes = scratch((WIDTH, 3), np.int64)
-    return Work(wanted, wishes, np.zeros(shape, dtype=np.int64), commands, lanes, empty_pack())
+    jobs = scratch((WIDTH, 3), np.int64)
+    return Work(wanted, wishes, np.zeros(shape, dtype=np.int64), commands, jobs, empty_pack())
 
 
 @stage
@@ -118,12 +119,9 @@ def follow_bodies(
             wish = along(acceleration_under(thrusts, body, plan.model), _FOLLOW**2, sub(body.p, p))
             wish = along(wish, 2.0 * _FOLLOW, sub(body.v, v))
             x, y = shortened(wish[:2], most)
+            wish = x, y, clip(wish[2], -most, most)
             broken = team.status[world, drone] & _BROKEN
-            put(
-                work.wishes[world],
-                drone,
-                backup_input(v, limits) if broken else (x, y, clip(wish[2], -most, most)),
-            )
+            put(work.wishes[world], drone, backup_input(v, limits) if broken else wish)
 
 
 @inner
@@ -149,7 +147,7 @@ def _prepare(
     work: Work,
 ) -> None:
     """Write the plan of a lane's drone and trial: as that drone's results, and into the pack."""
-    (world, drone, trial), like = work.lanes[lane], limits.squash
+    (world, drone, trial), like = work.jobs[lane], limits.squash
     p, v = point(team.positions[world], drone, like), point(team.velocities[world], drone, like)
     if trial == _BACKUP:
         put(team.inputs[world], drone, backup_input(v, limits))
@@ -176,22 +174,17 @@ def choose_plans(
 
     A drone whose backup plan no longer keeps the margin is flagged as having broken the invariant.
     """
-    lanes, team_size, started = work.lanes, len(team.drones), 0
-    count, first = (worlds[1] - worlds[0]) * team_size, True
+    count, started, first = (worlds[1] - worlds[0]) * len(team.drones), 0, True
     while first or check_plans(work.pack, plan):
         for lane in range(WIDTH):
-            verdict = PASSED if first else take_verdict(work.pack, lane)
-            if verdict == FAILED and lanes[lane, 2] == _BACKUP:
-                team.status[lanes[lane, 0], lanes[lane, 1]] |= _BROKEN
-            if verdict == FAILED and lanes[lane, 2] < _BACKUP:
-                lanes[lane, 2] += 1
+            job, verdict = work.jobs[lane], PASSED if first else take_verdict(work.pack, lane)
+            if verdict == FAILED and job[_TRIAL] == _BACKUP:
+                team.status[job[_WORLD], job[_DRONE]] |= _BROKEN
+            if verdict == FAILED and job[_TRIAL] < _BACKUP:
+                job[_TRIAL] += 1
             elif verdict != UNDECIDED and started < count:
-                world, k = divmod(started, team_size)
-                lanes[lane, 0], lanes[lane, 1], lanes[lane, 2] = (
-                    worlds[0] + world,
-                    team.drones[k],
-                    0,
-                )
+                world, k = divmod(started, len(team.drones))
+                job[_WORLD], job[_DRONE], job[_TRIAL] = worlds[0] + world, team.drones[k], 0
                 started += 1
             else:
                 continue
@@ -221,13 +214,10 @@ def report(
                 total += (2.0 * change / (form.high[k] - form.low[k])) ** 2
             intervention[world, drone] = math.sqrt(total)
             if total > 0.0:
-                wish = point(work.wishes[world], drone, limits.squash)
-                limit = (
-                    _ACCELERATION if largest(wish) > 0.999 * limits.max_acceleration else _MARGIN
-                )
+                wish = largest(point(work.wishes[world], drone, limits.squash))
+                limit = _ACCELERATION if wish > 0.999 * limits.max_acceleration else _MARGIN
                 blame(record, Stage.SHIELD, thing(Kind.LIMIT, limit), _SLIGHT)
             elif not work.flags[world, drone] & BRAKING:
                 record[CODE] = record[SIZE] = 0.0
-                blame(
-                    record, Stage.CLIP, thing(Kind.ACTION, 0), work.flags[world, drone] & _CLIPPED
-                )
+                if work.flags[world, drone] & _CLIPPED:
+                    blame(record, Stage.CLIP, thing(Kind.ACTION, 0), _SLIGHT)

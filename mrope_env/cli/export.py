@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Context, Option
 
-from mrope_env.agents.runs import checkpoint_in, folder_of
+from mrope_env.agents.runs import checkpoint_in, folder_of, is_of_benchmarl
 from mrope_env.agents.saved import read_notes
 from mrope_env.cli import options
 from mrope_env.cli.output import print_result
@@ -38,7 +38,12 @@ def export(
             f"There is no trained policy at '{model}'. Give a run's folder, or its checkpoint. "
             "BenchMARL writes one only with checkpoint_at_end or checkpoint_interval."
         )
-    of_benchmarl = checkpoint.suffix == ".pt"
+    of_benchmarl = is_of_benchmarl(checkpoint)
+    out = out or (folder_of(checkpoint) / "policy" if of_benchmarl else checkpoint).with_suffix(
+        ".onnx"
+    )
+    if out.exists():
+        raise InputError(f"'{out}' holds an earlier policy. Delete it, or choose another --out.")
     if of_benchmarl or "observation" in read_notes(checkpoint).get("meaning", {}):
         options.say_unused(
             context, "on a policy that holds its scenario", "scenario", "preset", "changes"
@@ -47,13 +52,9 @@ def export(
     from mrope_env.agents.export import write_onnx
 
     if of_benchmarl:
-        actor, out = (
-            actors.benchmarl_actor(checkpoint),
-            out or folder_of(checkpoint) / "policy.onnx",
-        )
+        actor = actors.benchmarl_actor(checkpoint)
     else:
         actor = actors.sb3_actor(checkpoint, scenario, options.given_settings(context))
-        out = out or checkpoint.with_suffix(".onnx")
     write_onnx(actor.module, out, *actor[1:])
     shown = {name: actor.meaning.get(name) for name in ("action", "dimensions", "dt", "n_drones")}
     print_result({"model": str(out), **(actor.meaning if as_json else shown)}, as_json)

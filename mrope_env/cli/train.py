@@ -58,7 +58,7 @@ def train(
         int | None,
         Option(
             min=1,
-            help="Drone-steps. By default, in millions: PPO 6, or 12 on rotors; SAC 1; MAPPO 3.",
+            help="Drone-steps. By default, in millions: PPO 6, or 10 on rotors; SAC 1; MAPPO 3.",
         ),
     ] = None,
     n_envs: Annotated[
@@ -87,7 +87,7 @@ def train(
         if not resume.exists():
             raise InputError(f"There is no '{resume}' to resume. Give the folder of a run.")
         checkpoint = runs.checkpoint_in(resume)
-        of_benchmarl = checkpoint.suffix == ".pt"
+        of_benchmarl = runs.is_of_benchmarl(checkpoint)
         folder = runs.folder_of(checkpoint)
         trainer = _trainer(of_benchmarl)
         context.with_resource(claimed(folder))

@@ -238,15 +238,19 @@ class Config(FilterSettings, TaskSettings, PhysicsSettings, WorldSettings):
 
 
 def with_preset(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Return ``base``, changed by the preset and the task that ``changes`` name, and by them."""
-    given = {**base, **changes}
-    on_rotors = isinstance(given.get("action"), str) and given["action"] in ROTOR_ACTIONS
-    suited = partial(for_rotors, dt=given.get("dt", ROTOR_DEFAULTS["dt"])) if on_rotors else dict
-    if changes.get("task") is not None:
-        task = as_task(changes["task"])
-        own = task.settings
-        on_rotors |= "action" not in changes and own.get("action") in ROTOR_ACTIONS
-        changes = merge(own if "action" in own else suited(own), changes) | {"task": task}
+    """Return ``base``, changed by the preset and the task that ``changes`` name, and by them.
+
+    An action for the rotors brings its own defaults, and a preset is adapted to its shorter period.
+    """
+    task = None if changes.get("task") is None else as_task(changes["task"])
+    own = {} if task is None else task.settings
+    given = {**base, **own, **changes}
+    on_rotors = given.get("action") in ROTOR_ACTIONS
+    dt = {**ROTOR_DEFAULTS, **base, **changes}["dt"]
+    suited = partial(for_rotors, dt=dt) if on_rotors else dict
+    if task is not None:
+        written_for_rotors = own.get("action") in ROTOR_ACTIONS
+        changes = merge(own if written_for_rotors else suited(own), changes) | {"task": task}
     name = changes.get("preset", "default")
     check_choice("preset", name, PRESETS)
     values = merge(merge(base, suited(PRESETS[name])), changes)

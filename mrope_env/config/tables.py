@@ -27,6 +27,8 @@ class RewardWeights(Settings):
     """To navigate: weight on the speed towards the goal, over max_speed."""
     arrival: float = 1.0
     """To navigate: weight on being at the goal."""
+    spin: float = Field(0.1, ge=0.0)
+    """With an action for the rotors: taken from the reward for each pi rad/s of yaw rate."""
     collision: float = Field(0.0, ge=0.0)
     """Taken from the reward of a drone that collides."""
 

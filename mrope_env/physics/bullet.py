@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from mrope_env.config import Config
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.pipeline import Stages
-from mrope_env.filters.safe_aviary import body_rates
+from mrope_env.filters.quadrotor.body import body_rates
 from mrope_env.physics.aviary import ForestAviary, bullet, control_updates
 from mrope_env.physics.backend import Backend
 from mrope_env.physics.noise import Noise

@@ -18,9 +18,9 @@ from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.grid import put_obstacles
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.pipeline import Pipeline, Stages
-from mrope_env.filters.modes import AUTO, MODES, NO_FILTER, Mode, check_options, limits_for, require
+from mrope_env.filters.modes import AUTO, MODES, NO_FILTER, check_options, limits_for, require
 from mrope_env.filters.settings import Limits
-from mrope_env.filters.shielded_batch import PORTION, ShieldedBatch
+from mrope_env.filters.shielded_batch import ShieldedBatch
 from mrope_env.physics.backend import Backend, admit_inputs
 from mrope_env.physics.crazyflie.rigid_body import RigidBody
 from mrope_env.physics.point_mass import PointMass
@@ -88,11 +88,7 @@ def choose_filter(
         return None
     task = task_of(config)
     if mode == AUTO:  # at the rotors' rate, a planner would be slow and would look little ahead
-        mode = (
-            "avoid"
-            if config.commands_rotors and MODES.get(task.mode, Mode()).predictive
-            else task.mode
-        )
+        mode = "avoid" if config.commands_rotors and task.mode == "certified" else task.mode
     check_options(config, mode, solver, compression)
     if config.dimensions == 3:
         require(mode, "guarded", "dimensions = 3")
@@ -143,7 +139,6 @@ class Simulation(Worlds):
         self._clipped = np.zeros(self.shape, dtype=np.int64)
         self._built, self._filters, self._autoreset = config, choice is not None, autoreset.name
         portion = portion_for(choice and choice.mode, config.n_drones)
-        portion = max(PORTION // config.n_drones, 1) if config.commands_rotors else portion
         self._stepping, self._filtering = Pipeline(n_worlds, threads, portion), Pipeline(n_worlds)
         self._generators: dict[int, np.random.Generator] = {}
         self._drawn: dict[int, Mission] = {}  # during a step, for the worlds that it will reset

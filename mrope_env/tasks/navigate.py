@@ -42,6 +42,7 @@ class Navigate(Task):
         return {
             terms.progress: config.reward.progress,
             terms.arrival: config.reward.arrival,
+            terms.spin: -config.reward.spin * config.commands_rotors,
             terms.collision: -config.reward.collision,
         }
 

@@ -6,6 +6,7 @@ from mrope_env.filters.core.grid import ObstacleGrid
 from mrope_env.filters.core.jit import Floats, inner
 from mrope_env.filters.core.pipeline import Range
 from mrope_env.filters.core.vectors import at, clip, dot, norm, point, put, sub, times, unit
+from mrope_env.filters.quadrotor.body import Quadrotors
 from mrope_env.physics.backend import Bodies
 from mrope_env.tasks.outcome import Outcome, Rules, Work, end_of, goal_of
 from mrope_env.tasks.term import Term
@@ -110,6 +111,14 @@ def arrival(worlds: Range, weight: float, rules: Rules, outcome: Outcome) -> Non
         for drone, distance in enumerate(outcome.target_distances[world]):
             bell = 1.0 / (1.0 + (distance / rules.goal_radius) ** 2)
             outcome.rewards[world, drone] += weight * bell
+
+
+@Term
+def spin(worlds: Range, weight: float, quadrotors: Quadrotors, outcome: Outcome) -> None:
+    """|yaw rate| / pi. Without it, a policy on the rotors learns to spin, and steers badly."""
+    for world in range(worlds[0], worlds[1]):
+        for drone, rates in enumerate(quadrotors.body_rates[world]):
+            outcome.rewards[world, drone] += weight * abs(rates[2]) / math.pi if len(rates) else 0.0
 
 
 @Term

@@ -11,7 +11,16 @@ from mrope_env.tasks.observation import (
     walkers,
     walls,
 )
-from mrope_env.tasks.reward import arrival, centroid, collision, progress, sight, spread, standoff
+from mrope_env.tasks.reward import (
+    arrival,
+    centroid,
+    collision,
+    progress,
+    sight,
+    spin,
+    spread,
+    standoff,
+)
 
 __all__ = [
     "arrival",
@@ -24,6 +33,7 @@ __all__ = [
     "progress",
     "sight",
     "sighting",
+    "spin",
     "spread",
     "standoff",
     "target",

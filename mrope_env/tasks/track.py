@@ -80,6 +80,7 @@ class Task:
             terms.standoff: config.reward.standoff,
             terms.spread: config.reward.spread,
             terms.sight: config.reward.sight,
+            terms.spin: -config.reward.spin * config.commands_rotors,
             terms.collision: -config.reward.collision,
         }
 

@@ -55,7 +55,10 @@ def test_older_files_take_the_rest_of_their_meaning_from_a_scenario(tmp_path):
     with pytest.raises(InputError, match="here is"):
         invoke("export", old, *out)
     assert result_of("export", old, *out, "--set", "lidar_rays=4")["action"] == "velocity"
-    assert result_of("export", FIXTURES / "v1" / "policy.zip", *out)["action"] == "acceleration"
+    assert (
+        result_of("export", FIXTURES / "v1" / "policy.zip", "--out", tmp_path / "b.onnx")["action"]
+        == "acceleration"
+    )
     MODELS["td3"](SharedPolicyVecEnv(1)).save(tmp_path / "bare.zip")
     with pytest.warns(UserWarning, match="does not say what its actions mean"):
         invoke("export", tmp_path / "bare.zip")
@@ -87,6 +90,11 @@ def test_a_policy_on_motors_is_trained_resumed_and_logged(tmp_path):
             load_policy(str(tmp_path), make(None, preset="navigate", **other))
 
 
+def test_a_saved_model_may_have_torchs_suffix(tmp_path):
+    (tmp_path / "model.pt").write_bytes((FIXTURES / "v1" / "policy.zip").read_bytes())
+    assert isinstance(load_policy(str(tmp_path / "model.pt"), make(None)), SavedPolicy)
+
+
 def mappo(folder, steps):
     task = "--preset", "navigate", "--set", "action=velocity", "--n-drones", 2
     flags = "--algo", "mappo", "--steps", steps, "--n-envs", 2, "--out", folder
@@ -101,10 +109,20 @@ def test_a_benchmarl_policy_is_trained_resumed_exported_and_flown(tmp_path):
         256,
         1,
     )
-    with pytest.raises(InputError, match="Run: mrope export"):
+    with pytest.raises(InputError, match="Run mrope export"):
         invoke("run", *task, "--policy", tmp_path)
     assert result_of("export", tmp_path)["action"] == "velocity"
-    flags = "--policy", tmp_path, "--max-cycles", 5, "--out", tmp_path / "run", "--no-picture"
+    with pytest.raises(InputError, match="holds an earlier policy"):
+        invoke("export", tmp_path)
+    flags = (
+        "--policy",
+        tmp_path / "policy.onnx",
+        "--max-cycles",
+        5,
+        "--out",
+        tmp_path / "run",
+        "--no-picture",
+    )
     assert result_of("run", *task[:4], *flags)["steps"] == 5
     with pytest.raises(InputError, match="--set action=velocity"):
         invoke("run", *task[:2], *flags)

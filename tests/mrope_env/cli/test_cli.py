@@ -51,8 +51,8 @@ def test_a_truncated_log_opens_up_to_where_it_ends(flight, tmp_path):
 
 
 def test_a_newer_log_is_refused(tmp_path):
-    (tmp_path / "new.jsonl").write_text('{"format": "mrope-flight-log", "version": 4}\n')
-    with pytest.raises(InputError, match=r"version 4.*Upgrade"):
+    (tmp_path / "new.jsonl").write_text('{"format": "mrope-flight-log", "version": 5}\n')
+    with pytest.raises(InputError, match=r"version 5.*Upgrade"):
         read_flight_log(tmp_path / "new.jsonl")
 
 
