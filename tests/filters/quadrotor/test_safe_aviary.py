@@ -10,7 +10,7 @@ from benchmarks.aviaries import attack, aviary, bullet, enums, fly, round_the_ri
 from mrope_env import InputError
 from mrope_env.config.rotors import AVIARY_DRONE
 from mrope_env.filters import SafeAviary
-from tests.helpers import brief_and_long, long
+from tests.helpers import long
 
 SLOW = {"num_drones": 2, "ctrl_freq": 30}
 CASES = {
@@ -21,10 +21,11 @@ CASES = {
     "ground effect": ("CtrlAviary", SLOW | {"physics": enums.Physics.PYB_GND}),
     "drag": ("CtrlAviary", SLOW | {"physics": enums.Physics.PYB_DRAG}),
 }
+BRIEF = [(case, 2.5) for case in ("multi-hover", "control at 240 Hz", "RACE", "CF2P")]
+WHOLE = [pytest.param(case, 8.0, marks=pytest.mark.long) for case in CASES]
 
 
-@brief_and_long("seconds", 2.5, 8.0)
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(("case", "seconds"), BRIEF + WHOLE)
 def test_hostile_policies_crash_bare_and_never_shielded(case, seconds):
     name, arguments = CASES[case]
     with closing(SafeAviary(aviary(name, **arguments))) as safe:

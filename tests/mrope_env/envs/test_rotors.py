@@ -21,7 +21,7 @@ from mrope_env.swarm.world import NodeSwarm
 from tests.helpers import ALL_TASKS, brief_and_long, episode, hold, invoke, make, same
 
 ACTIONS = ["motors", "rates"]
-ALONE = {"n_drones": 1, "n_trees": 0, "altitude": 10}
+APART = {"n_drones": 2, "standoff": 3, "n_trees": 0, "altitude": 10}
 
 
 @brief_and_long("worlds", 4, 64)
@@ -51,7 +51,7 @@ def test_pybullet_is_shielded_too(more):
 @pytest.mark.parametrize("physics", ["crazyflie", "pybullet"])
 def test_each_entry_of_an_action_does_what_the_docs_say(physics):
     def after(action, kind, steps=4):
-        env = make(None, action=kind, physics=physics, **ALONE)
+        env = make(None, action=kind, physics=physics, **APART)
         env.reset(seed=0)
         for _ in range(steps):
             observation = env.step(hold(env, action))[0]["drone_0"]
@@ -105,7 +105,10 @@ def test_every_preset_keeps_its_length_in_seconds(preset):
     assert Config(**config.model_dump()).model_dump() == config.model_dump()
 
 
-@pytest.mark.parametrize(("preset", "mode"), [("room", "auto"), ("default", "certified")])
+@pytest.mark.parametrize(
+    ("preset", "mode"),
+    [("room", "auto"), pytest.param("default", "certified", marks=pytest.mark.long)],
+)
 def test_the_tracker_flies_on_motors(preset, mode):
     env = make(mode, preset=preset, action="motors", max_cycles=900)
     assert fly_mission(env, AggregativeTracker(env), seed=0).success

@@ -2,6 +2,7 @@
 
 import gc
 import pickle
+from functools import partial
 
 import numpy as np
 import psutil
@@ -34,7 +35,7 @@ def test_the_net_wrench_moves_a_body_as_the_stock_rotors_do():
     mixer = np.array([[1, 1, 1, 1], [-1, -1, 1, 1], [-1, 1, 1, -1], [-1, 1, -1, 1]])
     mixer = mixer * np.array([[1], [arm], [arm], [stock.KM / stock.KF]])
     for _ in range(30):
-        ours.fly(reference, np.zeros((1, 2)), np.zeros((1, 2, 2)))
+        ours.fly(partial(ours.follow, reference), np.zeros((1, 2)), np.zeros((1, 2, 2)))
         thrusts = np.linalg.solve(mixer, ours._wrenches[0])
         for _ in range(2):  # the rotors' frames are a tick old unless something asks for them
             bullet.getLinkState(stock.DRONE_IDS[0], 0, 0, 1, stock.CLIENT)
@@ -49,7 +50,9 @@ def test_trees_are_solid():
     aviary.scenery.add_cylinder([0.4, 0.0, 0.2, 0.0, 2.0], (0, 0, 0, 1))
     reference = np.array([[[0.3, 0.0, 1.0], [0, 0, 0], [0, 0, 0]]])
     for _ in range(6):
-        aviary.fly(reference, np.zeros((1, 2)), trace := np.zeros((1, 13, 2)))
+        aviary.fly(
+            partial(aviary.follow, reference), np.zeros((1, 2)), trace := np.zeros((1, 13, 2))
+        )
     assert 0.1 < trace[0, -1, 0] < 0.2
     aviary.close()
 
