@@ -18,6 +18,7 @@ from mrope_env.filters.shield import Shield, ShieldResult
 from mrope_env.filters.status import describe
 
 _DAMPING = 0.06  # (1/s) PyBullet slows every body by 0.04 (1 + speed), here at 0.5 m/s
+_LEARNING_TILT = 0.33  # (rad) the stock learning aviaries cut an episode short at 0.4
 _DOWNWASH = {"downwash": 2.5, "disturbance": 1.0}
 
 
@@ -126,6 +127,8 @@ class SafeAviary(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
             aviary.COLLISION_R, aviary.COLLISION_H / 2 + abs(aviary.COLLISION_Z_OFFSET)
         )
         own = {"floor": 0.0, "drone_radius": max(hull, aviary.L + aviary.PROP_RADIUS)}
+        if hasattr(aviary, "ACT_TYPE"):
+            own["max_tilt"] = _LEARNING_TILT
         if "dw" in aviary.PHYSICS.value and aviary.NUM_DRONES > 1:
             own |= _DOWNWASH
             warnings.warn(

@@ -25,7 +25,7 @@ from mrope_env.filters.quadrotor.body import (
     four,
     put_body,
 )
-from mrope_env.filters.quadrotor.margin import budget_of, plan_of
+from mrope_env.filters.quadrotor.margin import MAX_TILT, budget_of, plan_of
 from mrope_env.filters.settings import FilterSettings, Limits
 from mrope_env.filters.shielded_batch import ShieldedBatch
 from mrope_env.filters.state import FilterState
@@ -38,6 +38,8 @@ _PROPELLERS = 1.71  # the radius of an X-frame whose propellers touch each other
 class ShieldSettings(FilterSettings):
     """The filter's settings, and how wrong the shield's model and its sensors may be."""
 
+    max_tilt: float = Field(MAX_TILT, ge=0.3, le=MAX_TILT)
+    """How far from upright a command may take a drone (rad)."""
     mass_error: float = Field(0.05, ge=0.0, le=0.5)
     """By what share the true mass, or the rotors' strength, may differ from the airframe's."""
     disturbance: float = Field(0.0, ge=0.0, le=10.0)
@@ -111,9 +113,9 @@ class Shield(ArrayFilter):
         airframe: An ``Airframe``, or ``"2.1+"`` or ``"brushless"`` for those Crazyflies.
         dt: The control period (s), at most 0.05.
         mode: How the reference is filtered: ``"avoid"`` or ``"guard"``.
-        **overrides: Fields of ``FilterSettings``. Also how wrong the model may be: ``mass_error``
-            (a share, 0.05 by default), ``disturbance`` (m/s^2), and the standard deviations
-            ``position_noise``, ``velocity_noise``, ``attitude_noise`` and ``rate_noise``.
+        **overrides: Fields of ``FilterSettings``, and ``max_tilt`` (rad). Also how wrong the model
+            may be: ``mass_error`` (a share, 0.05 by default), ``disturbance`` (m/s^2), and the
+            deviations ``position_noise``, ``velocity_noise``, ``attitude_noise``, ``rate_noise``.
 
     Attributes:
         settings: Those in force, with the ``tracking_margin`` that follows from all of the above.
@@ -130,13 +132,17 @@ class Shield(ArrayFilter):
         settings = ShieldSettings(**{"dt": dt, "drone_radius": max(span, 0.1)} | overrides)
         errors = Errors(*(getattr(settings, name) for name in Errors._fields))
         self.airframe, self._craft = airframe, Craft(airframe, errors, rates=False)
+        self._max_tilt = settings.max_tilt
         limits = settings.dt, settings.max_speed, settings.max_acceleration
         settings = settings.with_margin(budget_of(airframe, errors, *limits).margin)
         plan_of(airframe, settings.limits(3), errors, settings.tracking_margin)
         super().__init__(settings, mode, "fast", "shared", 0.0)
 
     def _make_batch(self, settings: FilterSettings, limits: Limits, shape: Any) -> BatchFilter:
-        return ShieldedBatch(self._craft, empty_quadrotors(shape), settings, limits, self.mode)
+        drones = empty_quadrotors(shape)
+        return ShieldedBatch(
+            self._craft, drones, settings, limits, self.mode, max_tilt=self._max_tilt
+        )
 
     def _checked_shape(self, positions: ArrayLike) -> tuple[int, ...]:
         shape = arguments.team_shape(positions)

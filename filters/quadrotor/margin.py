@@ -34,9 +34,9 @@ _MOST_WASTED = 0.25
 _WIDEST = 1.0  # (m) a margin beyond this is refused
 _RESPONSE_TIME = 5.0  # (s) for which a linear response is followed
 _HORIZON, _STRIDE = 1.5, 0.06  # (s)
-# A new plan keeps within 45 degrees of upright, and these rates (rad/s). In a faster spin, rotors
+# A new plan keeps within this tilt (rad), and these rates (rad/s). In a faster spin, rotors
 # that lag push the wrong way, and a small error in the model decides whether the body recovers.
-_UPRIGHT, _TILT_RATE, _YAW_RATE = math.sqrt(0.5), 9.0, 4.0
+MAX_TILT, _TILT_RATE, _YAW_RATE = math.pi / 4.0, 9.0, 4.0
 _SETTLED_TILT, _SETTLED_YAW_RATE = 0.3, 2.0  # (rad) and (rad/s)
 
 
@@ -164,7 +164,9 @@ def _settled_set(chain: Chain, bounds: dict[int, float], braking: Floats) -> Ell
     return Ellipsoid(tuple(map(tuple, factor.tolist())), (0.0, *braking[1:].tolist()))
 
 
-def plan_of(frame: Airframe, limits: Limits, errors: Errors, margin: float) -> Plan:
+def plan_of(
+    frame: Airframe, limits: Limits, errors: Errors, margin: float, max_tilt: float = MAX_TILT
+) -> Plan:
     """Return the backup plan and its check for a margin (m), or refuse one that is too narrow."""
     dt, tau = limits.dt, limits.tau
     budget = budget_of(frame, errors, dt, limits.max_speed, limits.max_acceleration)
@@ -186,6 +188,6 @@ def plan_of(frame: Airframe, limits: Limits, errors: Errors, margin: float) -> P
         yaw=_settled_set(yaw, {0: _SETTLED_YAW_RATE}, np.zeros(2)),
         horizon=math.ceil(_HORIZON / dt),
         stride=stride,
-        strict=Envelope(tube, _UPRIGHT, _TILT_RATE, _YAW_RATE),
+        strict=Envelope(tube, math.cos(max_tilt), _TILT_RATE, _YAW_RATE),
         loose=Envelope(margin, -2.0, 1e3, 1e3),
     )

@@ -85,6 +85,15 @@ def test_an_untouched_flight_is_the_bare_one_and_needs_no_reset():
             assert (info["applied_rpm"] == speeds).all() and info["filter_cause"] == ("none",)
 
 
+def test_a_learning_aviary_is_not_cut_short_by_its_tilt():
+    with closing(SafeAviary(stock := aviary("HoverAviary"))) as env:
+        tilts = []
+        for action in np.random.default_rng(0).choice([-1.0, 1.0], (20, 1, 4)).repeat(10, axis=0):
+            env.step(action)
+            tilts.append(np.abs(stock.rpy[0, :2]).max())
+    assert 0.25 < max(tilts) < 0.4
+
+
 def test_a_wrapper_inside_cannot_undo_the_shield():
     stock = aviary("CtrlAviary", ctrl_freq=30)
     with closing(
