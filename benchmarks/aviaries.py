@@ -142,8 +142,7 @@ def _hostile_row(name: str, seeds: int, **arguments: Any) -> tuple:
     return f"`{name}({given})`", steps, *crashes, *(f"{x:.3f}" for x in lengths), alarms
 
 
-def main() -> None:
-    """Fly hostile policies from the default starts, and then the library's PID controller."""
+def _hostile_table() -> None:
     slow = {"num_drones": 4, "ctrl_freq": 30}
     rows = [
         _hostile_row("CtrlAviary", 4, num_drones=4),
@@ -158,12 +157,21 @@ def main() -> None:
     ]
     titles = "aviary", "drone-steps", "bare flights that crash", "shielded", "worst deviation (m)"
     print_table((*titles, "margin (m)", "alarms"), rows)
+
+
+def _pid_table() -> None:
     rows = []
     for rate in (30, 48, 60, 240):
         laps = [round_the_ring(rate, speed) for speed in (0.25, 0.5, 0.75)]
-        swaps = [swap(rate, seed) for seed in range(10)]
+        swaps = [swap(rate, seed) for seed in range(10 if rate < 100 else 2)]
         arrived = f"{sum(count for count, _ in swaps)} of {6 * len(swaps)}"
         crashes = sum(f.crashed for f in laps) + sum(f.crashed for _, f in swaps)
         rows.append((rate, *(f"{f.untouched / f.steps:.2%}" for f in laps), arrived, crashes))
     titles = "rate (Hz)", "untouched at 0.25 m/s", "at 0.5 m/s", "at 0.75 m/s", "arrive in a swap"
     print_table((*titles, "crashes"), rows)
+
+
+def main() -> None:
+    """Fly hostile policies from the default starts, and then the library's PID controller."""
+    _hostile_table()
+    _pid_table()

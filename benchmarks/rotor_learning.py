@@ -1,4 +1,4 @@
-"""PPO on rotor commands with and without the shield, in our task and in HoverAviary (40 minutes).
+"""PPO on rotor commands with and without the shield, in our task and in HoverAviary (45 minutes).
 
 The policies for our task are kept in runs/motors, and used again. Delete that folder to train anew.
 """
