@@ -77,11 +77,8 @@ class _Monitor(Callback):
         self._run, self._recorder, self._go_on = run, recorder, go_on
 
     def on_batch_collected(self, batch: Any) -> None:
-        run, rewards, infos = (
-            self._run,
-            batch["next", GROUP, "reward"],
-            batch["next", GROUP, "info"],
-        )
+        run, drones = self._run, batch["next", GROUP]
+        rewards, infos = drones["reward"], drones["info"]
         change = infos.get("intervention", 0.0 * rewards)
         rewards -= run.intervention_penalty * change
         means = tuple(float(x.mean()) for x in (rewards, infos["tracking_error"], change))

@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mrope_env.config import Config
@@ -13,6 +13,7 @@ from mrope_env.tasks import task_of
 Meaning = dict[str, Any]
 
 _SETTINGS = ("dimensions", "action", "max_acceleration", "max_speed", "dt", "objective")
+_SCALES = {"acceleration": "max_acceleration", "velocity": "max_speed"}  # of an action
 _LIDAR = ("lidar_rays", "lidar_range", "lidar_elevations")
 
 
@@ -40,40 +41,33 @@ def _listed(terms: Any) -> str:
     return ", ".join(f"{name} ({size})" for name, size in terms)
 
 
-def _differences(trained: Mapping[str, Any], here: Meaning) -> Iterator[tuple[str, str]]:
-    """Yield each thing that differs and matters, and a sentence on it. A thing not noted passes."""
-    unused = {"acceleration": ["max_speed"], "velocity": ["max_acceleration"]}
-    ignored = unused.get(here["action"], ["max_speed", "max_acceleration"])
-    for name, value in here.items():
-        if name in ignored or (was := trained.get(name)) in (None, value):
-            continue
-        if name == "observation":
-            yield (
-                name,
-                (
-                    f"was trained on observations of {_listed(was)}, and here they are "
-                    f"{_listed(value)}. Fly it in the task that it was trained on."
-                ),
-            )
-        else:
-            flag = f"--set {name}={json.dumps(was, separators=(',', ':')).strip(chr(34))}"
-            yield (
-                name,
-                (
-                    f"was trained with {name} = {was!r}, and this scenario has {value!r}, so its "
-                    f"numbers mean something else. Set that here too ({flag}), or train it again."
-                ),
-            )
+def _explain(name: str, was: Any, now: Any) -> str:
+    """Say what a policy was trained with, what it would get here, and what to do."""
+    if name == "observation":
+        return (
+            f"was trained on observations of {_listed(was)}, and here they are {_listed(now)}. "
+            "Fly it in the task that it was trained on."
+        )
+    typed = was if isinstance(was, str) else json.dumps(was, separators=(",", ":"))
+    return (
+        f"was trained with {name} = {was!r}, and this scenario has {now!r}, so its numbers mean "
+        f"something else. Set that here too (--set {name}={typed}), or train it again."
+    )
 
 
 def check_meaning(path: PathLike, trained: Mapping[str, Any], here: Meaning, strict: bool) -> None:
     """Refuse a policy whose observations or actions mean something else here.
 
     Another period draws only a warning, unless the policy commands the rotors. If the check is not
-    ``strict``, so does anything but another kind of action.
+    ``strict``, only another action or number of dimensions is refused. What ``trained`` does not
+    mention passes, and so does a limit that does not scale the action.
     """
     on_rotors = "airframe" in here
-    for name, sentence in _differences(trained, here):
+    unused = set(_SCALES.values()) - {_SCALES.get(here["action"])}
+    for name, now in here.items():
+        if name in unused or (was := trained.get(name)) in (None, now):
+            continue
+        message = f"'{path}' {_explain(name, was, now)}"
         if name in ("dimensions", "action") or on_rotors or (strict and name != "dt"):
-            raise InputError(f"'{path}' {sentence}")
-        warnings.warn(f"'{path}' {sentence}", stacklevel=4)
+            raise InputError(message)
+        warnings.warn(message, stacklevel=4)

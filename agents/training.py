@@ -70,31 +70,19 @@ def _new_model(run: Run, env: VecEnvWrapper, config: Config) -> Any:
             policy_kwargs=shape,
             **common,
         )
+    rate, steps_per_batch, gae_lambda = 1e-3, 8, 0.9
+    network = {"net_arch": [128, 128], "activation_fn": torch.nn.ReLU}
     if config.commands_rotors:  # its noisy commands drown a long estimate of the advantage
-        return PPO(
-            "MlpPolicy",
-            env,
-            learning_rate=LinearSchedule(2e-3, 2e-5, 1.0),
-            n_steps=32,
-            batch_size=4 * env.num_envs,
-            n_epochs=4,
-            gae_lambda=0.8,
-            policy_kwargs={"net_arch": [64, 64], "log_std_init": -1.0},
-            **common,
-        )
+        rate, steps_per_batch, gae_lambda, network = 2e-3, 4, 0.8, {"net_arch": [64, 64]}
     return PPO(
         "MlpPolicy",
         env,
-        learning_rate=LinearSchedule(1e-3, 2e-5, 1.0),
+        learning_rate=LinearSchedule(rate, 2e-5, 1.0),
         n_steps=32,
-        batch_size=8 * env.num_envs,
+        batch_size=steps_per_batch * env.num_envs,
         n_epochs=4,
-        gae_lambda=0.9,
-        policy_kwargs={
-            "net_arch": [128, 128],
-            "log_std_init": -1.0,
-            "activation_fn": torch.nn.ReLU,
-        },
+        gae_lambda=gae_lambda,
+        policy_kwargs=network | {"log_std_init": -1.0},
         **common,
     )
 
