@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mrope_env.agents.meaning import Meaning, check_meaning, meaning_of, observation_size
-from mrope_env.agents.saved import check_size, load_network, read_notes
+from mrope_env.agents.saved import check_size, load_network, read_notes, scenario_in
 from mrope_env.config import Config, make_config
 from mrope_env.filters.core.errors import InputError, MissingExtraError
 from mrope_env.tasks.spaces import Spaces
@@ -60,8 +60,7 @@ def _meaning_for(path: Path, notes: dict[str, Any], scenario: Any, settings: dic
             "If it was trained with another action, pass it, as in --set action=velocity.",
             stacklevel=2,
         )
-    training = notes.get("training")
-    stored = training.get("config") if isinstance(training, dict) else None
+    stored = scenario_in(notes)
     config = Config(**stored) if stored else make_config(scenario, **known | settings)
     meaning = meaning_of(config, Spaces(config).sizes)
     check_meaning(path, known, meaning, strict=True)

@@ -11,7 +11,14 @@ from pathlib import Path
 from typing import Any
 
 from mrope_env.agents.benchmarl import BenchMARLTask, quiet
-from mrope_env.agents.runs import Recorder, Run, discount, latest_checkpoint, one_torch_thread
+from mrope_env.agents.runs import (
+    Recorder,
+    Run,
+    discount,
+    folder_of,
+    latest_checkpoint,
+    one_torch_thread,
+)
 from mrope_env.agents.torchrl import GROUP
 from mrope_env.config import Config
 from mrope_env.files.flight_log import plain
@@ -91,9 +98,9 @@ class _Monitor(Callback):
             raise _StopError
 
 
-def train(run: Run, folder: Path, workers: int | None, go_on: Callable[[Run], bool]) -> None:
+def train(run: Run, checkpoint: Path, workers: int | None, go_on: Callable[[Run], bool]) -> None:
     """Train until ``run.total_steps``, or until ``go_on`` returns False, and save a checkpoint."""
-    restored = latest_checkpoint(folder) if run.steps else None
+    folder, restored = folder_of(checkpoint), checkpoint if run.steps else None
     with tempfile.TemporaryDirectory() as scratch, quiet():
         experiment = _experiment(run, workers, scratch, restored)
         with closing(Recorder(run, folder, partial(_save, experiment, run, folder))) as recorder:

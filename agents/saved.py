@@ -48,11 +48,16 @@ def save_policy(model: Any, path: PathLike, training: dict[str, Any] | None = No
             archive.writestr(_NOTES, json.dumps(plain(notes | {"training": training})))
 
 
-def _meaning_in_version_1(notes: dict[str, Any]) -> dict[str, Any]:
-    """Every action was an acceleration then, and only ``mrope train`` noted its limit."""
+def scenario_in(notes: dict[str, Any]) -> dict[str, Any]:
+    """Return the scenario that ``mrope train`` kept in a model's notes. Other files have none."""
     training = notes.get("training")
     config = training.get("config") if isinstance(training, dict) else None
-    limit = config.get("max_acceleration") if isinstance(config, dict) else None
+    return config if isinstance(config, dict) else {}
+
+
+def _meaning_in_version_1(notes: dict[str, Any]) -> dict[str, Any]:
+    """Every action was an acceleration then, and only ``mrope train`` noted its limit."""
+    limit = scenario_in(notes).get("max_acceleration")
     return {"action": "acceleration", "max_acceleration": limit}
 
 

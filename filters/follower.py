@@ -11,7 +11,7 @@ from mrope_env.filters.status import FilterStatus
 # of the least worst deviation on average, over lags to 0.2 s and delays to two steps.
 _POSITION_GAIN, _VELOCITY_GAIN = 0.15, 0.8
 _UNSETTLED = int(FilterStatus.INVARIANT_BROKEN | FilterStatus.TRACKING_MARGIN)
-_ABSURD = 1e9  # (m or m/s) a measurement beyond this counts as none
+ABSURD = 1e9  # (m or m/s) a measurement beyond this counts as none
 
 
 def _response(state: FilterState) -> float:
@@ -52,7 +52,7 @@ def _catch_up(
     kick = limits.max_acceleration * _response(state)  # (m/s) more than lag explains
     kicked = np.abs(v - state.reference.velocities).max(axis=2) > kick
     far = (deviations > limits.obstacle_gap + batch.space.excess) | (settling & (strayed | kicked))
-    far &= np.abs([p, v]).max(axis=(0, 3)) < _ABSURD
+    far &= np.abs([p, v]).max(axis=(0, 3)) < ABSURD
     marked = np.zeros_like(far) if given.stale is None else given.stale
     verdict = state.judge(p, v, marked, strayed | far, far)
     thrown = verdict.jumped & (settling | (np.abs(v).max(axis=2) > limits.max_speed + kick))

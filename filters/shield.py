@@ -13,8 +13,9 @@ from mrope_env.filters.core.cause import Cause
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Bools, Floats, Ints, kernel
 from mrope_env.filters.core.validation import check_choice
+from mrope_env.filters.follower import ABSURD
 from mrope_env.filters.front import OMITTED, ArrayFilter
-from mrope_env.filters.quadrotor.airframe import CRAZYFLIES, Airframe, Craft, Errors
+from mrope_env.filters.quadrotor.airframe import CRAZYFLIES, MAX_TILT, Airframe, Craft, Errors
 from mrope_env.filters.quadrotor.body import (
     Model,
     Quadrotors,
@@ -25,12 +26,11 @@ from mrope_env.filters.quadrotor.body import (
     four,
     put_body,
 )
-from mrope_env.filters.quadrotor.margin import MAX_TILT, budget_of, plan_of
+from mrope_env.filters.quadrotor.margin import budget_of
 from mrope_env.filters.settings import FilterSettings, Limits
 from mrope_env.filters.shielded_batch import ShieldedBatch
 from mrope_env.filters.state import FilterState
 
-_ABSURD = 1e9  # a measurement beyond this counts as none
 _SLIP = 0.005  # (m or m/s) by which a state that repeats the last may miss the model's prediction
 _PROPELLERS = 1.71  # the radius of an X-frame whose propellers touch each other, over its arm
 
@@ -131,18 +131,15 @@ class Shield(ArrayFilter):
         span = _PROPELLERS * float(np.hypot(*airframe.rotors.T).max())
         settings = ShieldSettings(**{"dt": dt, "drone_radius": max(span, 0.1)} | overrides)
         errors = Errors(*(getattr(settings, name) for name in Errors._fields))
-        self.airframe, self._craft = airframe, Craft(airframe, errors, rates=False)
-        self._max_tilt = settings.max_tilt
+        self.airframe, self._craft = airframe, Craft(airframe, errors, False, settings.max_tilt)
         limits = settings.dt, settings.max_speed, settings.max_acceleration
-        settings = settings.with_margin(budget_of(airframe, errors, *limits).margin)
-        plan_of(airframe, settings.limits(3), errors, settings.tracking_margin)
+        budget = budget_of(airframe, errors, *limits)
+        settings = settings.with_margin(budget.margin)
+        budget.tube_within(settings.tracking_margin)  # which refuses one that is too narrow
         super().__init__(settings, mode, "fast", "shared", 0.0)
 
     def _make_batch(self, settings: FilterSettings, limits: Limits, shape: Any) -> BatchFilter:
-        drones = empty_quadrotors(shape)
-        return ShieldedBatch(
-            self._craft, drones, settings, limits, self.mode, max_tilt=self._max_tilt
-        )
+        return ShieldedBatch(self._craft, empty_quadrotors(shape), settings, limits, self.mode)
 
     def _checked_shape(self, positions: ArrayLike) -> tuple[int, ...]:
         shape = arguments.team_shape(positions)
@@ -236,7 +233,7 @@ class Shield(ArrayFilter):
             arguments.as_batch("body_rates", body_rates, shape),
         ]
         commands = arguments.as_batch("thrusts", thrusts, of_four)
-        marked = ~(np.abs(np.concatenate(measured, axis=2)).max(axis=2) < _ABSURD)
+        marked = ~(np.abs(np.concatenate(measured, axis=2)).max(axis=2) < ABSURD)
         if stale is not None:
             marked |= arguments.as_stale(stale, shape)
         measured[2] = _unit_attitudes(measured[2], ~marked)

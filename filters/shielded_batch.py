@@ -11,7 +11,7 @@ from mrope_env.filters.core.pipeline import Stages
 from mrope_env.filters.quadrotor.airframe import Craft
 from mrope_env.filters.quadrotor.body import Quadrotors
 from mrope_env.filters.quadrotor.commands import form_of
-from mrope_env.filters.quadrotor.margin import MAX_TILT, plan_of
+from mrope_env.filters.quadrotor.margin import plan_of
 from mrope_env.filters.quadrotor.stages import choose_plans, empty_work, follow_bodies, report
 from mrope_env.filters.settings import FilterSettings, Limits
 from mrope_env.filters.status import FilterStatus
@@ -21,9 +21,8 @@ class ShieldedBatch(BatchFilter):
     """Filters commands (W, N, 4) where ``BatchFilter`` filters accelerations.
 
     Args:
-        craft: The drones' airframe.
+        craft: The drones' airframe, and how wrong it may be.
         drones: Their measured states, which the caller keeps up to date.
-        max_tilt: How far (rad) a plan may tilt a body.
         settings: As for ``BatchFilter``, like the other arguments.
 
     Attributes:
@@ -42,14 +41,11 @@ class ShieldedBatch(BatchFilter):
         mode: str,
         solver: str = "fast",
         compression: str = "shared",
-        max_tilt: float = MAX_TILT,
     ) -> None:
         shape = drones.positions.shape[:2]
         super().__init__(settings, limits, shape, mode, solver, compression)
         self.quadrotors, self.form = drones, form_of(craft.airframe, craft.rates)
-        self.plan = plan_of(
-            craft.airframe, limits, craft.errors, settings.tracking_margin, max_tilt
-        )
+        self.plan = plan_of(craft, limits, settings.tracking_margin)
         self._work = empty_work(shape)
 
     @property

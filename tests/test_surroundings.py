@@ -1,8 +1,9 @@
 """Forks, damaged caches, numba's switches, and programs that do not close what they opened."""
 
 import os
-import re
+import shlex
 import sys
+import tomllib
 import types
 from importlib import metadata
 
@@ -12,7 +13,7 @@ import mrope_env
 from mrope_env import MissingExtraError
 from mrope_env.experiments import runners
 from mrope_env.filters.core import cache
-from tests.helpers import forked, invoke, python
+from tests.helpers import ROOT, forked, invoke, python
 
 KERNEL = """
 import numpy as np
@@ -111,4 +112,6 @@ def test_a_local_ray_gets_its_own_home_on_any_system(monkeypatch):
 def test_the_version_and_the_hint_for_an_extra():
     assert invoke("--version").stdout == f"mrope {mrope_env.__version__}\n"
     assert mrope_env.__version__ == metadata.version("mrope-env")
-    assert re.search(r'pip install "stable-baselines3>=[\d.]+"$', str(MissingExtraError("", "rl")))
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    hint = str(MissingExtraError("", "rl")).partition("pip install ")[2]
+    assert shlex.split(hint) == project["optional-dependencies"]["rl"]

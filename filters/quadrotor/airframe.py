@@ -14,6 +14,7 @@ Positive = Annotated[float, Field(gt=0.0)]
 Place = tuple[float, float]
 Sign = Literal[-1, 1]
 
+MAX_TILT = math.pi / 4.0  # (rad)
 X_FRAME = np.array([[1.0, -1.0], [-1.0, -1.0], [-1.0, 1.0], [1.0, 1.0]]) / math.sqrt(2.0)
 
 
@@ -103,6 +104,7 @@ class Craft(NamedTuple):
     airframe: Airframe
     errors: Errors
     rates: bool  # whether a command is a lift and three body rates, and not four thrusts
+    max_tilt: float = MAX_TILT  # (rad) that a plan may reach
 
 
 # Mass, inertia, torque, rotor lag and drag are those that utiasDSL/drone-models identified. The arm

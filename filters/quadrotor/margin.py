@@ -17,7 +17,7 @@ import numpy as np
 
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Floats
-from mrope_env.filters.quadrotor.airframe import Airframe, Errors
+from mrope_env.filters.quadrotor.airframe import Airframe, Craft, Errors
 from mrope_env.filters.quadrotor.body import model_of
 from mrope_env.filters.quadrotor.rollout import Ellipsoid, Envelope, Plan
 from mrope_env.filters.quadrotor.tuning import Chain, chains_of, gains_of
@@ -34,9 +34,9 @@ _MOST_WASTED = 0.25
 _WIDEST = 1.0  # (m) a margin beyond this is refused
 _RESPONSE_TIME = 5.0  # (s) for which a linear response is followed
 _HORIZON, _STRIDE = 1.5, 0.06  # (s)
-# A new plan keeps within this tilt (rad), and these rates (rad/s). In a faster spin, rotors
-# that lag push the wrong way, and a small error in the model decides whether the body recovers.
-MAX_TILT, _TILT_RATE, _YAW_RATE = math.pi / 4.0, 9.0, 4.0
+# A new plan keeps within these rates (rad/s). In a faster spin, rotors that lag push the wrong way,
+# and a small error in the model decides whether the body recovers.
+_TILT_RATE, _YAW_RATE = 9.0, 4.0
 _SETTLED_TILT, _SETTLED_YAW_RATE = 0.3, 2.0  # (rad) and (rad/s)
 
 
@@ -53,8 +53,14 @@ class Budget(NamedTuple):
         return math.ceil(100.0 * (self.stretch * self.tube + self.reserve) - 1e-9) / 100.0
 
     def tube_within(self, margin: float) -> float:
-        """Return the tube (m) that a given margin (m) leaves."""
-        return (margin - self.reserve) / self.stretch
+        """Return the tube (m) that a given margin (m) leaves, or refuse one that is too narrow."""
+        tube = (margin - self.reserve) / self.stretch
+        if tube < self.tube - _PLAY:
+            raise InputError(
+                f"tracking_margin = {margin:g} m leaves this airframe no room to brake. Leave it "
+                f"out, and it is {self.margin:g} m. Or lower max_acceleration or the stated errors."
+            )
+        return tube
 
 
 def _offsets(chain: Chain, dt: float) -> Floats:
@@ -164,18 +170,11 @@ def _settled_set(chain: Chain, bounds: dict[int, float], braking: Floats) -> Ell
     return Ellipsoid(tuple(map(tuple, factor.tolist())), (0.0, *braking[1:].tolist()))
 
 
-def plan_of(
-    frame: Airframe, limits: Limits, errors: Errors, margin: float, max_tilt: float = MAX_TILT
-) -> Plan:
-    """Return the backup plan and its check for a margin (m), or refuse one that is too narrow."""
-    dt, tau = limits.dt, limits.tau
-    budget = budget_of(frame, errors, dt, limits.max_speed, limits.max_acceleration)
+def plan_of(craft: Craft, limits: Limits, margin: float) -> Plan:
+    """Return the backup plan and its check for a margin (m)."""
+    frame, dt, tau = craft.airframe, limits.dt, limits.tau
+    budget = budget_of(frame, craft.errors, dt, limits.max_speed, limits.max_acceleration)
     tube, (level, vertical, yaw) = budget.tube_within(margin), chains_of(frame, dt)
-    if tube < budget.tube - _PLAY:
-        raise InputError(
-            f"tracking_margin = {margin:g} m leaves this airframe no room to brake. Leave it out, "
-            f"and it is {budget.margin:g} m. Or lower max_acceleration, or the stated errors."
-        )
     near, stride = {0: 0.8 * tube}, max(round(_STRIDE / dt), 1)
     return Plan(
         model=model_of(frame, dt),
@@ -188,6 +187,6 @@ def plan_of(
         yaw=_settled_set(yaw, {0: _SETTLED_YAW_RATE}, np.zeros(2)),
         horizon=math.ceil(_HORIZON / dt),
         stride=stride,
-        strict=Envelope(tube, math.cos(max_tilt), _TILT_RATE, _YAW_RATE),
+        strict=Envelope(tube, math.cos(craft.max_tilt), _TILT_RATE, _YAW_RATE),
         loose=Envelope(margin, -2.0, 1e3, 1e3),
     )

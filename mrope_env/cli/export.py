@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Context, Option
 
 from mrope_env.agents.runs import checkpoint_in, folder_of, is_of_benchmarl
-from mrope_env.agents.saved import read_notes
+from mrope_env.agents.saved import read_notes, scenario_in
 from mrope_env.cli import options
 from mrope_env.cli.output import print_result
 from mrope_env.filters.core.errors import InputError
@@ -39,12 +39,13 @@ def export(
             "BenchMARL writes one only with checkpoint_at_end or checkpoint_interval."
         )
     of_benchmarl = is_of_benchmarl(checkpoint)
-    out = out or (folder_of(checkpoint) / "policy" if of_benchmarl else checkpoint).with_suffix(
-        ".onnx"
-    )
+    if out is None:
+        named = folder_of(checkpoint) / "policy" if of_benchmarl else checkpoint
+        out = named.with_suffix(".onnx")
     if out.exists():
         raise InputError(f"'{out}' holds an earlier policy. Delete it, or choose another --out.")
-    if of_benchmarl or "observation" in read_notes(checkpoint).get("meaning", {}):
+    notes = {} if of_benchmarl else read_notes(checkpoint)
+    if of_benchmarl or scenario_in(notes) or "observation" in notes.get("meaning", {}):
         options.say_unused(
             context, "on a policy that holds its scenario", "scenario", "preset", "changes"
         )

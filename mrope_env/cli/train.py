@@ -122,7 +122,7 @@ def train(
             return not caught
 
         if run.steps < run.total_steps:
-            trainer.train(run, folder if of_benchmarl else checkpoint, workers, go_on)
+            trainer.train(run, checkpoint, workers, go_on)
     from mrope_env.rendering.learning_curve import save_learning_curve
 
     curve, table = folder / "learning_curve.png", folder / "learning_curve.csv"

@@ -125,7 +125,8 @@ class Rotors:
     not_saved = ("form", "_constants")
 
     def __init__(self, config: Config, bodies: Bodies) -> None:
-        (frame, _, rates), shape = config.craft, bodies.altitudes.shape
+        craft, shape = config.craft, bodies.altitudes.shape
+        frame, rates = craft.airframe, craft.rates
         own = empty_quadrotors(shape)
         self.measured = own._replace(positions=bodies.positions, velocities=bodies.velocities)
         self.commands, self.demands = np.zeros((*shape, 4)), np.zeros((*shape, 4))

@@ -75,7 +75,7 @@ def test_the_linear_loop_of_any_airframe_never_leaves_its_settled_set(size, powe
     )
     shield = Shield(frame, dt)
     limits, margin = shield.settings.limits(3), shield.settings.tracking_margin
-    plan = plan_of(frame, limits, shield._craft.errors, margin)
+    plan = plan_of(shield._craft, limits, margin)
     for chain, shape in zip(
         chains_of(frame, dt), (plan.level, plan.vertical, plan.yaw), strict=True
     ):
