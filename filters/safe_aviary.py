@@ -133,8 +133,8 @@ class SafeAviary(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
             own |= _DOWNWASH
             warnings.warn(
                 "This aviary's downwash has no bound when two drones are nearly level, so no "
-                "margin covers it, and drones that start close together can crash. Start them 1 m "
-                "apart, or use a physics without downwash.",
+                "margin covers it, and they can crash. Pass safety_margin=0.6, and start them at "
+                "different heights and 1.2 m apart. Or use a physics without downwash.",
                 stacklevel=2,
             )
         self.shield = Shield(airframe_of(aviary), aviary.CTRL_TIMESTEP, **own | settings)

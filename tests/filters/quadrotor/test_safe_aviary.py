@@ -35,6 +35,20 @@ def test_hostile_policies_crash_bare_and_never_shielded(case, seconds):
     assert max(flight.deviation for flight in flights) < safe.shield.settings.tracking_margin
 
 
+@pytest.mark.parametrize("seed", [0, *long(1, 2, 3)])
+def test_the_advice_for_downwash_holds(seed):
+    starts = np.array([[0.0, 0.0, 1.0], [1.2, 0.0, 1.1], [0.0, 1.2, 1.2]])
+    stock = aviary(
+        "CtrlAviary", num_drones=3, initial_xyzs=starts, ctrl_freq=30, physics=enums.Physics.PYB_DW
+    )
+    with pytest.warns(UserWarning, match=r"safety_margin=0\.6.*different heights and 1\.2 m"):
+        safe = SafeAviary(stock, safety_margin=0.6)
+    with closing(safe):
+        flights = attack(safe, safe, 8.0 if seed else 2.0, seed)
+    assert not any(flight.crashed for flight in flights)
+    assert max(flight.deviation for flight in flights) < safe.shield.settings.tracking_margin
+
+
 @pytest.mark.parametrize("model", ["cf2x", "cf2p", "racer"])
 def test_the_librarys_own_dynamics_are_read_with_their_own_signs(model):
     stock = aviary(
