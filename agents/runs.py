@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import time
 import warnings
 import zipfile
@@ -18,12 +19,11 @@ from mrope_env.files.text import write_text
 
 DEFAULT_STEPS = {"ppo": 6_000_000, "sac": 1_000_000, "mappo": 3_000_000}
 DEFAULT_WORLDS = {"ppo": 64, "sac": 8, "mappo": 64}
-ROTOR_STEPS = 10_000_000  # for PPO, when the policy commands the rotors
 CURVE_VERSION = 1
 _MEANS = ("reward", "tracking_error", "intervention")
 _CURVE_POINTS = 200
 _CHECKPOINT_SECONDS = 30.0
-_DISCOUNT, _USUAL_DT = 0.95, 0.1  # for steps of that length (s)
+_ROTOR_HORIZON = 3.0  # (s) with 5 s, PPO sometimes fails to settle at a goal
 
 
 @dataclass
@@ -109,21 +109,19 @@ def folder_of(checkpoint: Path) -> Path:
     return checkpoint.resolve().parents[1] if is_of_benchmarl(checkpoint) else checkpoint.parent
 
 
-def pace(config: Config) -> float:
-    """Return the share of a usual step that one step counts as. Rotors are commanded more often."""
-    return config.dt / _USUAL_DT if config.commands_rotors else 1.0
-
-
 def default_steps(algorithm: str, config: Config) -> int:
     """Return for how many drone-steps to train."""
-    return (
-        ROTOR_STEPS if algorithm == "ppo" and config.commands_rotors else DEFAULT_STEPS[algorithm]
-    )
+    return 15_000_000 if algorithm == "ppo" and config.commands_rotors else DEFAULT_STEPS[algorithm]
+
+
+def default_penalty(config: Config) -> float:
+    """Return what to take from the reward for each unit of intervention."""
+    return 0.2 if config.commands_rotors else 0.05
 
 
 def discount(config: Config) -> float:
-    """Return the discount of one step."""
-    return _DISCOUNT ** pace(config)
+    """Return the discount of one step. On the rotors it looks as many seconds ahead at any rate."""
+    return math.exp(-config.dt / _ROTOR_HORIZON) if config.commands_rotors else 0.95
 
 
 def write_curve(curve: list[dict[str, float]], path: Path) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mrope_env.agents.runs import Recorder, Run, discount, one_torch_thread, pace
+from mrope_env.agents.runs import Recorder, Run, discount, one_torch_thread
 from mrope_env.agents.saved import load_model, read_notes, save_policy
 from mrope_env.agents.sb3 import SharedPolicyVecEnv
 from mrope_env.config import Config
@@ -25,6 +25,7 @@ from stable_baselines3.common.vec_env import VecEnvWrapper, VecNormalize
 
 _FIRST_SEED = 1_000_000_000  # training forests stay clear of the seeds that evaluations use
 _REWARD_SCALE = 0.1  # keeps values near 1; a constant, so a saved policy needs no statistics
+_ROTOR_REWARD_RATE = 3.0  # (1/s) times dt is the scale on the rotors
 
 
 def resumed(checkpoint: Path) -> Run:
@@ -38,8 +39,8 @@ def resumed(checkpoint: Path) -> Run:
 class _ScaledRewards(VecEnvWrapper):
     def __init__(self, swarm: SharedPolicyVecEnv) -> None:
         super().__init__(swarm)
-        self.swarm = swarm
-        self.scale = _REWARD_SCALE * pace(swarm.config)
+        self.swarm, config = swarm, swarm.config
+        self.scale = _ROTOR_REWARD_RATE * config.dt if config.commands_rotors else _REWARD_SCALE
 
     def reset(self) -> Any:
         observations, swarm = self.venv.reset(), self.swarm
@@ -70,21 +71,16 @@ def _new_model(run: Run, env: VecEnvWrapper, config: Config) -> Any:
             policy_kwargs=shape,
             **common,
         )
-    rate, steps_per_batch, gae_lambda = 1e-3, 8, 0.9
-    network = {"net_arch": [128, 128], "activation_fn": torch.nn.ReLU}
-    if config.commands_rotors:  # its noisy commands drown a long estimate of the advantage
-        rate, steps_per_batch, gae_lambda, network = 2e-3, 4, 0.8, {"net_arch": [64, 64]}
-    return PPO(
-        "MlpPolicy",
-        env,
-        learning_rate=LinearSchedule(rate, 2e-5, 1.0),
-        n_steps=32,
-        batch_size=steps_per_batch * env.num_envs,
-        n_epochs=4,
-        gae_lambda=gae_lambda,
-        policy_kwargs=network | {"log_std_init": -1.0},
-        **common,
-    )
+    network = {"net_arch": [128, 128], "activation_fn": torch.nn.ReLU, "log_std_init": -1.0}
+    updates: dict[str, Any] = {"batch_size": 8 * env.num_envs, "n_epochs": 4, "gae_lambda": 0.9}
+    if config.commands_rotors:
+        # A step costs less than learning from it, so each is used once. One command matters little
+        # in the long run, so its advantage rests on the critic, which gets the larger network.
+        updates = {"batch_size": 2 * env.num_envs, "n_epochs": 1, "gae_lambda": 0.85}
+        network["net_arch"] = {"pi": [128, 64], "vf": [256, 128]}
+        network["optimizer_kwargs"] = {"eps": 1e-5, "fused": True}
+    rate = LinearSchedule(1e-3, 2e-5, 1.0)
+    return PPO("MlpPolicy", env, rate, n_steps=32, policy_kwargs=network, **updates, **common)
 
 
 def _normalized(env: VecEnvWrapper, run: Run, checkpoint: Path) -> VecNormalize:

@@ -1,4 +1,4 @@
-"""PPO on rotor commands with and without the shield, in our task and in HoverAviary (45 minutes).
+"""PPO on rotor commands with and without the shield, in our task and in HoverAviary (50 minutes).
 
 The policies for our task are kept in runs/motors, and used again. Delete that folder to train anew.
 """
@@ -18,10 +18,10 @@ from mrope_env.agents.runs import one_torch_thread
 from mrope_env.agents.saved import read_notes
 from mrope_env.filters import SafeAviary
 
-FOLDER, SEEDS, MISSIONS = Path("runs", "motors"), range(3), 200
+FOLDER, SEEDS, MISSIONS = Path("runs", "motors"), range(3), 1000
 TASK = {"preset": "navigate", "n_drones": 4, "action": "motors"}
 PENALTY = 50  # with no shield: as much as 2 s of flight straight at the goal earns
-HOVER_STEPS = 60_000
+HOVER_STEPS = {"rpm": 200_000, "one_d_rpm": 60_000}
 
 
 def _fly(policy: SavedPolicy, mode: str | None) -> tuple[str, int]:
@@ -62,7 +62,7 @@ def hover(action: str, shielded: bool, seed: int) -> tuple:
     stock = aviary("HoverAviary", act=enums.ActionType(action))
     env = Monitor(SafeAviary(stock) if shielded else stock)
     with one_torch_thread():
-        model = PPO("MlpPolicy", env, seed=seed, device="cpu").learn(HOVER_STEPS)
+        model = PPO("MlpPolicy", env, seed=seed, device="cpu").learn(HOVER_STEPS[action])
         touches, (score, _) = stock.touches, evaluate_policy(model, env, 1)
     env.close()
     return f"`{action}`", "`SafeAviary`" if shielded else "bare", seed, f"{score:.0f}", touches
@@ -75,6 +75,6 @@ def main() -> None:
         rows = list(pool.map(to_goals, *zip(*cases, strict=True)))
         flown = "arrive, shielded", "missions that crash", "arrive, bare", "missions that crash"
         print_table(("filter", "seed", "minutes", "crashes in training", *flown), rows)
-        cases = itertools.product(("rpm", "one_d_rpm"), (True, False), SEEDS)
+        cases = itertools.product(HOVER_STEPS, (True, False), SEEDS)
         rows = list(pool.map(hover, *zip(*cases, strict=True)))
     print_table(("action", "trained", "seed", "return", "ticks with a contact in training"), rows)

@@ -58,7 +58,7 @@ def train(
         int | None,
         Option(
             min=1,
-            help="Drone-steps. By default, in millions: PPO 6, or 10 on rotors; SAC 1; MAPPO 3.",
+            help="Drone-steps. By default, in millions: PPO 6, or 15 on rotors; SAC 1; MAPPO 3.",
         ),
     ] = None,
     n_envs: Annotated[
@@ -67,8 +67,12 @@ def train(
     workers: options.Workers = None,
     mode: options.Mode = "auto",
     intervention_penalty: Annotated[
-        float, Option(min=0.0, help="Taken from the reward for each unit of intervention.")
-    ] = 0.05,
+        float | None,
+        Option(
+            min=0.0,
+            help="Taken from the reward for each unit of intervention: 0.05, or 0.2 on rotors.",
+        ),
+    ] = None,
     randomize: Annotated[bool, Option(help="Vary the forest, target speed and gusts.")] = True,
     seed: Annotated[
         int, Option(min=0, max=2**32 - 1, help="Fixes the missions and the network.")
@@ -106,6 +110,8 @@ def train(
             raise InputError(
                 f"'{checkpoint}' exists. Go on with --resume, or choose another --out."
             )
+        if intervention_penalty is None:
+            intervention_penalty = runs.default_penalty(config)
         run = runs.Run(
             algorithm=algorithm,
             total_steps=steps or runs.default_steps(algorithm, config),
