@@ -24,18 +24,20 @@ PENALTY = 50  # with no shield: as much as 2 s of flight straight at the goal ea
 HOVER_STEPS = {"rpm": 200_000, "one_d_rpm": 60_000}
 
 
-def _fly(policy: SavedPolicy, mode: str | None) -> tuple[str, int]:
+def fly_to_goals(
+    policy: SavedPolicy, mode: str | None, count: int = MISSIONS, action: str = "motors"
+) -> tuple[float, int]:
     """Return the share of drones that end at their goals in unseen missions, and the crashes."""
-    env = mrope_env.vector_env(MISSIONS, mode, workers=1, **TASK)
-    observations, flying, arrived, crashes = env.reset(seed=0)[0], np.ones(MISSIONS, bool), 0, 0
+    env = mrope_env.vector_env(count, mode, workers=1, **TASK | {"action": action})
+    observations, flying, arrived, crashes = env.reset(seed=0)[0], np.ones(count, bool), 0, 0
     while flying.any():
-        actions = policy(dict(enumerate(observations.reshape(4 * MISSIONS, -1))))
+        actions = policy(dict(enumerate(observations.reshape(4 * count, -1))))
         observations, _, crashed, over, infos = env.step(
             np.reshape([*actions.values()], (-1, 4, 4))
         )
         arrived += (infos["target_distance"][flying & over] <= env.config.goal_radius).sum()
         crashes, flying = crashes + (flying & crashed).sum(), flying & ~crashed & ~over
-    return f"{arrived / (4 * MISSIONS):.1%}", crashes
+    return arrived / (4 * count), crashes
 
 
 def to_goals(mode: str, seed: int) -> tuple:
@@ -49,7 +51,8 @@ def to_goals(mode: str, seed: int) -> tuple:
     mrope("train", *options, "--workers", 1)
     run, policy = read_notes(folder / "policy.zip")["training"], SavedPolicy(folder / "policy.zip")
     with one_torch_thread():
-        flown = *_fly(policy, "avoid"), *_fly(policy, None)
+        flights = [fly_to_goals(policy, flown_in) for flown_in in ("avoid", None)]
+    flown = [cell for share, crashes in flights for cell in (f"{share:.1%}", crashes)]
     return mode, seed, f"{run['seconds'] / 60:.1f}", f"{run['collisions']:,}", *flown
 
 

@@ -55,10 +55,10 @@ def test_older_files_take_the_rest_of_their_meaning_from_a_scenario(tmp_path):
     with pytest.raises(InputError, match="here is"):
         invoke("export", old, *out)
     assert result_of("export", old, *out, "--set", "lidar_rays=4")["action"] == "velocity"
-    assert (
-        result_of("export", FIXTURES / "v1" / "policy.zip", "--out", tmp_path / "b.onnx")["action"]
-        == "acceleration"
-    )
+    first, unused = FIXTURES / "v1" / "policy.zip", ("--set", "action=velocity")
+    result = invoke("export", first, "--out", tmp_path / "b.onnx", *unused, "--json")
+    assert json.loads(result.stdout)["action"] == "acceleration"
+    assert "--set has no effect" in result.stderr
     MODELS["td3"](SharedPolicyVecEnv(1)).save(tmp_path / "bare.zip")
     with pytest.warns(UserWarning, match="does not say what its actions mean"):
         invoke("export", tmp_path / "bare.zip")
@@ -72,19 +72,11 @@ def test_a_policy_on_motors_is_trained_resumed_and_logged(tmp_path):
     result = result_of("train", "--resume", tmp_path, "--steps", 600)
     rows = list(csv.DictReader((tmp_path / "learning_curve.csv").read_text().splitlines()))
     points = EventAccumulator(str(tmp_path / "tensorboard")).Reload().Scalars("reward")
-    assert (
-        [int(row["steps"]) for row in rows] == [p.step for p in points] == list(range(10, 641, 10))
-    )
-    assert [float(row["reward"]) for row in rows] == pytest.approx(
-        [p.value for p in points], abs=1e-6
-    )
-    assert (
-        result["collisions"]
-        == 0
-        == result_of("evaluate", *task, "--policy", tmp_path, "--episodes", 1)["policies"][0][
-            "collisions"
-        ]
-    )
+    steps, rewards = ([float(row[name]) for row in rows] for name in ("steps", "reward"))
+    assert steps == [point.step for point in points] == list(range(10, 641, 10))
+    assert rewards == pytest.approx([point.value for point in points], abs=1e-6)
+    (flown,) = result_of("evaluate", *task, "--policy", tmp_path, "--episodes", 1)["policies"]
+    assert result["collisions"] == flown["collisions"] == 0
     for other in ({"action": "rates"}, {"action": "motors", "dt": 0.01}, {"dimensions": 3}):
         with pytest.raises(InputError, match=r"was trained with (action|dt)"):
             load_policy(str(tmp_path), make(None, preset="navigate", **other))
@@ -104,25 +96,15 @@ def mappo(folder, steps):
 def test_a_benchmarl_policy_is_trained_resumed_exported_and_flown(tmp_path):
     first, task = mappo(tmp_path, 100)
     resumed = result_of("train", "--resume", tmp_path, "--steps", 200)
-    assert (first["steps"], resumed["steps"], len(list(tmp_path.glob("checkpoints/*")))) == (
-        128,
-        256,
-        1,
-    )
+    assert (first["steps"], resumed["steps"]) == (128, 256)
+    assert len(list(tmp_path.glob("checkpoints/*"))) == 1
     with pytest.raises(InputError, match="Run mrope export"):
         invoke("run", *task, "--policy", tmp_path)
     assert result_of("export", tmp_path)["action"] == "velocity"
     with pytest.raises(InputError, match="holds an earlier policy"):
         invoke("export", tmp_path)
-    flags = (
-        "--policy",
-        tmp_path / "policy.onnx",
-        "--max-cycles",
-        5,
-        "--out",
-        tmp_path / "run",
-        "--no-picture",
-    )
+    flags = "--policy", tmp_path / "policy.onnx", "--max-cycles", 5, "--no-picture"
+    flags += "--out", tmp_path / "run"
     assert result_of("run", *task[:4], *flags)["steps"] == 5
     with pytest.raises(InputError, match="--set action=velocity"):
         invoke("run", *task[:2], *flags)

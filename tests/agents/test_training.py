@@ -15,6 +15,7 @@ import pytest
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
+from benchmarks.rotor_learning import fly_to_goals
 from mrope_env import InputError
 from mrope_env.agents import SavedPolicy, save_policy
 from mrope_env.agents.saved import read_notes
@@ -116,6 +117,16 @@ def test_training_learns_without_a_collision(tmp_path):
         "policies"
     ]
     assert random["episode_return_ci"][1] < learned["episode_return"] < tracker["episode_return"]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("action", ["motors", "rates"])
+def test_training_on_the_rotors_learns_to_arrive_without_a_collision(action, tmp_path):
+    task = "--preset", "navigate", "--n-drones", 4, "--set", f"action={action}"
+    trained = mrope_json("train", *task, "--steps", 5_000_000, "--workers", 1, "--out", tmp_path)
+    assert trained["collisions"] == 0
+    arrived, crashes = fly_to_goals(SavedPolicy(tmp_path / "policy.zip"), "avoid", 50, action)
+    assert arrived > 0.85 and crashes == 0
 
 
 @pytest.mark.parametrize("algorithm", ["ppo", "sac"])

@@ -19,6 +19,7 @@ from mrope_env.files.flight_log import read_flight_log
 from mrope_env.filters import SafetyFilterWrapper
 from mrope_env.swarm.world import NodeSwarm
 from tests.helpers import ALL_TASKS, brief_and_long, episode, hold, invoke, make, same
+from tests.mrope_env.rendering.test_viewer import read_back, values
 
 ACTIONS = ["motors", "rates"]
 APART = {"n_drones": 2, "standoff": 3, "n_trees": 0, "altitude": 10}
@@ -65,12 +66,8 @@ def test_each_entry_of_an_action_does_what_the_docs_say(physics):
 
     for kind in ACTIONS:
         assert np.abs(after([0, 0, 0, 0], kind, 50).velocities).max() < 1e-4
-    assert (
-        after([1] * 4, "motors").velocities[0, 2]
-        > 0.05
-        > -0.1
-        > after([-1] * 4, "motors").velocities[0, 2]
-    )
+    rising, falling = (after([thrust] * 4, "motors").velocities[0, 2] for thrust in (1, -1))
+    assert rising > 0.05 and falling < -0.1
     turns = [np.sign(after(0.05 * row, "motors").body_rates[0]).tolist() for row in np.eye(4)]
     assert turns == [[-1, -1, -1], [-1, 1, 1], [1, 1, -1], [1, -1, 1]]
     for asked in 0.1 * np.eye(3):
@@ -214,8 +211,16 @@ def test_a_flight_is_logged_and_recorded(action, tmp_path):
     flags = "--set", f"action={action}", "--policy", "random", "--max-cycles", 20, "--no-picture"
     invoke("run", "--preset", "room", *flags, "--out", tmp_path, "--rrd", tmp_path / "flight.rrd")
     log = read_flight_log(tmp_path)
-    assert log.series("attitudes").shape == (21, 8, 4) and np.shape(
-        log.steps[-1]["applied_actions"]
-    ) == (8, 4)
-    assert any(cause.startswith("shield") for cause in log.steps[-1]["causes"])
-    assert (tmp_path / "flight.rrd").stat().st_size > 10_000
+    last, attitudes = log.steps[-1], log.series("attitudes")
+    assert attitudes.shape == (21, 8, 4) and np.shape(last["applied_actions"]) == (8, 4)
+    assert any(cause.startswith("shield") for cause in last["causes"])
+
+    recording, turn = read_back(tmp_path / "flight.rrd"), Rotation.from_quat(attitudes[-1, 0])
+    origins, vectors = (
+        values(recording, "/world/applied_actions", name)[-1] for name in ("origins", "vectors")
+    )
+    corners = [[1, -1, 0], [-1, -1, 0], [-1, 1, 0], [1, 1, 0]] if action == "motors" else [[0] * 3]
+    places = last["positions"][0] + turn.apply(0.1 / np.sqrt(2) * np.array(corners))
+    lifts = np.outer(0.3 * np.add(1.0, last["applied_actions"][0]), turn.apply([0, 0, 1]))
+    np.testing.assert_allclose(origins[: len(corners)], places, atol=1e-5)
+    np.testing.assert_allclose(vectors[: len(corners)], lifts[: len(corners)], atol=1e-5)
