@@ -123,8 +123,8 @@ def test_training_learns_without_a_collision(tmp_path):
 @pytest.mark.parametrize("action", ["motors", "rates"])
 def test_training_on_the_rotors_learns_to_arrive_without_a_collision(action, tmp_path):
     task = "--preset", "navigate", "--n-drones", 4, "--set", f"action={action}"
-    trained = mrope_json("train", *task, "--steps", 5_000_000, "--workers", 1, "--out", tmp_path)
-    assert trained["collisions"] == 0
+    options = "--steps", 5_000_000, "--workers", 1, "--out", "."
+    assert mrope_json("train", *task, *options, cwd=tmp_path)["collisions"] == 0
     arrived, crashes = fly_to_goals(SavedPolicy(tmp_path / "policy.zip"), "avoid", 50, action)
     assert arrived > 0.85 and crashes == 0
 
