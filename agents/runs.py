@@ -120,7 +120,7 @@ def default_penalty(config: Config) -> float:
 
 
 def discount(config: Config) -> float:
-    """Return the discount of one step. On the rotors it looks as many seconds ahead at any rate."""
+    """Return the discount of one step. On the rotors it is exp(-dt / horizon)."""
     return math.exp(-config.dt / _ROTOR_HORIZON) if config.commands_rotors else 0.95
 
 

@@ -25,7 +25,7 @@ from stable_baselines3.common.vec_env import VecEnvWrapper, VecNormalize
 
 _FIRST_SEED = 1_000_000_000  # training forests stay clear of the seeds that evaluations use
 _REWARD_SCALE = 0.1  # keeps values near 1; a constant, so a saved policy needs no statistics
-_ROTOR_REWARD_RATE = 3.0  # (1/s) times dt is the scale on the rotors
+_ROTOR_REWARD_RATE = 3.0  # (1/s) on the rotors, rewards are scaled by this times dt
 
 
 def resumed(checkpoint: Path) -> Run:
@@ -74,8 +74,8 @@ def _new_model(run: Run, env: VecEnvWrapper, config: Config) -> Any:
     network = {"net_arch": [128, 128], "activation_fn": torch.nn.ReLU, "log_std_init": -1.0}
     updates: dict[str, Any] = {"batch_size": 8 * env.num_envs, "n_epochs": 4, "gae_lambda": 0.9}
     if config.commands_rotors:
-        # A step costs less than learning from it, so each is used once. One command matters little
-        # in the long run, so its advantage rests on the critic, which gets the larger network.
+        # Simulating a step costs less than learning from it, so each step is used only once. One
+        # command barely changes the return, so a large critic is needed to estimate its advantage.
         updates = {"batch_size": 2 * env.num_envs, "n_epochs": 1, "gae_lambda": 0.85}
         network["net_arch"] = {"pi": [128, 64], "vf": [256, 128]}
         network["optimizer_kwargs"] = {"eps": 1e-5, "fused": True}

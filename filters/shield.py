@@ -115,7 +115,8 @@ class Shield(ArrayFilter):
         mode: How the reference is filtered: ``"avoid"`` or ``"guard"``.
         **overrides: Fields of ``FilterSettings``, and ``max_tilt`` (rad). Also how wrong the model
             may be: ``mass_error`` (a share, 0.05 by default), ``disturbance`` (m/s^2), and the
-            deviations ``position_noise``, ``velocity_noise``, ``attitude_noise``, ``rate_noise``.
+            standard deviations ``position_noise``, ``velocity_noise``, ``attitude_noise`` and
+            ``rate_noise``.
 
     Attributes:
         settings: Those in force, with the ``tracking_margin`` that follows from all of the above.
