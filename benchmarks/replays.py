@@ -11,13 +11,13 @@ import numpy as np
 from benchmarks.common import print_table
 from benchmarks.referee import Floats
 from mrope_env.filters.quadrotor.airframe import CRAZYFLIES
-from mrope_env.physics.crazyflie.airframes import STOCK_MASS_THRUST, Build, make_build
+from mrope_env.physics.crazyflie.airframes import STOCK_MASS_THRUST, THRUST_SCALE, Build, make_build
 from mrope_env.physics.crazyflie.dynamics import hover
 from mrope_env.physics.crazyflie.link import empty_packets, fly_tick, make_timing
 from mrope_env.physics.crazyflie.state import POSITION, ROWS
 
 TICK = 0.02
-STOCK = make_build(CRAZYFLIES["2.1+"], STOCK_MASS_THRUST)
+STOCK = make_build(CRAZYFLIES["2.1+"], {THRUST_SCALE: STOCK_MASS_THRUST})
 
 
 def fly(setpoints: Floats, build: Build = STOCK, latency: float = 0.02) -> Floats:

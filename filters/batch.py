@@ -41,8 +41,8 @@ class Readings(NamedTuple):
 
     reference_positions: Floats  # (W, N, D) (m)
     reference_velocities: Floats  # (W, N, D) (m/s)
-    positions: Floats  # (W, N, D) as measured (m)
-    velocities: Floats  # (W, N, D) as measured (m/s)
+    positions: Floats  # (W, N, D) as measured, and moved on by any delay of the bodies (m)
+    velocities: Floats  # (W, N, D) likewise (m/s)
     target_paths: Floats  # (W, V, >= T + 1, >= 2) now and ahead (m); V is 1, or N views
 
 

@@ -9,12 +9,12 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from mrope_env.config.deviation import ticks_per_period
 from mrope_env.files.documents import read_document, resolve
 from mrope_env.files.text import PathLike
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.validation import Settings, check_choice
 from mrope_env.hardware.fleet.crazyswarm import CAPTURE_KINDS, is_crazyswarm, read_crazyswarm
-from mrope_env.physics.crazyflie.link import ticks_per_period
 
 VERSION = 1
 RADIO_BUDGET = 500  # packets per second, each way

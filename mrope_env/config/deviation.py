@@ -1,7 +1,7 @@
 """How far each back end's body can be from its reference, which the tracking margin must cover.
 
 The figures for PyBullet and the Crazyflie lie just above the worst input that the limits allow, as
-``benchmarks/worst_case.py`` finds it. They are fitted up to 3 m/s^2 and 2 m/s, and are not proofs.
+``simulation/worst_case.py`` finds it. They are fitted up to 3 m/s^2 and 2 m/s, and are not proofs.
 """
 
 import math
@@ -10,7 +10,11 @@ from typing import NamedTuple
 BANDWIDTH = 5.0  # (rad/s) of the point mass's loop, and PyBullet's: a gust w moves them by w / 25
 # Standard deviations which a measured position passes in 1 of 3,000 steps, by the number of axes.
 _NOISE = {2: 4.0, 3: 4.32}
-_AIRFRAMES = {"2.1+": 1.0, "brushless": 1.15}  # the same gains hold a heavier body less tightly
+# A Crazyflie's deviation (m) is c0 + c1 a + c2 a^2 + c3 v, at the limits a and v.
+_FITS = {"2.1+": (0.01, 0.0462, 0.0065, 0.0705), "brushless": (0.0065, 0.06, 0.0, 0.1195)}
+# Those always allow for this latency (s) and mass error, so that the lab needs no other margin.
+USUAL_LATENCY, USUAL_MASS_ERROR = 0.04, 0.1
+SETPOINT_RATE = 50.0  # (Hz)
 _FULL_THRUST = {"2.1+": 15.09, "brushless": 18.43}  # (m/s^2) over the mass that the drone is told
 MOST_CLIMB = 0.4  # share of the spare thrust. Past it, some inputs make a Crazyflie lose control.
 # (m per m/s^2) The firmware's estimator is blind to wind. This covers 99.99% of the steps under
@@ -37,12 +41,27 @@ class Conditions(NamedTuple):
     drone_radius: float
     safety_margin: float
     downwash: float
+    dt: float
+
+
+def ticks_per_period(dt: float, rate: float = SETPOINT_RATE) -> int:
+    """Return how many setpoints go out in a control period: at least 30 in a second."""
+    return max(math.floor(dt * rate + 1e-9), math.ceil(30.0 * dt - 1e-9))
+
+
+def model_error(deviation: float) -> float:
+    """Return how much further (m) a real Crazyflie may stray than its model does.
+
+    In five recorded flights, the model's RMS error was 8 to 19% of the drone's own distance from
+    its setpoints. In the four gentle ones it was 0.03 m on average.
+    """
+    return max(0.2 * deviation, 0.03)
 
 
 def spare_thrust(airframe: str, mass_error: float, latency: float) -> float:
     """Return the upward acceleration (m/s^2) that a Crazyflie has, less what its latency wastes."""
-    spare = _FULL_THRUST[airframe] / (1.0 + max(mass_error, 0.1)) - 9.81
-    return spare / (1.0 + 20.0 * max(latency - 0.04, 0.0))
+    spare = _FULL_THRUST[airframe] / (1.0 + max(mass_error, USUAL_MASS_ERROR)) - 9.81
+    return spare / (1.0 + 20.0 * max(latency - USUAL_LATENCY, 0.0))
 
 
 def _vertical_factor(c: Conditions) -> float:
@@ -56,7 +75,15 @@ def _vertical_factor(c: Conditions) -> float:
     if c.physics == "pybullet":
         return 1.0 + 0.075 * c.max_acceleration**2
     share = c.max_acceleration / spare_thrust(c.airframe, c.mass_error, c.latency)
-    return 1.05 + share + 7.0 * max(share - 0.31, 0.0) + 0.1 * max(c.max_speed - 1.0, 0.0)
+    return 1.0 + share * (0.9 + 0.65 * c.max_speed)
+
+
+def _loop_factor(c: Conditions) -> float:
+    """Return by how much an unusual latency, mass or setpoint rate multiplies a Crazyflie's."""
+    late, heavy = c.latency - USUAL_LATENCY, c.mass_error - USUAL_MASS_ERROR
+    off_beat = abs(c.dt / ticks_per_period(c.dt) - 1.0 / SETPOINT_RATE)
+    by_latency = 1.0 + (20.0 + 11.0 * c.max_acceleration) * max(late, 0.0)
+    return by_latency * (1.0 + 3.0 * max(heavy, 0.0)) * (1.0 + 15.0 * off_beat)
 
 
 def _by_downwash(c: Conditions, others: float) -> float:
@@ -74,19 +101,19 @@ def _by_downwash(c: Conditions, others: float) -> float:
 
 
 def deviation_terms(c: Conditions) -> dict[str, float]:
-    """Return the parts (m) of the greatest deviation, by the setting behind each."""
+    """Return the parts (m) of the greatest deviation, by the cause of each."""
     a, v = c.max_acceleration, c.max_speed
     by_input, by_speed, by_gust = 0.0, 0.0, c.disturbance / BANDWIDTH**2
     if c.physics == "pybullet":
         by_input, by_speed = 0.016 * a, (0.005 + 0.002 * v) * v
     elif c.physics == "crazyflie":
-        # Always allow for 40 ms and 10% of mass, so that the lab needs no other margin.
-        factor = _AIRFRAMES[c.airframe] * (1.0 + 35.0 * max(c.latency - 0.04, 0.0))
-        factor *= 1.0 + 3.0 * max(c.mass_error - 0.1, 0.0)
-        by_input, by_speed = factor * (0.12 + 0.007 * a) * a, factor * 0.055 * v
+        factor, (c0, c1, c2, c3) = _loop_factor(c), _FITS[c.airframe]
+        by_input, by_speed = factor * (c0 + c1 * a + c2 * a * a), factor * c3 * v
         by_gust = factor * _CRAZYFLIE_GUST * c.disturbance
     by_input, by_speed = (_vertical_factor(c) * term for term in (by_input, by_speed))
     terms = {"max_acceleration": by_input, "max_speed": by_speed, "disturbance": by_gust}
+    if c.physics == "crazyflie":
+        terms["model_error"] = model_error(by_input + by_speed)
     if c.simulate_downwash:
         terms["simulate_downwash"] = _by_downwash(c, sum(terms.values()))
     return terms | {"position_noise": _NOISE[c.dimensions] * c.position_noise}

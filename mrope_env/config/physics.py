@@ -54,6 +54,8 @@ class PhysicsSettings(Settings):
     """The same of attitudes, for the actions rates and motors (rad)."""
     rate_noise: float = Field(0.0, ge=0.0, le=10.0)
     """The same of body rates (rad/s)."""
+    least_margin: float = Field(0.0, ge=0.0, le=2.0)
+    """The least that tracking_margin comes to if it is not set (m). A lab's fleet may raise it."""
 
     randomize: Randomization = Randomization()
     """Ranges for domain randomization."""

@@ -30,7 +30,7 @@ from mrope_env.filters.core.validation import check_choice, nearest_name
 from mrope_env.filters.quadrotor.airframe import Craft, Errors
 from mrope_env.filters.settings import USUAL_MARGIN, FilterSettings
 
-SCENARIO_VERSION = 6  # each only adds optional keys, so that none needs a migration
+SCENARIO_VERSION = 7  # each only adds optional keys, so that none needs a migration
 LONGEST_FLYABLE_DT = 0.5  # (s)
 TARGET_HEIGHT = 0.19  # (m) a TurtleBot 3 Burger
 _DOWNWASH_IN_SPACE = 2.5
@@ -38,8 +38,9 @@ _DOWNWASH_IN_SPACE = 2.5
 
 def _margin_for(values: dict[str, Any]) -> float:
     """Return the margin (m) for the settings before it. Any that was refused is missing there."""
-    complete = values.keys() >= {"randomize", "action", "dt", *Conditions._fields, *Errors._fields}
-    return max(USUAL_MARGIN, _bound_for(values) if complete else 0.0)
+    complete = values.keys() >= {"randomize", "action", *Conditions._fields, *Errors._fields}
+    least = max(USUAL_MARGIN, values.get("least_margin", 0.0))
+    return max(least, _bound_for(values) if complete else 0.0)
 
 
 def _bound_for(values: Mapping[str, Any]) -> float:

@@ -103,11 +103,10 @@ def _number(value: float | None) -> float:
 
 
 def _measures(swarm: SwarmEnv, infos: Infos) -> Record:
-    outcome, bodies = swarm.simulation.outcome, swarm.simulation.bodies
+    outcome = swarm.simulation.outcome
     flags = swarm.safety.status[0].tolist() if swarm.safety else []
-    offsets = bodies.positions[0] - bodies.reference_positions[0]
     return {
-        "deviations": np.hypot.reduce(offsets, axis=1).tolist(),
+        "deviations": swarm.simulation.deviations(0).tolist(),
         "tracking_error": float(outcome.tracking_errors[0]),
         "target_distances": outcome.target_distances[0].tolist(),
         "drone_distance": float(outcome.drone_distances.min()),

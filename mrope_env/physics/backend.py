@@ -67,9 +67,11 @@ class Backend:
 
     Attributes:
         rotors: The ``Rotors`` of a back end that is built for a policy that commands those.
+        delay: How long the bodies take to follow their reference (s).
     """
 
     saves_state = True
+    delay = 0.0
     rotors: Any = None
 
     def __init__(self, config: Config, n_worlds: int, n_samples: int) -> None:
@@ -79,6 +81,13 @@ class Backend:
         planar = config.dimensions == 2
         altitudes = np.full(shape[:2], config.altitude) if planar else trace[:, :, -1, 2]
         self.bodies = Bodies(*(np.zeros(shape) for _ in range(4)), altitudes, trace)  # type: ignore[call-arg]
+
+    def caught_up(self) -> tuple[Floats, Floats]:
+        """Return the positions and velocities (W, N, D) that are compared with the reference.
+
+        With a delay, those are the measured ones, plus what the reference has gained in that time.
+        """
+        return self.bodies.positions, self.bodies.velocities
 
     def watch(self, walkers: Floats) -> None:
         """Learn where the walkers (W, K, 5 or 6) are kept, if the bodies can bump into them."""

@@ -15,12 +15,12 @@ from mrope_env.filters.batch import BatchFilter
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.graph import Graph
 from mrope_env.simulation.memory import capture, restore
-from mrope_env.simulation.old_states import upgraded
+from mrope_env.simulation.old_states import predates_smoothing, upgraded
 from mrope_env.tasks.worlds import Worlds
 from mrope_env.world.mission import Mission
 
 FORMAT = "mrope-state"
-VERSION = 5
+VERSION = 6
 # The settings that a state does not depend on. It carries all others.
 _FREE = {"preset", "render_mode", "render_view", "action", "infos", "proximity_graph"}
 _FREE |= {"global_state", "tracker", *FUNCTIONS}
@@ -97,6 +97,8 @@ def config_for(
             )
         check_version(state, VERSION, "the state")
         settings = _BEFORE | state["settings"]
+        if predates_smoothing(state, worlds):  # the margin that follows from the physics was wider
+            settings.pop("tracking_margin")
         for name, value in fixed.items():
             if (saved := settings.get(name, value)) != value:
                 raise InputError(
@@ -122,8 +124,11 @@ def load(state: State, world: int, worlds: Worlds, safety: BatchFilter | None) -
     layout = copy.deepcopy(state["mission"])
     mission = Mission(**layout | {"links": Graph(*layout["links"])})
     worlds.start(world, mission)
+    unsmoothed = predates_smoothing(state, worlds)
     state = state if state["version"] >= 3 else upgraded(state, worlds, safety)
     restore(worlds, [world], state["worlds"])
+    if unsmoothed:
+        worlds.backend.forget_past(world)  # type: ignore[attr-defined]
     if safety is not None:
         safety.restart(world, mission.obstacles, mission.links, worlds.readings)
         restore(safety, [world], state["filter"])

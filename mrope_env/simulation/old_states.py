@@ -1,5 +1,6 @@
-"""Opening the saved states of versions 1 and 2."""
+"""Opening the saved states of earlier versions."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from mrope_env.filters.settings import Limits
 from mrope_env.filters.steering.bearings import FAR
 from mrope_env.filters.steering.progress import FOLLOWING, Detour, no_detours
 from mrope_env.filters.steering.scout import send
+from mrope_env.physics.crazyflie.backend import Crazyflie
 from mrope_env.tasks.worlds import Worlds
 
 # The attributes that may now hold an entry, where that is not just its name.
@@ -57,8 +59,13 @@ def _placed(saved: dict[str, Any], owner: Any) -> dict[str, Any]:
     return found
 
 
+def predates_smoothing(state: Mapping[str, Any], worlds: Worlds) -> bool:
+    """Say whether a state is of Crazyflies that were sent their reference as it was."""
+    return state["version"] < 6 and isinstance(worlds.backend, Crazyflie)
+
+
 def upgraded(state: dict[str, Any], worlds: Worlds, safety: BatchFilter | None) -> dict[str, Any]:
-    """Return the arrays of an old state, named as they are now."""
+    """Return the arrays of a state of version 1 or 2, named as they are now."""
     found = {"worlds": _placed(state["task"] | {"generator": state["generator"]}, worlds)}
     if safety is not None:
         saved = dict(state["filter"])

@@ -22,6 +22,7 @@ from mrope_env.filters.modes import AUTO, MODES, NO_FILTER, check_options, limit
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.shielded_batch import ShieldedBatch
 from mrope_env.physics.backend import Backend, admit_inputs
+from mrope_env.physics.crazyflie.backend import Crazyflie
 from mrope_env.physics.crazyflie.rigid_body import RigidBody
 from mrope_env.physics.point_mass import PointMass
 from mrope_env.simulation import checkpoint
@@ -65,8 +66,6 @@ def make_backend(config: Config, n_worlds: int) -> Backend:
     if config.commands_rotors:
         return RigidBody(config, n_worlds)
     if config.physics == "crazyflie":
-        from mrope_env.physics.crazyflie.backend import Crazyflie
-
         return Crazyflie(config, n_worlds)
     return PointMass(config, n_worlds)
 
@@ -150,7 +149,7 @@ class Simulation(Worlds):
         """Return a filter for these worlds, which is the shield if actions are for the rotors."""
         if self.config.commands_rotors:
             return ShieldedBatch(self.config.craft, self.quadrotors, self.config, *choice)
-        return BatchFilter(self.config, choice.limits, self.shape, *choice[1:])
+        return BatchFilter(self.config, choice.limits, self.shape, *choice[1:], self.backend.delay)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy goes on where this one is. With PyBullet it needs a reset."""

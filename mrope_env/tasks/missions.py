@@ -80,7 +80,8 @@ class MissionFactory:
     def _what_to_lower(self, config: Config, like: np.random.Generator, state: Any) -> str:
         """Name the limit, and its value, with which the margin lets the team in."""
         terms = deviations(vars(config))
-        terms.pop("simulate_downwash", None)  # which is no limit
+        for cause in ("simulate_downwash", "model_error"):  # which are no limits
+            terms.pop(cause, None)
         name = "max_acceleration" if config.commands_rotors else max(terms, key=terms.__getitem__)
         for share in (0.75, 0.5, 0.33, 0.2, 0.1):
             value, rng = float(f"{share * config.worst(name):.2g}"), copy.deepcopy(like)

@@ -38,6 +38,8 @@ class Snapshot:
         polygon_heights: (P, 2) each polygon's bottom and top, which may be infinite.
         attitudes: (N, 4) quaternions x, y, z, w as measured, if the policy commands the rotors.
         body_rates: (N, 3) then too. Otherwise both have no columns.
+        deviations: (N,) each body's distance from its reference, which the margin must cover. A
+            Crazyflie flies 0.12 s late, and is compared with the reference of that long ago.
     """
 
     positions: Floats
@@ -56,6 +58,7 @@ class Snapshot:
     polygon_heights: Floats = field(default_factory=lambda: np.zeros((0, 2)))
     attitudes: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     body_rates: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    deviations: Floats = field(default_factory=lambda: np.zeros(0))
 
     def __getitem__(self, name: str) -> Floats:
         return vars(self)[name]

@@ -96,7 +96,7 @@ class Worlds:
             agile = isinstance(self.task, Pursue)
             self.estimator = known = TargetEstimator(config, bodies, target.paths, agile)
             self.known_paths, self.sightings = known.paths, known.beliefs.sightings
-        self.readings = Readings(*bodies[:4], self.known_paths)
+        self.readings = Readings(*bodies[:2], *backend.caught_up(), self.known_paths)
         self.walkers = Walkers(config, shape[0])
         self.movers = self.walkers.rows
         backend.watch(self.movers)
@@ -209,6 +209,11 @@ class Worlds:
         """Return where a world's target is (D,), or the mean of its goals."""
         return self.true_paths[world, :, 0].mean(axis=0)
 
+    def deviations(self, world: int) -> Floats:
+        """Return how far (m) each of a world's bodies is measured to be from where it should be."""
+        offsets = self.readings.positions[world] - self.readings.reference_positions[world]
+        return np.hypot.reduce(offsets, axis=1)
+
     def world_state(self, worlds: slice = slice(None)) -> WorldState:
         """Return read-only views of some worlds."""
         bodies, out, dt = self.bodies, self.outcome, self.config.dt
@@ -253,4 +258,5 @@ class Worlds:
             polygon_heights=mission.obstacles.polygon_tags[:, :2].copy(),
             attitudes=self.quadrotors.attitudes[world].copy(),
             body_rates=self.quadrotors.body_rates[world].copy(),
+            deviations=self.deviations(world),
         )

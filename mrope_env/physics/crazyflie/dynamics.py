@@ -8,7 +8,6 @@ b is the thrust's unit vector. The rotors follow both demands with a first-order
     b'' = agility M (x and y only)      m v' = thrust b - m g e_z - drag v + m gust
 
 Yaw is held, so only an error in its estimate matters: that turns the tilt which the body takes up.
-The gains are the stock ones of firmware 2026.08.
 """
 
 import math
@@ -47,14 +46,8 @@ from mrope_env.physics.crazyflie.state import (
 )
 
 LONGEST_STEP = 0.005  # (s) the attitude loop rings at 32 rad/s
-OFF, LEVEL, TRACK = (
-    0,
-    1,
-    2,
-)  # the motors are stopped; only the height is held; the setpoint is flown
-_KP, _KD, _KI = (0.4, 0.4, 1.25), (0.2, 0.2, 0.4), 0.05  # (N/m), (N s/m), (N/(m s))
+OFF, LEVEL, TRACK = range(3)  # the motors stop; only the height is held; the setpoint is flown
 _INTEGRAL_RANGE = (2.0, 2.0, 0.4)  # (m s)
-_K_TILT, _K_RATE, _K_SPIN = 70000.0, 20000.0, 200.0
 _MOST_MOMENT = 32000.0
 _MOST_TILT = 0.95  # a sine. The model holds no body that turns over.
 _UP = (0.0, 0.0, GRAVITY)
@@ -80,7 +73,8 @@ def _force(state: Floats, build: Build, level: bool, h: float) -> Vec:
         most = _INTEGRAL_RANGE[axis]
         state[INTEGRAL, axis] = clip(state[INTEGRAL, axis] + h * error[axis], -most, most)
     lag = sub(row(state, SETPOINT + 1), row(state, ESTIMATED_VELOCITY))
-    feedback = along(add(times(_KP, error), times(_KD, lag)), _KI, row(state, INTEGRAL))
+    feedback = add(times(build.kp, error), times(build.kd, lag))
+    feedback = add(feedback, times(build.ki, row(state, INTEGRAL)))
     force = along(feedback, build.mass_setting, add(row(state, SETPOINT + 2), _UP))
     return (0.0, 0.0, force[2]) if level else force
 
@@ -94,14 +88,17 @@ def _demand(state: Floats, build: Build, believed: Vec, mode: int, h: float) -> 
     force = _force(state, build, mode == LEVEL, h)
     thrust = clip(build.thrust_gain * dot(force, believed), 0.0, build.max_thrust)
     off_tilt = _turn(sub(believed, unit(force)), build.heading[0], build.heading[1])
-    moment = along(scale(-2.0 * _K_TILT, off_tilt), -_K_RATE, at(state, RATE))
-    x, y = within(along(moment, -_K_SPIN, at(state, ROTORS)), _MOST_MOMENT if thrust else 0.0)
+    moment = along(scale(-2.0 * build.k_tilt, off_tilt), -build.k_rate, at(state, RATE))
+    x, y = within(along(moment, -build.k_spin, at(state, ROTORS)), _MOST_MOMENT if thrust else 0.0)
     return build.agility * x, build.agility * y, thrust
 
 
 @kernel
-def advance(state: Floats, build: Build, gust: Vec, mode: int, floor: float, h: float) -> None:
-    """Fly one drone for h (s), at most ``LONGEST_STEP``, in a gust (m/s^2) over a floor (m)."""
+def advance(state: Floats, build: Build, gust: Vec, mode: int, floor: float, h: float) -> float:
+    """Fly one drone for h (s), at most ``LONGEST_STEP``, in a gust (m/s^2) over a floor (m).
+
+    Returns the upward acceleration (m/s^2) that its accelerometer tells it.
+    """
     tilt = at(state, TILT)
     seen = _turn(tilt, build.heading[0], -build.heading[1])
     believed = _upright(along(seen, 1.0 / GRAVITY, at(state, BIAS)))
@@ -121,6 +118,7 @@ def advance(state: Floats, build: Build, gust: Vec, mode: int, floor: float, h: 
     put(state, VELOCITY, add(velocity, change))
     put(state, POSITION, along(row(state, POSITION), h, row(state, VELOCITY)))
     predict(state, expected, h)
+    return expected[2]
 
 
 @kernel
@@ -129,8 +127,9 @@ def hover(state: Floats, build: Build, setpoint: Vec, pose_period: float) -> Non
     for i in range(ROWS):
         put(state, i, (0.0, 0.0, 0.0))
     lacking = GRAVITY * (build.mass / build.thrust_gain - build.mass_setting)
-    state[INTEGRAL, 2] = clip(lacking / _KI, -_INTEGRAL_RANGE[2], _INTEGRAL_RANGE[2])
-    position = sub(setpoint, (0.0, 0.0, (lacking - _KI * state[INTEGRAL, 2]) / _KP[2]))
+    ki, most = build.ki[2], _INTEGRAL_RANGE[2]
+    state[INTEGRAL, 2] = clip(lacking / ki, -most, most) if ki else 0.0
+    position = sub(setpoint, (0.0, 0.0, (lacking - ki * state[INTEGRAL, 2]) / build.kp[2]))
     restart_estimate(state)
     put(state, SETPOINT, setpoint)
     put(state, POSITION, position)

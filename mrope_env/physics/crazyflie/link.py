@@ -12,7 +12,6 @@ from mrope_env.physics.crazyflie.dynamics import LONGEST_STEP, TRACK, advance
 from mrope_env.physics.crazyflie.estimator import grow_doubt, take_pose
 from mrope_env.physics.crazyflie.state import POSITION, SETPOINT, VELOCITY, row
 
-SETPOINT_RATE = 50.0  # (Hz)
 POSE_AGE = 0.01  # (s) of a captured pose when it is sent
 _POSE = 3  # the row of a packet that holds the pose, after the setpoint's three
 
@@ -23,11 +22,6 @@ class Timing(NamedTuple):
     tick: float  # (s) between two setpoints
     pieces: int  # steps of the model in a tick
     latency: int  # in such steps
-
-
-def ticks_per_period(dt: float, rate: float = SETPOINT_RATE) -> int:
-    """Return how many setpoints go out in a control period: at least 30 in a second."""
-    return max(math.floor(dt * rate + 1e-9), math.ceil(30.0 * dt - 1e-9))
 
 
 def make_timing(tick: float, latency: float) -> Timing:

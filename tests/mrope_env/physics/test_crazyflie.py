@@ -7,7 +7,7 @@ import pytest
 
 import mrope_env
 from benchmarks import replays
-from benchmarks.worst_case import worst_deviation
+from mrope_env.simulation.worst_case import worst_deviation
 from mrope_env import Config, InputError, hardware
 from mrope_env.agents import AggregativeTracker, RamDronePolicy, RandomPolicy
 from mrope_env.agents.loading import load_policy

@@ -5,7 +5,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from benchmarks.worst_case import worst_deviation
+from mrope_env.simulation.worst_case import worst_deviation
 from mrope_env import Config
 from mrope_env.physics.aviary import ForestAviary, bullet
 from mrope_env.physics.downwash import add_downwash
