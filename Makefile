@@ -6,7 +6,7 @@ FOLDERS := filters agents hardware
 # The oldest releases that pyproject.toml admits, which tests/test_floors.py runs on.
 FLOORS := $(shell sed -nE 's/^ *"(gymnasium|pettingzoo)>=(.*)",/\1==\2/p' pyproject.toml)
 
-.PHONY: demo quick test test-long kernels lint typecheck bench
+.PHONY: demo quick test test-long test-ros kernels lint typecheck bench
 
 demo: $(VENV)/.demo
 	$(BIN)/mrope run --preset crowd --physics pybullet --animation
@@ -31,6 +31,10 @@ test: lint typecheck kernels
 test-long: kernels
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m "long and not realtime"
 	$(BIN)/python -m pytest -n 3 --dist worksteal -m "long and realtime"
+
+# Source ROS 2 and Crazyswarm2 first. The tests run where there is no network but loopback.
+test-ros: kernels
+	unshare --net --map-root-user sh -c "ip link set lo up && $(BIN)/python -m pytest tests/ros"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

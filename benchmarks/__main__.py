@@ -30,6 +30,7 @@ CAMPAIGNS = (
     "replays",
     "margins",
     "lab",
+    "faults",
     "missions",
     "teams",
     "consensus",

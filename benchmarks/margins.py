@@ -7,10 +7,10 @@ import numpy as np
 import mrope_env
 from benchmarks.common import micro, print_table, timed
 from benchmarks.referee import least_distances
-from mrope_env.simulation.worst_case import worst_deviation
 from mrope_env.agents import AggregativeTracker
 from mrope_env.agents.loading import STRESS_POLICIES, load_policy
 from mrope_env.experiments.flight import fly_mission, with_filter
+from mrope_env.simulation.worst_case import worst_deviation
 
 ENVELOPE = {
     "physics": "crazyflie",

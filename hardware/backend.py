@@ -1,7 +1,6 @@
 """The real swarm and the real target, as the task sees them."""
 
 import logging
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -12,25 +11,21 @@ from mrope_env.filters.core.grid import ObstacleGrid, Obstacles
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.pipeline import Stages
 from mrope_env.filters.settings import Limits
+from mrope_env.hardware.clock import Clock, SimulatedClock
 from mrope_env.hardware.errors import FlightAbortedError, PreflightError
 from mrope_env.hardware.fleet import Fleet
+from mrope_env.hardware.links.devices import Connect
+from mrope_env.hardware.pilot.process import Pilot
 from mrope_env.hardware.status import LANDING_TIMEOUT, Event, Phase, Status
 from mrope_env.physics.backend import Backend
-from mrope_env.simulation.remote import Remote, RemoteError
+from mrope_env.physics.crazyflie.smoothing import DELAY
+from mrope_env.simulation.remote import Local, Remote, RemoteError
 from mrope_env.tasks.worlds import make_target
 from mrope_env.world.mission import Mission
 
 _START_TIMEOUT = 120.0  # (s) for the pilot to start and compile
 _ANSWER_TIMEOUT = 5.0  # (s)
 _log = logging.getLogger(__name__)
-
-
-def _start_pilot(prepare: Callable[[], None] | None, *arguments: Any) -> Any:
-    from mrope_env.hardware.pilot.process import Pilot  # only the pilot's process imports cflib
-
-    if prepare is not None:
-        prepare()
-    return Pilot(*arguments)
 
 
 class LabTarget:
@@ -75,41 +70,51 @@ class RealSwarm(Backend):
         events: All that the supervisor has reported.
     """
 
-    saves_state = False
+    saves_state, delay = False, DELAY
 
-    def __init__(self, config: Config, ticks: int, target: LabTarget) -> None:
+    def __init__(self, config: Config, ticks: int, target: LabTarget, clock: Clock) -> None:
         super().__init__(config, 1, ticks)
         self.status: Status | None = None
         self.events: list[Event] = []
-        self.pilot: Remote | None = None
-        self._target = target
+        self.pilot: Remote | Local | None = None
+        self._target, self._clock = target, clock
+        self._caught_up = np.zeros((2, *self.bodies.positions.shape))
+
+    def caught_up(self) -> tuple[Floats, Floats]:
+        """Return the reference plus the deviations that the pilot has measured."""
+        return self._caught_up[0], self._caught_up[1]
 
     def connect(
         self,
         fleet: Fleet,
         limits: Limits,
         guarded: bool,
-        prepare: Callable[[], None] | None,
+        connect: Connect,
         on_progress: Callable[[float], None] | None,
     ) -> None:
-        """Start the pilot, which calls ``prepare`` and connects to the lab."""
-        arguments = (prepare, self.config, fleet, limits, guarded)
-        pilot = Remote("The pilot", _start_pilot, *arguments, patience=LANDING_TIMEOUT + 5.0)
+        """Start the pilot, which reaches the lab's devices through ``connect``."""
+        arguments = self.config, fleet, limits, guarded, connect
+        pilot: Any
+        if isinstance(self._clock, SimulatedClock):
+            pilot = Local(Pilot(*arguments, self._clock))
+        else:
+            pilot = Remote("The pilot", Pilot, *arguments, patience=LANDING_TIMEOUT + 5.0)
         self.pilot, done, advice = pilot, 0.0, ""
         try:
             pilot.call("status", timeout=_START_TIMEOUT)
-            if fleet.capture is not None:
+            if fleet.capture is not None and fleet.link == "cflib":
                 advice = f" Check that motion capture streams at {fleet.capture.hostname}."
-            # The robot has a time-out of its own, which is left to speak first.
-            has_robot = fleet.target.kind == "turtlebot"
-            pilot.call("open", timeout=fleet.connect_timeout + _ANSWER_TIMEOUT * has_robot)
+            # The robot and the server have time-outs of their own, which are left to speak first.
+            waits = (fleet.target.kind == "turtlebot") + (fleet.link == "crazyswarm2")
+            patience = waits * (fleet.connect_timeout + _ANSWER_TIMEOUT)
+            pilot.call("open", timeout=patience or fleet.connect_timeout)
             advice = ""
             while done < 1.0:
-                time.sleep(0.05)
+                self._clock.sleep(0.05)
                 done = pilot.call("progress", timeout=_ANSWER_TIMEOUT)
                 if on_progress is not None:
                     on_progress(done)
-            self._ask("start", timeout=8.0 * len(fleet.drones) + _ANSWER_TIMEOUT)
+            self._ask("start", timeout=_START_TIMEOUT)
         except RemoteError as error:
             pilot.process.kill()  # it may hang in a vendor's library, and nothing is flying
             raise PreflightError(f"{error}{advice}") from None
@@ -131,13 +136,13 @@ class RealSwarm(Backend):
         return self._ask("check", obstacles, first_flight, timeout=60.0)
 
     def _await(self, phase: Phase, timeout: float) -> Status:
-        deadline = time.monotonic() + timeout
+        deadline = self._clock.time() + timeout
         while (status := self._ask("status")).phase is not phase:
             if phase is not Phase.GROUND:
                 self._raise_if_aborted(status)
-            if time.monotonic() > deadline:
+            if self._clock.time() > deadline:
                 raise FlightAbortedError(f"The team is still {status.phase} after {timeout:g} s.")
-            time.sleep(0.02)
+            self._clock.sleep(0.04)
         return status
 
     def _raise_if_aborted(self, status: Status) -> None:
@@ -149,6 +154,8 @@ class RealSwarm(Backend):
         for name in self.bodies._fields[:-1]:
             getattr(self.bodies, name)[0] = getattr(status, name)
         self.bodies.trace[0, :, :-1], self.bodies.trace[0, :, -1] = status.trace, status.positions
+        references = status.reference_positions, status.reference_velocities
+        self._caught_up[:, 0] = references + status.deviations
 
     def reset(self, world: int, mission: Mission) -> None:
         """Take off, and gather at the mission's starts."""

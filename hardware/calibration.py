@@ -13,8 +13,8 @@ from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.wrapper import SafetyFilterWrapper
 from mrope_env.hardware.env import HardwareEnv
 from mrope_env.hardware.errors import FlightAbortedError
-from mrope_env.hardware.factory import LEAST_MARGIN
 from mrope_env.hardware.fleet import Fleet, Target
+from mrope_env.hardware.margin import LEAST_MARGIN, Loop
 
 LEVELS = (0.25, 0.5, 0.75, 1.0)  # shares of the acceleration limit
 _SWINGS = (0.3, 0.4)  # (s) quarters of square waves, near the periods at which a drone strays most
@@ -49,8 +49,7 @@ def _fly(env: Any, actions: Floats) -> Iterator[tuple[float, bool]]:
     """Yield each step's deviation (m), and whether its action was flown as asked."""
     for action in actions:
         info = env.step({"drone_0": action})[4]["drone_0"]
-        state = env.unwrapped.snapshot()
-        deviation = float(np.linalg.norm(state.positions - state.reference_positions))
+        deviation = float(env.unwrapped.simulation.deviations(0)[0])
         yield deviation, bool(np.abs(info.get("applied_action", action) - action).max() < 0.02)
         if not env.agents:
             return
@@ -73,10 +72,10 @@ class Calibration:
 
     Attributes:
         levels: For each that was flown, its acceleration, and the measured and modelled deviation.
-        latency: The greatest, of the link towards the drone.
+        latency: The greatest of the whole loop, capture included.
         stopped: Why the pattern ended early, if it did.
         max_acceleration: The greatest that was flown within the margin, or None if none was.
-        tracking_margin: The model's for that limit, scaled by how much worse the drone did.
+        tracking_margin: The model's for that limit and latency, scaled by how much worse the drone did.
     """
 
     levels: list[dict[str, float]] = field(default_factory=list)
@@ -85,12 +84,14 @@ class Calibration:
     max_acceleration: float | None = None
     tracking_margin: float | None = None
 
-    def accept(self, config: Config, level: dict[str, float]) -> None:
+    def accept(self, config: Config, fleet: Fleet, level: dict[str, float]) -> None:
         """Take a level as the limit. A gentler drone than the model does not lower the margin."""
         self.max_acceleration = limit = round(level["acceleration"], 3)
-        kept = "physics", "airframe", "max_speed", "dimensions", "altitude"
+        kept = "physics", "airframe", "max_speed", "dimensions", "altitude", "dt"
         same = {name: getattr(config, name) for name in kept}
-        bound = Config(max_acceleration=limit, target_speed=0.0, **same).deviation_bound
+        gentler = Config(max_acceleration=limit, target_speed=0.0, **same)
+        loop = Loop.of(gentler, fleet, fleet.drones[0].parameters)
+        bound = max(gentler.deviation_bound, loop.margin(max(self.latency, loop.usual_latency)))
         margin = bound * max(level["deviation"] / level["modelled"], 1.0)
         self.tracking_margin = max(math.ceil(100.0 * margin - 1e-9) / 100.0, LEAST_MARGIN)
 
@@ -120,6 +121,7 @@ def calibrate(env: SafetyFilterWrapper, seed: int = 0) -> Calibration:
     config, found = swarm.config, Calibration()
     patterns = [pattern(config, level) for level in LEVELS]
     modelled = [_modelled(config, actions) for actions in patterns]  # before take-off: it compiles
+    passed = None
     try:
         env.reset(seed=seed)
         for k, actions in enumerate(patterns):
@@ -128,7 +130,7 @@ def calibrate(env: SafetyFilterWrapper, seed: int = 0) -> Calibration:
             found.levels.append(level)
             if found.stopped:
                 break
-            found.accept(config, level)
+            passed = level
             growth = modelled[min(k + 1, len(LEVELS) - 1)] - modelled[k]
             if level["deviation"] + growth > config.tracking_margin:
                 found.stopped = f"The next level would stray past {config.tracking_margin:g} m."
@@ -137,4 +139,6 @@ def calibrate(env: SafetyFilterWrapper, seed: int = 0) -> Calibration:
         found.stopped = str(error)
     finally:
         swarm.simulation.backend.close()
+    if passed is not None:  # on the ground, since this takes a while
+        found.accept(config, swarm.fleet, passed)
     return found

@@ -14,9 +14,11 @@ from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.wrapper import SafetyFilterWrapper
 from mrope_env.hardware.backend import LabTarget, RealSwarm
+from mrope_env.hardware.clock import Clock, SimulatedClock
 from mrope_env.hardware.emulator import Emulator
 from mrope_env.hardware.errors import FlightAbortedError, PreflightError
 from mrope_env.hardware.fleet import Fleet
+from mrope_env.hardware.links.devices import connect
 from mrope_env.hardware.status import Event, Status
 from mrope_env.physics.point_mass import PointMass
 from mrope_env.simulation.infos import Frame
@@ -43,6 +45,8 @@ class HardwareEnv(SwarmEnv):
     Attributes:
         fleet: The lab's description.
         emulator: The emulator, if this is a rehearsal and it has started.
+        clock: What the flight runs on. A simulated one moves only in calls such as ``step``, and
+            in its own ``sleep``.
     """
 
     def __init__(
@@ -51,9 +55,11 @@ class HardwareEnv(SwarmEnv):
         fleet: Fleet,
         rehearsal: Callable[[Mission], Emulator] | None,
         allow_unfiltered: bool,
+        clock: Clock | None = None,
     ) -> None:
+        self.clock = clock or Clock()
         self._target = LabTarget(config, fleet.target.kind)
-        self._swarm = RealSwarm(config, fleet.ticks_per_period(config.dt), self._target)
+        self._swarm = RealSwarm(config, fleet.ticks_per_period(config.dt), self._target, self.clock)
         super().__init__(config, Simulation(config, 1, self._swarm, self._target))
         self.fleet = fleet
         self.emulator: Emulator | None = None
@@ -134,7 +140,8 @@ class HardwareEnv(SwarmEnv):
                 raise InputError(
                     f"Setpoints reach {_SETPOINT_RANGE:g} m. Keep the path within that."
                 )
-            self._compile(self._layout)
+            if not isinstance(self.clock, SimulatedClock):
+                self._compile(self._layout)
         if self._rehearsal is not None and self.emulator is None:
             self.emulator = self._rehearsal(self._layout)
             self.fleet, self._has_flown = self.emulator.fleet, False
@@ -143,8 +150,8 @@ class HardwareEnv(SwarmEnv):
             all_seeing = make_config(config, sensing_range=None).limits()
             limits = safety.limits if safety is not None and safety.guarded else all_seeing
             guarded = not self._allow_unfiltered or (safety is not None and safety.guarded)
-            prepare = self.emulator.prepare if self.emulator else None
-            self._swarm.connect(self.fleet, limits, guarded, prepare, on_progress)
+            devices = self.emulator.connect if self.emulator else connect
+            self._swarm.connect(self.fleet, limits, guarded, devices, on_progress)
         return self._layout
 
     def connect(

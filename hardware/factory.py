@@ -12,14 +12,16 @@ from mrope_env.config.rotors import ROTOR_ACTIONS
 from mrope_env.config.scenario import TARGET_HEIGHT
 from mrope_env.files.text import PathLike
 from mrope_env.filters.core.errors import InputError, MissingExtraError
+from mrope_env.filters.core.validation import check_choice
+from mrope_env.hardware.clock import Clock, SimulatedClock
 from mrope_env.hardware.emulator import Fault, rehearse, stand_in_fleet
 from mrope_env.hardware.env import HardwareEnv
 from mrope_env.hardware.fleet import Fleet, check_radios, read_fleet
+from mrope_env.hardware.margin import fleet_margin, warn_of_parameters
 from mrope_env.tasks import task_of
 
 PAPER_ARENA = Path(__file__).with_name("paper_arena.toml")
 FLEET_VARIABLE = "MROPE_FLEET"
-LEAST_MARGIN = 0.10  # (m)
 
 
 def refuse_rotors(action: Any) -> None:
@@ -42,13 +44,17 @@ def _fit_together(config: Config, fleet: Fleet, emulate: bool) -> tuple[Config, 
             f"n_drones = {config.n_drones}, and the fleet has {len(fleet.drones)}. Lower it."
         )
     fleet = fleet.model_copy(update={"drones": fleet.drones[: config.n_drones]})
-    check_radios(fleet)
+    if fleet.link == "cflib":
+        check_radios(fleet)
+    needed = fleet_margin(config, fleet)
+    if needed > config.tracking_margin and "tracking_margin" not in config.model_fields_set:
+        config = make_config(config, least_margin=needed)
     target = fleet.target
     fastest = (config.randomize.target_speed or (0.0, config.target_speed))[1]
     for wrong, message in (
         (config.arena is None and not emulate, "A real flight needs arena, as its geofence."),
         (
-            fleet.needs_capture and fleet.capture is None and not emulate,
+            fleet.needs_capture and fleet.capture is None and fleet.link == "cflib" and not emulate,
             "The fleet has tracked bodies and no capture system. Give [capture] its kind and "
             "hostname, or put motion_capture.yaml beside crazyflies.yaml.",
         ),
@@ -90,6 +96,19 @@ def _fit_together(config: Config, fleet: Fleet, emulate: bool) -> tuple[Config, 
     return config, fleet
 
 
+def _check_rehearsal(emulate: Any, faults: Sequence[Fault], clock: str) -> None:
+    if emulate not in (False, True, "radio"):
+        raise InputError(f"emulate must be True, False or 'radio', got {emulate!r}.")
+    check_choice("clock", clock, ("real", "simulated"))
+    if faults and not emulate:
+        raise InputError("Faults can be injected only into the emulator.")
+    if clock == "simulated" and emulate is not True:
+        raise InputError(
+            "Real drones and cflib's radio driver keep real time. For a simulated clock, pass "
+            "emulate=True (--emulate without --radio)."
+        )
+
+
 def parallel_env(
     config: Config | PathLike | None = None,
     *,
@@ -97,38 +116,36 @@ def parallel_env(
     emulate: bool | Literal["radio"] = False,
     faults: Sequence[Fault] = (),
     allow_unfiltered: bool = False,
+    clock: Literal["real", "simulated"] = "real",
     **overrides: Any,
 ) -> HardwareEnv:
     """Build the environment of the real swarm. Nothing is contacted before ``reset``.
 
     Args:
         config: A ``Config``, or a scenario file. Its ``physics`` is taken to be ``crazyflie``, from
-            which ``tracking_margin`` follows: here it is at least 0.10 m. Noise is not simulated.
+            which and the fleet's parameters ``tracking_margin`` follows. Noise is not simulated.
         fleet: A ``Fleet``, a fleet file or a crazyflies.yaml. By default, the file that the
             environment variable ``MROPE_FLEET`` names.
         emulate: Rehearse against the emulator, on loopback. The fleet is then optional.
             ``"radio"`` puts the emulated drones behind cflib's radio driver and a mock dongle.
         faults: What goes wrong in the rehearsal.
         allow_unfiltered: Permit a flight with no guard at all.
+        clock: ``"simulated"`` rehearses in this process, as fast as it can and repeatably. It
+            opens no socket, and does not go through cflib.
         **overrides: Fields of ``Config`` to change.
     """
     if not all(map(importlib.util.find_spec, ("cflib", "roslibpy", "motioncapture"))):
         raise MissingExtraError("The hardware environment", "hardware")
-    if emulate not in (False, True, "radio"):
-        raise InputError(f"emulate must be True, False or 'radio', got {emulate!r}.")
+    _check_rehearsal(emulate, faults, clock)
     refuse_rotors(overrides.get("action"))  # before any complaint about its period
     config = make_config(config, **(overrides | {"physics": "crazyflie", "render_view": "top"}))
     refuse_rotors(config.action)
-    if "tracking_margin" not in config.model_fields_set and config.tracking_margin < LEAST_MARGIN:
-        config = make_config(config, tracking_margin=LEAST_MARGIN)
     fleet = fleet or os.environ.get(FLEET_VARIABLE) or None
     if fleet is None and not emulate:
         raise InputError(
             f"Name the drones to fly: pass fleet=... (--fleet), or set {FLEET_VARIABLE}. "
             "To rehearse without them, pass emulate=True (--emulate)."
         )
-    if faults and not emulate:
-        raise InputError("Faults can be injected only into the emulator.")
     named = fleet is not None
     lab = (
         stand_in_fleet(config)
@@ -138,5 +155,9 @@ def parallel_env(
         else read_fleet(fleet)
     )
     config, lab = _fit_together(config, lab, bool(emulate))
-    rehearsal = partial(rehearse, config, lab, named, tuple(faults), radio=emulate == "radio")
-    return HardwareEnv(config, lab, rehearsal if emulate else None, allow_unfiltered)
+    if named:
+        warn_of_parameters(config, lab)
+    time = SimulatedClock() if clock == "simulated" else Clock()
+    options: dict[str, Any] = {"radio": emulate == "radio", "clock": time}
+    rehearsal = partial(rehearse, config, lab, named, tuple(faults), **options)
+    return HardwareEnv(config, lab, rehearsal if emulate else None, allow_unfiltered, time)

@@ -3,10 +3,11 @@
 import enum
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from mrope_env.filters.core.jit import Floats, Ints
 
-LANDING_TIMEOUT = 70.0  # (s) more than a landing from any allowed height takes
+LANDING_TIMEOUT = 90.0  # (s) more than a landing from any allowed height takes
 
 
 class Firmware(enum.IntFlag):
@@ -20,14 +21,14 @@ class Firmware(enum.IntFlag):
     TUMBLED = 32
     LOCKED = 64
     CRASHED = 128
+    DECK_FAULT = 2048
 
 
-@dataclass(frozen=True)
-class Telemetry:
+class Telemetry(NamedTuple):
     """A drone's newest report, in SI units."""
 
-    time: float = -math.inf  # of arrival, on the host's monotonic clock
-    latency: float = 0.0  # of the link towards the drone
+    time: float = -math.inf  # on the pilot's clock, less any time that it spent in a queue
+    arrival: float = -math.inf
     position: tuple[float, float, float] = (math.nan, math.nan, math.nan)
     velocity: tuple[float, float, float] = (0.0, 0.0, 0.0)
     flags: int = 0
@@ -48,7 +49,6 @@ class Phase(enum.StrEnum):
     STOPPING = "stopping"
     CLEARING = "finding room to land"
     LANDING = "landing"
-    TOUCHING_DOWN = "touching down"
     SETTLING = "settling"
 
 
@@ -80,7 +80,8 @@ class Event:
 class Status:
     """The team at the end of the running control period, in SI units.
 
-    The reference there is known exactly. A measured value is that plus the present deviation.
+    The reference there is known exactly. A body is expected where that was a delay earlier, plus
+    its present deviation.
     """
 
     phase: Phase
@@ -89,12 +90,13 @@ class Status:
     reference_velocities: Floats  # (N, D)
     positions: Floats  # (N, D)
     velocities: Floats  # (N, D)
+    deviations: Floats  # (2, N, D) of position and velocity
     altitudes: Floats  # (N,)
     trace: Floats  # (N, S, D) as measured over the last period
     inputs: Floats  # (N, D) flown in this period
     flags: Ints  # (N,) ``FilterStatus`` flags that the pilot adds
     voltages: Floats  # (N,)
-    latencies: Floats  # (N,)
+    latencies: Floats  # (N,) of the whole loop, once capture has been measured in the air
     target: Floats | None  # (2, 2) position and velocity of a tracked target
     obstacles: Floats  # (K, 3) tracked bodies
     movers: Floats  # (K', 5) those of them that move: x, y, vx, vy and radius

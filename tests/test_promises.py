@@ -23,9 +23,9 @@ from mrope_env.experiments.store import read_plan
 from mrope_env.files.flight_log import read_flight_log
 from mrope_env.hardware.fleet import read_fleet
 from mrope_env.swarm.network import read_network
-from tests.helpers import FIXTURES, make, mrope, mrope_json
+from tests.helpers import FIXTURES, hold, make, mrope, mrope_json
 
-V1, V2, V3, V4, V6, V7 = (FIXTURES / f"v{number}" for number in (1, 2, 3, 4, 6, 7))
+V1, V2, V3, V4, V6, V7, V8 = (FIXTURES / f"v{number}" for number in (1, 2, 3, 4, 6, 7, 8))
 MODULES = [
     "mrope_env",
     "mrope_env.filters",
@@ -130,6 +130,18 @@ def test_the_next_versions_add_commands_to_the_rotors():
     observations, _ = env.set_state(pickle.loads((V7 / "state.pickle").read_bytes()))
     assert env.snapshot().attitudes == pytest.approx(log.series("attitudes")[-1])
     assert not any(env.step(load_policy(str(V7), env)(observations))[2].values())
+
+
+def test_the_next_versions_add_a_link_a_least_margin_and_the_references_past():
+    assert (read_fleet(V1 / "fleet.toml").link, read_fleet(V8 / "fleet.toml").link) == (
+        "cflib",
+        "crazyswarm2",
+    )
+    env = make("guard", config=V8 / "scenario.toml")
+    state, expected = pickle.loads((V8 / "state.pickle").read_bytes())
+    env.set_state(state)
+    assert (env.config.tracking_margin, state["version"]) == (0.25, 6)
+    assert env.step(hold(env, (0, 1)))[0]["drone_0"] == pytest.approx(expected, abs=1e-5)
 
 
 def test_a_version_1_export_still_flies_well():

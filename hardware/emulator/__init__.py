@@ -1,4 +1,4 @@
-"""A lab on loopback, which the real cflib and roslibpy connect to: the rehearsal for a flight."""
+"""The rehearsal for a flight: a lab on loopback for cflib and roslibpy, or on a simulated clock."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -9,11 +9,13 @@ import numpy as np
 from mrope_env.config import Config
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.validation import check_choice
+from mrope_env.hardware.clock import Clock, SimulatedClock
 from mrope_env.hardware.emulator.faults import Fault
-from mrope_env.hardware.emulator.radio import plug_in
+from mrope_env.hardware.emulator.radio import connect_by_dongles
 from mrope_env.hardware.fleet import Capture, Drone, Fleet, Target
 from mrope_env.hardware.landing import landing_places
-from mrope_env.simulation.remote import Remote
+from mrope_env.hardware.links.devices import Connect, connect
+from mrope_env.simulation.remote import Local, Remote
 from mrope_env.world.mission import Mission
 
 LOOPBACK = "127.0.0.1"
@@ -21,9 +23,9 @@ _TIMEOUT = 120.0  # (s) it may have to compile
 
 
 def _start_lab(*arguments: Any) -> Any:
-    from mrope_env.hardware.emulator.server import EmulatedLab
+    from mrope_env.hardware.emulator.server import ServedLab
 
-    return EmulatedLab(*arguments)
+    return ServedLab(*arguments)
 
 
 def _radio_uris(fleet: Fleet) -> list[str]:
@@ -34,12 +36,13 @@ def _radio_uris(fleet: Fleet) -> list[str]:
 
 
 class Emulator:
-    """Starts the emulated lab in a process of its own.
+    """Starts the emulated lab: in a process of its own, unless the clock is simulated.
 
     Attributes:
         fleet: The given fleet, with every address replaced by the emulator's.
-        prepare: What a process must call before it connects. With radios, that puts mock dongles
-            in the place of real ones; without it, their addresses would go out on the air.
+        connect: What the pilot must connect with. With radios, that puts mock dongles in the place
+            of real ones; without it, their addresses would go out on the air.
+        clock: What it runs on.
     """
 
     def __init__(
@@ -49,19 +52,32 @@ class Emulator:
         layout: Mission,
         faults: Sequence[Fault] = (),
         radio: bool = False,
+        clock: Clock | None = None,
     ) -> None:
-        self.fleet, self._radio = fleet, radio
+        self.fleet, self._radio, self.clock = fleet, radio, clock or Clock()
+        self.connect: Connect
+        self._lab: Local | Remote
         for fault in faults:
             self._check(fault)
-        arguments = config, fleet, layout, list(faults), radio
-        self._remote = Remote("The emulator", _start_lab, *arguments)
-        links, capture, bridge = self._remote.call("ports", timeout=_TIMEOUT)
-        self.prepare = partial(plug_in, links) if radio else None
+        arguments = config, fleet, layout, list(faults)
+        if isinstance(clock, SimulatedClock):
+            from mrope_env.hardware.emulator.simulated import SimulatedLab
+
+            lab = SimulatedLab(*arguments, clock)
+            self._lab, self.connect = Local(lab), lab.connect
+        else:
+            self._lab = Remote("The emulator", _start_lab, *arguments, radio)
+            self._readdress(*self._lab.call("ports", timeout=_TIMEOUT))
+
+    def _readdress(self, links: list[int], capture: int, bridge: int) -> None:
+        fleet, radio = self.fleet, self._radio
+        self.connect = partial(connect_by_dongles, links) if radio else connect
         uris = _radio_uris(fleet) if radio else [f"udp://{LOOPBACK}:{port}" for port in links]
         drones = (d.model_copy(update={"uri": u}) for d, u in zip(fleet.drones, uris, strict=True))
         address = {"rosbridge_host": LOOPBACK, "rosbridge_port": bridge}
         self.fleet = fleet.model_copy(
             update={
+                "link": "cflib",  # a lab's server would fly the real drones
                 "drones": tuple(drones),
                 "capture": Capture(kind="emulated", hostname=f"{LOOPBACK}:{capture}"),
                 "target": fleet.target.model_copy(update=address),
@@ -69,27 +85,29 @@ class Emulator:
         )
 
     def _check(self, fault: Fault) -> None:
+        fleet = self.fleet
         if fault.drone is not None:
-            check_choice("drone", fault.drone, [drone.name for drone in self.fleet.drones])
-        if fault.kind == "lost_acks" and not self._radio:
-            raise InputError("lost_acks is a radio's fault. Add emulate='radio' (--radio).")
+            bodies = *(drone.name for drone in fleet.drones), *fleet.obstacles, fleet.target.body
+            check_choice("drone", fault.drone, list(filter(None, bodies)))
+        if fault.kind in ("lost_acks", "usb_error") and not self._radio:
+            raise InputError(f"{fault.kind} is a radio's fault. Add emulate='radio' (--radio).")
 
     def inject(self, fault: Fault) -> None:
         """Add a fault, which starts now unless it has a time of its own."""
         self._check(fault)
-        self._remote.call("inject", fault, timeout=_TIMEOUT)
+        self._lab.call("ask", "inject", fault, timeout=_TIMEOUT)
 
     def truth(self) -> dict[str, Any]:
-        """Return the true state: collisions, least distances, positions, locks, and more."""
-        return self._remote.call("truth", timeout=_TIMEOUT)
+        """Return the true state: collisions, least distances, positions, falls, and more."""
+        return self._lab.call("ask", "truth", timeout=_TIMEOUT)
 
     def setpoint_times(self) -> list[list[float]]:
         """Return when each drone got each full-state setpoint (s)."""
-        return self._remote.call("setpoint_times", timeout=_TIMEOUT)
+        return self._lab.call("ask", "setpoint_times", timeout=_TIMEOUT)
 
     def close(self) -> None:
-        """End the emulator's process."""
-        self._remote.close()
+        """End the emulation."""
+        self._lab.close()
 
 
 def stand_in_fleet(config: Config) -> Fleet:
@@ -120,6 +138,7 @@ def rehearse(
     faults: Sequence[Fault],
     layout: Mission,
     radio: bool = False,
+    clock: Clock | None = None,
 ) -> Emulator:
     """Start an emulator. Unless the fleet has ``placed`` them, they stand under the starts."""
     if not placed:
@@ -131,4 +150,4 @@ def rehearse(
             for drone, (x, y) in zip(fleet.drones, places[:, :2].tolist(), strict=True)
         )
         fleet = fleet.model_copy(update={"drones": tuple(drones)})
-    return Emulator(config, fleet, layout, faults, radio)
+    return Emulator(config, fleet, layout, faults, radio, clock)

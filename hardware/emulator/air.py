@@ -1,40 +1,24 @@
-"""What lies between the host and one emulated drone: a UDP link or a radio's, and its faults."""
+"""What lies between the host and one emulated drone: a link or a radio's, and its faults."""
 
-import asyncio
-import math
-import time
+import typing
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from mrope_env.hardware.emulator.airframe import Crazyflie
-from mrope_env.hardware.emulator.crtp import Packet, Protocol, is_command, is_streamed
-from mrope_env.hardware.emulator.radio import Transceiver
-
-_CAPTURE_NOISE = 0.0005  # (m)
+from mrope_env.hardware.emulator.crtp import LINK, Packet, Protocol, is_command, is_streamed
+from mrope_env.hardware.emulator.radio import ACKNOWLEDGED, LOST, USB_ERROR, Transceiver
 
 
-class Port(asyncio.DatagramProtocol):
-    """A UDP port that answers whoever wrote to it last."""
+class Timer(typing.Protocol):
+    """An asyncio loop, or a simulated clock."""
 
-    def __init__(self, on_datagram: Callable[[bytes], None]) -> None:
-        self._on_datagram = on_datagram
-        self._peer: Any = None
+    def time(self) -> float:
+        """Return the time (s)."""
 
-    def connection_made(self, transport: Any) -> None:
-        """Learn the port's number."""
-        self._transport, self.number = transport, transport.get_extra_info("sockname")[1]
-
-    def datagram_received(self, data: bytes, address: Any) -> None:
-        """Pass a datagram on."""
-        self._peer = address
-        self._on_datagram(data)
-
-    def send(self, data: bytes) -> None:
-        """Send to the last peer, if there is one."""
-        if self._peer is not None:
-            self._transport.sendto(data, self._peer)
+    def call_later(self, delay: float, action: Callable[..., Any], /, *arguments: Any) -> Any:
+        """Call an action after a delay (s)."""
 
 
 class LinkedDrone:
@@ -44,8 +28,12 @@ class LinkedDrone:
         airframe: The drone.
         parameters: Names for its firmware to know, besides those that it heeds.
         radio: Whether the host's packets come from a ``Dongle``.
-        latency: Of setpoints and poses over UDP (s). A radio's comes from its queues.
+        latency: Of setpoints, poses and echoes to the drone (s). A radio's comes from its queues.
         rng: Decides what is lost.
+        timer: Delivers what is late.
+
+    Attributes:
+        to_host: What its datagrams are handed to.
     """
 
     def __init__(
@@ -55,64 +43,61 @@ class LinkedDrone:
         radio: bool,
         latency: float,
         rng: np.random.Generator,
+        timer: Timer,
     ) -> None:
         self.airframe, self.protocol = airframe, Protocol(airframe, parameters, real_size=radio)
-        self.port = Port(self._over_the_air if radio else self._arrive)
+        self.to_host: Callable[[bytes], None] = lambda _: None
         self.faults: dict[str, float] = {}
-        self._transceiver = Transceiver()
-        self._to_host = self._transceiver.queue if radio else self.port.send
-        self._latency, self._rng = 0.0 if radio else latency, rng
+        self._transceiver = Transceiver() if radio else None
+        self._latency, self._rng, self._timer = 0.0 if radio else latency, rng, timer
+
+    def step(self, now: float, dt: float, faults: dict[str, float]) -> None:
+        """Advance by ``dt`` seconds, under these faults."""
+        if "restart" in faults and "restart" not in self.faults:
+            self.protocol.restart()
+        self.faults = self.protocol.faults = faults
+        self.airframe.step(now, dt, faults)
 
     def _happens(self, fault: str) -> bool:
         return fault in self.faults and self._rng.random() < self.faults[fault]
 
     def _carry(self, deliver: Callable[[bytes], None], datagram: bytes, delay: float) -> None:
         if delay := delay + self.faults.get("latency", 0.0):
-            asyncio.get_running_loop().call_later(delay, deliver, datagram)
+            self._timer.call_later(delay, deliver, datagram)
         else:
             deliver(datagram)
 
-    def _over_the_air(self, message: bytes) -> None:
-        """Answer a dongle's numbered packet: whether it is acknowledged, and with what."""
-        answer = b"\x00"
-        if "link_loss" not in self.faults:
-            self.protocol.heard = time.monotonic()
+    def receive(self, message: bytes) -> None:
+        """Take a datagram from the host. A dongle's is numbered, and gets an answer."""
+        if self._transceiver is None:
+            self._arrive(message)
+            return
+        answer = USB_ERROR if self._happens("usb_error") else LOST
+        if answer == LOST and "link_loss" not in self.faults:
+            self.protocol.heard = self._timer.time()
             packet, payload = self._transceiver.exchange(message[1:])
             if packet is not None:
                 self._arrive(packet)
-            answer = answer if self._happens("lost_acks") else b"\x01" + payload
-        self.port.send(message[:1] + answer)
+            answer = LOST if self._happens("lost_acks") else ACKNOWLEDGED + payload
+        self.to_host(message[:1] + answer)
 
     def _arrive(self, datagram: bytes) -> None:
         if "link_loss" in self.faults:
             return
-        self.protocol.heard, streamed = time.monotonic(), is_streamed(datagram)
+        self.protocol.heard, streamed = self._timer.time(), is_streamed(datagram)
         ignored = "missed_commands" in self.faults and is_command(datagram)
         if not (ignored or (streamed and self._happens("packet_loss"))):
-            delay = self._latency * streamed + self.faults.get("uplink_latency", 0.0)
-            self._carry(self._handle, datagram, delay)
+            delay = self._latency * (streamed or datagram[0] >> 4 == LINK)
+            self._carry(self._handle, datagram, delay + self.faults.get("uplink_latency", 0.0))
 
     def _handle(self, datagram: bytes) -> None:
-        if reply := self.protocol.receive(datagram, time.monotonic()):
+        if reply := self.protocol.receive(datagram, self._timer.time()):
             self.send(reply)
 
     def send(self, packet: Packet) -> None:
         """Send the host a packet. A radio's waits out a lost link, and a datagram does not."""
-        if "link_loss" not in self.faults or self._to_host != self.port.send:
-            header = bytes([packet[0] << 4 | 0x0C | packet[1]])
-            self._carry(self._to_host, header + packet[2], 0.0)
-
-    def seen_pose(self) -> list[float] | None:
-        """Return the pose that motion capture reports, if it sees the drone."""
-        x, y, z = (self.airframe.position + self._rng.normal(0.0, _CAPTURE_NOISE, 3)).tolist()
-        if "pose_dropout" in self.faults:
-            return None
-        if "nan_pose" in self.faults:
-            return [math.nan] * 7
-        position, half = (
-            [x, z, -y] if "swapped_axes" in self.faults else [x, y, z],
-            self.airframe.yaw / 2,
-        )
-        if "flipped_body" in self.faults or self.airframe.tumbled:
-            return [*position, 1.0, 0.0, 0.0, 0.0]
-        return [*position, 0.0, 0.0, math.sin(half), math.cos(half)]
+        datagram = bytes([packet[0] << 4 | 0x0C | packet[1]]) + packet[2]
+        if self._transceiver is not None:
+            self._carry(self._transceiver.queue, datagram, 0.0)
+        elif "link_loss" not in self.faults:
+            self._carry(self.to_host, datagram, 0.0)

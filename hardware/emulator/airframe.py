@@ -1,18 +1,25 @@
 """An emulated Crazyflie: the watchdogs, arming and battery around the model of its flight."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from mrope_env.filters.core.jit import Floats
-from mrope_env.filters.quadrotor.airframe import Airframe
+from mrope_env.filters.core.jit import Floats, kernel
+from mrope_env.filters.core.vectors import Vec
+from mrope_env.filters.quadrotor.airframe import CRAZYFLIES, Airframe
 from mrope_env.hardware.status import Firmware
 from mrope_env.physics.crazyflie import dynamics, estimator
 from mrope_env.physics.crazyflie import state as rows
 from mrope_env.physics.crazyflie.airframes import (
     FIRMWARE_MASSES,
+    GRAVITY,
+    MASS,
+    POSE_ERROR,
     STOCK_MASS_THRUST,
-    STOCK_POSE_ERROR,
+    STOCK_PARAMETERS,
+    THRUST_SCALE,
+    Build,
     make_build,
 )
 
@@ -21,6 +28,25 @@ LANDED_AFTER = 2.0  # (s) with idle motors
 DISARM_AFTER = 30.0  # (s) without a take-off
 _ENDURANCE = 420.0  # (s)
 _TURBULENCE = 0.05  # (m/s^2) in each step, so that no two flights are quite alike
+_VIBRATION = 0.15  # (m/s^2) on the accelerometer. It and the sag (V) are as in NanoBench's flights.
+_SAG = 0.62
+_SPIN_UP = {CRAZYFLIES["2.1+"]: 0.05, CRAZYFLIES["brushless"]: 2.0}  # (s)
+_FALL_HEIGHT, _FALL_SPEED = 0.15, 1.5  # a drone falls if it is dropped from (m), or lands at (m/s)
+
+
+@kernel
+def _fly(
+    state: Floats, build: Build, gust: Vec, mode: int, floor: float, dt: float
+) -> tuple[float, float]:
+    """Advance by dt (s). Return the upward acceleration that is felt, and the speed of any impact."""
+    pieces, felt, impact = math.ceil(dt / dynamics.LONGEST_STEP), 0.0, 0.0
+    for _ in range(pieces):
+        sinking = -state[rows.VELOCITY, 2]
+        felt = dynamics.advance(state, build, gust, mode, floor, dt / pieces)
+        if state[rows.POSITION, 2] <= floor:
+            impact = max(impact, sinking)
+    estimator.grow_doubt(state, dt)
+    return felt, impact
 
 
 class Crazyflie:
@@ -38,44 +64,54 @@ class Crazyflie:
         self.state = np.zeros((rows.ROWS, 3))
         self.state[rows.POSITION] = position
         self.position, self.velocity = self.state[rows.POSITION], self.state[rows.VELOCITY]
-        self.parameters = {
-            "ctrlMel.mass": FIRMWARE_MASSES[frame],
-            "ctrlMel.massThrust": STOCK_MASS_THRUST,
-            "locSrv.extPosStdDev": STOCK_POSE_ERROR,
+        self.parameters = STOCK_PARAMETERS | {
+            MASS: FIRMWARE_MASSES[frame],
+            THRUST_SCALE: STOCK_MASS_THRUST,
             "kalman.initialYaw": 0.0,
         }
         self.voltage, self.yaw = 4.15, 0.0
         self.armed = self.flying = self.tumbled = self.locked = self.motors_on = False
-        self.hardest_landing = 0.0
+        self.hardest_landing, self.has_fallen = 0.0, False
+        self._faults: dict[str, float] = {}
+        self._felt, self._spinning = 0.0, False
         self._frame, self._mass, self._rng = frame, mass, np.random.default_rng(seed)
         self._floor, self._charge, self._has_setpoint = float(position[2]), 1.0, False
         self._setpoint_time = self._motor_time = self._armed_time = -math.inf
         self._has_flown = False
         self.restart_estimator()
-        self.fix(np.zeros(3))  # compile before the clock runs
+        self.fix((0.0, 0.0, 0.0))  # compile before the clock runs
         self.step(0.0, 0.01, {})
         self.restart_estimator()
+
+    @property
+    def _can_arm(self) -> bool:
+        barred = self.locked or self.tumbled or self._faults.keys() & {"cannot_arm", "deck_fault"}
+        return not (barred or self.armed)
+
+    def accelerometer(self) -> float:
+        """Return the upward specific force that it measures (m/s^2)."""
+        return GRAVITY + self._felt + _VIBRATION * self.motors_on * self._rng.standard_normal()
 
     @property
     def flags(self) -> int:
         """The bits of ``supervisor.info``."""
         able = not (self.locked or self.tumbled)
         bits = {
-            Firmware.CAN_ARM: able,
+            Firmware.CAN_ARM: self._can_arm,
             Firmware.ARMED: self.armed,
-            Firmware.CAN_FLY: self.armed and able,
+            Firmware.CAN_FLY: self._spinning and able,
             Firmware.FLYING: self.flying,
             Firmware.TUMBLED: self.tumbled,
             Firmware.CRASHED: self.tumbled,
             Firmware.LOCKED: self.locked,
+            Firmware.DECK_FAULT: "deck_fault" in self._faults,
         }
         return sum(bit for bit, is_set in bits.items() if is_set)
 
     def configure(self) -> None:
         """Take up the parameters."""
-        self._build = make_build(self._frame, self.parameters["ctrlMel.massThrust"])._replace(
-            mass=self._mass,
-            mass_setting=self.parameters["ctrlMel.mass"],
+        self._build = make_build(self._frame, self.parameters)._replace(
+            mass=self._mass * (1.0 + self._faults.get("heavy", 0.0)),
             heading=(math.cos(self._yaw_error), math.sin(self._yaw_error)),
         )
 
@@ -91,7 +127,13 @@ class Crazyflie:
 
     def arm(self, wanted: bool, now: float) -> None:
         """Arm or disarm."""
-        self.armed, self._armed_time = wanted and not (self.locked or self.tumbled), now
+        if not wanted or self._can_arm:
+            self.armed, self._armed_time = wanted, now
+
+    def restart(self) -> None:
+        """Come back from a loss of power."""
+        self.armed = self.flying = self.locked = False
+        self.restart_estimator()
 
     def restart_estimator(self) -> None:
         """Forget the position, and take the heading to be kalman.initialYaw."""
@@ -99,16 +141,19 @@ class Crazyflie:
         self._yaw_error = self.yaw - self.parameters["kalman.initialYaw"]
         self.configure()
 
-    def fix(self, position: Floats, error: float | None = None) -> None:
+    def fix(self, position: Sequence[float], error: float | None = None) -> None:
         """Take a measured position: from the host, or from a deck that states its error (m)."""
-        error = error or self.parameters["locSrv.extPosStdDev"]
-        estimator.take_pose(self.state, tuple(position.tolist()), error)
+        error = error or self.parameters[POSE_ERROR]
+        estimator.take_pose(self.state, tuple(position), error)
 
     def _supervise(self, now: float) -> None:
         if self.flying and now - self._setpoint_time > MOTORS_OFF:
             self.locked = True
-        able = self.armed and not (self.locked or self.tumbled)
+        spin_up = self._faults.get("slow_arming", _SPIN_UP[self._frame])
+        self._spinning = self.armed and (self._spinning or now - self._armed_time >= spin_up)
+        able = self._spinning and not (self.locked or self.tumbled)
         self.motors_on = able and self._has_setpoint and now - self._setpoint_time < MOTORS_OFF
+        self.has_fallen |= not self.motors_on and self.position[2] > self._floor + _FALL_HEIGHT
         if self.motors_on:
             self.flying, self._motor_time, self._has_flown = True, now, True
         elif self.flying and now - self._motor_time > LANDED_AFTER:
@@ -119,21 +164,24 @@ class Crazyflie:
     def step(self, now: float, dt: float, faults: dict[str, float]) -> None:
         """Advance by ``dt`` seconds."""
         self.tumbled |= "tumble" in faults
+        turn = math.radians(faults.get("heading_drift", 0.0)) * dt * self.motors_on
+        if turn or faults != self._faults:
+            self._faults, self._yaw_error = faults, self._yaw_error + turn
+            self.configure()
         self._supervise(now)
         # In the air it turns until its estimate faces +x.
         self.yaw = self._yaw_error if self._has_flown else math.radians(faults.get("turned", 0.0))
         stale = now - self._setpoint_time > LEVEL_OUT
         mode = dynamics.OFF if not self.motors_on else dynamics.LEVEL if stale else dynamics.TRACK
         x, y = self._rng.normal(0.0, _TURBULENCE, 2).tolist()
-        gust, pieces = (x, y + faults.get("gust", 0.0), 0.0), math.ceil(dt / dynamics.LONGEST_STEP)
-        for _ in range(pieces):
-            sinking = -self.velocity[2]
-            dynamics.advance(self.state, self._build, gust, mode, self._floor, dt / pieces)
-            if self.position[2] <= self._floor:
-                self.hardest_landing = max(self.hardest_landing, sinking)
-        estimator.grow_doubt(self.state, dt)
+        gust = x, y + faults.get("gust", 0.0), 0.0
+        self._felt, impact = _fly(self.state, self._build, gust, mode, self._floor, dt)
+        self.hardest_landing = max(self.hardest_landing, impact)
+        self.has_fallen |= impact > _FALL_SPEED
         self._charge -= dt * self.motors_on / _ENDURANCE
         self.voltage = 3.45 + 0.7 * self._charge
         if self.motors_on:
-            self.voltage = faults.get("weak_battery", self.voltage - 0.4)
+            self.voltage = faults.get(
+                "weak_battery", self.voltage - faults.get("battery_sag", _SAG)
+            )
         self.voltage = faults.get("low_battery", self.voltage)

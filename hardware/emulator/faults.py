@@ -12,13 +12,26 @@ KINDS = {  # with the default value
     "uplink_latency": 0.1,  # (s) towards the drone only
     "link_loss": 1.0,  # nothing gets through
     "lost_acks": 0.1,  # this share of a radio's acknowledgements is lost
+    "usb_error": 0.01,  # this share of a radio's packets is followed by an error on the USB
     "missed_commands": 1.0,  # setpoints and arming requests are ignored
     "pose_dropout": 1.0,  # the body is hidden, or its positioning deck is blind
     "nan_pose": 1.0,
+    "pose_glitch": 3.2,  # (m) its measured position is this far off, along +y
+    "frozen_pose": 0.0,  # (m) capture repeats its last pose, with this much jitter
+    "swapped_bodies": 1.0,  # capture takes it for the fleet's next body, and that for it
+    "slow_capture": 0.09,  # (s) its poses are this late
     "swapped_axes": 1.0,  # the capture system has y up
     "flipped_body": 1.0,  # the body is tracked upside down
     "low_battery": 3.0,  # (V) whatever the load
     "weak_battery": 2.6,  # (V) under load; it rests at a normal voltage
+    "battery_sag": 0.87,  # (V) by which it falls under load
+    "heavy": 0.3,  # it weighs this share more than it is told
+    "heading_drift": 15.0,  # (degrees/s) it turns in the air, and does not know
+    "deck_fault": 1.0,  # its firmware reports a faulty deck
+    "cannot_arm": 1.0,  # its own checks fail
+    "slow_arming": 3.0,  # (s) its rotors take this long to spin up
+    "old_firmware": 11.0,  # its version of CRTP
+    "restart": 1.0,  # it loses power for a moment, and forgets all that it was told
     "gust": 4.5,  # (m/s^2) along +y
     "tumble": 1.0,
     "turned": 19.0,  # (degrees) it is put down facing this far from +x
@@ -33,7 +46,7 @@ class Fault(Settings):
 
     kind: str
     drone: str | None = None
-    """The drone's name in the fleet. By default all drones."""
+    """The name of a drone or a tracked body. By default all drones."""
     value: float | None = None
     """Its size, for the kinds that have one."""
     after: float | None = Field(None, ge=0.0)
@@ -59,11 +72,12 @@ class FaultSchedule:
         """Schedule a fault."""
         self._faults.append((fault, now))
 
-    def active(self, drone: str, now: float) -> dict[str, float]:
-        """Return the value of each kind of fault that a drone has now."""
+    def active(self, drone: str, now: float, is_drone: bool) -> dict[str, float]:
+        """Return the value of each kind of fault that a drone or another body has now."""
         found = {}
         for fault, added in self._faults:
             start = added if fault.after is None else self.takeoff + fault.after
-            if fault.drone in (None, drone) and start <= now < start + (fault.duration or math.inf):
+            meant = fault.drone == drone if fault.drone else is_drone or fault.kind == "walking"
+            if meant and start <= now < start + (fault.duration or math.inf):
                 found[fault.kind] = KINDS[fault.kind] if fault.value is None else fault.value
         return found

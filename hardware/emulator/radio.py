@@ -9,11 +9,13 @@ import socket
 import time
 from collections import deque
 from collections.abc import Sequence
-from functools import partial
 from types import SimpleNamespace
 
-from mrope_env.hardware.fleet import RADIO_BUDGET
+from mrope_env.hardware.clock import Clock
+from mrope_env.hardware.fleet import RADIO_BUDGET, Fleet
+from mrope_env.hardware.links.devices import Devices, connect
 
+LOST, ACKNOWLEDGED, USB_ERROR = b"\x00", b"\x01", b"\x02"  # what the emulator tells a dongle
 _SAFELINK = bytes([0xFF, 0x05, 0x01])
 _NOTHING = b"\xf3"  # a null packet's header, without the two counters
 _QUEUE = 200  # packets that a drone holds for the host. Further ones are dropped.
@@ -53,11 +55,12 @@ class Transceiver:
 class Dongle:
     """Has what ``RadioDriver`` asks of a Crazyradio. All its drones share its packets a second."""
 
+    ports: Sequence[int] = ()  # the drones', by their numbers
     version = 0.53
     DR_250KPS, DR_1MPS, DR_2MPS = 0, 1, 2
 
-    def __init__(self, ports: Sequence[int], devid: int = 0) -> None:
-        self._ports, self._drone, self._number = ports, 0, 0
+    def __init__(self, devid: int = 0) -> None:
+        self._drone, self._number, self._failing = 0, 0, False
         self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         self._socket.bind(("127.0.0.1", 0))
         self._socket.settimeout(_PATIENCE)
@@ -65,6 +68,11 @@ class Dongle:
 
     def set_address(self, address: Sequence[int]) -> None:
         """Choose the drone, whose number is the address's last byte."""
+        if self._failing:
+            from usb.core import USBError
+
+            self._failing = False
+            raise USBError("Pipe error")
         self._drone = address[-1]
 
     def set_channel(self, value: int) -> None:
@@ -80,24 +88,27 @@ class Dongle:
         self._number, answer = (self._number + 1) % 256, b""
         with contextlib.suppress(OSError):
             message = bytes([self._number, *data])
-            self._socket.sendto(message, ("127.0.0.1", self._ports[self._drone]))
+            self._socket.sendto(message, ("127.0.0.1", self.ports[self._drone]))
             while (received := self._socket.recv(64))[0] != self._number:
                 pass
             answer = received[1:]
-        return SimpleNamespace(ack=answer[:1] == b"\x01", data=answer[1:], retry=0, powerDet=False)
+        self._failing, heard = answer == USB_ERROR, answer[:1] == ACKNOWLEDGED
+        return SimpleNamespace(ack=heard, data=answer[1:], retry=0, powerDet=False)
 
     def close(self) -> None:
         """Release the socket."""
         self._socket.close()
 
 
-def plug_in(ports: Sequence[int]) -> None:
-    """Make every radio of this process a ``Dongle`` that reaches the drones at these ports."""
+def connect_by_dongles(ports: Sequence[int], fleet: Fleet, clock: Clock) -> Devices:
+    """Connect, with every radio of this process a ``Dongle`` that reaches these ports."""
     import cflib.crtp
     from cflib.crtp import radiodriver
 
-    maker = partial(Dongle, ports)
-    vars(maker).update({name: getattr(Dongle, name) for name in dir(Dongle) if name[:3] == "DR_"})
-    radiodriver.Crazyradio = maker
+    from mrope_env.hardware.links.connecting import use_radios
+
+    Dongle.ports = ports
+    use_radios(Dongle)
     # cflib's other driver for radios is written in C++, and would look for a real one.
     cflib.crtp.CLASSES[:] = [radiodriver.RadioDriver]
+    return connect(fleet, clock)

@@ -1,11 +1,9 @@
-"""The emulated ground robot, and the rosbridge that it is driven through."""
+"""The emulated ground robot."""
 
-import json
 import math
 from typing import Any
 
 import numpy as np
-from autobahn.asyncio.websocket import WebSocketServerFactory, WebSocketServerProtocol
 
 from mrope_env.filters.core.jit import Floats
 from mrope_env.hardware.fleet import Target
@@ -34,11 +32,13 @@ class Robot:
             expected,
         ):
             twist = operation["msg"]["twist"] if settings.stamped else operation["msg"]
-            self.speed = float(
-                np.clip(twist["linear"]["x"], -settings.max_speed, settings.max_speed)
-            )
-            most = settings.max_turn_rate
-            self.turn_rate = float(np.clip(twist["angular"]["z"], -most, most))
+            self.drive(twist["linear"]["x"], twist["angular"]["z"])
+
+    def drive(self, speed: float, turn_rate: float) -> None:
+        """Take a velocity (m/s, rad/s)."""
+        fastest, sharpest = self._settings.max_speed, self._settings.max_turn_rate
+        self.speed = min(max(speed, -fastest), fastest)
+        self.turn_rate = min(max(turn_rate, -sharpest), sharpest)
 
     def step(self, dt: float, team_is_up: bool) -> None:
         """Advance by ``dt`` seconds."""
@@ -50,15 +50,3 @@ class Robot:
         else:
             self.yaw += dt * self.turn_rate
             self.position += dt * self.speed * np.array([math.cos(self.yaw), math.sin(self.yaw)])
-
-    def bridge(self) -> Any:
-        """Return an asyncio protocol factory that speaks rosbridge over WebSocket."""
-        robot = self
-
-        class Bridge(WebSocketServerProtocol):
-            def onMessage(self, payload: bytes, isBinary: bool) -> None:
-                robot.receive(json.loads(payload))
-
-        factory = WebSocketServerFactory()
-        factory.protocol = Bridge
-        return factory

@@ -16,7 +16,7 @@ from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.validation import Settings, check_choice
 from mrope_env.hardware.fleet.crazyswarm import CAPTURE_KINDS, is_crazyswarm, read_crazyswarm
 
-VERSION = 1
+VERSION = 2
 RADIO_BUDGET = 500  # packets per second, each way
 _URI = re.compile(
     r"radio://(\w+|\*)/(\d+)/(250K|1M|2M)(/[0-9A-Fa-f]{1,10})?(\?.*)?|udp://[\w.-]+:\d+"
@@ -95,6 +95,8 @@ class Fleet(Settings):
 
     drones: tuple[Drone, ...] = Field(min_length=1, max_length=64)
     """In the order of the agents."""
+    link: Literal["cflib", "crazyswarm2"] = "cflib"
+    """What talks to the drones: cflib with our own radios, or a running Crazyswarm2 server."""
     positioning: Literal["capture", "onboard"] = "capture"
     """Where the drones' positions come from: motion capture, or a deck such as Lighthouse."""
     capture: Capture | None = None
@@ -106,7 +108,7 @@ class Fleet(Settings):
     ceiling: float = Field(2.5, gt=0.0, le=30.0)
     """Top of the geofence (m)."""
     takeoff_voltage: float = Field(3.7, ge=3.0, le=4.3)
-    """Least battery voltage at rest (V)."""
+    """Least battery voltage at rest (V). Unless it is set, it is raised to allow for the sag."""
     landing_voltage: float = Field(3.1, ge=2.8, le=4.0)
     """Voltage under load at which the team lands (V)."""
     policy_timeout: float = Field(3.0, gt=0.0, le=60.0)
@@ -185,5 +187,9 @@ def read_fleet(path: PathLike) -> Fleet:
     resolve(values, path, VERSION, ("drones",))
     if isinstance(other := values.get("drones"), os.PathLike):
         values.pop("drones")
-        values = read_crazyswarm(read_document(other, "crazyflies.yaml"), other) | values
+        theirs, by_server = (
+            read_document(other, "crazyflies.yaml"),
+            values.get("link") == "crazyswarm2",
+        )
+        values = read_crazyswarm(theirs, other, by_server) | values
     return Fleet(**values)

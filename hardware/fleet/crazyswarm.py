@@ -70,12 +70,13 @@ def _parameters(*levels: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _is_tracked(kind: Mapping[str, Any]) -> bool:
+def _is_tracked(kind: Mapping[str, Any], by_server: bool) -> bool:
     capture = _section(kind, "motion_capture")
-    if capture.get("tracking") == "librigidbodytracker":
+    if capture.get("tracking") == "librigidbodytracker" and not by_server:
         warnings.warn(
             "librigidbodytracker needs the point cloud, which Python does not get. Define each "
-            "drone as a rigid body, under its name, in the capture software.",
+            "drone as a rigid body, under its name, in the capture software, or fly with "
+            "link = 'crazyswarm2'.",
             stacklevel=2,
         )
     return _is_on(capture.get("enabled", "tracking" in capture), "motion_capture.enabled")
@@ -118,8 +119,10 @@ def _first_version(entries: Any, path: PathLike) -> dict[str, Any]:
     return {"drones": drones, **_capture(Path(path).with_name("motion_capture.yaml"))}
 
 
-def read_crazyswarm(document: Mapping[str, Any], path: PathLike) -> dict[str, Any]:
-    """Return the fields of a ``Fleet``.
+def read_crazyswarm(
+    document: Mapping[str, Any], path: PathLike, by_server: bool = False
+) -> dict[str, Any]:
+    """Return the fields of a ``Fleet``. If it is flown ``by_server``, that does the tracking.
 
     Its battery thresholds are left out: they are resting voltages, and would end a flight early.
     """
@@ -142,7 +145,7 @@ def read_crazyswarm(document: Mapping[str, Any], path: PathLike) -> dict[str, An
         check_choice(f"type of robot {name}:", robot.get("type"), [str(kind) for kind in kinds])
         kind = _section(kinds, robot["type"])
         if kind.get("connection", "crazyflie") == "crazyflie":
-            tracked.add(_is_tracked(kind))
+            tracked.add(_is_tracked(kind, by_server))
             given = {key: robot[key] for key in ("uri", "initial_position") if key in robot}
             parameters = _parameters(_section(document, "all"), kind, robot)
             drones.append({"name": str(name), "parameters": parameters, **given})
@@ -159,5 +162,5 @@ def read_crazyswarm(document: Mapping[str, Any], path: PathLike) -> dict[str, An
     return {
         "drones": drones,
         "positioning": positioning,
-        **(_capture(beside) if True in tracked else {}),
+        **(_capture(beside) if True in tracked and not by_server else {}),
     }

@@ -1,17 +1,19 @@
-"""What makes cflib's connection quick and patient, and shows how far it has got."""
+"""What makes cflib's connection quick and sturdy, and shows how far it has got."""
 
 import contextlib
 import os
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import cflib.crtp
+import usb.core
 from cflib.crazyflie import Crazyflie
 from cflib.crtp import radiodriver
 
-# cflib closes a link for good after 100 packets without an acknowledgement: 0.2 s. This is 3 s for
-# a drone alone on its radio, by when its own watchdog and our supervisor have long decided.
+# cflib closes a link for good after 100 packets without an acknowledgement, which is 0.2 s. With
+# this many, it does so only when a send has waited for 2 s. By then the drone has locked itself.
 _RETRIES = 1500
 _LOG, _PARAMETERS = 5, 2  # ports
 _SHARES = (0.45, 0.275, 0.275)  # of the work: the two tables, and then each parameter's value
@@ -27,10 +29,49 @@ def _cache_folder() -> str | None:
     return None  # connecting is then slow each time, and no worse
 
 
+class SturdyRadio:
+    """A Crazyradio for which a USB error is one lost packet.
+
+    cflib serves all of a radio's drones from one thread, which any exception would end for good.
+    """
+
+    def __init__(self, radio: Any) -> None:
+        self._radio, self._failed = radio, False
+
+    def __getattr__(self, name: str) -> Any:
+        method = getattr(self._radio, name)
+
+        def attempt(*arguments: Any) -> Any:
+            try:
+                return method(*arguments)
+            except usb.core.USBError:
+                self._failed = True
+            return None
+
+        return attempt if callable(method) else method
+
+    def send_packet(self, data: Any) -> Any:
+        """Send, unless a setting has just failed: the packet could then reach another drone."""
+        failed, self._failed = self._failed, False
+        if not failed:
+            with contextlib.suppress(usb.core.USBError):
+                return self._radio.send_packet(data)
+        time.sleep(0.002)  # cflib tries again at once
+        return None
+
+
+def use_radios(kind: Any) -> None:
+    """Have cflib make its radios from this class, each inside a ``SturdyRadio``."""
+    maker = partial(lambda **options: SturdyRadio(kind(**options)))
+    vars(maker).update({name: getattr(kind, name) for name in dir(kind) if name[:3] == "DR_"})
+    radiodriver.Crazyradio = maker
+
+
 def new_client() -> Crazyflie:
     """Return cflib's client for one drone. This only lists its drivers: nothing is scanned."""
     if not cflib.crtp.CLASSES:
         cflib.crtp.init_drivers()
+        use_radios(radiodriver.Crazyradio)
     radiodriver.set_retries_before_disconnect(_RETRIES)
     return Crazyflie(rw_cache=_cache_folder())
 

@@ -1,70 +1,40 @@
-"""The link to one Crazyflie, through cflib. Nothing here blocks without a deadline."""
+"""The link to one Crazyflie through cflib. Nothing here blocks without a deadline."""
 
-import enum
 import logging
-import math
 import struct
 import threading
-import time
-from dataclasses import replace
+from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any
 
 from cflib.crazyflie.log import LogConfig
 from cflib.crtp.crtpstack import CRTPPacket, CRTPPort
 
+from mrope_env.hardware.clock import Clock
 from mrope_env.hardware.errors import PreflightError
 from mrope_env.hardware.fleet import Drone
 from mrope_env.hardware.links.connecting import Handshake, new_client
-from mrope_env.hardware.links.latency import LatencyMeter
-from mrope_env.hardware.links.positioning import VarianceWatch
-from mrope_env.hardware.status import Telemetry
+from mrope_env.hardware.links.link import BLOCKS, Block, Link, Order, Setpoint, Vec3
 
-Vec3 = tuple[float, float, float]
-Setpoint = tuple[Vec3, Vec3, Vec3]  # position, velocity, acceleration
-
-MELLINGER_ON_KALMAN = {"stabilizer.estimator": 2.0, "stabilizer.controller": 2.0}
-_STATE = [f"stateEstimate.{name}" for name in ("x", "y", "z", "vx", "vy", "vz")]
-_VARIANCES = [f"kalman.var{axis}" for axis in "XYZ"]  # of the position; varPX is of the velocity
-_ECHO_PERIOD = 0.15  # (s)
 _LEVEL = (0.0, 0.0, 0.0, 1.0)
+_ECHO, _WRITE = 0, 2  # channels
+# cflib reads every echo as a byte and a double too, and skips those whose byte is not 0.
+_ECHO_FORMAT, _OURS = "<Bd", 1
 
 logging.getLogger("cflib").addHandler(logging.NullHandler())  # we report its failures ourselves
 
 
-class Order(enum.Enum):
-    """What to tell a drone that gets no setpoint."""
+class CflibLink(Link):
+    """Sends from a thread of its own, since a radio can block for seconds. Only the newest goes."""
 
-    IDLE = enum.auto()
-    ARM = enum.auto()
-    DISARM = enum.auto()
-    EMERGENCY_STOP = enum.auto()
-
-
-_KEEP_ALIVE = (Order.IDLE, None)
-
-
-class Link:
-    """Sends from a thread of its own, since a radio can block for seconds. Only the newest goes.
-
-    Attributes:
-        telemetry: The newest report from the drone.
-        error: What cflib last complained of, if anything.
-        handshake: How far the connection has got.
-    """
-
-    def __init__(self, drone: Drone) -> None:
-        self.drone = drone
-        self.telemetry = Telemetry()
-        self.error: str | None = None
-        self._connected = threading.Event()
-        self._mail: tuple[Setpoint | Order, Vec3 | None] | None = _KEEP_ALIVE
-        self._has_mail = threading.Event()
-        self._meter, self._variances, self._echo_due = LatencyMeter(), VarianceWatch(), 0.0
-        self.handshake = Handshake()
-        self._written: dict[str, float] = {}
+    def __init__(self, drone: Drone, clock: Clock) -> None:
+        super().__init__(drone, clock)
+        self._connected, self._has_mail = threading.Event(), threading.Event()
+        self._mail: tuple[Setpoint | Order, Vec3 | None] | None = None
+        self._handshake = Handshake()
+        self._blocks: dict[Block, LogConfig] = {}
         self._cf = cf = new_client()
-        cf.packet_received.add_callback(self.handshake.take)
+        cf.packet_received.add_callback(self._handshake.take)
         # If a link fails inside a send while cflib's ping thread runs, the two deadlock.
         cf.connected.add_callback(lambda _: cf.link_statistics.stop())
         cf.fully_connected.add_callback(lambda _: self._connected.set())
@@ -77,100 +47,78 @@ class Link:
         self.error = " ".join(message.split("Traceback")[0].split())
 
     def try_to_finish(self, patience: float) -> bool:
-        """Start the telemetry and the sender once connected, and say whether that is done.
-
-        A drone may be silent for ``patience`` (s). Fetching its tables may take any time.
-        """
-        drone, cf = self.drone, self._cf
+        """Start the sender once connected. Fetching the drone's tables may take any time."""
+        cf, self.done = self._cf, self._handshake.done
         if self._sender.is_alive():
             return True
-        if self.error or time.monotonic() > self.handshake.heard + patience:
-            raise PreflightError(
-                f"{drone.name} does not answer at {drone.uri} ({self.error or 'timed out'}). "
-                "Check that it is on, its address, and the radio."
-            )
+        if self.error or self._clock.time() > self._handshake.heard + patience:
+            raise self._silent(self.error)
         if not self._connected.is_set():
             return False
-        cf.packet_received.remove_callback(self.handshake.take)
-        cf.add_header_callback(self._on_echo, CRTPPort.LINKCTRL, 0)
-        cf.param.add_update_callback(
-            cb=lambda name, value: self._written.update({name: float(value)})
-        )
-        self._subscribe([*_STATE, "supervisor.info"], 40, self._on_state)
-        self._subscribe([*_VARIANCES, "pm.vbat"], 100, self._on_health)
+        self._check_protocol(cf.platform.get_protocol_version())
+        cf.packet_received.remove_callback(self._handshake.take)
+        cf.add_header_callback(self._on_echo, CRTPPort.LINKCTRL, _ECHO)
+        cf.add_header_callback(self._on_written, CRTPPort.PARAM, _WRITE)
+        self._blocks = {block: self._log_config(block) for block in BLOCKS}
         self._sender.start()
         return True
 
-    def _subscribe(self, variables: list[str], milliseconds: int, callback: Any) -> None:
-        block = LogConfig(variables[0], milliseconds)
-        for variable in variables:
-            block.add_variable(variable)
+    def _log_config(self, block: Block) -> LogConfig:
+        config = LogConfig(block.name, 1000 // block.frequency)
+        for variable in block.variables:
+            config.add_variable(variable)
         try:
-            self._cf.log.add_config(block)
+            self._cf.log.add_config(config)
         except (KeyError, AttributeError) as error:
             raise PreflightError(f"{self.drone.name}: {error}. Update its firmware.") from None
-        block.data_received_cb.add_callback(callback)
-        block.start()
+        config.data_received_cb.add_callback(partial(self._on_report, block))
+        return config
 
-    def _on_state(self, milliseconds: int, data: dict[str, Any], _: Any) -> None:
-        now, (x, y, z, vx, vy, vz) = time.monotonic(), (data[name] for name in _STATE)
-        self._meter.report(milliseconds, now)
-        self.telemetry = replace(
-            self.telemetry,
-            time=now,
-            latency=self._meter.latency,
-            position=(x, y, z),
-            velocity=(vx, vy, vz),
-            flags=data["supervisor.info"],
-        )
+    def _subscribe(self, block: Block) -> None:
+        self._blocks[block].added = False  # so that cflib creates it, and does not just start it
+        self._blocks[block].start()
 
-    def _on_health(self, milliseconds: int, data: dict[str, Any], _: Any) -> None:
-        watch, variance = self._variances, max(data[name] for name in _VARIANCES)
-        watch.add(variance)
-        estimate = {"variance": variance, "steady": watch.steady, "adrift": watch.lost}
-        self.telemetry = replace(self.telemetry, voltage=data["pm.vbat"], **estimate)
+    def _on_report(self, block: Block, milliseconds: int, data: dict[str, Any], _: Any) -> None:
+        self._take_report(block, milliseconds, [data[name] for name in block.variables])
+
+    def _send_packet(self, port: int, channel: int, data: bytes) -> None:
+        packet = CRTPPacket()
+        packet.set_header(port, channel)
+        packet.data = data
+        self._cf.send_packet(packet)
+
+    def _ping(self, now: float) -> None:
+        self._send_packet(CRTPPort.LINKCTRL, _ECHO, struct.pack(_ECHO_FORMAT, _OURS, now))
 
     def _on_echo(self, packet: CRTPPacket) -> None:
-        if len(packet.data) == 8:
-            self._meter.echo(time.monotonic() - struct.unpack("<d", packet.data)[0])
+        sender, sent = struct.unpack(_ECHO_FORMAT, packet.data)
+        if sender == _OURS:
+            self._take_echo(self._clock.time() - sent)
 
-    def _send_echo(self) -> None:
-        if (now := time.monotonic()) >= self._echo_due:
-            self._echo_due, packet = now + _ECHO_PERIOD, CRTPPacket()
-            packet.set_header(CRTPPort.LINKCTRL, 0)
-            packet.data = struct.pack("<d", now)
-            self._cf.send_packet(packet)
+    def _write(self, name: str, value: float) -> None:
+        """Go round cflib's queue of writes, which one lost answer would block for good."""
+        entry = self._cf.param.toc.get_element_by_complete_name(name)
+        if entry is not None:  # else it is never confirmed, and the checks say so
+            packed = struct.pack(entry.pytype, value if entry.ctype == "float" else int(value))
+            self._send_packet(CRTPPort.PARAM, _WRITE, struct.pack("<H", entry.ident) + packed)
 
-    def default_of(self, name: str, deadline: float) -> float | None:
-        """Return the value that a parameter was built with, if the firmware tells."""
+    def _on_written(self, packet: CRTPPacket) -> None:
+        entry = self._cf.param.toc.get_element_by_id(int.from_bytes(packet.data[:2], "little"))
+        (value,) = struct.unpack(entry.pytype, packet.data[2:])
+        self._take_parameter(f"{entry.group}.{entry.name}", value)
+
+    def stored(self, name: str, default: bool = False) -> float | None:
+        """Return the value that a parameter had on connecting, or was built with, if known."""
+        if self._cf.param.toc.get_element_by_complete_name(name) is None:
+            return None
+        if not default:
+            return float(self._cf.param.get_value(name))
         answers: SimpleQueue[float | None] = SimpleQueue()
         self._cf.param.get_default_value(name, lambda _, value: answers.put(value))
         try:
-            return answers.get(timeout=max(deadline - time.monotonic(), 0.0))
+            return answers.get(timeout=2.0)
         except Empty:
             return None
-
-    def restart_estimator(self, yaw: float | None) -> None:
-        """Restart the estimator, and tell it the heading (rad) if that is measured."""
-        heading = {} if yaw is None else {"kalman.initialYaw": yaw}
-        self.set_parameters(heading | {"kalman.resetEstimation": 1.0}, time.monotonic() + 5.0)
-        time.sleep(0.1)
-        self.set_parameters({"kalman.resetEstimation": 0.0}, time.monotonic() + 5.0)
-        self._variances.restart()
-        self.telemetry = replace(self.telemetry, steady=False)
-
-    def set_parameters(self, values: dict[str, float], deadline: float) -> None:
-        """Write firmware parameters, and wait until the drone has confirmed each."""
-        for name, value in values.items():
-            self._written.pop(name, None)
-            try:
-                self._cf.param.set_value(name, value)
-            except Exception as error:  # cflib raises several kinds, some of them bare
-                raise PreflightError(f"{self.drone.name}: cannot set {name} ({error}).") from None
-            while not math.isclose(self._written.get(name, math.nan), value, rel_tol=1e-5):
-                if time.monotonic() > deadline:
-                    raise PreflightError(f"{self.drone.name} did not confirm {name} = {value:g}.")
-                time.sleep(0.005)
 
     def post(self, command: Setpoint | Order, position: Vec3 | None) -> None:
         """Hand the sender a command, and a measured position to forward."""
@@ -178,18 +126,16 @@ class Link:
         self._has_mail.set()
 
     def _send_forever(self) -> None:
-        while True:
-            # Until the pilot streams, keep in touch: after a second of silence, logging stops.
-            self._has_mail.wait(0.2 if self._mail is _KEEP_ALIVE else None)
+        while self._has_mail.wait():
             self._has_mail.clear()
             if (mail := self._mail) is None:
                 return
             try:
-                self._send(*mail)
+                super().post(*mail)
             except Exception as error:  # the supervisor lands the team for it
                 self.error = repr(error)
 
-    def _send(self, command: Setpoint | Order, position: Vec3 | None) -> None:
+    def _command(self, command: Setpoint | Order, position: Vec3 | None) -> None:
         cf = self._cf
         if command is Order.EMERGENCY_STOP:
             cf.supervisor.send_emergency_stop()
@@ -201,7 +147,6 @@ class Link:
             cf.commander.send_full_state_setpoint(*command, _LEVEL, 0.0, 0.0, 0.0)
         if position is not None:
             cf.extpos.send_extpos(*position)
-        self._send_echo()
 
     def close(self) -> None:
         """Close the link. This cuts the motors, and takes a second or two."""

@@ -1,167 +1,154 @@
-"""The lab's devices, and what they measure."""
+"""The lab as the pilot sees it: what its devices measure, checked against each other."""
 
 import contextlib
 import math
 import threading
 import time
 from collections import deque
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.jit import Bools, Floats
+from mrope_env.hardware.clock import Clock
 from mrope_env.hardware.fleet import Fleet
-from mrope_env.hardware.links.capture import Pose, PoseStream
-from mrope_env.hardware.links.crazyflie import MELLINGER_ON_KALMAN, Link, Order, Setpoint
+from mrope_env.hardware.links.capture import Pose
+from mrope_env.hardware.links.devices import Connect, Devices
+from mrope_env.hardware.links.latency import CaptureMeter
+from mrope_env.hardware.links.link import Order, Setpoint
+from mrope_env.hardware.links.tracks import FRESH, Tracks
 from mrope_env.hardware.status import Telemetry
-from mrope_env.physics.crazyflie.airframes import mass_thrust
+from mrope_env.physics.crazyflie.link import POSE_AGE
 
-if TYPE_CHECKING:
-    from mrope_env.hardware.links.turtlebot import TurtleBot
-
-# With locSrv.extPosStdDev at 1e-3, a hover is stable at 80 ms and reaches the floor at 100 ms.
-MOST_LATENCY, _UNSTABLE_LATENCY = 0.06, 0.09  # (s)
-POSE_BRAKE = 0.15  # (s) without a position
-_MOVING = 0.1  # (m/s) a tracked body that is slower stands still, but for the capture's noise
-# The firmware's default ctrlMel.mass (g) tells which rotors it was built for, and their thrust (N).
-_MAX_THRUSTS = {29.0: 0.12, 32.5: 0.18, 39.3: 0.2}
-_VELOCITY_WINDOW = 0.3  # (s) over which a tracked body's velocity is measured
+_FIT_TICKS = 10  # between two fits of one drone's capture latency
+_KEPT = 3.5  # (s) of its heights
+_STALL = 0.25  # (s)
 
 
 class Reading(NamedTuple):
-    """The newest measurements, in SI units."""
+    """The newest measurements of N drones, in SI units."""
 
     time: float
-    positions: Floats  # (N, 3) the last good ones
+    positions: Floats  # (N, 3) the last that were believed
     position_ages: Floats  # (N,)
+    blind: Floats  # (N,) for how long the drone itself is known to have had no position
+    latencies: Floats  # (N,) of the whole loop. Until it is measured, capture counts as quick.
     telemetry: list[Telemetry]
 
 
 class Lab:
-    """Connects to everything that a fleet names, and to nothing else."""
+    """Reads and commands the devices.
 
-    def __init__(self, fleet: Fleet) -> None:
-        self.fleet = fleet
+    Attributes:
+        tracks: The poses that are believed.
+        capture_latencies: (N,) how old a pose is when it is sent (s), or NaN until measured.
+    """
+
+    def __init__(self, fleet: Fleet, clock: Clock) -> None:
+        self.fleet, self.clock, self.tracks = fleet, clock, Tracks(fleet)
         self.names = [drone.name for drone in fleet.drones]
-        self.links: list[Link] = []
-        self.capture: PoseStream | None = None
-        self.robot: TurtleBot | None = None
-        self._positions = np.array([drone.initial_position for drone in fleet.drones])
-        self._times = np.full(len(self.names), -math.inf)
-        self._forwarded = self._times.copy()
-        window, names = (
-            round(_VELOCITY_WINDOW * fleet.setpoint_rate),
-            (*fleet.obstacles, fleet.target.body),
-        )
-        self._tracks: dict[str | None, deque[Pose]] = {name: deque(maxlen=window) for name in names}
-        self.notes: list[str] = []
+        self.captured = fleet.positioning == "capture"
+        self.links, self.capture, self.robot = Devices([])
+        self.capture_latencies = np.full(len(self.names), math.nan if self.captured else 0.0)
+        self._forwarded: list[Pose | None] = [None] * len(self.names)
+        self._reported: dict[str, Pose] = {}
+        # For each pose that was forwarded: its arrival, its height, and how long it then waited.
+        kept = round(_KEPT * fleet.setpoint_rate)
+        self._heights: list[deque[tuple[float, ...]]] = [deque(maxlen=kept) for _ in self.names]
+        self._meters, self._tick = [CaptureMeter() for _ in self.names], 0
 
-    def open(self) -> None:
-        """Connect to motion capture and the robot, and start connecting to the drones."""
-        fleet = self.fleet
-        if fleet.needs_capture and fleet.capture is not None:
-            self.capture = PoseStream(fleet.capture)
-        if fleet.target.kind == "turtlebot":
-            from mrope_env.hardware.links.turtlebot import TurtleBot
-
-            self.robot = TurtleBot(fleet.target, fleet.connect_timeout)
-        self.links = [Link(drone) for drone in fleet.drones]
+    def open(self, connect: Connect) -> None:
+        """Start connecting."""
+        self.links, self.capture, self.robot = connect(self.fleet, self.clock)
 
     def progress(self) -> float:
         """Return the share of the connecting that is done: 1 only when all of it is."""
-        ready = [link.try_to_finish(self.fleet.connect_timeout) for link in self.links]
-        done = sum(link.handshake.done for link in self.links) / len(ready)
-        return 1.0 if all(ready) else min(done, 0.99)
+        ready = [link for link in self.links if link.try_to_finish(self.fleet.connect_timeout)]
+        for link in ready:  # keep in touch: after a second of silence, a drone stops logging
+            link.post(Order.IDLE, None)
+        done = sum(link.done for link in self.links) / len(self.links)
+        return 1.0 if len(ready) == len(self.links) else min(done, 0.99)
 
-    def configure(self) -> None:
-        """Choose the firmware's controller and estimator, and set the fleet's parameters."""
-        for link in self.links:
-            values = self._thrust_scale(link) | link.drone.parameters | MELLINGER_ON_KALMAN
-            link.set_parameters(values, time.monotonic() + 5.0)
+    def expect(self, driven: bool, aloft: Bools) -> None:
+        """Say whether the team is under way, and which drones (N,) are in the air."""
+        for name, is_aloft in zip(self.names, aloft.tolist(), strict=True):
+            self.tracks[name].driven = driven and self.captured
+            self.tracks[name].aloft = is_aloft and self.captured
+        if self.robot is not None:
+            self.tracks[self.fleet.target.body or ""].driven = driven
 
-    def _thrust_scale(self, link: Link) -> dict[str, float]:
-        """Return the ctrlMel.massThrust for the drone's rotors. The stock one suits a 2.1+."""
-        if "ctrlMel.massThrust" in link.drone.parameters:
-            return {}
-        mass = link.default_of("ctrlMel.mass", time.monotonic() + 2.0)
-        max_thrust = _MAX_THRUSTS.get(round(1000.0 * (mass or 0.0), 1))
-        if max_thrust is None:
-            self.notes.append(
-                f"{link.drone.name} is no stock build, so its rotors are unknown. Set "
-                "ctrlMel.massThrust in its parameters, to 16384 over a rotor's greatest thrust (N)"
-            )
-            return {}
-        return {"ctrlMel.massThrust": mass_thrust(max_thrust)}
-
-    def pose(self, name: str | None) -> Pose | None:
-        """Return a tracked body's last good pose."""
-        return self.capture.poses.get(name or "") if self.capture else None
+    def _own_poses(self, telemetry: list[Telemetry]) -> dict[str, Pose]:
+        """Return the drones' own estimates as poses, for a lab in which they are all there is."""
+        for name, report in zip(self.names, telemetry, strict=True):
+            known = self._reported.get(name)
+            if not report.adrift and report.time > (known.time if known else -math.inf):
+                self._reported[name] = Pose(report.time, report.position, 0.0, 0.0)
+        return self._reported
 
     def read(self) -> Reading:
-        """Collect the newest measurements."""
+        """Collect and judge the newest measurements."""
         telemetry = [link.telemetry for link in self.links] or [Telemetry()] * len(self.names)
-        for index, (name, report) in enumerate(zip(self.names, telemetry, strict=True)):
-            if self.fleet.positioning == "capture":
-                if (pose := self.pose(name)) is not None:
-                    self._positions[index], self._times[index] = pose.position, pose.time
-            elif report.adrift:  # by the time that the variance shows it, the brake is due
-                self._times[index] = min(self._times[index], report.time - POSE_BRAKE)
-            elif math.isfinite(sum(report.position)):
-                self._positions[index], self._times[index] = report.position, report.time
-        for body, track in self._tracks.items():
-            if (pose := self.pose(body)) is not None:
-                track.append(pose)
-        now = time.monotonic()
-        return Reading(now, self._positions.copy(), now - self._times, telemetry)
-
-    def send(self, commands: list[Setpoint | Order]) -> None:
-        """Send each drone its command, and its captured position if that is new.
-
-        A position that would arrive very late is kept back: it would make the drone oscillate,
-        which is worse than a few seconds of dead reckoning.
-        """
-        fresh = (self._times > self._forwarded) & (self.fleet.positioning == "capture")
-        self._forwarded = self._times.copy()
-        for link, command, new, (x, y, z) in zip(
-            self.links, commands, fresh, self._positions.tolist(), strict=True
-        ):
-            link.post(
-                command, (x, y, z) if new and link.telemetry.latency <= _UNSTABLE_LATENCY else None
-            )
-
-    def _motion(self, name: str | None) -> Floats | None:
-        """Return a tracked body's position and velocity (2, 2), if it has been seen."""
-        if not (track := self._tracks[name]):
-            return None
-        old, new = track[0], track[-1]
-        position = np.array(new.position[:2])
-        return np.array([position, (position - old.position[:2]) / max(new.time - old.time, 0.05)])
-
-    def target(self) -> Floats | None:
-        """Return a tracked target's position and velocity (2, 2)."""
-        return self._motion(self.fleet.target.body)
-
-    def movers(self) -> Floats:
-        """Return the tracked obstacles that move (K, 5): x, y, vx, vy and radius."""
-        motions = ((self._motion(name), radius) for name, radius in self.fleet.obstacles.items())
-        rows = np.reshape([(*m.ravel(), radius) for m, radius in motions if m is not None], (-1, 5))
-        return rows[np.hypot(rows[:, 2], rows[:, 3]) > _MOVING]
-
-    def obstacles(self) -> Floats:
-        """Return the tracked obstacles (K, 3), each where it was last seen."""
-        poses = ((self.pose(name), radius) for name, radius in self.fleet.obstacles.items())
-        return np.array([(*pose.position[:2], radius) for pose, radius in poses if pose]).reshape(
-            -1, 3
+        poses = dict(self.capture.poses) if self.capture else {}
+        now, reports = self.clock.time(), zip(self.names, telemetry, strict=True)
+        if self.captured:
+            self.tracks.take(poses, {n: own for n, own in reports if now - own.time <= FRESH})
+        else:
+            others = {name: pose for name, pose in poses.items() if name not in self.names}
+            self.tracks.take(others | self._own_poses(telemetry), {})
+        positions, ages, blind = [], [], []
+        for drone, report in zip(self.fleet.drones, telemetry, strict=True):
+            track = self.tracks[drone.name]
+            positions.append(track.pose.position if track.pose else drone.initial_position)
+            late = FRESH * (report.adrift and not self.captured)  # the variance shows it late
+            ages.append(track.age(now) + late)
+            blind.append(track.age(now if self.captured else report.time) + late)
+        latencies = np.where(np.isnan(self.capture_latencies), POSE_AGE, self.capture_latencies)
+        latencies += [link.meter.latency for link in self.links] or 0.0
+        return Reading(
+            now, np.array(positions), np.array(ages), np.array(blind), latencies, telemetry
         )
+
+    def send(self, commands: Sequence[Setpoint | Order]) -> None:
+        """Send each drone its command, and its captured position if that is new."""
+        self._tick, now = self._tick + 1, self.clock.time()
+        for drone, (link, command) in enumerate(zip(self.links, commands, strict=True)):
+            track = self.tracks[self.names[drone]]
+            pose = (
+                track.pose if self.captured and track.pose is not self._forwarded[drone] else None
+            )
+            link.post(command, pose and pose.position)
+            if pose is not None:
+                if (last := self._forwarded[drone]) and pose.time - last.time > _STALL:
+                    self._forget_capture(drone)
+                self._forwarded[drone] = pose
+                self._heights[drone].append((pose.time, pose.position[2], now - pose.time))
+            if track.aloft and (self._tick + drone) % _FIT_TICKS == 0:
+                self._measure_capture(drone)
+        if self.capture is not None:
+            self.capture.flush()
+
+    def _forget_capture(self, drone: int) -> None:
+        """Poses that start again after a stall may be late by all of it."""
+        self._meters[drone].forget()
+        self._heights[drone].clear()
+        self.capture_latencies[drone] = math.nan
+
+    def _measure_capture(self, drone: int) -> None:
+        """The accelerations came down the link, so its best time is added to their lag."""
+        link, heights = self.links[drone], np.array(self._heights[drone])
+        meter = self._meters[drone]
+        meter.update(np.array(list(link.felt)), heights[:, :2])
+        self.capture_latencies[drone] = meter.lag + link.meter.down + np.median(heights[:, 2])
 
     def close(self) -> None:
         """Stop the robot and close every link, all at once and in bounded time."""
 
-        def close_one(device: "Link | TurtleBot | PoseStream") -> None:
+        def close_one(device: Any) -> None:
             with contextlib.suppress(Exception):  # a dead link cannot be closed any further
                 device.close()
 
-        devices = [device for device in (self.robot, self.capture, *self.links) if device]
+        devices = [device for device in (self.robot, *self.links, self.capture) if device]
         threads = [threading.Thread(target=close_one, args=(d,), daemon=True) for d in devices]
         deadline = time.monotonic() + 1.5
         for thread in threads:

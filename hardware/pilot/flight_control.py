@@ -10,70 +10,66 @@ from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import FilterStatus
 from mrope_env.hardware.landing import landing_places
-from mrope_env.hardware.links.crazyflie import Order, Setpoint
-from mrope_env.hardware.links.lab import POSE_BRAKE, Lab
-from mrope_env.hardware.links.positioning import blind_drift
+from mrope_env.hardware.links.lab import Lab
+from mrope_env.hardware.links.latency import probe
+from mrope_env.hardware.links.link import Order, Setpoint
+from mrope_env.hardware.links.tracks import FRESH
+from mrope_env.hardware.pilot.alarms import Alarm, AlarmLog
+from mrope_env.hardware.pilot.hover_check import HoverCheck
+from mrope_env.hardware.pilot.lift import BLIND_SPEED, CLIMB_SPEED, TOUCHING_SPEED
 from mrope_env.hardware.pilot.setpoints import Setpoints
-from mrope_env.hardware.pilot.supervisor import Alarm, Supervisor
-from mrope_env.hardware.status import Event, Firmware, Phase, Reaction, Status
+from mrope_env.hardware.pilot.setup import Setup
+from mrope_env.hardware.pilot.supervisor import POSE_LAND, Supervisor
+from mrope_env.hardware.pilot.whereabouts import Whereabouts
+from mrope_env.hardware.status import Firmware, Phase, Reaction, Status
+from mrope_env.physics.crazyflie.airframes import POSE_ERROR
 from mrope_env.world.mission import TARGET_RADIUS
 
 UNDER_WAY = (Phase.TAKING_OFF, Phase.GATHERING, Phase.FLYING)
-_ENDING = (Phase.STOPPING, Phase.CLEARING, Phase.LANDING, Phase.TOUCHING_DOWN)
+_ENDING = (Phase.STOPPING, Phase.CLEARING, Phase.LANDING)
 _STEERED = (Phase.GATHERING, Phase.CLEARING)
 AIRBORNE = UNDER_WAY + _ENDING
-_PRESS = 0.15  # (m) the reference ends this far under the floor, in case the estimate has drifted
-_FLARE = 0.2  # (m) above the floor, from where it is slow: a heavy body sags, and overshoots
-_TOUCHING_SPEED = 0.22  # (m/s) on average
-_ARMING_TIME = 2.0  # (s)
+_ARMING_TIME = 5.0  # (s) a Brushless may need 2 s to spin up
 _STOPPING_TIME = 2.5  # (s) at most, before the descent
 _CLEARING_TIME = 8.0  # (s) at most, to get out from over obstacles and other drones
 _SETTLING_TIME = 3.0  # (s) a drone whose setpoints stop before it knows that it has landed locks
-_LONGEST_BLIND = 4.0  # (s) by when a drone that has no poses is down
-_FADING = 0.98  # of a speed in each tick: the estimator takes about a second to forget its drag
 _GATHERED = 0.15  # (m)
-_STANDING = 0.05  # (m) the most that a drone which stands on the floor is measured to be above it
-_OUTCOMES = {
-    Reaction.NOTE: "",
-    Reaction.BRAKE: " The team brakes.",
-    Reaction.LAND: " The team lands.",
-    Reaction.EMERGENCY_STOP: " Its motors are stopped, and the team lands.",
-}
+_USELESS_LATENCY = 0.2  # (s) at which poses steer a drone no better than none
+# (m/s^2) up and down, in flight and at take-off, so that the capture's latency shows.
+_PROBES = 1.0, 1.5
+# (m) The least locSrv.extPosStdDev while that is unknown. In between, the margin needs a low one.
+_WARY = {Phase.TAKING_OFF: 0.04} | dict.fromkeys(_ENDING, 0.1)
 
 
 class FlightControl:
-    """Decides what each drone is sent. It reads no clock and starts no thread.
+    """Decides what each drone is sent. It waits for nothing and starts no thread.
 
     Attributes:
         phase: What the team is doing.
         period: How many control periods have begun.
         action: The policy's inputs (N, D) for the next period, with the period that it saw.
         target_plan: (2, 2) where the target should be, and its velocity.
+        setups: Each drone's, once it is connected.
+        sags: (N,) by how much each battery's voltage fell at the last take-off (V), or NaN.
     """
 
     def __init__(self, config: Config, lab: Lab, limits: Limits, guarded: bool, ticks: int) -> None:
         self.phase, self.period = Phase.GROUND, 0
         self.action: tuple[Floats, int] | None = None
         self.target_plan = np.zeros((2, 2))
-        self.reference = Setpoints(config, limits)
+        self.setups: list[Setup] = []
+        self.sags = self._resting = np.full(config.n_drones, np.nan)
+        self.reference = Setpoints(config, limits, ticks)
         self.reading = lab.read()
         self._config, self._lab, self._guarded, self._ticks = config, lab, guarded, ticks
-        self._supervisor = Supervisor(config, lab)
+        self._alarms, self._supervisor = AlarmLog(), Supervisor(config, lab, self.setups)
+        self._hover, self._bodies = HoverCheck(lab, self.setups), Whereabouts(config, lab.captured)
         self._tick, self._now, self._deadline = 0, 0.0, 0.0
         self._limits, self._axes = limits, config.dimensions
         self._fixed, self._goals = config.given_obstacles(), self.reference.positions[0].copy()
         if self._axes == 3:  # compile on the ground
             landing_places(self._goals, self._fixed, limits)
-        self._deviations = np.zeros((2, config.n_drones, 3))  # of position and velocity
         self._trace = deque([self.reading.positions[:, : self._axes]] * ticks, maxlen=ticks)
-        self._floor = np.zeros(config.n_drones)
-        self._speeds = np.zeros(config.n_drones)  # lately, up to each drone's last pose
-        self._braking = 0
-        self._cut: set[int] = set()
-        self._lost: set[int] = set()
-        self._raised: set[tuple] = set()
-        self._events: list[Event] = []
-        self._abort: str | None = None
 
     def _enter(self, phase: Phase, allowed: float = np.inf) -> None:
         self.phase, self._deadline = phase, self._now + allowed
@@ -86,10 +82,8 @@ class FlightControl:
     def take_off(self, goals: Floats, target_plan: Floats) -> None:
         """Arm, climb, and gather at ``goals`` (N, D)."""
         self._goals, self.target_plan, self.action = goals, target_plan, None
-        self._floor = self.reading.positions[:, 2]
-        if self._axes == 3:  # one that starts on a table lands on the floor
-            self._floor = self._floor.clip(max=self._limits.heights[0] + _STANDING)
-        if self._abort is None:  # one from the last landing, or from the operator, still holds
+        self._resting, self._hover = self._voltages(), HoverCheck(self._lab, self.setups)
+        if self._alarms.abort is None:  # one from the last landing, or the operator's, still holds
             self._enter(Phase.ARMING, _ARMING_TIME)
 
     def land(self) -> None:
@@ -97,76 +91,53 @@ class FlightControl:
         if self.phase is Phase.ARMING:
             self._enter(Phase.GROUND)
         elif self.phase in UNDER_WAY:
-            self.reference.hold_lift(self._now)
+            self.reference.lift.hold()
             self._enter(Phase.STOPPING, _STOPPING_TIME)
 
     def react(self, alarm: Alarm) -> None:
-        """Carry out an alarm's reaction, and record it when it is new."""
-        message = f"{alarm.message}.{_OUTCOMES[alarm.reaction]}"
-        if alarm[:3] not in self._raised:
-            self._raised.add(alarm[:3])
-            self._events.append(Event(self._now, alarm.reaction.name.lower(), message))
-        if alarm.reaction is Reaction.BRAKE:
-            self._braking |= alarm.flag
-        if alarm.reaction is Reaction.EMERGENCY_STOP and alarm.drone is not None:
-            self._cut.add(alarm.drone)
+        """Record an alarm, and carry out its reaction."""
+        self._alarms.add(alarm, self._now)
         if alarm.reaction >= Reaction.LAND:
-            if alarm.drone is not None and alarm.cause not in ("battery", "latency", "arming"):
-                self._lost.add(alarm.drone)
-            self._abort = self._abort or message
             self.land()
 
-    def _sample(self, ahead: float = 0.0) -> Floats:
-        left = (self._ticks - self._tick % self._ticks) * self._config.dt / self._ticks
-        return self.reference.sample(self._now + ahead, left - ahead)
+    def note(self, text: str) -> None:
+        """Record something that needs no reaction."""
+        self.react(Alarm(text, None, Reaction.NOTE, text))
+
+    def _voltages(self) -> Floats:
+        return np.array([report.voltage for report in self.reading.telemetry])
 
     def _supervise(self) -> None:
-        reading, state = self.reading, self._sample()
-        fresh = reading.position_ages <= POSE_BRAKE
-        expected = state[:, 0] - np.where(fresh, reading.position_ages, 0.0)[:, None] * state[:, 1]
-        self._deviations[0, fresh] = (reading.positions - expected)[fresh]
-        lately = np.maximum(np.linalg.norm(state[:, 1], axis=1), _FADING * self._speeds)
-        self._speeds[fresh] = lately[fresh]
-        velocities = np.array([report.velocity for report in reading.telemetry])
-        self._deviations[1] = np.nan_to_num(velocities - state[:, 1], posinf=0.0, neginf=0.0)
-        self._trace.append((state[:, 0] + self._deviations[0])[:, : self._axes])
+        """Raise the alarms. A drone with no usable position or heading comes down at once."""
+        reading, lab, lift = self.reading, self._lab, self.reference.lift
         axes = self._axes if self.phase in (*_STEERED, Phase.FLYING) else 2  # the guard's
-        alarms = (
-            self._supervisor.check(reading, self._deviations[0], axes)
-            if self.phase in AIRBORNE
-            else []
-        )
-        active = {alarm[:3] for alarm in alarms}
-        # A brake may come again, and is then news. A landing is said once.
-        self._raised = {key for key in self._raised if key in active or key[2] >= Reaction.LAND}
+        lift.down[list(self._alarms.cut)] = True
+        flying = np.flatnonzero(~lift.down).tolist()
+        alarms = self._supervisor.check(reading, flying, self._bodies.deviations[0], axes)
+        self._alarms.keep(alarms)
         for alarm in alarms:
-            if alarm.drone not in self._cut:
-                self.react(alarm)
-
-    def _stand_in(self, drone: int) -> Floats:
-        """Return the disc (1, 3) that a lost drone is in.
-
-        One without poses follows its reference by dead reckoning, and so its disc grows.
-        """
-        blind = min(float(self.reading.position_ages[drone]), _LONGEST_BLIND)
-        centre = self.reading.positions[drone, :2]
-        drift = min(float(np.linalg.norm(self._deviations[0, drone, :2])), 0.3)
-        if blind > POSE_BRAKE:
-            centre = self.reference.positions[0, drone, :2]
-            drift = self._config.tracking_margin + blind_drift(self._speeds[drone], blind)
-        return np.array([[*centre, self._config.drone_radius + drift]])
+            self.react(alarm)
+        if self._alarms.abort is not None:
+            late = lab.captured & (reading.latencies > _USELESS_LATENCY)
+            turned = [self._alarms.ended_by("heading", drone) for drone in range(len(late))]
+            lift.descend((reading.blind > POSE_LAND) | late | turned, BLIND_SPEED)
+        for drone in flying if lab.captured else ():
+            least = _WARY.get(self.phase, 0.01) if np.isnan(lab.capture_latencies[drone]) else 0.0
+            error = self.setups[drone].pose_error(reading.latencies[drone], least)
+            lab.links[drone].want({POSE_ERROR: error})
 
     def _obstacles(self) -> Obstacles:
         """Return the obstacles, with tracked bodies, lost drones, and what not to land on."""
-        found = [self._lab.obstacles()]
-        found += [self._stand_in(drone) for drone in self._lost]
-        target = self._lab.target()
+        found = [self._lab.tracks.obstacles()]
+        references = self.reference.positions[0]
+        found += [self._bodies.disc(d, self.reading, references) for d in self._alarms.lost]
+        target = self._lab.tracks.target()
         if target is not None and self.phase in _ENDING:
             found.append(np.array([[*target[0], TARGET_RADIUS]]))
         return self._fixed.with_columns(np.concatenate(found))
 
     def _begin_period(self) -> None:
-        reference, flags = self.reference, self._braking
+        reference, flags, lost = self.reference, self._alarms.braking, self._alarms.lost
         wishes, guarded, driving = reference.stopping(), True, False
         if self.phase is Phase.TAKING_OFF:  # straight up: the start may lack the widened margin
             guarded = False
@@ -182,45 +153,57 @@ class FlightControl:
             flags = 0  # stopping at the limit is quicker than the backup input
         if self.phase in AIRBORNE:
             steer = self.phase in _STEERED
-            reference.commit(wishes, int(flags), self._obstacles(), guarded, self._lost, steer)
-        self.action, self._braking = None, 0
+            reference.commit(wishes, int(flags), self._obstacles(), guarded, lost, steer)
+        self.action, self._alarms.braking = None, 0
         self.period += 1
         self._drive_robot(driving)
 
     def _drive_robot(self, moving: bool) -> None:
-        robot, pose = self._lab.robot, self._lab.pose(self._lab.fleet.target.body)
-        if robot is None:
+        if (robot := self._lab.robot) is None:
             return
+        track = self._lab.tracks[self._lab.fleet.target.body or ""]
         steering = moving or self.phase in (Phase.TAKING_OFF, Phase.GATHERING)
-        if steering and pose is not None and self.reading.time - pose.time < POSE_BRAKE:
-            robot.follow(pose, self.target_plan, moving)
+        if steering and track.pose is not None and track.age(self.reading.time) < FRESH:
+            robot.follow(track.pose, self.target_plan, moving)
         else:
             robot.drive(0.0, 0.0)
 
     def _advance_on_the_ground(self, overdue: bool) -> None:
-        flags = [report.flags for report in self.reading.telemetry]
+        flags, lost = [report.flags for report in self.reading.telemetry], self._alarms.lost
         if self.phase is Phase.SETTLING:
-            flying = any(f & Firmware.FLYING for i, f in enumerate(flags) if i not in self._lost)
-            if overdue or not flying:
+            if overdue or not any(
+                f & Firmware.FLYING for i, f in enumerate(flags) if i not in lost
+            ):
                 self._enter(Phase.GROUND)
         elif self.phase is Phase.ARMING:
-            waiting = [drone for drone, f in enumerate(flags) if not f & Firmware.CAN_FLY]
-            if not waiting:
-                self.reference.lift_off(self._now)
+            waiting = self._not_ready()
+            if waiting is None:
+                self.reference.lift_off()
                 self._enter(Phase.TAKING_OFF)
             elif overdue:
-                name = self._lab.names[waiting[0]]
-                self.react(Alarm("arming", waiting[0], Reaction.LAND, f"{name} does not arm"))
+                self.react(Alarm("arming", None, Reaction.LAND, waiting))
+
+    def _not_ready(self) -> str | None:
+        """Say why the team cannot lift off yet."""
+        for name, report in zip(self._lab.names, self.reading.telemetry, strict=True):
+            track = self._lab.tracks[name]
+            if self.reading.time - report.time > FRESH or not report.flags & Firmware.CAN_FLY:
+                return f"{name} does not arm"
+            if track.doubt or track.age(self.reading.time) > FRESH:
+                return f"{name} has had no valid position ({track.doubt or 'it is hidden'})"
+        return None
 
     def _find_room(self) -> None:
         """In 3D, first lead the drones out from over obstacles and each other."""
         self._goals = self.reference.positions[0].copy()
         if self._axes == 3:
-            steered = [drone for drone in range(len(self._goals)) if drone not in self._lost]
+            steered = np.flatnonzero(~self.reference.lift.descending).tolist()
+            steered = [drone for drone in steered if drone not in self._alarms.lost]
             places, stuck = landing_places(self._goals[steered], self._obstacles(), self._limits)
             if stuck:
-                names = ", ".join(self._lab.names[steered[k]] for k in stuck)
-                self.react(Alarm("no room", None, Reaction.NOTE, f"no clear way down for {names}"))
+                self.note(
+                    f"no clear way down for {', '.join(self._lab.names[steered[k]] for k in stuck)}"
+                )
             if (places != self._goals[steered]).any():
                 self._goals[steered] = places
                 self._enter(Phase.CLEARING, _CLEARING_TIME)
@@ -229,24 +212,36 @@ class FlightControl:
 
     def _note_stragglers(self, away: Floats, verb: str) -> None:
         if away.max() >= _GATHERED:
-            text = f"{self._lab.names[away.argmax()]} {verb} {away.max():.1f} m from its place"
-            self.react(Alarm(verb, None, Reaction.NOTE, text))
+            self.note(f"{self._lab.names[away.argmax()]} {verb} {away.max():.1f} m from its place")
 
     def _begin_descent(self) -> None:
         """Come down briskly to the flare, unless a body has strayed: it would overshoot that."""
-        heights = self._sample()[:, 0, 2]
-        if {key[0] for key in self._raised if key[2] >= Reaction.LAND} != {"tracking"}:
-            heights = np.minimum(heights, self._floor + _FLARE)
-        self.reference.climb_to(heights, self._now)
+        strayed = self._alarms.causes == {"tracking"}
+        self.reference.lift.descend(slice(None), TOUCHING_SPEED if strayed else CLIMB_SPEED)
         self._enter(Phase.LANDING)
 
+    def _end_climb(self, away: Floats) -> None:
+        alarms = self._hover.check(self.reading, self._bodies.deviations[0], self._is_calm())
+        if alarms is not None:
+            self.sags = self._resting - self._voltages()
+            self._enter(Phase.GATHERING, 5.0 + away.max() / 0.3)
+        for alarm in alarms or ():
+            self.react(alarm)
+
+    def _is_calm(self) -> bool:
+        reading = self.reading
+        in_time = all(map(Setup.covers, self.setups, reading.latencies))
+        return in_time and not self._bodies.shaken(reading.time).any()
+
     def _advance_in_the_air(self, overdue: bool) -> None:
-        reference, now, patience = self.reference, self._now, self._lab.fleet.policy_timeout
+        reference, patience = self.reference, self._lab.fleet.policy_timeout
         away = np.linalg.norm(self._goals - reference.positions[0], axis=1)
         at_rest = np.abs(reference.velocities).max() < 0.03
         arrived = away.max() < _GATHERED and at_rest
-        if self.phase is Phase.TAKING_OFF and reference.has_climbed(now):
-            self._enter(Phase.GATHERING, 5.0 + away.max() / 0.3)
+        if reference.lift.down.all():
+            self._enter(Phase.SETTLING, _SETTLING_TIME)
+        elif self.phase is Phase.TAKING_OFF and reference.lift.risen:
+            self._end_climb(away)
         elif self.phase is Phase.GATHERING and (overdue or arrived):
             self._note_stragglers(away, "starts")
             self._enter(Phase.FLYING, patience)
@@ -259,32 +254,40 @@ class FlightControl:
         elif self.phase is Phase.CLEARING and (overdue or arrived):
             self._note_stragglers(away, "lands")
             self._begin_descent()
-        elif self.phase is Phase.LANDING and reference.has_climbed(now):
-            reference.climb_to(self._floor - _PRESS, now, _TOUCHING_SPEED)
-            self._enter(Phase.TOUCHING_DOWN)
-        elif self.phase is Phase.TOUCHING_DOWN and reference.has_climbed(now):
-            self._enter(Phase.SETTLING, _SETTLING_TIME)
 
     def tick(self) -> None:
         """Measure, supervise, and send. Every ``ticks`` of these, a control period begins."""
+        reference, lift, bodies = self.reference, self.reference.lift, self._bodies
         self._tick += 1
-        self._now = self._tick * self._config.dt / self._ticks
-        self.reading = self._lab.read()
-        if self._tick % self._ticks == 0:
+        interval, tick = self._config.dt / self._ticks, self._tick % self._ticks
+        self._now = self._tick * interval
+        self.reading = reading = self._lab.read()
+        if tick == 0:
             self._begin_period()
-        self._supervise()
-        advance = (
-            self._advance_in_the_air if self.phase in AIRBORNE else self._advance_on_the_ground
-        )
-        advance(self._now > self._deadline)
-        # The firmware holds a setpoint until the next, so send the middle of that time.
-        states = self._sample(ahead=0.5 * self._config.dt / self._ticks).tolist()
-        self._lab.send([self._command(drone, state) for drone, state in enumerate(states)])
+        followed = reference.followed(tick)
+        bodies.update(reading, followed, lift.floors)
+        self._trace.append((followed[:, 0] + bodies.deviations[0])[:, : self._axes])
+        if self.phase in AIRBORNE:
+            self._supervise()
+            self._advance_in_the_air(self._now > self._deadline)
+            bases = followed[:, 0, 2] - lift.state[0]
+            lift.advance(interval, bases, bodies.heights(reading), bodies.unheard())
+        else:
+            self._advance_on_the_ground(self._now > self._deadline)
+        aloft = ~lift.down & (followed[:, 0, 2] > lift.floors + 0.1)
+        self._lab.expect(self.phase in (Phase.ARMING, *AIRBORNE), aloft)
+        states = bodies.leashed(reading, reference.sent(tick))
+        if self._lab.captured:  # the probe takes no thrust that the reference needs
+            spare = (
+                _PROBES[self.phase is Phase.TAKING_OFF] - np.abs(states[:, 2, 2] - lift.state[2])
+            ).clip(0.0)
+            states[:, 2, 2] += spare * (aloft & ~lift.descending) * probe(self._now)
+        self._lab.send([self._command(*each) for each in enumerate(states.tolist())])
 
     def _command(self, drone: int, state: Setpoint) -> Setpoint | Order:
-        if drone in self._cut:
+        if drone in self._alarms.cut:
             return Order.EMERGENCY_STOP
-        if self.phase in AIRBORNE:
+        if not self.reference.lift.down[drone]:
             return state
         if self.phase is Phase.GROUND and drone in self.idling():
             return Order.DISARM
@@ -298,26 +301,29 @@ class FlightControl:
 
     def status(self) -> Status:
         """Return the present status, and hand over the new events."""
-        reference, events, self._events = self.reference, self._events, []
-        airborne, axes, places = self.phase in AIRBORNE, self._axes, reference.positions[0].copy()
-        places[:, 2:] += reference.lift(self._now)[0][:, None]
-        positions = places + self._deviations[0, :, :axes]
+        reference, tracks, axes = self.reference, self._lab.tracks, self._axes
+        events, self._alarms.events = self._alarms.events, []
+        airborne, places = self.phase in AIRBORNE, reference.positions[0].copy()
+        places[:, 2:] += reference.lift.state[0, :, None]
+        deviations = self._bodies.deviations[..., :axes] * airborne
+        positions, velocities = reference.followed(-1).swapaxes(0, 1)[..., :axes] + deviations
         return Status(
             phase=self.phase,
             period=self.period,
             reference_positions=places,
             reference_velocities=reference.velocities[0].copy(),
             positions=positions if airborne else self.reading.positions[:, :axes],
-            velocities=reference.velocities[0] + self._deviations[1, :, :axes],
+            velocities=velocities * airborne,
+            deviations=deviations,
             altitudes=self.reading.positions[:, 2],
             trace=np.stack(self._trace, axis=1),
             inputs=reference.inputs.copy(),
             flags=reference.flags.copy(),
-            voltages=np.array([report.voltage for report in self.reading.telemetry]),
-            latencies=np.array([report.latency for report in self.reading.telemetry]),
-            movers=self._lab.movers(),
-            target=self._lab.target(),
-            obstacles=self._lab.obstacles(),
+            voltages=self._voltages(),
+            latencies=self.reading.latencies,
+            movers=tracks.movers(),
+            target=tracks.target(),
+            obstacles=tracks.obstacles(),
             events=events,
-            abort=self._abort,
+            abort=self._alarms.abort,
         )

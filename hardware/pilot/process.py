@@ -1,81 +1,91 @@
 """The pilot: a process of its own that owns the radios and streams setpoints.
 
 Nothing that the policy does can hold it up, not even keeping the GIL. When the user's process
-ends, however it ends, the pilot lands the swarm and stops the robot.
+ends, however it ends, the pilot lands the swarm and stops the robot. On a simulated clock there is
+no hurry, and it lives in the user's process.
 """
 
 import contextlib
 import sys
-import threading
-import time
 
 from mrope_env.config import Config
 from mrope_env.filters.core.errors import UnsafeStartError
 from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.settings import Limits
+from mrope_env.hardware.clock import Clock
 from mrope_env.hardware.errors import PreflightError
 from mrope_env.hardware.fleet import Fleet
+from mrope_env.hardware.links.devices import Connect
 from mrope_env.hardware.links.lab import Lab
+from mrope_env.hardware.margin import Loop
+from mrope_env.hardware.pilot.alarms import Alarm
 from mrope_env.hardware.pilot.flight_control import UNDER_WAY, FlightControl
 from mrope_env.hardware.pilot.preflight import check_devices
-from mrope_env.hardware.pilot.supervisor import Alarm
+from mrope_env.hardware.pilot.setup import set_up
 from mrope_env.hardware.status import LANDING_TIMEOUT, Phase, Reaction, Status
-
-_MOST_CATCH_UP = 0.5  # (s)
 
 
 class Pilot:
     """Runs the flight control at the setpoint rate, and takes the environment's calls."""
 
-    def __init__(self, config: Config, fleet: Fleet, limits: Limits, guarded: bool) -> None:
-        self._ticks = fleet.ticks_per_period(config.dt)
-        self._interval = config.dt / self._ticks
-        self._lab = Lab(fleet)
-        self._ticked = threading.Condition()
-        self._running = True
-        self._control = FlightControl(config, self._lab, limits, guarded, self._ticks)
+    def __init__(
+        self,
+        config: Config,
+        fleet: Fleet,
+        limits: Limits,
+        guarded: bool,
+        connect: Connect,
+        clock: Clock | None = None,
+    ) -> None:
+        if clock is None:  # the process is the pilot's own, and its stream must not wait long
+            sys.setswitchinterval(0.001)
+        self._config, self._connect, self._clock = config, connect, clock or Clock()
+        ticks = fleet.ticks_per_period(config.dt)
+        self._interval, self._running = config.dt / ticks, True
+        self._lab = Lab(fleet, self._clock)
+        self._control = FlightControl(config, self._lab, limits, guarded, ticks)
+        for drone in fleet.drones:  # this takes a while, and is kept
+            Loop.of(config, fleet, drone.parameters).margins()
 
     def open(self) -> None:
         """Start connecting. A vendor's library may never return from this, and keeps the GIL."""
-        self._lab.open()
+        self._lab.open(self._connect)
 
     def progress(self) -> float:
         """Return the share of the connecting that is done."""
         return self._lab.progress()
 
     def start(self) -> Status:
-        """Configure the drones, and start streaming."""
-        self._lab.configure()
-        for note in self._lab.notes:
-            self._control.react(Alarm(note, None, Reaction.NOTE, note))
-        sys.setswitchinterval(0.001)
-        threading.Thread(target=self._stream, daemon=True).start()
-        return self.status()
+        """Start streaming, and find out what to tell each drone."""
+        control, lab = self._control, self._lab
+        self._clock.repeat(self._interval, self._tick)
+        notes = list(lab.capture.notes() if lab.capture else ())
+        control.setups += [
+            set_up(self._config, lab.fleet, link, notes.append) for link in lab.links
+        ]
+        with self._clock.lock:
+            for note in notes:
+                control.note(note)
+            return control.status()
 
-    def _stream(self) -> None:
-        due = time.monotonic()
-        while self._running:
-            due = max(due + self._interval, time.monotonic() - _MOST_CATCH_UP)
-            time.sleep(max(due - time.monotonic(), 0.0))
-            with self._ticked:
-                try:
-                    self._control.tick()
-                except Exception as error:  # keep streaming: a landing may still succeed
-                    self._control.react(
-                        Alarm("pilot", None, Reaction.LAND, f"The pilot failed: {error!r}")
-                    )
-                self._ticked.notify_all()
+    def _tick(self) -> bool:
+        try:
+            if self._running:
+                self._control.tick()
+        except Exception as error:  # keep streaming: a landing may still succeed
+            self._control.react(Alarm("pilot", None, Reaction.LAND, f"The pilot failed: {error!r}"))
+        return self._running
 
     def status(self) -> Status:
         """Return the present status."""
-        with self._ticked:
+        with self._clock.lock:
             return self._control.status()
 
     def check(self, obstacles: Obstacles, first_flight: bool) -> Status:
         """Run the pre-flight checks among some obstacles."""
-        check_devices(self._lab, lambda: self._control.reading, first_flight)
-        with self._ticked:
+        check_devices(self._lab, self._control, first_flight)
+        with self._clock.lock:
             try:
                 self._control.place(obstacles)
             except UnsafeStartError as error:
@@ -87,26 +97,26 @@ class Pilot:
 
     def take_off(self, goals: Floats, target_plan: Floats) -> Status:
         """Start the take-off. Follow it with ``status``."""
-        with self._ticked:
+        with self._clock.lock:
             self._control.take_off(goals, target_plan)
             return self._control.status()
 
     def fly(self, inputs: Floats, seen: int, target_plan: Floats) -> Status:
         """Queue inputs (N, D) that were chosen in period ``seen``, and return when they begin."""
         control = self._control
-        with self._ticked:
-            control.action, control.target_plan = (inputs, seen), target_plan
-            self._ticked.wait_for(lambda: control.action is None, timeout=2.0)
+        with self._clock.lock:
+            control.action, control.target_plan = (inputs.copy(), seen), target_plan
+            self._clock.wait_until(lambda: control.action is None, timeout=2.0)
             return control.status()
 
     def land(self) -> None:
         """Start a landing."""
-        with self._ticked:
+        with self._clock.lock:
             self._control.land()
 
     def abort(self, cause: str, cut_motors: bool) -> None:
         """End the flight at the user's word, by a landing or by stopping every motor."""
-        with self._ticked:
+        with self._clock.lock:
             if not cut_motors:
                 self._control.react(Alarm("user", None, Reaction.LAND, cause))
             for drone, name in enumerate(self._lab.names if cut_motors else ()):
@@ -116,13 +126,14 @@ class Pilot:
 
     def close(self) -> None:
         """Land if need be, stop the robot, and disconnect."""
-        with self._ticked:
-            if self._control.phase in UNDER_WAY:
+        control, clock = self._control, self._clock
+        with clock.lock:
+            if control.phase in UNDER_WAY:
                 _tell(f"The program has ended in flight. Landing {', '.join(self._lab.names)}.")
-            self._control.land()
-            self._ticked.wait_for(lambda: self._control.phase is Phase.GROUND, LANDING_TIMEOUT)
-            self._ticked.wait_for(lambda: not self._control.idling(), 1.0)
-        time.sleep(3 * self._interval)  # the last orders go out
+            control.land()
+            clock.wait_until(lambda: control.phase is Phase.GROUND, LANDING_TIMEOUT)
+            clock.wait_until(lambda: not control.idling(), 1.0)
+        clock.sleep(3 * self._interval)  # the last orders go out
         self._running = False
         self._lab.close()
 

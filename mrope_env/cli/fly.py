@@ -62,7 +62,7 @@ def _status_table(swarm: HardwareEnv) -> Table:
     )
     if status is None:
         return make_table(("not connected",), ())
-    astray = np.linalg.norm(status.positions - status.reference_positions, axis=1)
+    astray = np.linalg.norm(status.deviations[0], axis=1)
     flags = status.flags if swarm.safety is None else swarm.safety.status[0]
     columns = (*status.positions.T[:2], status.altitudes, astray, status.voltages)
     rows = zip(
@@ -168,6 +168,9 @@ def fly(
     radio: Annotated[
         bool, Option("--radio", help="With --emulate: go through cflib's driver and a mock dongle.")
     ] = False,
+    clock: Annotated[
+        str, Option(help="With --emulate: real, or simulated for a quick, repeatable rehearsal.")
+    ] = "real",
     calibrating: Annotated[
         bool, Option("--calibrate", help="Measure the first drone, and print the margin to use.")
     ] = False,
@@ -203,6 +206,7 @@ def fly(
         emulate="radio" if radio else emulate,
         faults=[_parse_fault(text) for text in faults or ()],
         allow_unfiltered=allow_unfiltered,
+        clock=clock,
     )
     overrides = options.given_settings(context)
     refuse_rotors(overrides.get("action"))

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
+import typer
 from typer import Argument, Option
 
 from mrope_env.cli import options
@@ -17,6 +18,7 @@ from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.validation import check_choice
 from mrope_env.hardware.fleet import is_fleet, read_fleet
+from mrope_env.hardware.links.crazyswarm import logging_lines
 from mrope_env.tasks.missions import MissionFactory
 from mrope_env.world.spline import length_of
 
@@ -63,6 +65,7 @@ def _fleet(file: Path) -> Found:
     result = {
         "kind": "fleet",
         "drones": len(fleet.drones),
+        "link": fleet.link,
         "positioning": fleet.positioning,
         "capture": fleet.capture and f"{fleet.capture.kind} at {fleet.capture.hostname}",
         "uris": {drone.name: drone.uri for drone in fleet.drones},
@@ -109,3 +112,5 @@ def inspect(
     picture = picture or output_folder(None, "inspect") / "plan.png"
     save_figure(draw_site(file.name, **drawn), picture)
     print_result(result | {"picture": str(picture)}, as_json)
+    if result.get("link") == "crazyswarm2" and not as_json:
+        typer.echo(f"The server's crazyflies.yaml needs these lines:\n{logging_lines()}")

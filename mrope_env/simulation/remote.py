@@ -159,3 +159,20 @@ class Remote:
         if isinstance(answer, Exception):
             raise answer
         return answer
+
+
+class Local:
+    """Has the calls of a ``Remote``, for an object that lives in this process."""
+
+    def __init__(self, served: Any) -> None:
+        self._served = served
+
+    def call(self, name: str, *arguments: Any, timeout: float | None = None) -> Any:
+        """Call a method, and return its result."""
+        return getattr(self._served, name)(*arguments)
+
+    notify = call
+
+    def close(self) -> None:
+        """Close the object."""
+        self._served.close()

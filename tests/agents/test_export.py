@@ -144,13 +144,12 @@ def test_a_users_own_benchmarl_experiment_acts_the_same(algorithm, shared, tmp_p
 
 
 @pytest.mark.long
-@pytest.mark.realtime
 def test_a_benchmarl_policy_reaches_the_emulator_by_commands_alone(tmp_path):
     task = "--preset", "lab", "--set", "action=velocity"
     mrope_json("train", "--algo", "mappo", *task, "--steps", 20_000, "--out", "a", cwd=tmp_path)
     mrope_json("export", "a", cwd=tmp_path)
     flags = "--set", "action=velocity", "--policy", "a/policy.onnx", "--max-cycles", 40
-    flown = mrope_json("fly", "--emulate", *flags, cwd=tmp_path)
+    flown = mrope_json("fly", "--emulate", "--clock", "simulated", *flags, cwd=tmp_path)
     assert (flown["steps"], flown["collisions"], flown["aborted"]) == (40, 0, None)
 
 

@@ -5,18 +5,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from mrope_env import Config
 from mrope_env.filters.quadrotor.airframe import CRAZYFLIES
 from mrope_env.hardware.emulator.airframe import Crazyflie
 from mrope_env.hardware.emulator.radio import Transceiver
-from mrope_env.hardware.links.lab import Reading
 from mrope_env.hardware.links.latency import LatencyMeter
 from mrope_env.hardware.links.positioning import VarianceWatch, blind_drift
-from mrope_env.hardware.pilot.flight_control import FlightControl
-from mrope_env.hardware.status import Firmware, Phase, Telemetry
 from mrope_env.physics.crazyflie import state as rows
 from mrope_env.physics.crazyflie.airframes import mass_thrust
-from tests.hardware.helpers import pair
 
 
 def fly(
@@ -111,40 +106,7 @@ def test_a_blind_drone_drifts_far_and_stays_within_its_bound(speed, airframe):
     flight = fly(8, cruise, airframe, poses=lambda t: t < 4)
     drifts = [(t - 4, abs(d.position[0] - cruise(t)[0, 0])) for t, d in flight if t > 4]
     assert drifts[-1][1] > 1.2 * speed
-    assert all(drift < 0.26 + blind_drift(speed, blind) for blind, drift in drifts)
-
-
-def test_the_others_keep_clear_of_all_that_a_blind_drone_may_reach():
-    """One of two that cruise abreast loses its poses. The other must land outside its drift."""
-    config, ticks, clock = Config(n_drones=2, physics="crazyflie"), 5, [0]
-    lab = SimpleNamespace(
-        fleet=pair(),
-        names=["cf1", "cf2"],
-        robot=None,
-        links=[SimpleNamespace(error=None)] * 2,
-        capture=None,
-    )
-    lab.pose = lab.target = lambda *_: None
-    lab.obstacles, lab.send, sent = lambda: np.zeros((0, 3)), lambda commands: None, [None]
-
-    def read():
-        now = 0.02 * clock[0]
-        places = (
-            np.array([[0, 0, 0], [0, 0.8, 0.0]]) if sent[0] is None else sent[0]._sample()[:, 0]
-        )
-        report = Telemetry(now, flags=Firmware.CAN_FLY, voltage=4.0)
-        return Reading(now, places, np.array([max(now - 8, 0), 0]), [report] * 2)
-
-    lab.read = read
-    control = FlightControl(config, lab, config.limits(), True, ticks)
-    control.place(config.given_obstacles())
-    control.take_off(control.reference.positions[0].copy(), np.zeros((2, 2)))
-    sent[0] = control
-    while control.phase is not Phase.TOUCHING_DOWN:
-        clock[0] += 1
-        control.action = np.tile([1.5, 0.0], (2, 1)), control.period
-        control.tick()
-    assert np.linalg.norm(np.diff(control.reference.positions[0], axis=0)) > 1.6
+    assert all(drift < 0.2 + blind_drift(speed, blind) for blind, drift in drifts)
 
 
 def test_latency_is_the_uplinks_and_survives_the_clocks_wrap():

@@ -10,6 +10,7 @@ from mrope_env import Config, InputError, hardware
 from mrope_env.hardware.fleet import Capture, read_fleet
 from mrope_env.hardware.links.capture import PoseStream
 from mrope_env.hardware.pilot.setpoints import Setpoints
+from tests.hardware.helpers import QUICKLY
 from tests.helpers import ROOT, SAVED, invoke, mrope_json, printed_flags
 
 LAB = ROOT / "examples" / "lab"
@@ -93,7 +94,7 @@ def test_what_cannot_fly_is_refused(arguments, message, monkeypatch):
 def test_flying_unfiltered_needs_an_opt_in(monkeypatch):
     monkeypatch.setenv("MROPE_FLEET", str(LAB / "fleet.toml"))
     env = hardware.parallel_env(hardware.PAPER_ARENA, emulate=True)
-    assert env.config.tracking_margin == 0.26 and env.fleet.drones[3].name == "cf4"
+    assert env.config.tracking_margin == 0.2 and env.fleet.drones[3].name == "cf4"
     with pytest.raises(InputError, match="allow_unfiltered"):
         env.reset()
     with pytest.raises(InputError, match="cannot be copied"):
@@ -142,7 +143,6 @@ def test_a_forks_keys_and_an_unknown_capture_system_only_warn(tmp_path):
     assert ["led" in str(notices[0].message), "homemade" in str(notices[1].message)] == [True] * 2
 
 
-@pytest.mark.realtime
 @pytest.mark.parametrize(
     ("name", "count", "refusal"),
     [
@@ -153,7 +153,7 @@ def test_a_forks_keys_and_an_unknown_capture_system_only_warn(tmp_path):
     ],
 )
 def test_other_labs_fleets_are_ready_to_rehearse(name, count, refusal, tmp_path):
-    command = ["fly", "--emulate", "--check", "--fleet", SAVED / f"fleet_{name}/crazyflies.yaml"]
+    command = ["fly", *QUICKLY, "--check", "--fleet", SAVED / f"fleet_{name}/crazyflies.yaml"]
     if refusal:
         with pytest.raises(InputError, match=refusal) as refused:
             invoke(*command)

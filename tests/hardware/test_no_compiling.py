@@ -28,7 +28,7 @@ env.close()
 @pytest.mark.parametrize(
     ("axes", "front", "policy"),
     [
-        (2, "SafetyFilterWrapper", "AggregativeTracker"),
+        pytest.param(2, "SafetyFilterWrapper", "AggregativeTracker", marks=pytest.mark.long),
         (2, "NodeSwarm", "RandomPolicy"),
         (3, "SafetyFilterWrapper", "AggregativeTracker"),
         pytest.param(3, "NodeSwarm", "RandomPolicy", marks=pytest.mark.long),

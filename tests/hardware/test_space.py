@@ -16,8 +16,8 @@ from mrope_env.filters import SafetyFilterWrapper
 from mrope_env.hardware import Fault, FlightAbortedError
 from mrope_env.hardware.calibration import calibration_env
 from mrope_env.hardware.landing import landing_places
-from tests.hardware.helpers import assert_landed, pair, rehearsal
-from tests.helpers import ALL_TASKS, long, mrope_json
+from tests.hardware.helpers import QUICKLY, SIMULATED, assert_landed, pair, rehearsal
+from tests.helpers import ALL_TASKS, mrope_json
 
 TABLE = {"corners": [[-0.5, -0.5], [0.5, -0.5], [0.5, 0.5], [-0.5, 0.5]], "top": 0.7}
 STACKED = {  # one drone ends over the table, and the other over that one
@@ -77,9 +77,8 @@ def test_a_room_that_is_higher_than_the_lab_is_refused():
         hardware.parallel_env(preset="room", n_drones=2, fleet=pair(), emulate=True)
 
 
-@pytest.mark.realtime
 def test_a_room_mission_flies_from_take_off_to_landing(tmp_path):
-    result = mrope_json("fly", "--emulate", "--preset", "room", "--out", "room", cwd=tmp_path)
+    result = mrope_json("fly", *QUICKLY, "--preset", "room", "--out", "room", cwd=tmp_path)
     assert (result["success"], result["collisions"], result["locked"]) == (True, 0, [])
     log = read_flight_log(tmp_path / "room")
     statuses = {status for step in log.steps for status in step["filter_status"]}
@@ -88,11 +87,10 @@ def test_a_room_mission_flies_from_take_off_to_landing(tmp_path):
     assert log.series("deviations").max() < log.header["config"]["tracking_margin"]
 
 
-@pytest.mark.realtime
-@pytest.mark.parametrize("fault", [Fault(kind="low_battery", drone="cf2", after=9.5), *long(None)])
+@pytest.mark.parametrize("fault", [Fault(kind="low_battery", drone="cf2", after=12), None])
 def test_a_stack_over_a_table_spreads_out_before_it_lands(fault):
     more = {"faults": [fault], "max_cycles": 200} if fault else {}
-    swarm = hardware.parallel_env(emulate=True, **STACKED | more)
+    swarm = hardware.parallel_env(**SIMULATED, **STACKED | more)
     with closing(SafetyFilterWrapper(swarm)) as env:
         if fault:
             with pytest.raises(FlightAbortedError, match="battery"):
@@ -103,8 +101,6 @@ def test_a_stack_over_a_table_spreads_out_before_it_lands(fault):
     assert np.abs(landed[:, :2]).max(axis=1).min() > 0.6
 
 
-@pytest.mark.realtime
-@pytest.mark.long
 def test_a_team_follows_the_robot_in_three_dimensions():
     with rehearsal(dimensions=3, max_acceleration=1.0, altitude=0.8) as env:
         assert fly_mission(env, AggregativeTracker(env), seed=0).success

@@ -31,9 +31,8 @@ INFO_TYPES = {
         pytest.param(partial(mrope_env.parallel_env, physics="pybullet"), id="pybullet"),
         pytest.param(partial(mrope_env.parallel_env, physics="crazyflie"), id="crazyflie"),
         pytest.param(
-            partial(mrope_env.hardware.parallel_env, emulate=True),
+            partial(mrope_env.hardware.parallel_env, emulate=True, clock="simulated"),
             id="hardware",
-            marks=pytest.mark.realtime,
         ),
     ],
 )
@@ -62,6 +61,7 @@ def test_contract(build):
                 0.5, abs=0.15
             )
             np.testing.assert_allclose(states[-1].altitudes, 1.0, atol=0.1)
+            assert states[-1].deviations.max() < 0.05
             np.testing.assert_allclose(
                 states[-1].positions, states[-1].reference_positions, atol=0.1
             )
@@ -69,11 +69,10 @@ def test_contract(build):
                 env.step(hold(env))
 
 
-@pytest.mark.realtime
 @pytest.mark.parametrize("task", ["evasive", "crowd", "navigate"])
 def test_the_tasks_fly_on_the_emulated_hardware(task):
     settings = {"n_drones": 2, "max_cycles": 20, "tree_density": 0.1, "action": "velocity"}
-    lab = mrope_env.hardware.parallel_env(emulate=True, preset=task, **settings)
+    lab = mrope_env.hardware.parallel_env(emulate=True, clock="simulated", preset=task, **settings)
     with closing(SafetyFilterWrapper(lab)) as env:
         states = [lab.snapshot() for _ in episode(env, AggregativeTracker(env), seed=0)]
         assert len(states) == 20 and lab.emulator.truth()["collisions"] == 0

@@ -4,16 +4,20 @@ import warnings
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import mrope_env
 from benchmarks import replays
-from mrope_env.simulation.worst_case import worst_deviation
 from mrope_env import Config, InputError, hardware
 from mrope_env.agents import AggregativeTracker, RamDronePolicy, RandomPolicy
 from mrope_env.agents.loading import load_policy
 from mrope_env.config import make_config
+from mrope_env.config.deviation import model_error, ticks_per_period
 from mrope_env.experiments.flight import fly_mission
 from mrope_env.filters import SafetyFilter
+from mrope_env.physics.crazyflie import smoothing
+from mrope_env.simulation.worst_case import worst_deviation
 from tests.helpers import FIXTURES, ROOT, episode, hold, make, mrope, mrope_json
 
 ENVELOPE = {"latency": (0.01, 0.04), "mass_error": (-0.1, 0.1)}
@@ -50,7 +54,9 @@ def test_the_model_strays_as_the_firmware_does(name):
     "settings",
     [
         {"physics": "crazyflie", "latency": 0.04, "mass_error": 0.1},
-        {"physics": "crazyflie", "latency": 0.04, "mass_error": -0.1, "airframe": "brushless"},
+        {"physics": "crazyflie", "latency": 0.0, "mass_error": -0.1},
+        {"physics": "crazyflie", "latency": 0.0, "mass_error": -0.1, "dt": 0.03},
+        {"physics": "crazyflie", "latency": 0.0, "mass_error": -0.1, "airframe": "brushless"},
         {"physics": "crazyflie", "latency": 0.04, "mass_error": 0.1, "max_acceleration": 0.5},
         {"physics": "crazyflie", "latency": 0.06, "mass_error": 0.1, "dt": 0.14},
         {"physics": "point_mass", "disturbance": 3.0},
@@ -60,7 +66,43 @@ def test_the_model_strays_as_the_firmware_does(name):
 )
 def test_the_derived_margin_covers_the_worst_input_and_little_more(settings):
     config = Config(**settings)
-    assert 0.7 * config.tracking_margin < worst_deviation(config) <= config.tracking_margin
+    worst = worst_deviation(config)
+    worst += model_error(worst) * (config.physics == "crazyflie")
+    assert 0.7 * config.tracking_margin < worst <= config.tracking_margin
+
+
+def test_the_default_margin_is_at_most_20_cm():
+    assert Config(physics="crazyflie").tracking_margin <= 0.2
+    assert Config(physics="crazyflie", least_margin=0.3).tracking_margin == 0.3
+
+
+def test_a_body_is_compared_with_its_reference_of_a_delay_ago():
+    env = make("guard", physics="crazyflie", n_drones=1, n_trees=0)
+    env.reset(seed=0)
+    for _ in range(30):
+        env.step(hold(env, (0, 1)))
+    state = env.unwrapped.snapshot()
+    behind = (state.reference_positions - state.positions)[0, 1]
+    assert state.deviations[0] == pytest.approx(abs(behind - 0.12), abs=1e-6)
+    assert env.unwrapped.safety.delay == 0.12  # which evasion allows for
+
+
+@given(st.sampled_from([0.02, 0.05, 0.1, 0.14, 0.5]), st.integers(0, 10**6))
+def test_setpoints_are_a_moving_average_that_is_led_by_its_jerk(dt, seed):
+    past = np.random.default_rng(seed).uniform(-1, 1, smoothing.past_length(dt))
+    ticks = ticks_per_period(dt)
+    tick, inputs = dt / ticks, np.repeat(past[2:], round(dt / 1e-5))  # back in time, by 10 us
+    v = past[1] - 1e-5 * inputs.cumsum()
+    p = past[0] - 1e-5 * v.cumsum()
+
+    def mean(values, age):
+        return values[round(age / 1e-5) :][: round(smoothing.WINDOW / 1e-5)].mean()
+
+    for k, found in enumerate(smoothing.setpoint_weights(dt, ticks) @ past):
+        age = dt - (k + 0.5) * tick
+        jerk = (mean(inputs, age - tick / 2) - mean(inputs, age + tick / 2)) / tick
+        expected = mean(p, age), mean(v, age), mean(inputs, age) + smoothing.LEAD * jerk
+        np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
 @pytest.mark.parametrize("policy", [RandomPolicy, RamDronePolicy])
@@ -112,7 +154,7 @@ def test_a_margin_follows_the_settings_until_it_is_set():
         assert make_config(windy, randomize={"disturbance": (0, 2)}).tracking_margin == 0.08
         assert Config(disturbance=3, tracking_margin=0.2).tracking_margin == 0.2
         assert Config(**windy.model_dump()).tracking_margin == 0.12
-    with pytest.warns(UserWarning, match="0.1 m is less than the 0.26 m"):
+    with pytest.warns(UserWarning, match="0.1 m is less than the 0.20 m"):
         assert Config(physics="crazyflie", tracking_margin=0.1).tracking_margin == 0.1
 
 
@@ -149,7 +191,7 @@ def test_a_team_that_does_not_fit_is_told_which_limit_to_lower(tmp_path):
     refused = " ".join(mrope(*arguments, cwd=tmp_path).stderr.split())
     assert "lower max_acceleration" in refused
     remedy = refused.split("(--set ")[1].split(")")[0]
-    assert mrope_json(*arguments, "--set", remedy, cwd=tmp_path)["tracking_margin"] < 0.26
+    assert mrope_json(*arguments, "--set", remedy, cwd=tmp_path)["tracking_margin"] < 0.2
 
 
 @pytest.mark.parametrize(

@@ -5,10 +5,10 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from mrope_env.simulation.worst_case import worst_deviation
 from mrope_env import Config
 from mrope_env.physics.aviary import ForestAviary, bullet
 from mrope_env.physics.downwash import add_downwash
+from mrope_env.simulation.worst_case import worst_deviation
 from tests.helpers import hold, long, make
 
 BULLET = {"dimensions": 3, "objective": "navigate", "physics": "pybullet", "max_cycles": 70}

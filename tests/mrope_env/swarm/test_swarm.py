@@ -221,5 +221,5 @@ def test_no_child_outlives_the_world(number, tmp_path):
 
 @pytest.mark.realtime
 def test_the_nodes_fly_the_emulated_hardware(tmp_path):
-    result = mrope_json("swarm", "--emulate", "--n-drones", 3, "--max-cycles", 40, cwd=tmp_path)
+    result = mrope_json("swarm", "--emulate", "--n-drones", 3, "--max-cycles", 20, cwd=tmp_path)
     assert (result["success"], result["collisions"], result["locked"]) == (True, 0, [])

@@ -1,0 +1,133 @@
+"""The margin that a lab's own drones need, and the latency that a given margin covers.
+
+Both come from flying the worst input on the model, with the drones' own firmware parameters.
+"""
+
+import math
+import warnings
+from collections.abc import Mapping
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+from mrope_env.config import Config
+from mrope_env.config.deviation import SETPOINT_RATE, USUAL_LATENCY, USUAL_MASS_ERROR, model_error
+from mrope_env.config.physics import deviations
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.quadrotor.airframe import CRAZYFLIES
+from mrope_env.hardware.fleet import Drone, Fleet
+from mrope_env.physics.crazyflie.airframes import (
+    MASS,
+    STOCK_PARAMETERS,
+    THRUST_SCALE,
+    Build,
+    make_build,
+)
+from mrope_env.physics.crazyflie.backend import Crazyflie
+from mrope_env.physics.crazyflie.link import POSE_AGE
+
+LEAST_MARGIN = 0.10  # (m)
+MOST_MARGIN = 1.0  # (m) a loop that needs more is close to unstable
+MODELLED = (MASS, *STOCK_PARAMETERS)
+_STEP, _LONGEST = 0.005, 0.15  # (s) of the latencies that are tried
+_LEAST_THRUST = 1.1  # times its weight, that a drone must have
+_SHAPING = "dt", "max_speed", "max_acceleration", "dimensions"
+
+
+class Loop(NamedTuple):
+    """One drone's closed loop in a lab. A latency is the whole loop's: capture and link."""
+
+    config: Config
+    build: Build
+    rate: float  # (Hz) of the setpoints
+
+    @classmethod
+    def of(cls, config: Config, fleet: Fleet, parameters: Mapping[str, float]) -> "Loop":
+        """Return the loop of a drone with these firmware parameters."""
+        modelled = {name: value for name, value in parameters.items() if name in MODELLED}
+        return cls(config, make_build(CRAZYFLIES[config.airframe], modelled), fleet.setpoint_rate)
+
+    @property
+    def usual_latency(self) -> float:
+        """What the scenario's margin allows for (s)."""
+        return max(self.config.worst("latency"), USUAL_LATENCY) + POSE_AGE
+
+    @property
+    def mass_error(self) -> float:
+        """The share of its mass by which the drone may be lighter or heavier."""
+        return max(self.config.worst("mass_error"), USUAL_MASS_ERROR)
+
+    def margin(self, latency: float) -> float:
+        """Return the margin (m) for any latency up to this one (s), to the next centimetre."""
+        config, terms = self.config, deviations(vars(self.config))
+        limits = tuple(getattr(config, name) for name in _SHAPING)
+        worst = max(
+            _worst(self.build, self.rate, limits, link, error)
+            for link in (0.0, round(max(latency - POSE_AGE, 0.0), 4))
+            for error in (-self.mass_error, self.mass_error)
+        )
+        total = worst + model_error(worst) + terms["disturbance"]
+        return math.ceil(100.0 * math.hypot(total, terms["position_noise"]) - 1e-9) / 100.0
+
+    def margins(self) -> dict[float, float]:
+        """Return the margins (m) by latency (s), from the usual one until the loop rings."""
+        found, latency = {}, self.usual_latency
+        while latency <= _LONGEST and (margin := self.margin(latency)) <= MOST_MARGIN:
+            found[round(latency, 4)], latency = margin, latency + _STEP
+        return found
+
+
+@lru_cache(maxsize=1024)
+def _worst(build: Build, rate: float, limits: tuple, latency: float, mass_error: float) -> float:
+    from mrope_env.simulation.worst_case import worst_deviation  # SciPy's solver is slow to import
+
+    changes = dict(zip(_SHAPING, limits, strict=True)) | {"latency": latency}
+    config = Config(physics="crazyflie").model_copy(update=changes | {"mass_error": mass_error})
+    worst = worst_deviation(config, partial(Crazyflie, build=build, rate=rate))
+    return worst if math.isfinite(worst) else 2.0 * MOST_MARGIN
+
+
+def _check_parameters(drone: Drone, build: Build) -> None:
+    for name, value in drone.parameters.items():
+        if name in MODELLED and (value < 0.0 or (value == 0.0 and ".ki_" not in name)):
+            raise InputError(f"{drone.name} has {name} = {value:g}. Give a value above 0.")
+    if build.max_thrust < _LEAST_THRUST * 9.81 * build.mass:
+        raise InputError(
+            f"{drone.name} has {MASS} = {build.mass:g} kg, which is more than its rotors can "
+            "fly. Give the mass in kilograms, and for a Brushless set airframe = 'brushless'."
+        )
+
+
+def fleet_margin(config: Config, fleet: Fleet) -> float:
+    """Return the margin (m) that the fleet's drones need at the usual latency."""
+    needed, stock = LEAST_MARGIN, make_build(CRAZYFLIES[config.airframe])
+    for drone in fleet.drones:
+        loop = Loop.of(config, fleet, drone.parameters)
+        if (loop.build, loop.rate) == (stock, SETPOINT_RATE):  # the scenario's own margin holds
+            continue
+        _check_parameters(drone, loop.build)
+        needed = max(needed, loop.margin(loop.usual_latency))
+        if needed > MOST_MARGIN:
+            changed = ", ".join(name for name in drone.parameters if name in MODELLED)
+            raise InputError(
+                f"In the model, {drone.name} strays over {MOST_MARGIN:g} m from its reference. "
+                f"Lower max_acceleration, or check its parameters ({changed})."
+            )
+    return needed
+
+
+def warn_of_parameters(config: Config, fleet: Fleet) -> None:
+    """Warn of a mass that is not given, and of parameters that the margin cannot allow for."""
+    if unweighed := [drone.name for drone in fleet.drones if MASS not in drone.parameters]:
+        warnings.warn(
+            f"The fleet gives no {MASS} for {', '.join(unweighed)}, so the margin assumes "
+            f"{CRAZYFLIES[config.airframe].mass:g} kg. Weigh each drone with its markers, and give "
+            "that in its parameters.",
+            stacklevel=3,
+        )
+    known = (*MODELLED, THRUST_SCALE, "kalman.resetEstimation", "kalman.initialYaw")
+    given = {name for drone in fleet.drones for name in drone.parameters if name not in known}
+    if others := sorted(name for name in given if name.startswith(("ctrlMel.", "kalman."))):
+        warnings.warn(
+            f"The margin does not allow for {', '.join(others)}. Run mrope fly --calibrate.",
+            stacklevel=3,
+        )
