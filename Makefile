@@ -6,7 +6,7 @@ FOLDERS := filters agents hardware
 # The oldest releases that pyproject.toml admits, which tests/test_floors.py runs on.
 FLOORS := $(shell sed -nE 's/^ *"(gymnasium|pettingzoo)>=(.*)",/\1==\2/p' pyproject.toml)
 
-.PHONY: demo quick test test-long test-ros kernels lint typecheck bench
+.PHONY: demo quick test test-real-time test-long test-ros kernels lint typecheck bench
 
 demo: $(VENV)/.demo
 	$(BIN)/mrope run --preset crowd --physics pybullet --animation
@@ -26,7 +26,12 @@ kernels: $(VENV)/.dev
 
 test: lint typecheck kernels
 	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not realtime and not long"
-	$(BIN)/python -m pytest -n 3 --dist worksteal -m "realtime and not long"
+	$(MAKE) test-real-time
+
+# These mostly wait. Only their own files are read, since importing the others takes a while.
+test-real-time: kernels
+	$(BIN)/python -m pytest -n 4 --dist worksteal -m "realtime and not long" \
+		$$(grep -rl --include="test_*.py" mark.realtime tests)
 
 test-long: kernels
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m "long and not realtime"

@@ -75,7 +75,7 @@ class Calibration:
         latency: The greatest of the whole loop, capture included.
         stopped: Why the pattern ended early, if it did.
         max_acceleration: The greatest that was flown within the margin, or None if none was.
-        tracking_margin: The model's for that limit and latency, scaled by how much worse the drone did.
+        tracking_margin: The model's at that limit and latency, scaled up if the drone did worse.
     """
 
     levels: list[dict[str, float]] = field(default_factory=list)

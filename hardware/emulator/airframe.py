@@ -38,7 +38,7 @@ _FALL_HEIGHT, _FALL_SPEED = 0.15, 1.5  # a drone falls if it is dropped from (m)
 def _fly(
     state: Floats, build: Build, gust: Vec, mode: int, floor: float, dt: float
 ) -> tuple[float, float]:
-    """Advance by dt (s). Return the upward acceleration that is felt, and the speed of any impact."""
+    """Advance by dt (s). Return the upward acceleration that is felt, and any impact's speed."""
     pieces, felt, impact = math.ceil(dt / dynamics.LONGEST_STEP), 0.0, 0.0
     for _ in range(pieces):
         sinking = -state[rows.VELOCITY, 2]

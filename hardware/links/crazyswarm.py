@@ -20,6 +20,7 @@ _SERVER = "/crazyflie_server"
 _SERVER_SILENCE = 0.6  # (s) without an answer, after which it counts as dead
 _REPEAT = 0.2  # (s) between two calls of one service
 _WHOLE = ("stabilizer.controller", "stabilizer.estimator", "kalman.resetEstimation")
+_FORGOTTEN = "the drone has forgotten the server's logs, as after an outage. Restart the server"
 _INTEGER, _DOUBLE = 2, 3  # ROS's types of parameters
 
 
@@ -46,7 +47,7 @@ def _import_ros() -> SimpleNamespace:
         from std_srvs.srv import Empty
     except ImportError as error:
         raise PreflightError(
-            f"link = 'crazyswarm2' needs ROS 2 and Crazyswarm2, and importing them failed ({error}). "
+            f"link = 'crazyswarm2' needs ROS 2 and Crazyswarm2, which do not import ({error}). "
             "Source your workspace's setup.bash, and install mrope-env for the Python that it uses."
         ) from None
     modules = {"msg": msg, "srv": srv, "capture": capture, "values": values}
@@ -69,7 +70,8 @@ class Server(Poses):
         ros.rclpy.init(args=[], signal_handler_options=ros.rclpy.SignalHandlerOptions.NO)
         self.node = node = ros.rclpy.create_node("mrope_pilot", start_parameter_services=False)
         self.round_trip, self.answered = 0.0, clock.time()
-        self._captured, self._believed = fleet.positioning == "capture", {}  # type: ignore[var-annotated]
+        self._captured = fleet.positioning == "capture"
+        self._believed: dict[str, Vec3] = {}
         self.getting = node.create_client(ros.parameters.GetParameters, f"{_SERVER}/get_parameters")
         self.setting = node.create_client(ros.parameters.SetParameters, f"{_SERVER}/set_parameters")
         newest = ros.rclpy.qos.QoSProfile(
@@ -81,9 +83,9 @@ class Server(Poses):
         last = node.create_client(ros.Empty, "/all/emergency")  # which the server offers last
         if not last.wait_for_service(fleet.connect_timeout):
             raise PreflightError(
-                f"No Crazyswarm2 server has come up within {fleet.connect_timeout:g} s. Start it, as "
-                "with 'ros2 launch crazyflie launch.py', and see that it reaches every drone. If it "
-                "runs on another computer, set ROS_AUTOMATIC_DISCOVERY_RANGE=SUBNET."
+                f"No Crazyswarm2 server has come up within {fleet.connect_timeout:g} s. Start it, "
+                "as with 'ros2 launch crazyflie launch.py', and see that it reaches every drone. "
+                "If it runs on another computer, set ROS_AUTOMATIC_DISCOVERY_RANGE=SUBNET."
             )
         node.create_timer(0.1, self._ping)
         self._executor = ros.rclpy.executors.SingleThreadedExecutor()
@@ -152,7 +154,8 @@ class ServerLink(Link):
     def __init__(self, drone: Drone, clock: Clock, server: Server) -> None:
         super().__init__(drone, clock)
         ros, node, name = server.ros, server.node, drone.name
-        self._server, self._began, self._radio = server, clock.time(), math.nan
+        self._server, self._began = server, clock.time()
+        self._radio, self._radio_time = math.nan, -math.inf  # the server's round trip to the drone
         self._setpoints = node.create_publisher(ros.msg.FullState, f"/{name}/cmd_full_state", 1)
         self._arm = node.create_client(ros.srv.Arm, f"/{name}/arm")
         self._stop = node.create_client(ros.Empty, f"/{name}/emergency")
@@ -176,18 +179,18 @@ class ServerLink(Link):
         self._server.node.create_subscription(kind, f"/{self.drone.name}/{topic}", take, 10)
 
     def _on_status(self, message: Any) -> None:
-        self._radio = 1e-3 * message.latency_unicast
+        self._radio, self._radio_time = 1e-3 * message.latency_unicast, self._clock.time()
 
     def _fetch_parameters(self) -> None:
-        names = list(dict.fromkeys((*MODELLED, *self.drone.parameters)))
+        """Ask one by one, since a name that is unknown empties the whole answer."""
         self._stored = found = {}
-        for name in names:  # one by one, since a name that is unknown empties the whole answer
+
+        def keep(name: str, answer: Any) -> None:
+            found.update(zip([name], answer.values, strict=False))
+
+        for name in {*MODELLED, *self.drone.parameters}:
             request = self._server.ros.parameters.GetParameters.Request(names=[self._path(name)])
-            self._server.call(
-                self._server.getting,
-                request,
-                lambda answer, name=name: found.update(zip([name], answer.values, strict=False)),  # type: ignore[misc]
-            )
+            self._server.call(self._server.getting, request, partial(keep, name))
 
     def _path(self, parameter: str) -> str:
         return f"{self.drone.name}.params.{parameter}"
@@ -204,6 +207,8 @@ class ServerLink(Link):
         elif self._clock.time() > self._began + patience:
             if not known:
                 raise PreflightError(f"The Crazyswarm2 server has no {name}. Enable it there.")
+            if all(map(self._server.node.count_publishers, missing)):
+                raise PreflightError(f"Nothing arrives on {', '.join(missing)}: {_FORGOTTEN}.")
             raise PreflightError(
                 f"Nothing arrives on {', '.join(missing)}. Put these lines in crazyflies.yaml, and "
                 f"restart the server:\n{logging_lines()}"
@@ -234,9 +239,11 @@ class ServerLink(Link):
         """Add the server's own round trip to the drone to ours to the server."""
         server = self._server
         dead = now - server.answered > _SERVER_SILENCE
-        self.error = "the Crazyswarm2 server has stopped answering" if dead else server.error
-        if not dead:
-            self._take_echo(server.round_trip + self._radio)
+        if dead:
+            self.error = server.error or "the Crazyswarm2 server has stopped answering"
+            return
+        self.error = _FORGOTTEN if self.telemetry.arrival > self._radio_time + 2.0 else None
+        self._take_echo(server.round_trip + self._radio)
 
     def _subscribe(self, block: Block) -> None:
         """Only the Python server can log anew, and only under a new topic."""

@@ -21,7 +21,7 @@ _NOISE, _JITTER = 0.05, 0.04  # (m) of a pose, and (s) of the time at which it a
 _HARDEST = 10.0  # (m/s^2) the acceleration of any body
 _AGREEMENT, _SKEW = 0.08, 0.15  # (m) between a pose and an estimate, and (s) between their times
 _MOST_DRIFT = 0.2  # (m) more after a gap. With the rest, it is half the gap between two drones.
-_SETTLED = 0.4  # (s) after which a jump is believed, unless the body is a flying drone
+_SETTLED = 0.4  # (s) after which a jump is believed, unless the body is steered by it
 _STILL, _LONGEST_STILL = 0.003, 1.5  # (m) and (s): a flying drone's pose is never so still
 _UNSEEN_TRAVEL = 0.04  # (m) that a drone may believe it has flown, while its pose is still
 _MOVING = 0.1  # (m/s) a tracked body that is slower stands still, but for the capture's noise
@@ -81,7 +81,7 @@ class Track:
     def _returns(self, pose: Pose, last: Pose, own: Telemetry | None) -> bool:
         """Say whether to believe a pose that does not follow from the last."""
         gap, strayed = pose.time - last.time, pose.time - self._stray_since
-        if not self.aloft and strayed >= _SETTLED:
+        if not self.driven and strayed >= _SETTLED:
             return True
         if gap <= FRESH:
             return False

@@ -67,7 +67,7 @@ class AlarmLog:
                 self.cut.add(alarm.drone)
 
     def keep(self, alarms: Iterable[Alarm]) -> None:
-        """Forget all other brakes and notes, so that they are news again. A landing is said once."""
+        """Forget all other brakes and notes, which are then news again. A landing is said once."""
         active = {alarm[:3] for alarm in alarms}
         self._raised = {key for key in self._raised if key in active or key[2] >= Reaction.LAND}
 

@@ -151,6 +151,8 @@ def check_devices(lab: Lab, control: FlightControl, first_flight: bool) -> None:
     def everything() -> list[str]:
         return basics() or list(_estimator_problems(lab, control.reading))
 
+    began = lab.clock.time()  # a report from after this shows any restart
+    lab.clock.wait_until(lambda: all(link.telemetry.time > began for link in lab.links), 1.0)
     _await_none(lab, basics, timeout=3.0, steady=0.0)
     for link in lab.links:  # a drone may have been restarted, for a new battery
         link.forget()

@@ -20,7 +20,7 @@ from mrope_env.physics.crazyflie.airframes import (
 )
 
 _MELLINGER_ON_KALMAN = {"stabilizer.estimator": 2.0, "stabilizer.controller": 2.0}
-# The firmware's default mass (g) tells the airframe that it was built for, and a rotor's thrust (N).
+# The firmware's default mass (g) tells which airframe it is for, and a rotor's thrust (N).
 _BUILDS = {29.0: ("2.1+", 0.12), 32.5: ("2.1+", 0.18), 39.3: ("brushless", 0.2)}
 LATENCY_ERROR = 0.005  # (s) of its measurement
 _TRUSTED_LATENCY = 0.08  # (s) at which the stock locSrv.extPosStdDev still damps well
@@ -61,7 +61,7 @@ class Setup(NamedTuple):
     def too_late(self, latency: float) -> str:
         """Say what the margin covers, and what would cover a latency (s)."""
         config = self.loop.config
-        text = f"over the {self.most_latency:g} s that the margin of {config.tracking_margin:g} m covers"
+        text = f"over the {self.most_latency:g} s that a {config.tracking_margin:g} m margin covers"
         enough = [margin for covered, margin in self.margins.items() if covered >= latency]
         name = "tracking_margin" if "tracking_margin" in config.model_fields_set else "least_margin"
         return f"{text} (--set {name}={enough[0]:g} would)" if enough else text

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mrope_env.config import Config, make_config
+from mrope_env.config.presets import TASKS
 from mrope_env.config.scenario import with_preset
 from mrope_env.filters.core.errors import InputError
 from mrope_env.hardware.factory import FLEET_VARIABLE, PAPER_ARENA
@@ -21,12 +22,13 @@ def rehearsal_scenario(
 ) -> Config | None:
     """Return the paper's arena for the whole fleet, and ``check`` that it can stand there.
 
-    That arena has a target, so drones that navigate keep their task's own layout.
+    A task keeps its own layout if no fleet is placed, or if it has no use for the arena's path.
     """
-    if with_preset({}, overrides).get("objective") == "navigate":
+    values = with_preset({}, overrides)
+    if values.get("objective") == "navigate" or values.get("target_route") == "evasive":
         return None
     if not (source := fleet or os.environ.get(FLEET_VARIABLE)):
-        return make_config(PAPER_ARENA)
+        return None if values.get("preset") in TASKS else make_config(PAPER_ARENA)
     with warnings.catch_warnings(action="ignore"):  # the environment gives them
         drones = read_fleet(source).drones
         arena = make_config(PAPER_ARENA, n_drones=len(drones))

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ from mrope_env.config.physics import deviations
 from mrope_env.config.tuning import LAYOUT, retuned
 from mrope_env.files.callables import import_callable
 from mrope_env.filters.core.errors import InputError, UnsafeStartError
+from mrope_env.filters.modes import check_options
 from mrope_env.tasks import task_of
 from mrope_env.world.mission import LayoutError, Mission
 from mrope_env.world.site import Site
@@ -78,20 +80,27 @@ class MissionFactory:
         return site
 
     def _what_to_lower(self, config: Config, like: np.random.Generator, state: Any) -> str:
-        """Name the limit, and its value, with which the margin lets the team in."""
+        """Name a limit or two, and their values, with which the margin lets the team in."""
         terms = deviations(vars(config))
         for cause in ("simulate_downwash", "model_error"):  # which are no limits
             terms.pop(cause, None)
         name = "max_acceleration" if config.commands_rotors else max(terms, key=terms.__getitem__)
-        for share in (0.75, 0.5, 0.33, 0.2, 0.1):
-            value, rng = float(f"{share * config.worst(name):.2g}"), copy.deepcopy(like)
+        both = [("max_acceleration", "max_speed")] * (name != "disturbance")
+        for names, share in itertools.product([(name,), *both], (0.75, 0.5, 0.33, 0.2, 0.1)):
+            values = {each: float(f"{share * config.worst(each):.2g}") for each in names}
+            rng = copy.deepcopy(like)
             rng.bit_generator.state = state
             drawn = {"randomize": {name: None}} if getattr(config.randomize, name, None) else {}
             with contextlib.suppress(InputError):
-                self._draw(Site(make_config(config, **{name: value}, **drawn)), rng)
+                lowered = make_config(config, **values, **drawn)
+                if not config.commands_rotors:  # too little acceleration would outlast the horizon
+                    check_options(lowered, self._task.mode, "fast", "shared")
+                self._draw(Site(lowered), rng)
+                words = " and ".join(f"{each} to {value:g}" for each, value in values.items())
+                flags = " ".join(f"--set {each}={value:g}" for each, value in values.items())
                 return (
                     f" The dynamics need a tracking margin of {config.tracking_margin:g} m. "
-                    f"The team fits if you lower {name} to {value:g} (--set {name}={value:g})."
+                    f"The team fits if you lower {words} ({flags})."
                 )
         return ""
 

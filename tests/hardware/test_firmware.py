@@ -30,7 +30,7 @@ def fly(
     drone.step(0.0, 0.01, faults or {})
     drone.parameters |= {"ctrlMel.mass": frame.mass} | parameters
     drone.restart_estimator()
-    drone.arm(True, 0.0)
+    drone.arm(True, -9.0)
     for step, t in enumerate(np.arange(-6, seconds, 0.01)):
         if step % 2 == 0:
             drone.command(setpoint(max(t, 0)) * [[1, 1, min(step / 300, 1)]], t)

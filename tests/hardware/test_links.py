@@ -77,7 +77,7 @@ def test_a_lag_is_found_from_noisy_heights_and_accelerations(lag, seed):
     felt = np.column_stack([times + 0.005, true + rng.normal(0, 0.15, len(times))])[::40]
     seen = np.column_stack([times + lag, heights + rng.normal(0, 0.0005, len(times))])[::20]
     fit = fit_lag(felt, seen)
-    assert abs(fit.lag - lag) < 4 * fit.error < 0.025
+    assert abs(fit.lag - lag) < min(4 * fit.error, 0.015)
     assert fit_lag(felt, np.column_stack([seen[:, 0], rng.normal(1, 0.0005, len(seen))])) is None
 
 

@@ -15,6 +15,7 @@ from mrope_env.config import make_config
 from mrope_env.experiments.flight import fly_mission
 from mrope_env.filters import SafetyFilterWrapper
 from mrope_env.hardware import Fault, FlightAbortedError, PreflightError
+from mrope_env.hardware.backend import RealSwarm
 from mrope_env.hardware.emulator import rehearse, stand_in_fleet
 from mrope_env.hardware.fleet import Target
 from mrope_env.hardware.links.crazyswarm import CHECKED_POSES, logging_lines
@@ -30,7 +31,7 @@ def loopback_only(monkeypatch):
     assert [name for _, name in socket.if_nameindex()] == ["lo"], "Run these by make test-ros."
     profile = str(Path(__file__).with_name("loopback.xml"))
     monkeypatch.setenv("FASTDDS_DEFAULT_PROFILES_FILE", profile)
-    monkeypatch.setenv("FASTRTPS_DEFAULT_PROFILES_FILE", profile)
+    monkeypatch.setenv("FASTRTPS_DEFAULT_PROFILES_FILE", profile)  # before ROS 2 Kilted
     monkeypatch.setenv("ROS_AUTOMATIC_DISCOVERY_RANGE", "SYSTEM_DEFAULT")  # that is, the profile
 
 
@@ -92,8 +93,8 @@ def test_five_drones_fly_a_whole_mission_through_a_glitch_and_land(tmp_path):
         emulator.inject(Fault(kind="pose_glitch", drone="cf2", after=15, duration=0.1))
         report = fly_mission(env, AggregativeTracker(env), seed=0)
         truth, events = assert_landed(emulator), env.unwrapped.events
-        print(report, env.unwrapped.status.latencies, events, truth)
     assert report.success and report.steps > 200
+    assert truth["min_drone_distance"] > 0.4
     assert report.max_deviation < report.tracking_margin
     assert any("cf2 is not believed" in event.message for event in events)
 
@@ -112,12 +113,18 @@ def test_the_emergency_stop_cuts_every_motor(tmp_path):
     assert truth["locked"] == truth["fallen"] == ["cf1", "cf2"]
 
 
-def test_telemetry_returns_after_an_outage(tmp_path):
+def test_telemetry_returns_after_an_outage(tmp_path, monkeypatch):
+    statuses, ask = [], RealSwarm._ask
+    monkeypatch.setattr(
+        RealSwarm, "_ask", lambda *a, **k: statuses.append(ask(*a, **k)) or statuses[-1]
+    )
     with lab(tmp_path) as (env, emulator, _):
         outage = Fault(kind="link_loss", drone="cf2", duration=1.3)
         fly_until_aborted(env, lambda: emulator.inject(outage), "cf2 has sent no telemetry")
         assert_landed(emulator)
-        assert env.unwrapped.check().voltages.min() > 4.0
+        assert statuses[-1].voltages.min() > 4.0  # at rest, so it was reported after the landing
+        with pytest.raises(PreflightError, match=r"cf2/status.*Restart the server"):
+            env.reset()
 
 
 def test_a_server_that_dies_is_reported(tmp_path):

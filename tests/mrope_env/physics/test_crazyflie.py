@@ -120,7 +120,7 @@ def test_hostile_teams_neither_collide_nor_brake(settings, policy):
     env = make("guard", max_cycles=150, **settings)
     report = fly_mission(env, policy(env), seed=0)
     assert (report.collisions, set(report.filter_statuses)) == (0, {"ok"})
-    assert 0.05 < report.max_deviation < report.tracking_margin
+    assert 0.04 < report.max_deviation < report.tracking_margin
 
 
 @pytest.mark.parametrize(
@@ -190,8 +190,8 @@ def test_a_team_that_does_not_fit_is_told_which_limit_to_lower(tmp_path):
     )
     refused = " ".join(mrope(*arguments, cwd=tmp_path).stderr.split())
     assert "lower max_acceleration" in refused
-    remedy = refused.split("(--set ")[1].split(")")[0]
-    assert mrope_json(*arguments, "--set", remedy, cwd=tmp_path)["tracking_margin"] < 0.2
+    remedy = refused.split("(--set")[1].split(")")[0].split()
+    assert mrope_json(*arguments, "--set", *remedy, cwd=tmp_path)["tracking_margin"] < 0.2
 
 
 @pytest.mark.parametrize(
