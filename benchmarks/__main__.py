@@ -29,6 +29,7 @@ CAMPAIGNS = (
     "outside",
     "replays",
     "margins",
+    "fleets",
     "lab",
     "faults",
     "missions",

@@ -50,6 +50,11 @@ def real_flight(path: Path, build: Build = STOCK) -> float:
     return rms((fly(setpoints, build) - rows[:, 4:])[rows[:, 0] >= 2.0, :2])
 
 
+def _astray(path: Path) -> float:
+    rows = np.loadtxt(path, delimiter=",", skiprows=1)
+    return rms((rows[:, 1:3] - rows[:, 4:6])[rows[:, 0] >= 2.0])
+
+
 def firmware_trace(path: Path, build: Build = STOCK) -> Floats:
     """Return the peak and the RMS deviation (m): a row for the firmware, and one for the model."""
     rows, heavy = np.loadtxt(path, delimiter=",", skiprows=1), "40ms_heavy" in path.name
@@ -69,7 +74,9 @@ def main() -> None:
         return
     folder = Path(os.environ["MROPE_RECORDINGS"])
     flights = sorted((folder / "real-flights").glob("*.csv"))
-    print_table(("flight", "RMS distance"), [(f.stem, f"{real_flight(f):.3f} m") for f in flights])
+    errors = [(path.stem, real_flight(path), _astray(path)) for path in flights]
+    cells = [(name, f"{error:.3f} m", f"{error / astray:.0%}") for name, error, astray in errors]
+    print_table(("flight", "RMS distance", "of the real body's from its setpoints"), cells)
     rows = []
     for path in sorted((folder / "firmware-traces").glob("*.csv")):
         theirs, ours = firmware_trace(path)

@@ -11,7 +11,7 @@ import numpy as np
 import mrope_env
 from benchmarks.baselines import hits_of
 from benchmarks.common import print_table
-from benchmarks.margins import ENVELOPE
+from benchmarks.margins import ENVELOPE, true_deviation
 from benchmarks.referee import Floats, parabola, room_between, room_to_obstacles
 from mrope_env.agents import AggregativeTracker
 from mrope_env.agents.loading import STRESS_POLICIES, load_policy
@@ -90,8 +90,7 @@ def fly(settings: dict, mode: str, name: str, seed: int) -> Flown:
         inputs = (after.velocities - before.velocities) / config.dt
         exact = parabola(before.positions, before.velocities, inputs, config.dt, points=6)
         traces.append(exact if config.physics == "point_mass" else after.trace)
-        offsets = after.trace[:, -1] - after.reference_positions
-        worst, before = max(worst, np.linalg.norm(offsets, axis=1).max()), after
+        worst, before = max(worst, true_deviation(env.unwrapped)), after
     env.close()
     trace, radius = np.concatenate(traces, axis=1), config.drone_radius
     polygons = [

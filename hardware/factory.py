@@ -116,7 +116,7 @@ def parallel_env(
     emulate: bool | Literal["radio"] = False,
     faults: Sequence[Fault] = (),
     allow_unfiltered: bool = False,
-    clock: Literal["real", "simulated"] = "real",
+    clock: str = "real",
     **overrides: Any,
 ) -> HardwareEnv:
     """Build the environment of the real swarm. Nothing is contacted before ``reset``.

@@ -10,7 +10,7 @@ from functools import lru_cache, partial
 from typing import NamedTuple
 
 from mrope_env.config import Config
-from mrope_env.config.deviation import SETPOINT_RATE, USUAL_LATENCY, USUAL_MASS_ERROR, model_error
+from mrope_env.config.deviation import USUAL_LATENCY, USUAL_MASS_ERROR, model_error
 from mrope_env.config.physics import deviations
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.quadrotor.airframe import CRAZYFLIES
@@ -26,7 +26,9 @@ from mrope_env.physics.crazyflie.backend import Crazyflie
 from mrope_env.physics.crazyflie.link import POSE_AGE
 
 LEAST_MARGIN = 0.10  # (m)
-MOST_MARGIN = 1.0  # (m) a loop that needs more is close to unstable
+# The checks allow for errors in measuring a latency (s), and a share of the mass.
+LATENCY_ERROR, WEIGHING_ERROR = 0.005, 0.02
+MASS_SLACK = WEIGHING_ERROR + 0.01  # a drone that passes may be this much further off
 MODELLED = (MASS, *STOCK_PARAMETERS)
 _STEP, _LONGEST = 0.005, 0.15  # (s) of the latencies that are tried
 _LEAST_THRUST = 1.1  # times its weight, that a drone must have
@@ -57,21 +59,27 @@ class Loop(NamedTuple):
         return max(self.config.worst("mass_error"), USUAL_MASS_ERROR)
 
     def margin(self, latency: float) -> float:
-        """Return the margin (m) for any latency up to this one (s), to the next centimetre."""
+        """Return the margin (m) for any latency up to this one (s), to the next centimetre.
+
+        It holds with the model's error, and also at the edge of what the checks let through.
+        """
         config, terms = self.config, deviations(vars(self.config))
-        limits = tuple(getattr(config, name) for name in _SHAPING)
-        worst = max(
-            _worst(self.build, self.rate, limits, link, error)
-            for link in (0.0, round(max(latency - POSE_AGE, 0.0), 4))
-            for error in (-self.mass_error, self.mass_error)
-        )
-        total = worst + model_error(worst) + terms["disturbance"]
+        fly = partial(_worst, self.build, self.rate, tuple(getattr(config, n) for n in _SHAPING))
+        link, error = round(max(latency - POSE_AGE, 0.0), 4), self.mass_error
+        worst = max(fly(late, sign * error) for late in (0.0, link) for sign in (-1, 1))
+        edge = max(fly(0.0, -error - MASS_SLACK), fly(link + LATENCY_ERROR, error + MASS_SLACK))
+        total = max(worst + model_error(worst), edge) + terms["disturbance"]
         return math.ceil(100.0 * math.hypot(total, terms["position_noise"]) - 1e-9) / 100.0
+
+    @property
+    def widest(self) -> float:
+        """The margin (m) past which the loop counts as close to unstable."""
+        return min(max(1.0, 2.0 * self.config.deviation_bound, self.config.tracking_margin), 2.0)
 
     def margins(self) -> dict[float, float]:
         """Return the margins (m) by latency (s), from the usual one until the loop rings."""
         found, latency = {}, self.usual_latency
-        while latency <= _LONGEST and (margin := self.margin(latency)) <= MOST_MARGIN:
+        while latency <= _LONGEST and (margin := self.margin(latency)) <= self.widest:
             found[round(latency, 4)], latency = margin, latency + _STEP
         return found
 
@@ -83,7 +91,7 @@ def _worst(build: Build, rate: float, limits: tuple, latency: float, mass_error:
     changes = dict(zip(_SHAPING, limits, strict=True)) | {"latency": latency}
     config = Config(physics="crazyflie").model_copy(update=changes | {"mass_error": mass_error})
     worst = worst_deviation(config, partial(Crazyflie, build=build, rate=rate))
-    return worst if math.isfinite(worst) else 2.0 * MOST_MARGIN
+    return worst if math.isfinite(worst) else 1e3
 
 
 def _check_parameters(drone: Drone, build: Build) -> None:
@@ -99,18 +107,16 @@ def _check_parameters(drone: Drone, build: Build) -> None:
 
 def fleet_margin(config: Config, fleet: Fleet) -> float:
     """Return the margin (m) that the fleet's drones need at the usual latency."""
-    needed, stock = LEAST_MARGIN, make_build(CRAZYFLIES[config.airframe])
+    needed = LEAST_MARGIN
     for drone in fleet.drones:
         loop = Loop.of(config, fleet, drone.parameters)
-        if (loop.build, loop.rate) == (stock, SETPOINT_RATE):  # the scenario's own margin holds
-            continue
         _check_parameters(drone, loop.build)
         needed = max(needed, loop.margin(loop.usual_latency))
-        if needed > MOST_MARGIN:
+        if needed > loop.widest:
             changed = ", ".join(name for name in drone.parameters if name in MODELLED)
             raise InputError(
-                f"In the model, {drone.name} strays over {MOST_MARGIN:g} m from its reference. "
-                f"Lower max_acceleration, or check its parameters ({changed})."
+                f"In the model, {drone.name} strays over {loop.widest:g} m from its reference. "
+                "Lower max_acceleration" + f", or check its {changed}" * bool(changed) + "."
             )
     return needed
 

@@ -73,7 +73,7 @@ class Crazyflie:
         self.armed = self.flying = self.tumbled = self.locked = self.motors_on = False
         self.hardest_landing, self.has_fallen = 0.0, False
         self._faults: dict[str, float] = {}
-        self._felt, self._spinning = 0.0, False
+        self._felt, self._spinning, self._spin_up = 0.0, False, _SPIN_UP[frame]
         self._frame, self._mass, self._rng = frame, mass, np.random.default_rng(seed)
         self._floor, self._charge, self._has_setpoint = float(position[2]), 1.0, False
         self._setpoint_time = self._motor_time = self._armed_time = -math.inf
@@ -149,7 +149,7 @@ class Crazyflie:
     def _supervise(self, now: float) -> None:
         if self.flying and now - self._setpoint_time > MOTORS_OFF:
             self.locked = True
-        spin_up = self._faults.get("slow_arming", _SPIN_UP[self._frame])
+        spin_up = self._faults.get("slow_arming", self._spin_up)
         self._spinning = self.armed and (self._spinning or now - self._armed_time >= spin_up)
         able = self._spinning and not (self.locked or self.tumbled)
         self.motors_on = able and self._has_setpoint and now - self._setpoint_time < MOTORS_OFF

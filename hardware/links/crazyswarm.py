@@ -183,7 +183,8 @@ class ServerLink(Link):
 
     def _fetch_parameters(self) -> None:
         """Ask one by one, since a name that is unknown empties the whole answer."""
-        self._stored = found = {}
+        found: dict[str, Any] = {}
+        self._stored = found
 
         def keep(name: str, answer: Any) -> None:
             found.update(zip([name], answer.values, strict=False))

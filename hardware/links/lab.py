@@ -120,7 +120,7 @@ class Lab:
             link.post(command, pose and pose.position)
             if pose is not None:
                 if (last := self._forwarded[drone]) and pose.time - last.time > _STALL:
-                    self._forget_capture(drone)
+                    self.forget_capture(drone)  # its poses may now be late by the whole stall
                 self._forwarded[drone] = pose
                 self._heights[drone].append((pose.time, pose.position[2], now - pose.time))
             if track.aloft and (self._tick + drone) % _FIT_TICKS == 0:
@@ -128,8 +128,8 @@ class Lab:
         if self.capture is not None:
             self.capture.flush()
 
-    def _forget_capture(self, drone: int) -> None:
-        """Poses that start again after a stall may be late by all of it."""
+    def forget_capture(self, drone: int) -> None:
+        """Measure a drone's capture latency afresh."""
         self._meters[drone].forget()
         self._heights[drone].clear()
         self.capture_latencies[drone] = math.nan

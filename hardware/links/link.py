@@ -5,7 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mrope_env.hardware.clock import Clock
 from mrope_env.hardware.errors import PreflightError
@@ -66,7 +66,8 @@ class Link(ABC):
         self.telemetry, self.meter, self.done = Telemetry(), LatencyMeter(), 0.0
         self.felt: deque[tuple[float, float]] = deque(maxlen=3 * STATE.frequency)
         self.error: str | None = None
-        self._variances, self._health = VarianceWatch(), Telemetry()[-4:]
+        self._variances = VarianceWatch()
+        self._health: dict[str, Any] = {}  # the fields of ``Telemetry`` that come from that block
         self._heard = dict.fromkeys(BLOCKS, -math.inf)
         self._echoed = self._echo_due = self._renewal_due = -math.inf
         self._wanted: Mapping[str, float] = {}
@@ -115,12 +116,13 @@ class Link(ABC):
         if block is HEALTH:
             watch = self._variances
             watch.add(variance := max(values[:3]))
-            self._health = variance, watch.steady, watch.lost, values[3]
+            self._health = {"variance": variance, "voltage": values[3]}
+            self._health |= {"steady": watch.steady, "adrift": watch.lost}
             return
         made, (x, y, z, vx, vy, vz, az, flags) = self.meter.report(milliseconds, now), values
         self.felt.append((made, 1e-3 * az - 9.81))
         motion = (1e-3 * x, 1e-3 * y, 1e-3 * z), (1e-3 * vx, 1e-3 * vy, 1e-3 * vz)
-        self.telemetry = Telemetry(made, now, *motion, int(flags), *self._health)
+        self.telemetry = Telemetry(made, now, *motion, int(flags), **self._health)
 
     def _take_echo(self, seconds: float) -> None:
         self._echoed = self._clock.time()
@@ -148,7 +150,7 @@ class Link(ABC):
 
     def forget_estimate(self) -> None:
         """Judge the estimator afresh, since it has been reset."""
-        self._variances, self._health = VarianceWatch(), Telemetry()[-4:]
+        self._variances, self._health = VarianceWatch(), self._health | {"steady": False}
         self.telemetry = self.telemetry._replace(steady=False)
 
     def post(self, command: Setpoint | Order, position: Vec3 | None) -> None:

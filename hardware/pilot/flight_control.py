@@ -83,6 +83,8 @@ class FlightControl:
         """Arm, climb, and gather at ``goals`` (N, D)."""
         self._goals, self.target_plan, self.action = goals, target_plan, None
         self._resting, self._hover = self._voltages(), HoverCheck(self._lab, self.setups)
+        for drone in range(len(goals)) if self._lab.captured else ():
+            self._lab.forget_capture(drone)
         if self._alarms.abort is None:  # one from the last landing, or the operator's, still holds
             self._enter(Phase.ARMING, _ARMING_TIME)
 

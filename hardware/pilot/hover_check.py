@@ -6,6 +6,7 @@ import numpy as np
 
 from mrope_env.filters.core.jit import Floats
 from mrope_env.hardware.links.lab import Lab, Reading
+from mrope_env.hardware.margin import WEIGHING_ERROR
 from mrope_env.hardware.pilot.alarms import Alarm
 from mrope_env.hardware.pilot.setup import Setup
 from mrope_env.hardware.status import Reaction
@@ -13,7 +14,6 @@ from mrope_env.physics.crazyflie.airframes import GRAVITY, MASS
 
 _HOVER = 1.2  # (s) over which a drone is weighed
 _PATIENCE = 10.0  # (s)
-_WEIGHING_ERROR = 0.02  # as a share of the mass
 
 
 class HoverCheck:
@@ -45,7 +45,7 @@ class HoverCheck:
         for drone, (setup, sag) in enumerate(zip(self._setups, sags.tolist(), strict=True)):
             build, allowed = setup.loop.build, setup.loop.mass_error
             error = build.kp[2] * sag / (GRAVITY * build.mass)
-            if abs(error) > allowed + _WEIGHING_ERROR:
+            if abs(error) > allowed + WEIGHING_ERROR:
                 text = (
                     f"{self._lab.names[drone]} hovers as if it weighed {error:+.0%} against its "
                     f"{MASS}, and the margin covers {allowed:.0%}. Check its propellers, or set "

@@ -9,7 +9,7 @@ from mrope_env.filters.quadrotor.airframe import CRAZYFLIES
 from mrope_env.hardware.errors import PreflightError
 from mrope_env.hardware.fleet import Fleet
 from mrope_env.hardware.links.link import Link
-from mrope_env.hardware.margin import MODELLED, Loop
+from mrope_env.hardware.margin import LATENCY_ERROR, MODELLED, Loop
 from mrope_env.physics.crazyflie.airframes import (
     FIRMWARE_MASSES,
     MASS,
@@ -22,7 +22,6 @@ from mrope_env.physics.crazyflie.airframes import (
 _MELLINGER_ON_KALMAN = {"stabilizer.estimator": 2.0, "stabilizer.controller": 2.0}
 # The firmware's default mass (g) tells which airframe it is for, and a rotor's thrust (N).
 _BUILDS = {29.0: ("2.1+", 0.12), 32.5: ("2.1+", 0.18), 39.3: ("brushless", 0.2)}
-LATENCY_ERROR = 0.005  # (s) of its measurement
 _TRUSTED_LATENCY = 0.08  # (s) at which the stock locSrv.extPosStdDev still damps well
 
 
@@ -114,7 +113,7 @@ def set_up(config: Config, fleet: Fleet, link: Link, note: Callable[[str], None]
             f"{name} has stored {listed}, which the margin does not cover. Give the values that "
             "it should fly with in the fleet's parameters."
         )
-    if not covered and "tracking_margin" in config.model_fields_set:
+    if not covered:
         note(
             f"{name} may stray past the tracking_margin of {config.tracking_margin:g} m that is set"
         )

@@ -8,6 +8,7 @@ import pytest
 
 from benchmarks import faults as campaign
 from mrope_env.hardware import Fault, FlightAbortedError, PreflightError
+from mrope_env.hardware.links.tracks import Track
 from tests.hardware.helpers import PLACES, assert_landed, fly, pair, rehearsal, said
 from tests.helpers import hold
 
@@ -73,6 +74,16 @@ def test_a_lasting_fault_lands_the_team_and_says_why(trouble, message, touchdown
         assert_landed(env.unwrapped.emulator, touchdown=touchdown)
 
 
+def test_a_false_pose_that_is_believed_does_not_cut_the_motors(monkeypatch):
+    """It is far outside the geofence, but the drone's own estimate is not."""
+    monkeypatch.setattr(Track, "follows", lambda track, pose: pose.time > track.pose.time)
+    with rehearsal(fault("pose_glitch", value=3.6, duration=0.08), max_cycles=100) as env:
+        with suppress(FlightAbortedError):
+            fly(env)
+        assert_landed(env.unwrapped.emulator, touchdown=1.2)
+        assert "outside the geofence. The team lands" in said(env)
+
+
 @pytest.mark.parametrize("after", [None, 7])
 @pytest.mark.parametrize("late", [0.04, 0.07, 0.09, 0.25])
 def test_slow_capture_is_measured_before_it_upsets_a_drone(late, after):
@@ -133,8 +144,9 @@ def test_with_no_position_the_team_comes_down_at_once_nearby(kind, speed, within
         before = np.array(swarm.emulator.truth()["positions"])
         swarm.emulator.inject(Fault(kind=kind))
         swarm.clock.sleep(2.1)
-        after = np.array(assert_landed(swarm.emulator, touchdown=1.1)["positions"])
-        assert swarm.emulator.setpoint_times()[0][-1] < swarm.clock.time() + 0.5
+        after = np.array(swarm.emulator.truth()["positions"])
+        assert_landed(swarm.emulator, touchdown=1.1)
+    assert after[:, 2].max() == 0.0
     assert np.linalg.norm((after - before)[:, :2], axis=1).max() < within
 
 

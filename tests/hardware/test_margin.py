@@ -1,14 +1,17 @@
 """The margin that follows from a fleet's own parameters."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
 
 import mrope_env
+from benchmarks.margins import worst_case
 from mrope_env import Config, InputError, hardware
 from mrope_env.hardware import Fleet, PreflightError
 from mrope_env.hardware.margin import Loop
+from mrope_env.physics.crazyflie.backend import Crazyflie
 from tests.hardware.helpers import PLACES, SIMULATED, fly, pair, rehearsal, said
 
 
@@ -20,15 +23,25 @@ def margin_of(parameters=(), **settings):
 
 def test_the_margin_follows_the_fleets_parameters():
     assert margin_of() == margin_of({"ctrlMel.mass": 0.032}) == 0.2
-    assert margin_of({"ctrlMel.mass": 0.042}) == 0.23
+    assert margin_of({"ctrlMel.mass": 0.042}) == 0.37
     assert margin_of({"ctrlMel.kd_xy": 0.1}) > 0.25
     assert margin_of({"locSrv.extPosStdDev": 0.04}) > 0.4
     assert margin_of(setpoint_rate=30) > 0.2
 
 
+@pytest.mark.parametrize("mass", [0.027, 0.0318, 0.042])
+def test_it_holds_at_the_edge_of_what_the_checks_accept(mass):
+    parameters = {"ctrlMel.mass": mass}
+    config = Config(
+        physics="crazyflie", randomize={"latency": (0, 0.045), "mass_error": (-0.13, 0.13)}
+    )
+    make = partial(Crazyflie, build=Loop.of(config, pair(), parameters).build)
+    assert 0.8 * margin_of(parameters) < worst_case(config, make) <= margin_of(parameters)
+
+
 def test_a_longer_latency_needs_a_wider_margin():
     margins = Loop.of(Config(physics="crazyflie"), pair(), {}).margins()
-    assert (margins[0.05], margins[0.07]) == (0.2, 0.31)
+    assert (margins[0.05], margins[0.07]) == (0.2, 0.32)
     assert list(margins.values()) == sorted(margins.values())
 
 
@@ -63,7 +76,7 @@ def test_the_pilot_flies_as_the_physics_does():
     [
         ({"ctrlMel.mass": 32.0}, "in kilograms"),
         ({"ctrlMel.kp_z": 0.0}, "above 0"),
-        ({"ctrlMel.kp_xy": 4.0}, r"strays over 1 m .*ctrlMel.kp_xy"),
+        ({"ctrlMel.kp_xy": 4.0}, r"strays over 1 m .* ctrlMel.kp_xy"),
     ],
 )
 def test_parameters_that_cannot_fly_are_refused(parameters, message):
