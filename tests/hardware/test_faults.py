@@ -80,6 +80,7 @@ def test_a_false_pose_that_is_believed_does_not_cut_the_motors(monkeypatch):
     with rehearsal(fault("pose_glitch", value=3.6, duration=0.08), max_cycles=100) as env:
         with suppress(FlightAbortedError):
             fly(env)
+        env.unwrapped.simulation.backend.close()
         assert_landed(env.unwrapped.emulator, touchdown=1.2)
         assert "outside the geofence. The team lands" in said(env)
 
@@ -118,10 +119,9 @@ def test_after_an_outage_the_telemetry_returns_and_the_drone_lands_where_it_shou
         swarm = env.unwrapped
         env.reset(seed=0)
         pilot = swarm.simulation.backend.pilot
-        swarm.clock.sleep(2.0)
-        with suppress(FlightAbortedError):
+        with pytest.raises(FlightAbortedError, match="cf2 has sent no telemetry"):
             fly_on(env)
-        status = pilot.call("status")
+        status = pilot.call("status")  # at rest, the voltage is high again
         assert status.voltages.min() > 4.0 and status.latencies.max() < 0.04
         landed = np.array(assert_landed(swarm.emulator)["positions"])[:, :2]
     np.testing.assert_allclose(landed, status.reference_positions, atol=0.05)
