@@ -19,19 +19,8 @@ POINT_MASS_POLICY = Path(__file__).parent.parent / "tests" / "fixtures" / "v1" /
 
 def rehearse(label: str, policy: object, folder: str) -> tuple:
     """Return a row on five flights of ``mrope fly --emulate``."""
-    flights = [
-        mrope(
-            "fly",
-            "--emulate",
-            "--policy",
-            policy,
-            "--seed",
-            seed,
-            "--out",
-            f"{folder}/{label}{seed}",
-        )
-        for seed in range(5)
-    ]
+    command = "fly", "--emulate", "--clock", "simulated", "--policy", policy
+    flights = [mrope(*command, "--seed", k, "--out", f"{folder}/{label}{k}") for k in range(5)]
     return (
         label,
         sum(flight["success"] for flight in flights),

@@ -6,7 +6,7 @@ import numpy as np
 
 from mrope_env.config import Config
 from mrope_env.filters.core.grid import Obstacles
-from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.jit import Bools, Floats
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import FilterStatus
 from mrope_env.hardware.landing import landing_places
@@ -279,12 +279,15 @@ class FlightControl:
         aloft = ~lift.down & (followed[:, 0, 2] > lift.floors + 0.1)
         self._lab.expect(self.phase in (Phase.ARMING, *AIRBORNE), aloft)
         states = bodies.leashed(reading, reference.sent(tick))
-        if self._lab.captured:  # the probe takes no thrust that the reference needs
-            spare = (
-                _PROBES[self.phase is Phase.TAKING_OFF] - np.abs(states[:, 2, 2] - lift.state[2])
-            ).clip(0.0)
-            states[:, 2, 2] += spare * (aloft & ~lift.descending) * probe(self._now)
+        if self._lab.captured:
+            self._add_probe(states[:, 2, 2], aloft & ~lift.descending)
         self._lab.send([self._command(*each) for each in enumerate(states.tolist())])
+
+    def _add_probe(self, upward: Floats, drones: Bools) -> None:
+        """Add a wave to some drones' accelerations (N,). It takes no thrust from the reference."""
+        size = _PROBES[self.phase is Phase.TAKING_OFF]
+        spare = (size - np.abs(upward - self.reference.lift.state[2])).clip(0.0)
+        upward += spare * drones * probe(self._now)
 
     def _command(self, drone: int, state: Setpoint) -> Setpoint | Order:
         if drone in self._alarms.cut:

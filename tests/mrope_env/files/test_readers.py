@@ -124,7 +124,7 @@ def test_scenarios_find_their_files(name, text, encoding, tmp_path):
         ("s.toml", "target_sped = 1", "Did you mean 'target_speed'"),
         ("s.toml", "n_drones = 0", "n_drones = 0.*>= 1 and <= 1024"),
         ("s.toml", "n_drones = ", "line 1|end of document"),
-        ("s.toml", "version = 7", "version 7.*Upgrade"),
+        ("s.toml", "version = 8", "version 8.*Upgrade"),
         ("s.toml", "dt = 0.1\nn_drones\xa0= 3", "line 2.*no-break"),
         ("s.yaml", "n_drones:\xa03", "line 1.*no-break"),
         ("s.yaml", "reward:\n\xa0\xa0sight: 1", "line 2.*no-break"),
