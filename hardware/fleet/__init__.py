@@ -187,9 +187,6 @@ def read_fleet(path: PathLike) -> Fleet:
     resolve(values, path, VERSION, ("drones",))
     if isinstance(other := values.get("drones"), os.PathLike):
         values.pop("drones")
-        theirs, by_server = (
-            read_document(other, "crazyflies.yaml"),
-            values.get("link") == "crazyswarm2",
-        )
-        values = read_crazyswarm(theirs, other, by_server) | values
+        theirs = read_document(other, "crazyflies.yaml")
+        values = read_crazyswarm(theirs, other, values.get("link") == "crazyswarm2") | values
     return Fleet(**values)

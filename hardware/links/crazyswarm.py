@@ -239,8 +239,7 @@ class ServerLink(Link):
     def _ping(self, now: float) -> None:
         """Add the server's own round trip to the drone to ours to the server."""
         server = self._server
-        dead = now - server.answered > _SERVER_SILENCE
-        if dead:
+        if now - server.answered > _SERVER_SILENCE:
             self.error = server.error or "the Crazyswarm2 server has stopped answering"
             return
         self.error = _FORGOTTEN if self.telemetry.arrival > self._radio_time + 2.0 else None

@@ -113,13 +113,11 @@ class Lab:
         """Send each drone its command, and its captured position if that is new."""
         self._tick, now = self._tick + 1, self.clock.time()
         for drone, (link, command) in enumerate(zip(self.links, commands, strict=True)):
-            track = self.tracks[self.names[drone]]
-            pose = (
-                track.pose if self.captured and track.pose is not self._forwarded[drone] else None
-            )
+            track, last = self.tracks[self.names[drone]], self._forwarded[drone]
+            pose = track.pose if self.captured and track.pose is not last else None
             link.post(command, pose and pose.position)
             if pose is not None:
-                if (last := self._forwarded[drone]) and pose.time - last.time > _STALL:
+                if last and pose.time - last.time > _STALL:
                     self.forget_capture(drone)  # its poses may now be late by the whole stall
                 self._forwarded[drone] = pose
                 self._heights[drone].append((pose.time, pose.position[2], now - pose.time))

@@ -134,9 +134,8 @@ class CaptureMeter:
         quick = fit_lag(felt, heights, _SHORT) or fit_lag(felt, heights, _SHORT, _LONG_LAGS)
         known = 0.0 if math.isnan(self.lag) else self.lag
         for fit in filter(None, (quick, precise)):
-            if abs(fit.lag - known) > 0.02 + 4.0 * fit.error and fit.error < 0.2 * max(
-                fit.lag, 0.07
-            ):
+            changed = abs(fit.lag - known) > 0.02 + 4.0 * fit.error
+            if changed and fit.error < 0.2 * max(fit.lag, 0.07):
                 self._fits.clear()
                 self.lag = fit.lag
                 return

@@ -18,7 +18,7 @@ from mrope_env.hardware.status import Telemetry
 
 FRESH = 0.15  # (s) for which a pose tells where its body is
 _NOISE, _JITTER = 0.05, 0.04  # (m) of a pose, and (s) of the time at which it arrives
-_HARDEST = 10.0  # (m/s^2) the acceleration of any body
+_FASTEST, _HARDEST = 3.0, 10.0  # (m/s) of poses that run smoothly, and (m/s^2) of any body
 _AGREEMENT, _SKEW = 0.08, 0.15  # (m) between a pose and an estimate, and (s) between their times
 _MOST_DRIFT = 0.2  # (m) more after a gap. With the rest, it is half the gap between two drones.
 _SETTLED = 0.4  # (s) after which a jump is believed, unless the body is steered by it
@@ -103,9 +103,8 @@ class Track:
         if self._is_frozen(pose, before, own):
             self.doubt = "its pose is frozen"
             return False
-        smooth = math.dist(pose.position, before.position) < _NOISE + 3.0 * (
-            pose.time - before.time
-        )
+        step, interval = math.dist(pose.position, before.position), pose.time - before.time
+        smooth = step < _NOISE + _FASTEST * interval
         self._stray_since = min(self._stray_since, pose.time) if smooth else pose.time
         if self.follows(pose) or self._returns(pose, last, own):
             self.believe(pose)

@@ -6,13 +6,8 @@ from typing import NamedTuple
 from mrope_env.filters.status import FilterStatus
 from mrope_env.hardware.status import Event, Reaction
 
-_STILL_STEERED = (
-    "battery",
-    "latency",
-    "latency unknown",
-    "mass",
-    "swap",
-)  # causes that lose no drone
+# The causes of a landing that leave the drone under our control.
+_STILL_STEERED = ("battery", "latency", "latency unknown", "mass", "swap")
 _OUTCOMES = {
     Reaction.NOTE: "",
     Reaction.BRAKE: " The team brakes.",

@@ -273,7 +273,8 @@ class FlightControl:
             self._supervise()
             self._advance_in_the_air(self._now > self._deadline)
             bases = followed[:, 0, 2] - lift.state[0]
-            lift.advance(interval, bases, bodies.heights(reading), bodies.unheard())
+            heights = bodies.heights(reading), bodies.estimated_heights(reading)
+            lift.advance(interval, bases, *heights, bodies.unheard())
         else:
             self._advance_on_the_ground(self._now > self._deadline)
         aloft = ~lift.down & (followed[:, 0, 2] > lift.floors + 0.1)

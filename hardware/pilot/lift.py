@@ -9,6 +9,7 @@ _CREEPING_SPEED = 0.15  # (m/s) while a body is far above its setpoint, as on a 
 _ACCELERATION, _BLIND_ACCELERATION = 1.0, 2.5  # (m/s^2)
 _FLARE = 0.35  # (m) above the floor, from where a descent slows: a heavy body sags and overshoots
 _LAGGING = 0.25  # (m)
+_BEHIND, _LONGEST_WAIT = 0.1, 3.0  # (m) and (s): a drone flies for 2 s without setpoints
 _STANDING = 0.08  # (m) the most that a drone on the floor is measured to be above it
 # A descent ends this far under the floor (m): if the drone is seen to stand there, if it is not
 # seen, and if it is seen higher up, where something must be holding it.
@@ -28,13 +29,13 @@ class Lift:
     def __init__(self, count: int) -> None:
         self.state, self.floors = np.zeros((3, count)), np.zeros(count)
         self.descending, self.down = np.zeros(count, dtype=bool), np.ones(count, dtype=bool)
-        self._goals, self._speeds = np.zeros(count), np.zeros(count)
+        self._goals, self._speeds, self._waited = np.zeros((3, count))
 
     def rest(self, lifts: Floats, floors: Floats) -> None:
         """Stand on the ground."""
         self.state[:], self.floors = 0.0, floors
         self.state[0] = self._goals[:] = lifts
-        self.descending[:], self.down[:], self._speeds[:] = False, True, 0.0
+        self.descending[:], self.down[:], self._speeds[:], self._waited[:] = False, True, 0.0, 0.0
 
     def rise(self, lift: float) -> None:
         """Take off."""
@@ -54,13 +55,23 @@ class Lift:
         """Whether the take-off is over."""
         return bool(np.abs(self._goals - self.state[0]).max() < 0.005)
 
-    def advance(self, seconds: float, bases: Floats, bodies: Floats, unheard: Bools) -> None:
+    def _waiting(self, seconds: float, bases: Floats, estimates: Floats) -> Bools:
+        """Return (N,) which descents wait for a drone that has missed setpoints, lest it dive."""
+        behind = estimates > np.maximum(bases + self.state[0], self.floors) + _BEHIND
+        waiting = self.descending & behind & (self._waited < _LONGEST_WAIT)
+        self._waited += seconds * waiting
+        return waiting
+
+    def advance(
+        self, seconds: float, bases: Floats, bodies: Floats, estimates: Floats, unheard: Bools
+    ) -> None:
         """Move on. No drone's motors are stopped while it is still seen in the air.
 
         Args:
             seconds: By how long.
             bases: (N,) the reference's heights (m).
             bodies: (N,) the measured heights (m), or NaN.
+            estimates: (N,) the heights that the drones believe they have (m), or NaN.
             unheard: (N,) drones that no setpoint reaches. Their descent waits.
         """
         lifts, velocities, _ = self.state
@@ -77,6 +88,7 @@ class Lift:
             depths = np.select([seen < _STANDING, np.isnan(seen)], [_PRESS, _BLIND_PRESS], _DEEPEST)
             self.down |= self.descending & (heights < -depths)
         accelerations = (10.0 * (wanted - velocities)).clip(-most, most)
-        lifts += seconds * (velocities + 0.5 * seconds * accelerations)
+        moving = ~self._waiting(seconds, bases, estimates)
+        lifts += moving * seconds * (velocities + 0.5 * seconds * accelerations)
         velocities += seconds * accelerations
         self.state[2] = accelerations

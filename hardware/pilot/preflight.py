@@ -21,10 +21,10 @@ _STEADY_TIME = 0.2  # (s) for which every check must hold
 _LIKELY_SAG = 0.87  # (V) nine in ten of 78 NanoBench flights sagged less
 _RESERVE = 0.1  # (V) on top of a sag that was measured
 _RESET = "kalman.resetEstimation"
+_OVERTURNED = Firmware.TUMBLED | Firmware.CRASHED
 _BARS = {  # bits that forbid a flight
     Firmware.LOCKED: "is locked, after a lost link or an emergency stop. Restart it.",
-    Firmware.TUMBLED
-    | Firmware.CRASHED: "has tumbled or crashed. Stand it upright, and restart it.",
+    _OVERTURNED: "has tumbled or crashed. Stand it upright, and restart it.",
     Firmware.DECK_FAULT: "has a faulty deck. Reseat its decks, and restart it.",
 }
 

@@ -63,10 +63,8 @@ class Supervisor:
         name, link = lab.names[drone], lab.links[drone]
         if link.error:
             yield Alarm("link", drone, Reaction.LAND, f"{name} has lost its link ({link.error})")
-        silence, text = (
-            reading.time - reading.telemetry[drone].time,
-            f"{name} has sent no telemetry",
-        )
+        silence = reading.time - reading.telemetry[drone].time
+        text = f"{name} has sent no telemetry"
         yield from _by_age("link", drone, silence, TELEMETRY_BRAKE, TELEMETRY_LAND, text)
         if not setup.covers(latency):
             in_capture = latency - link.meter.latency > link.meter.latency

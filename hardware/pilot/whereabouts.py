@@ -63,6 +63,12 @@ class Whereabouts:
         """Return (N,) the measured heights (m), with NaN for those that are not fresh."""
         return np.where(reading.position_ages <= FRESH, reading.positions[:, 2], np.nan)
 
+    def estimated_heights(self, reading: Reading) -> Floats:
+        """Return (N,) the same by each drone's own estimate, which is what it steers by."""
+        rows = [(reading.time - r.time, r.position[2], r.velocity[2]) for r in reading.telemetry]
+        ages, heights, speeds = np.transpose(rows)
+        return heights + speeds * np.where(ages <= FRESH, ages, np.nan)
+
     def leashed(self, reading: Reading, setpoints: Floats) -> Floats:
         """Keep setpoints (N, 3, 3) near the bodies that an outage has set adrift.
 

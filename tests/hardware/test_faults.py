@@ -172,6 +172,17 @@ def test_an_outage_in_a_landing_drops_nothing():
         assert_landed(swarm.emulator, touchdown=1.2)
 
 
+@pytest.mark.parametrize(("altitude", "after", "deaf"), [(0.6, 0.6, 0.6), (1.5, 0.9, 1.8)])
+def test_a_blind_drone_that_misses_setpoints_does_not_dive_after_them(altitude, after, deaf):
+    with rehearsal(altitude=altitude) as env:
+        env.reset(seed=0)
+        swarm = env.unwrapped
+        swarm.emulator.inject(Fault(kind="pose_dropout", drone="cf2"))
+        swarm.clock.sleep(after)
+        swarm.emulator.inject(Fault(kind="missed_commands", drone="cf2", duration=deaf))
+        assert_landed(swarm.emulator, touchdown=1.2)
+
+
 def test_a_drone_that_restarts_in_the_air_is_kept_from_flying_off():
     with rehearsal(fault("restart"), max_cycles=100) as env:
         with pytest.raises(FlightAbortedError):
