@@ -17,9 +17,11 @@ _LONGEST_WAIT = 5.0  # (s) of a report in any queue
 
 _SPAN = 0.08  # (s) to each side, over which a height's second difference is taken: two reports
 # (s) The lags that are tried. The longer they go, the later a change shows.
-_LAGS, _LONG_LAGS = np.arange(-0.05, 0.3, 0.004), np.arange(0.2, 0.8, 0.008)
+_LAGS, _ALL_LAGS = np.arange(-0.05, 0.3, 0.004), np.arange(-0.05, 0.8, 0.008)
 _SHORT, _LONG = 20, 55  # reports that are matched: to see a change soon, and to be precise
 _LEAST_MATCH = 0.8  # the correlation of a fit that counts
+# A wave resembles its own last period. So any lag this far (s) from a fit must fit twice as badly.
+_RIVAL = 0.2
 _PRECISE = 0.007  # (s) the standard error of one that is kept
 _KEPT = 25  # fits, of which the median counts
 _ACCELEROMETER_AGE = 0.005  # (s) of a logged acceleration, which the firmware has filtered
@@ -64,7 +66,7 @@ class LatencyMeter:
 
 
 def probe(seconds: float) -> float:
-    """Return a wave of size 1 that sweeps from 1.2 to 2.4 Hz and back, so that no lag aliases."""
+    """Return a wave of size 1 that sweeps from 1.2 to 2.4 Hz and back, so that lags differ."""
     return math.sin(math.tau * 1.8 * seconds + 1.5 * math.sin(math.tau * 0.4 * seconds))
 
 
@@ -103,10 +105,12 @@ def fit_lag(
     best = int(misfits.argmin())
     if not 0 < best < len(lags) - 1 or misfits[best] > 1.0 - _LEAST_MATCH:
         return None
+    if (misfits[np.abs(lags - lags[best]) > _RIVAL] < 2.0 * misfits[best]).any():
+        return None
     # A parabola through the nearby misfits has its least at the lag, and its bend is the jerk's.
     near = np.abs(lags - lags[best]) < 0.05
     bend, slope, _ = np.polyfit(lags[near], misfits[near], 2)
-    if bend <= 0.0:
+    if bend <= 0.0 or not lags[near][0] < -0.5 * slope / bend < lags[near][-1]:
         return None
     error = 1.5 * math.sqrt(misfits[best] / (count * bend))  # neighbouring samples share noise
     return Fit(_ACCELEROMETER_AGE - 0.5 * slope / bend, error)
@@ -131,7 +135,7 @@ class CaptureMeter:
     def update(self, felt: ArrayLike, heights: ArrayLike) -> None:
         """Take the newest samples. A fit that is far from the lag so far replaces that."""
         precise = fit_lag(felt, heights)
-        quick = fit_lag(felt, heights, _SHORT) or fit_lag(felt, heights, _SHORT, _LONG_LAGS)
+        quick = fit_lag(felt, heights, _SHORT) or fit_lag(felt, heights, _SHORT, _ALL_LAGS)
         known = 0.0 if math.isnan(self.lag) else self.lag
         for fit in filter(None, (quick, precise)):
             changed = abs(fit.lag - known) > 0.02 + 4.0 * fit.error

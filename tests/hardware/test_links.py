@@ -17,7 +17,7 @@ from mrope_env.hardware.fleet import Capture, read_fleet
 from mrope_env.hardware.links.capture import Pose, PoseStream
 from mrope_env.hardware.links.crazyswarm import logging_lines
 from mrope_env.hardware.links.devices import connect
-from mrope_env.hardware.links.latency import LatencyMeter, fit_lag, probe
+from mrope_env.hardware.links.latency import CaptureMeter, LatencyMeter, fit_lag, probe
 from mrope_env.hardware.links.tracks import Track
 from tests.hardware.helpers import pair
 from tests.helpers import FIXTURES, ROOT, invoke
@@ -79,6 +79,20 @@ def test_a_lag_is_found_from_noisy_heights_and_accelerations(lag, seed):
     fit = fit_lag(felt, seen)
     assert abs(fit.lag - lag) < min(4 * fit.error, 0.015)
     assert fit_lag(felt, np.column_stack([seen[:, 0], rng.normal(1, 0.0005, len(seen))])) is None
+
+
+@pytest.mark.parametrize("lag", [0.0, 0.5])
+def test_a_period_of_the_probe_is_not_taken_for_a_lag(lag):
+    rng, times, meter = np.random.default_rng(0), np.arange(0, 120, 0.002), CaptureMeter()
+    true = 0.6 * np.array([probe(t) for t in times])
+    heights = 4e-6 * true.cumsum().cumsum()
+    felt = np.column_stack([times + 0.005, true + rng.normal(0, 0.3, len(times))])[::20]
+    seen = np.column_stack([times + lag, heights + rng.normal(0, 0.0005, len(times))])[::10]
+    found = []
+    for now in np.arange(4.0, 120.0, 0.2):
+        meter.update(felt[felt[:, 0] < now][-90:], seen[seen[:, 0] < now][-175:])
+        found.append(meter.lag)
+    assert np.nanmax(np.abs(np.subtract(found, lag))) < 0.1  # the shortest period is 0.42 s
 
 
 @settings(max_examples=30)
