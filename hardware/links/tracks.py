@@ -17,6 +17,7 @@ from mrope_env.hardware.links.link import Vec3
 from mrope_env.hardware.status import Telemetry
 
 FRESH = 0.15  # (s) for which a pose tells where its body is
+POSE_LAND = 0.5  # (s) without one, after which a drone comes down
 _NOISE, _JITTER = 0.05, 0.04  # (m) of a pose, and (s) of the time at which it arrives
 _FASTEST, _HARDEST = 3.0, 10.0  # (m/s) of poses that run smoothly, and (m/s^2) of any body
 _AGREEMENT, _SKEW = 0.08, 0.15  # (m) between a pose and an estimate, and (s) between their times
@@ -24,6 +25,7 @@ _MOST_DRIFT = 0.2  # (m) more after a gap. With the rest, it is half the gap bet
 _SETTLED = 0.4  # (s) after which a jump is believed, unless the body is steered by it
 _STILL, _LONGEST_STILL = 0.003, 1.5  # (m) and (s): a flying drone's pose is never so still
 _UNSEEN_TRAVEL = 0.04  # (m) that a drone may believe it has flown, while its pose is still
+_SINKING = 0.3  # (m/s) well under the speed of a blind descent
 _MOVING = 0.1  # (m/s) a tracked body that is slower stands still, but for the capture's noise
 _VELOCITY_WINDOW = 0.3  # (s) over which an obstacle's or a target's velocity is measured
 
@@ -48,16 +50,20 @@ class Track:
         alias: The name under which it is tracked, while that is another body's.
         driven: Whether the body is steered by its poses right now.
         aloft: Whether it is a drone in the air.
+        unproven: When its poses last came back in a hover, which hides whether they are late.
     """
 
     def __init__(self) -> None:
         self.pose: Pose | None = None
         self.doubt, self.alias, self.driven, self.aloft = "", "", False, False
+        self.unproven = -math.inf
         self.recent: deque[Pose] = deque()
         self._velocity: Vec3 = (0.0, 0.0, 0.0)
         self._offered: Pose | None = None
         self._still: Pose | None = None  # the first of the poses that have hardly moved
         self._travel: Vec3 = (0.0, 0.0, 0.0)  # since then, by the drone's own estimate
+        self._stall: tuple[Vec3, float] | None = None  # where the poses stopped, and for how long
+        self._arrears = 0.0  # (m) by which they then trailed the drone
         self._stray_since = math.inf  # when the poses that are not believed began to run smoothly
 
     def follows(self, pose: Pose) -> bool:
@@ -77,6 +83,25 @@ class Track:
         stuck = pose.time - self._still.time > _LONGEST_STILL
         stuck |= math.hypot(*self._travel) > _UNSEEN_TRAVEL
         return self.driven and (stuck or pose.position == before.position)
+
+    def _is_behind(self, pose: Pose, before: Pose, own: Telemetry | None) -> bool:
+        """Say whether the poses went on from where they stalled, and have not caught up since.
+
+        Such poses come out of a queue. They would drag the drone's estimate back along its path.
+        """
+        if self._stall is None or own is None or not self.driven:
+            return False
+        (start, gap), now = self._stall, _ahead(own.position, own.velocity, pose.time - own.time)
+        apart = math.dist(pose.position, now)
+        if not self._arrears and apart > max(_UNSEEN_TRAVEL, 2.0 * math.dist(pose.position, start)):
+            self._arrears = apart
+        if self._arrears and apart > 0.5 * self._arrears:
+            return True
+        if self.aloft and gap > POSE_LAND:  # the drone is coming down, and so must its poses
+            return before.position[2] - pose.position[2] < _SINKING * (pose.time - before.time)
+        if self.aloft and math.dist(now, start) < 2.0 * _UNSEEN_TRAVEL:
+            self.unproven = pose.time
+        return False
 
     def _returns(self, pose: Pose, last: Pose, own: Telemetry | None) -> bool:
         """Say whether to believe a pose that does not follow from the last."""
@@ -100,8 +125,13 @@ class Track:
         if last is None or before is None:
             self.believe(pose)
             return False
+        if pose.time - before.time > FRESH and not self._arrears:
+            self._stall = before.position, pose.time - before.time
         if self._is_frozen(pose, before, own):
             self.doubt = "its pose is frozen"
+            return False
+        if self._is_behind(pose, before, own):
+            self.doubt = "its poses seem late"
             return False
         step, interval = math.dist(pose.position, before.position), pose.time - before.time
         smooth = step < _NOISE + _FASTEST * interval
@@ -121,6 +151,7 @@ class Track:
         else:
             self.recent.clear()
         self.pose, self.doubt, self.alias, self._stray_since = pose, "", alias, math.inf
+        self._stall, self._arrears = None, 0.0
         self.recent.append(pose)
         while pose.time - self.recent[0].time > _VELOCITY_WINDOW:
             self.recent.popleft()

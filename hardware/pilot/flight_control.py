@@ -13,13 +13,13 @@ from mrope_env.hardware.landing import landing_places
 from mrope_env.hardware.links.lab import Lab
 from mrope_env.hardware.links.latency import probe
 from mrope_env.hardware.links.link import Order, Setpoint
-from mrope_env.hardware.links.tracks import FRESH
+from mrope_env.hardware.links.tracks import FRESH, POSE_LAND
 from mrope_env.hardware.pilot.alarms import Alarm, AlarmLog
 from mrope_env.hardware.pilot.hover_check import HoverCheck
 from mrope_env.hardware.pilot.lift import BLIND_SPEED, CLIMB_SPEED, TOUCHING_SPEED
 from mrope_env.hardware.pilot.setpoints import Setpoints
 from mrope_env.hardware.pilot.setup import Setup
-from mrope_env.hardware.pilot.supervisor import POSE_LAND, Supervisor
+from mrope_env.hardware.pilot.supervisor import Supervisor
 from mrope_env.hardware.pilot.whereabouts import Whereabouts
 from mrope_env.hardware.status import Firmware, Phase, Reaction, Status
 from mrope_env.physics.crazyflie.airframes import POSE_ERROR

@@ -9,17 +9,17 @@ from mrope_env.filters.settings import NO_WALLS
 from mrope_env.filters.status import FilterStatus
 from mrope_env.hardware.links.lab import Lab, Reading
 from mrope_env.hardware.links.link import Vec3
-from mrope_env.hardware.links.tracks import FRESH, disagreement
+from mrope_env.hardware.links.tracks import FRESH, POSE_LAND, disagreement
 from mrope_env.hardware.pilot.alarms import Alarm
 from mrope_env.hardware.pilot.setup import Setup
 from mrope_env.hardware.status import Firmware, Reaction
 
-POSE_LAND = 0.5  # (s) without a position
 TELEMETRY_BRAKE, TELEMETRY_LAND = 0.3, 0.8  # (s) without a report
 MOST_HEIGHT_ERROR = 0.3  # (m)
 MOST_DISAGREEMENT = 0.3  # (m) between a drone's estimate and its captured position
 MOST_YAW, MOST_TILT = math.radians(20), math.radians(60)
 RUNAWAY = 0.5  # (m) beyond the geofence
+_MEASURING = 2.5  # (s) by when a longer latency of the capture has shown
 
 
 def _by_age(
@@ -111,6 +111,9 @@ class Supervisor:
                 "as its accelerometer does. Turn off any smoothing in the capture software"
             )
             yield Alarm("latency unknown", drone, Reaction.LAND, text, after=7.0)
+        if reading.time - track.unproven < _MEASURING:
+            text = f"{name}'s poses have stalled, so their latency is checked again"
+            yield Alarm("stall", drone, Reaction.BRAKE, text)
         if track.alias:
             text = f"Motion capture has swapped two bodies: {name} is tracked as {track.alias}"
             yield Alarm("swap", drone, Reaction.NOTE, text)

@@ -89,10 +89,36 @@ def test_a_false_pose_that_is_believed_does_not_cut_the_motors(monkeypatch):
 @pytest.mark.parametrize("late", [0.04, 0.07, 0.09, 0.25])
 def test_slow_capture_is_measured_before_it_upsets_a_drone(late, after):
     slow = fault("slow_capture", None, after, value=late)
+    why = "its poses seem late" if after and late > 0.2 else "motion capture has a latency"
     with rehearsal(slow, fleet=TRUSTING, max_cycles=100) as env:
-        with pytest.raises(FlightAbortedError, match="motion capture has a latency"):
+        with pytest.raises(FlightAbortedError, match=why):
             fly(env)
         assert_landed(env.unwrapped.emulator, touchdown=0.5 if late < 0.2 else 1.2)
+
+
+@pytest.mark.parametrize(
+    ("drone", "after", "late", "message"),
+    [
+        (None, 10.4, 0.25, "its poses seem late"),
+        (None, 12.2, 0.45, "its poses seem late"),
+        ("cf2", 2.0, 0.7, "its poses seem late"),  # in a hover, so only the descent shows it
+        ("cf2", 4.32, 0.42, "latency is checked again"),  # just before the team sets off
+    ],
+)
+def test_poses_that_come_out_of_a_queue_drag_no_drone_away(drone, after, late, message):
+    queue = fault("slow_capture", drone, after, value=late)
+    with rehearsal(queue, n_drones=4, altitude=1.0, max_cycles=100) as env:
+        with pytest.raises(FlightAbortedError):
+            fly(env)
+        assert_landed(env.unwrapped.emulator, touchdown=1.2)
+        assert message in said(env)
+
+
+@pytest.mark.parametrize(("after", "message"), [(3.0, "checked again"), (7.0, "no valid position")])
+def test_a_short_dropout_is_not_taken_for_a_queue(after, message):
+    with rehearsal(fault("pose_dropout", None, after, duration=0.3)) as env:
+        assert fly(env).success
+        assert message in said(env) and "seem late" not in said(env)
 
 
 def test_the_margin_that_a_refusal_asks_for_flies_the_slow_lab():
