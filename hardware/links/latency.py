@@ -134,9 +134,10 @@ class CaptureMeter:
 
     def update(self, felt: ArrayLike, heights: ArrayLike) -> None:
         """Take the newest samples. A fit that is far from the lag so far replaces that."""
-        precise = fit_lag(felt, heights)
-        quick = fit_lag(felt, heights, _SHORT) or fit_lag(felt, heights, _SHORT, _ALL_LAGS)
         known = 0.0 if math.isnan(self.lag) else self.lag
+        precise, quick = fit_lag(felt, heights), None
+        if known < _LAGS[-1]:  # over a few samples, a long lag can pass for a period less
+            quick = fit_lag(felt, heights, _SHORT) or fit_lag(felt, heights, _SHORT, _ALL_LAGS)
         for fit in filter(None, (quick, precise)):
             changed = abs(fit.lag - known) > 0.02 + 4.0 * fit.error
             if changed and fit.error < 0.2 * max(fit.lag, 0.07):
