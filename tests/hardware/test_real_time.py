@@ -133,7 +133,7 @@ def host_in_flight(folder, stdin=subprocess.DEVNULL):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL, *long(signal.SIGTERM)], ids=str)
 def test_a_host_that_is_interrupted_or_killed_lands_and_leaves_a_log(number, tmp_path):
     with host_in_flight(tmp_path) as (host, emulator):
-        assert emulator.truth()["robot_speed"] > 0.1
+        wait_until(lambda: emulator.truth()["robot_speed"] > 0.1, 5)  # it stands during a brake
         host.send_signal(number)
         _, told = host.communicate(timeout=30)  # the pilot shares the pipe, so it has ended too
         assert_landed(emulator)
