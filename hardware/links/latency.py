@@ -66,7 +66,7 @@ class LatencyMeter:
 
 
 def probe(seconds: float) -> float:
-    """Return a wave of size 1 that sweeps from 1.2 to 2.4 Hz and back, so that lags differ."""
+    """Return a wave of size 1 that sweeps from 1.2 to 2.4 Hz and back, so its periods differ."""
     return math.sin(math.tau * 1.8 * seconds + 1.5 * math.sin(math.tau * 0.4 * seconds))
 
 
@@ -110,10 +110,10 @@ def fit_lag(
     # A parabola through the nearby misfits has its least at the lag, and its bend is the jerk's.
     near = np.abs(lags - lags[best]) < 0.05
     bend, slope, _ = np.polyfit(lags[near], misfits[near], 2)
-    if bend <= 0.0 or not lags[near][0] < -0.5 * slope / bend < lags[near][-1]:
+    if bend <= 0.0 or not lags[near][0] < (lag := -0.5 * slope / bend) < lags[near][-1]:
         return None
     error = 1.5 * math.sqrt(misfits[best] / (count * bend))  # neighbouring samples share noise
-    return Fit(_ACCELEROMETER_AGE - 0.5 * slope / bend, error)
+    return Fit(_ACCELEROMETER_AGE + lag, error)
 
 
 class CaptureMeter:
@@ -136,7 +136,7 @@ class CaptureMeter:
         """Take the newest samples. A fit that is far from the lag so far replaces that."""
         known = 0.0 if math.isnan(self.lag) else self.lag
         precise, quick = fit_lag(felt, heights), None
-        if known < _LAGS[-1]:  # over a few samples, a long lag can pass for a period less
+        if known < _LAGS[-1]:  # a quick fit can make a long lag seem one period shorter
             quick = fit_lag(felt, heights, _SHORT) or fit_lag(felt, heights, _SHORT, _ALL_LAGS)
         for fit in filter(None, (quick, precise)):
             changed = abs(fit.lag - known) > 0.02 + 4.0 * fit.error

@@ -17,7 +17,7 @@ from mrope_env.hardware.links.link import Vec3
 from mrope_env.hardware.status import Telemetry
 
 FRESH = 0.15  # (s) for which a pose tells where its body is
-POSE_LAND = 0.5  # (s) without one, after which a drone comes down
+POSE_LAND = 0.5  # (s) without a pose, after which a drone comes down
 _NOISE, _JITTER = 0.05, 0.04  # (m) of a pose, and (s) of the time at which it arrives
 _FASTEST, _HARDEST = 3.0, 10.0  # (m/s) of poses that run smoothly, and (m/s^2) of any body
 _AGREEMENT, _SKEW = 0.08, 0.15  # (m) between a pose and an estimate, and (s) between their times
@@ -35,10 +35,14 @@ def _ahead(position: Vec3, velocity: Vec3, seconds: float) -> Vec3:
     return x + seconds * vx, y + seconds * vy, z + seconds * vz
 
 
+def _from_estimate(position: Vec3, own: Telemetry, time: float) -> float:
+    """Return how far (m) a position is from where a drone believes it is at a time."""
+    return math.dist(position, _ahead(own.position, own.velocity, time - own.time))
+
+
 def disagreement(pose: Pose, own: Telemetry) -> float:
     """Return how much further (m) a pose is from a drone's estimate than their timing explains."""
-    expected = _ahead(own.position, own.velocity, pose.time - own.time)
-    return math.dist(pose.position, expected) - _SKEW * math.hypot(*own.velocity)
+    return _from_estimate(pose.position, own, pose.time) - _SKEW * math.hypot(*own.velocity)
 
 
 class Track:
@@ -91,15 +95,15 @@ class Track:
         """
         if self._stall is None or own is None or not self.driven:
             return False
-        (start, gap), now = self._stall, _ahead(own.position, own.velocity, pose.time - own.time)
-        apart = math.dist(pose.position, now)
+        start, gap = self._stall
+        apart = _from_estimate(pose.position, own, pose.time)
         if not self._arrears and apart > max(_UNSEEN_TRAVEL, 2.0 * math.dist(pose.position, start)):
             self._arrears = apart
         if self._arrears and apart > 0.5 * self._arrears:
             return True
         if self.aloft and gap > POSE_LAND:  # the drone is coming down, and so must its poses
             return before.position[2] - pose.position[2] < _SINKING * (pose.time - before.time)
-        if self.aloft and math.dist(now, start) < 2.0 * _UNSEEN_TRAVEL:
+        if self.aloft and _from_estimate(start, own, pose.time) < 2.0 * _UNSEEN_TRAVEL:
             self.unproven = pose.time
         return False
 
