@@ -15,6 +15,7 @@ from mrope_env.filters.core.jit import Floats
 
 WGS84 = "EPSG:4326"
 _SCALE_TOLERANCE = 0.002  # twice UTM's worst
+_OFF_THE_MAP = 2e7  # (m) for a point that the map cannot show, which is then refused as a stray
 
 
 def _places(geometry: Any) -> Iterator[tuple[int | None, Any]]:
@@ -140,6 +141,5 @@ def to_metres(points: Floats, crs: str, to_crs: str | None) -> tuple[Floats, str
     if to_crs and not is_true(target):
         raise InputError(f"to_crs = {to_crs} is not true to scale there. Give a local map grid.")
     moved = points if target == source else move(points, target)
-    if not np.isfinite(moved).all():
-        raise InputError(f"Some positions are not on the map {crs}. Check them, and crs.")
+    moved = np.where(np.isfinite(moved), moved, _OFF_THE_MAP)
     return moved * target.axis_info[0].unit_conversion_factor, target.name

@@ -1,17 +1,20 @@
-"""Noticing a table that holds several plots, sites or routes, or more ground than can be flown."""
+"""Noticing a table that holds several plots, censuses or routes, or too much ground."""
 
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
-from mrope_env.files.options import OpenQuestionError, TableOptions
+from mrope_env.files.checks import strays
+from mrope_env.files.options import OpenChoiceError, OpenQuestionError, TableOptions
 from mrope_env.files.table import Table
-from mrope_env.files.titles import GROUPS, TRACKS, Column
+from mrope_env.files.titles import CENSUSES, GROUPS, STEM_IDS, TRACKS, Column
 from mrope_env.filters.core.jit import Floats, Ints
 
 MAX_EXTENT = 10_000.0  # (m) of a stand or a path
 _CROP = 500.0  # (m) the side of the square that is offered
 _MOST_SITES = 20  # in a column that is not named as one of sites
+_REMAPPED = 2.0  # (m) how far a stem's position may differ from one census to the next
 
 Groups = tuple[Column, list[str], Ints]  # a column, its values as they first come, and each row's
 
@@ -34,14 +37,29 @@ def _boxes(points: Floats, labels: Ints) -> tuple[Floats, Floats]:
     return low, high
 
 
-def _ask(table: Table, groups: Groups, what: str) -> OpenQuestionError:
+def _overlap(points: Floats, labels: Ints) -> bool:
+    """Say whether groups cover the same ground, and not only through a few mislabelled rows."""
+    low, high = _boxes(points, labels)
+    centres = np.column_stack([np.bincount(labels, axis) for axis in points.T])
+    within = points - (centres / np.bincount(labels)[:, None])[labels]
+    return bool(
+        (high - low).prod(axis=1).sum() > 1.3 * np.ptp(points, axis=0).prod()
+        and within.var(axis=0).sum() > 0.25 * points.var(axis=0).sum()
+    )
+
+
+def _holds(groups: Groups, what: str) -> str:
     column, values, _ = groups
     listed = ", ".join(f"'{value}'" for value in values[:8]) + ", ..." * (len(values) > 8)
-    return OpenQuestionError(
+    return (
         f"It holds {len(values):,} {what}, which the column '{column.title}' tells apart: "
-        f"{listed}. Choose one, or * for all together.",
-        where={str(table.name_of(column)): next(filter(None, values))},
+        f"{listed}. Choose one, or * for all together."
     )
+
+
+def _ask(table: Table, groups: Groups, what: str) -> OpenQuestionError:
+    where = {str(table.name_of(groups[0])): next(filter(None, groups[1]))}
+    return OpenQuestionError(_holds(groups, what), where=where)
 
 
 def check_one_route(table: Table, options: TableOptions) -> None:
@@ -56,12 +74,66 @@ def check_one_plot(table: Table, points: Floats, polar: bool, options: TableOpti
     """Refuse plots that each have their own origin, and so would lie on top of each other."""
     named = [column for column in table.columns if GROUPS.fullmatch(column.name)]
     for groups in _groupings(table, options, named):
-        low, high = _boxes(points, groups[2])
-        if polar or (high - low).prod(axis=1).sum() > 1.3 * np.ptp(points, axis=0).prod():
+        if polar or _overlap(points, groups[2]):
             raise _ask(table, groups, "plots that lie on top of each other")
 
 
-def check_extent(table: Table, points: Floats, options: TableOptions) -> None:
+def _first_rows(keys: np.ndarray) -> Ints:
+    """Return for each row the first that has the same key."""
+    _, firsts, labels = np.unique(keys, return_index=True, return_inverse=True)
+    return firsts[labels]
+
+
+def _stems(table: Table, points: Floats) -> Ints:
+    """Return each stem's first row: by its place, or by its id if it was mapped again nearby."""
+    found = [_first_rows(points @ [1.0, 1j])]
+    for column in (column for column in table.columns if STEM_IDS.fullmatch(column.name)):
+        firsts = _first_rows(np.array([cell[:40] for cell in table.cells(column)]))
+        if (np.abs(points - points[firsts]).max(axis=1) < _REMAPPED).mean() > 0.95:
+            found.append(firsts)
+    return min(found, key=lambda firsts: len(np.unique(firsts)))
+
+
+def _first_repeat(table: Table, firsts: Ints) -> str:
+    row = (firsts != np.arange(len(firsts))).argmax()
+    return f"line {table.line(row)} repeats line {table.line(firsts[row])}"
+
+
+def _ask_census(table: Table, groups: Groups, stems: Ints) -> OpenQuestionError:
+    """Advise the last census, if the labels say which that is and it has most of the stems."""
+    column, values, labels = groups
+    problem = _holds(groups, f"censuses of the same stems ({_first_repeat(table, stems)})")
+    order, name = table.values([column])[:, 0], table.name_of(column)
+    if not np.isnan(order).any():
+        last = labels[order.argmax()]
+        found, known = len(np.unique(stems[labels == last])), len(np.unique(stems))
+        problem += f" The last, '{values[last]}', has {found:,} of the {known:,} stems."
+        if 2 * found > known:
+            return OpenQuestionError(problem, where={str(name): values[last]})
+    return OpenChoiceError(problem, f"where.{name}")
+
+
+def check_one_census(table: Table, points: Floats, options: TableOptions) -> None:
+    """Refuse stems that come again in a later census, and flag many repeats of any other kind."""
+    named = [column for column in table.columns if CENSUSES.fullmatch(column.name)]
+    if any(table.column(name) in named for name in options.where):
+        return
+    for groups in _groupings(table, options, named):
+        stems = _stems(table, points)
+        visits = np.unique(np.unique(stems + 1j * groups[2]).real, return_counts=True)[1]
+        if (visits > 1).mean() > 0.25:
+            raise _ask_census(table, groups, stems)
+    firsts = _first_rows(points @ [1.0, 1j])
+    if 3 * (places := len(np.unique(firsts))) <= 2 * len(points):
+        warnings.warn(
+            f"'{table.path}': the {len(points):,} stems have only {places:,} distinct places "
+            f"({_first_repeat(table, firsts)}), and all are kept. If they are of several censuses, "
+            "choose one with where.",
+            stacklevel=2,
+        )
+
+
+def check_extent(table: Table, points: Floats, has_unit: bool, options: TableOptions) -> None:
     """Refuse too much ground, and offer the column that splits it, or else a crop."""
     extent = np.ptp(points, axis=0).max()
     if extent <= MAX_EXTENT:
@@ -71,11 +143,25 @@ def check_extent(table: Table, points: Floats, options: TableOptions) -> None:
     for groups in _groupings(table, options, named_first[:30]):
         low, high = _boxes(points, groups[2])
         is_site = GROUPS.fullmatch(groups[0].name) or len(groups[1]) <= _MOST_SITES
-        if is_site and (high - low).max() <= MAX_EXTENT:
+        # Groups that fill the ground between them may be one site, in a smaller unit.
+        are_apart = has_unit or (high - low).max(axis=1).sum() < extent / 2.0
+        if is_site and are_apart and (high - low).max() <= MAX_EXTENT:
             raise _ask(table, groups, f"sites over {problem}")
+    far = strays(points)
+    if np.ptp(points[~far], axis=0).max() <= MAX_EXTENT:
+        box = np.column_stack([points[~far].min(axis=0) - 1.0, points[~far].max(axis=0) + 1.0])
+        raise OpenQuestionError(
+            f"It spans {problem}, because {far.sum():,} of {len(far):,} rows lie far from the "
+            f"rest (line {table.line(far.argmax())}). Mend those rows, or crop it to the rest.",
+            crop=box.round().astype(int).ravel().tolist(),
+        )
     x, y = points[np.abs(points - np.median(points, axis=0)).max(axis=1).argmin()].round()
-    raise OpenQuestionError(
-        f"It spans {problem}. Check position_unit, look for a stray point, or crop it, such as to "
-        f"{_CROP:g} m around its middle.",
-        crop=[int(at + side * _CROP / 2) for at in (x, y) for side in (-1, 1)],
+    crop = [int(at + side * _CROP / 2) for at in (x, y) for side in (-1, 1)]
+    problem = f"It spans {problem}. A crop to {crop} keeps {_CROP:g} m around its middle."
+    if has_unit:
+        raise OpenQuestionError(problem, crop=crop)
+    raise OpenChoiceError(
+        f"{problem} But no title gives a unit, so the positions may not be metres.",
+        "position_unit",
+        "crop",
     )

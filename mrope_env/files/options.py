@@ -42,6 +42,7 @@ class TableOptions(Settings):
     crop: tuple[float, float, float, float] | None = None
     sheet: Name = None
     ragged: Literal["start", "end", "skip"] | None = None
+    gaps: Literal["bridge"] | None = None
 
     @classmethod
     def of(cls, source: Any) -> Self:
@@ -93,11 +94,22 @@ class TableOptions(Settings):
 
 
 class OpenQuestionError(InputError):
-    """Something that a file leaves open, with the options that most likely settle it."""
+    """Something that a file leaves open, with the options that the file itself supports."""
 
     def __init__(self, message: str, **answer: Any) -> None:
         super().__init__(message)
         self.answer = answer
+
+
+class OpenChoiceError(OpenQuestionError):
+    """Something that only the user can settle, with one of the options ``keys``.
+
+    The ``trial`` options let the reader go on to the next question, and are never advised.
+    """
+
+    def __init__(self, message: str, *keys: str, **trial: Any) -> None:
+        super().__init__(message, **trial)
+        self.keys = keys
 
 
 def is_source(value: Any) -> bool:
@@ -111,8 +123,31 @@ def joined(options: Mapping[str, Any], answer: Mapping[str, Any]) -> dict[str, A
     return {**options, **answer} | ({"where": where} if where else {})
 
 
-def remedy(setting: str, file: Path, given: Mapping[str, Any], answer: Mapping[str, Any]) -> str:
-    """Spell out all options for Python or a scenario, and then the new ones as flags."""
+def refusal(setting: str, given: TableOptions, questions: list[OpenQuestionError]) -> InputError:
+    """List what a file leaves open, then the keys to choose, and last the options to add."""
+    keys: list[str] = []
+    answers: dict[str, Any] = {}
+    for question in questions:
+        if isinstance(question, OpenChoiceError):
+            keys += [f"{setting}.{key}" for key in question.keys]
+        else:
+            answers = joined(answers, question.answer)
+    lines = [f"'{given.file}' leaves something open.", *(f"- {question}" for question in questions)]
+    if keys:
+        lines.append(
+            f"The file does not say which is right, so the choice is yours ({', '.join(keys)}). "
+            "Give it beside the file's name in a scenario or a dict, or as KEY=VALUE after --set."
+        )
+    if answers:
+        whole = joined(given.model_dump(exclude_defaults=True, exclude={"file"}), answers)
+        spelled = json.dumps({"file": str(given.file), **whole}, ensure_ascii=False)
+        subject = "the rest" if keys else "that"
+        lines.append(f"If {subject} is right, pass {setting}={spelled}, or add:")
+        lines.append(f"  {_flags(setting, answers)}")
+    return InputError("\n".join(lines))
+
+
+def _flags(setting: str, answer: Mapping[str, Any]) -> str:
     flat = {key: value for key, value in answer.items() if key != "where"}
     flat |= {f"where.{key}": value for key, value in answer.get("where", {}).items()}
     flags = []
@@ -120,5 +155,4 @@ def remedy(setting: str, file: Path, given: Mapping[str, Any], answer: Mapping[s
         is_bare = isinstance(value, str) and not value.startswith(("[", "{", '"', "'"))
         text = value if is_bare else json.dumps(value, ensure_ascii=False, separators=(",", ":"))
         flags += ["--set", f"{setting}.{key}={text}"]
-    whole = json.dumps({"file": str(file), **joined(given, answer)}, ensure_ascii=False)
-    return f"\nIf that is right, pass {setting}={whole}, or add:\n  {shlex.join(flags)}"
+    return shlex.join(flags)

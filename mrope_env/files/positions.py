@@ -1,12 +1,11 @@
-"""Which columns of a table place its rows, and where that is in metres."""
+"""Which columns of a table place its rows."""
 
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from mrope_env.files.geography import WGS84, is_geographic, to_metres
-from mrope_env.files.options import OpenQuestionError, TableOptions
+from mrope_env.files.options import OpenChoiceError, OpenQuestionError, TableOptions
 from mrope_env.files.table import Table
 from mrope_env.files.titles import (
     METRES_PER_UNIT,
@@ -19,7 +18,7 @@ from mrope_env.files.titles import (
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Floats
 
-_TURNS = {"deg": 360.0, "gon": 400.0, "rad": 2.0 * np.pi}
+_PLANE, _POLAR = ("x", "y"), ("azimuth", "distance")
 
 
 class Placing(NamedTuple):
@@ -29,153 +28,94 @@ class Placing(NamedTuple):
     second: Column
     polar: bool = False
 
+    @property
+    def is_titled(self) -> bool:
+        """Whether the columns' own titles say that they are these."""
+        xs, ys = (polar_columns if self.polar else position_columns)(self[:2])
+        return (xs, ys) == ([self.first], [self.second])
 
-def _ask(table: Table, problem: str, pair: Pair, keys: tuple[str, str] = ("x", "y")) -> Exception:
-    cells = table.rows[0][1]
-    first, second = (f"'{c.title}' ({cells[c.index].strip()[:20]}, ...)" for c in pair)
+
+def _advise(table: Table, evidence: str, pair: Pair, keys: tuple[str, str] = _PLANE) -> Exception:
     answer = dict(zip(keys, map(table.name_of, pair), strict=True))
-    return OpenQuestionError(
-        f"{problem} Columns {first} and {second} may be {' and '.join(keys)}.", **answer
-    )
+    message = f"{evidence} These may be {' and '.join(keys)}:{table.samples(pair)}"
+    return OpenQuestionError(message, **answer)
 
 
-def _by_values(table: Table) -> Placing:
-    """Place a table whose titles say nothing: two bare columns, a TUM trajectory, or ask."""
-    numeric = [column for column in table.columns[:100] if table.is_numeric(column)]
-    if len(numeric) < 2:
-        raise InputError(f"'{table.path}' has no two columns of numbers, for x and y.")
-    if not table.titled and len(table.columns) == 2:
+def _offer(
+    table: Table, problem: str, columns: list[Column], keys: tuple[str, str] = _PLANE
+) -> Exception:
+    message = f"{problem} Name {' and '.join(keys)} among these, by title or number:"
+    return OpenChoiceError(message + table.samples(columns), *keys)
+
+
+def _are_unit_vectors(values: Floats) -> bool:
+    return np.allclose(np.linalg.norm(values, axis=-1), 1.0, atol=0.01)
+
+
+def _by_values(table: Table, numeric: list[Column]) -> Placing:
+    """Place a table with no header: two bare columns, or poses, which their rotations reveal."""
+    width = len(numeric) if len(numeric) == len(table.columns) else 0
+    if width == 2:
         return Placing(numeric[0], numeric[1])
     values = table.values(numeric)
-    steps = np.diff(values[:, 0])
-    if not table.titled and len(table.columns) == len(numeric) == 8:
-        unit_quaternions = np.allclose(np.linalg.norm(values[:, 4:], axis=1), 1.0, atol=0.01)
-        if unit_quaternions and (steps >= 0.0).all():
-            table.notes.append("It is a TUM trajectory: time, x, y, z and a quaternion.")
-            return Placing(numeric[1], numeric[2])
-    if not table.titled and len(table.columns) == len(numeric) == 12:
-        raise _ask(
-            table, "It looks like KITTI poses, in a camera's axes.", (numeric[3], numeric[11])
-        )
-    counts = len(numeric) > 2 and len(steps) > 1 and steps[0] > 0.0 and np.allclose(steps, steps[0])
-    counts |= len(numeric) > 2 and (numeric[0].name in ("t", "time", "id") or values[0, 0] > 1e8)
-    problem = "No titles name the positions." if table.titled else "It has no header."
-    raise _ask(table, problem, (numeric[int(counts)], numeric[counts + 1]))
+    if width == 8 and _are_unit_vectors(values[:, 4:]) and (np.diff(values[:, 0]) >= 0.0).all():
+        table.notes.append("It is a TUM trajectory: time, x, y, z and a quaternion.")
+        return Placing(numeric[1], numeric[2])
+    if width == 7 and _are_unit_vectors(values[:, 3:]) and (np.diff(values[:, 0]) < 0.0).any():
+        evidence = "It has no header, and each row is three numbers and a quaternion, as a pose is."
+        raise _advise(table, evidence, (numeric[0], numeric[1]))
+    if width == 12 and _are_unit_vectors(values.reshape(-1, 3, 4)[..., :3]):
+        evidence = "Each row holds a rotation, as KITTI's poses do, which are in a camera's axes."
+        raise _advise(table, evidence, (numeric[3], numeric[11]))
+    raise _offer(table, "It has no header.", numeric)
 
 
-def _ask_polar(table: Table, problem: str, bearings: list[Column], distance: Column) -> Exception:
-    """Offer the bearing that has the most distinct values."""
-    bearing = max(bearings, key=lambda column: len(set(table.cells(column))))
-    return _ask(table, problem, (bearing, distance), ("azimuth", "distance"))
+def _by_unusual_titles(table: Table, numeric: list[Column]) -> Exception:
+    """Advise the only pair of titles that speak of a place. Otherwise list the pairs first."""
+    twins = twin_columns(numeric)
+    if len(places := [pair for pair in twins if pair[0].of_a_place]) == 1:
+        return _advise(table, "No usual titles name the positions, but two mention one.", places[0])
+    paired = [column for pair in places + twins for column in pair]
+    return _offer(table, "No titles name the positions.", list(dict.fromkeys(paired + numeric)))
 
 
-def _polar(table: Table, bearings: list[Column], ranges: list[Column]) -> Placing | None:
-    if len(bearings) * len(ranges) > 1:
-        raise _ask_polar(table, "Several columns could place a row.", bearings, ranges[0])
-    return Placing(bearings[0], ranges[0], True) if bearings else None
+def _given(table: Table, options: TableOptions) -> Placing | None:
+    for keys in (_PLANE, _POLAR):
+        if getattr(options, keys[0]) is not None:
+            first, second = (table.column(getattr(options, key)) for key in keys)
+            if first == second:
+                raise InputError(
+                    f"{' and '.join(keys)} are both '{first.title}'. Name two columns."
+                )
+            return Placing(first, second, keys == _POLAR)
+    return Placing(table.columns[0], table.columns[1]) if table.sheet.placed else None
 
 
 def choose_placing(table: Table, options: TableOptions) -> Placing:
     """Return the columns that the options, the format or the titles name."""
-    for names, polar in (
-        ((options.x, options.y), False),
-        ((options.azimuth, options.distance), True),
-    ):
-        if names[0] is not None and names[1] is not None:
-            return Placing(table.column(names[0]), table.column(names[1]), polar)
-    if table.sheet.placed:
-        return Placing(table.columns[0], table.columns[1])
+    if given := _given(table, options):
+        return given
     xs, ys = position_columns(table.columns)
     if len(xs) * len(ys) > 1:
-        titles = " and ".join(f"'{column.title}'" for column in xs + ys)
-        pair = next(iter(twin_columns(xs + ys)), (xs[0], ys[0]))
-        raise _ask(table, f"It has {titles}, and needs exactly one each for x and y.", pair)
+        columns = sorted(xs + ys, key=lambda column: column.index)
+        raise _offer(table, "It needs exactly one column each for x and y.", columns)
     bearings, ranges = polar_columns(table.columns)
     if xs and bearings:  # x and y may be those of each plot's centre
         places = set(zip(table.cells(xs[0]), table.cells(ys[0]), strict=True))
-        if 2 * len(places) <= len(table.rows):
-            problem = f"'{xs[0].title}' and '{ys[0].title}' give most rows no place of their own."
-            raise _ask_polar(table, problem, bearings, ranges[0])
-    if found := Placing(xs[0], ys[0]) if xs else _polar(table, bearings, ranges):
-        return found
-    if twins := [pair for pair in twin_columns(table.columns) if all(map(table.is_numeric, pair))]:
-        raise _ask(table, "No usual titles name the positions.", twins[0])
-    return _by_values(table)
-
-
-def _from_polar(table: Table, placing: Placing, values: Floats, options: TableOptions) -> Floats:
-    """Azimuths run clockwise from north, which is +y."""
-    (angles, distances), name = values.T, placing.first.name.replace("grad", "gon")
-    named = next((unit for unit in _TURNS if unit in name), None)
-    unit: str | None = options.angle_unit or named
-    if unit is None and (angles.max() > 360.0 or (len(angles) > 4 and abs(angles).max() < 6.3)):
-        likely = "gon" if angles.max() > 360.0 else "rad"
-        message = f"Azimuths reach {angles.max():g}, so they are likely in {likely}."
-        raise OpenQuestionError(message, angle_unit=likely)
-    unit, length = unit or "deg", options.position_unit or placing.second.unit or "m"
-    if abs(angles).max() > _TURNS[unit] + 0.01 or distances.min() < 0.0:
-        raise InputError(
-            f"'{table.path}' has an azimuth over one turn in {unit}, or a negative distance. "
-            "Check angle_unit, or leave those rows out with where."
-        )
-    table.notes.append(f"Azimuths are in {unit}, clockwise from north (+y); distances in {length}.")
-    angles = 2.0 * np.pi * angles / _TURNS[unit]
-    return (METRES_PER_UNIT[length] * distances * [np.sin(angles), np.cos(angles)]).T
-
-
-def _could_be_degrees(points: Floats) -> bool:
-    return bool((np.abs(points).max(axis=0) <= (360.0, 90.0)).all())
-
-
-def _refuse_degrees(table: Table, placing: Placing, points: Floats, radii: Floats) -> None:
-    """Degrees under other titles show as points far too close together, away from the origin."""
-    spread = np.ptp(points, axis=0).max()
-    is_fine = len(points) > 1 and not np.allclose(points, points.round(3), rtol=0.0, atol=1e-9)
-    is_apart = np.abs(points).max(axis=1).min() > max(20.0 * spread, 1.0)
-    crowded = 2.0 * np.pi * (radii**2).sum() > spread**2 and radii.size > 0
-    if not (
-        0.0 < spread < 0.05 or (spread and is_apart and (crowded or (is_fine and spread < 0.5)))
-    ):
-        return
-    for order in (slice(None), slice(None, None, -1)):
-        if _could_be_degrees(points[:, order]):
-            x, y = list(placing[:2])[order]
-            answer: dict[str, Any] = {"x": table.name_of(x), "y": table.name_of(y)}
-            raise OpenQuestionError(
-                f"All points lie within {spread:.2g} of each other, so they look like degrees, "
-                f"with '{x.title}' the longitude. If they are metres, give position_unit=m.",
-                **(answer if order.step else {}),
-                crs=WGS84,
-            )
-
-
-def in_metres(
-    table: Table, placing: Placing, values: Floats, radii: Floats, options: TableOptions
-) -> Floats:
-    """Return x and y (K, 2) for the two columns' ``values``. ``radii`` (m) may be empty."""
-    if placing.polar:
-        return _from_polar(table, placing, values, options)
-    if options.angle_unit:
-        raise InputError("angle_unit is for an azimuth, and these positions have none.")
-    implied = table.sheet.crs if table.sheet.placed and options.x is None else None
-    implied = implied or (WGS84 if placing.first.in_degrees and not placing.first.unit else None)
-    crs = options.crs or (None if options.position_unit else implied)
-    if crs is None:
-        if options.to_crs:
-            raise InputError("to_crs needs crs, the system that the file's positions are in.")
-        units = [options.position_unit or column.unit for column in placing[:2]]
-        if not any(units):
-            _refuse_degrees(table, placing, values, radii)
-        table.notes.append(f"Positions are in {units[0] or 'metres, as no title gives a unit'}.")
-        return values * [METRES_PER_UNIT[unit or "m"] for unit in units]
-    if is_geographic(crs) and not _could_be_degrees(values):
-        problem = f"Positions reach {np.abs(values).max():g}, which no longitude and latitude do."
-        if options.crs or np.abs(values).max() <= 360.0:
-            raise InputError(f"'{table.path}': {problem} x must be the longitude.")
-        raise OpenQuestionError(f"{problem} They are likely metres.", position_unit="m")
-    points, name = to_metres(values, crs, options.to_crs)
-    table.notes.append(f"Positions in {crs} are given in metres on the map {name}.")
-    return points
+        if 2 * len(places) > len(table.rows):
+            bearings = []
+    if len(bearings) * len(ranges) > 1:
+        raise _offer(table, "Several columns could place a row.", bearings + ranges, _POLAR)
+    if xs and bearings:
+        evidence = f"'{xs[0].title}' and '{ys[0].title}' give most rows no place of their own."
+        raise _advise(table, evidence, (bearings[0], ranges[0]), _POLAR)
+    if xs or bearings:
+        return Placing(xs[0], ys[0]) if xs else Placing(bearings[0], ranges[0], True)
+    if len(numeric := table.numeric()) < 2:
+        raise InputError(f"'{table.path}' has no two columns of numbers, for x and y.")
+    if table.titled:
+        raise _by_unusual_titles(table, numeric)
+    return _by_values(table, numeric)
 
 
 def _height_column(table: Table, placing: Placing, options: TableOptions) -> Column | None:
@@ -189,10 +129,10 @@ def _height_column(table: Table, placing: Placing, options: TableOptions) -> Col
     # An altitude may be over the sea, and a column with no title may be anything.
     found += [c for c in spare if re.match("alt|ele|up$|h$", c.name) or not table.titled]
     if found := [column for column in found if table.is_numeric(column)]:
-        likely = max(found, key=lambda column: column.index == placing.second.index + 1)
-        raise OpenQuestionError(
-            f"Column '{likely.title}' may be the height over the ground. If it is none, remove it.",
-            z=table.name_of(likely),
+        raise OpenChoiceError(
+            "Name the height over the ground as z, or remove these columns if none is one:"
+            + table.samples(found),
+            "z",
         )
     return None
 

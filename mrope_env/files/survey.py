@@ -1,24 +1,24 @@
 """Stem maps and waypoints, from a path or from a dict of ``TableOptions``.
 
-What a file leaves open is never guessed. The reader tries the likeliest answer to each question, to
-find the next, and then refuses the file once, with the options that would load it.
+What a file leaves open is never guessed. The reader tries an answer to each question, to find the
+next, and then refuses the file once. It advises only the answers that the file supports.
 """
 
-import re
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mrope_env.files import mixtures, numbers
+from mrope_env.files import checks, coordinates, mixtures, numbers, polynomials
 from mrope_env.files.formats import read_sheet
-from mrope_env.files.options import SIZE_KINDS, OpenQuestionError, TableOptions, joined, remedy
-from mrope_env.files.positions import Placing, choose_placing, heights_of, in_metres
+from mrope_env.files.options import SIZE_KINDS, OpenQuestionError, TableOptions, joined, refusal
+from mrope_env.files.positions import Placing, choose_placing, heights_of
 from mrope_env.files.sheet import Sheet
 from mrope_env.files.sizes import choose_sizes, radii_of
 from mrope_env.files.table import Table
 from mrope_env.files.titles import (
+    OF_TREES,
     Column,
     column_of,
     likely_sizes,
@@ -30,6 +30,7 @@ from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Bools, Floats
 
 FOREST = "forest"
+ROUTE = "target_path"
 
 
 class Survey(NamedTuple):
@@ -48,7 +49,8 @@ def _names_positions(cells: Sequence[str], options: TableOptions) -> bool:
     if given and not given.isdecimal() and given in (cell.strip().lower() for cell in cells):
         return True
     columns = [column_of(index, title) for index, title in enumerate(cells[:1000])]
-    return bool(position_columns(columns)[0] or polar_columns(columns)[0])
+    usual = position_columns(columns)[0] or polar_columns(columns)[0]
+    return bool(usual) or polynomials.has_powers(columns)
 
 
 def _open_sheet(options: TableOptions, setting: str) -> Sheet:
@@ -59,11 +61,16 @@ def _open_sheet(options: TableOptions, setting: str) -> Sheet:
 
 def _placed(table: Table, placing: Placing, values: Floats, options: TableOptions) -> Bools:
     """Return which rows have a position. The others are skipped only if the options say so."""
-    lacking = np.isnan(values[:, :2])
+    impossible = coordinates.off_the_globe(table, placing, values[:, :2], options)
+    lacking = np.isnan(values[:, :2]) | impossible
     if lacking.any() and options.missing != "skip":
-        row, axis = np.argwhere(lacking)[0]
+        row, axis = np.argwhere(lacking)[0].tolist()
+        first = table.describe(row, placing[:2][axis])
+        if impossible[row, axis]:
+            first = f"line {table.line(row)}: {values[row, axis]:.10g} is no "
+            first += f"{('longitude', 'latitude')[axis]}, so its cells may have shifted"
         problem = f"{lacking.any(axis=1).sum():,} of {len(values):,} rows have no position"
-        problem += f" ({table.describe(row, placing[:2][int(axis)])})"
+        problem += f" ({first})"
         if options.missing is None:
             raise OpenQuestionError(f"{problem}. They can be skipped.", missing="skip")
         warnings.warn(f"'{table.path}': {problem}, and were skipped.", stacklevel=2)
@@ -77,11 +84,16 @@ def _refuse_mixed_marks(table: Table, columns: Sequence[Column], values: Floats)
             raise InputError(f"'{table.path}', {table.describe(row, columns[k])}. Mend it.")
 
 
-def _interpret(sheet: Sheet, options: TableOptions, setting: str, heights: bool) -> Survey:
-    table, is_stand = Table(sheet, options), setting == FOREST
-    for name, wanted in options.where.items():
-        table.select(name, wanted)
-    placing = choose_placing(table, options)
+def _cropped(table: Table, rows: Floats, crop: tuple[float, float, float, float]) -> Floats:
+    inside = np.asarray((rows[:, :2].clip(crop[::2], crop[1::2]) == rows[:, :2]).all(axis=1))
+    (x, y), (x_max, y_max) = rows[:, :2].min(axis=0), rows[:, :2].max(axis=0)
+    table.keep(inside, f"outside the crop; all span [{x:.0f}, {x_max:.0f}, {y:.0f}, {y_max:.0f}]")
+    return rows[inside]
+
+
+def _points(table: Table, options: TableOptions, setting: str, heights: bool) -> Floats:
+    """Read a table that has a row for each tree or point."""
+    placing, is_stand = choose_placing(table, options), setting == FOREST
     meaning = "the azimuth and the distance" if placing.polar else "x and y"
     table.notes.append(f"'{placing.first.title}' and '{placing.second.title}' are {meaning}.")
     sizes = choose_sizes(table, options, placing[:2]) if is_stand else []
@@ -91,26 +103,40 @@ def _interpret(sheet: Sheet, options: TableOptions, setting: str, heights: bool)
     table.keep(placed := _placed(table, placing, values, options), "with no position")
     values, radii = values[placed], np.zeros((placed.sum(), 0))
     if is_stand:
-        radii = radii_of(table, sizes, values, options)[:, None]
+        radii = radii_of(table, sizes, values[:, 2:], options)[:, None]
         table.keep(sized := ~np.isnan(radii[:, 0]), "with no size")
         values, radii = values[sized], radii[sized]
-    elif setting == "target_path":
+    elif setting == ROUTE:
         mixtures.check_one_route(table, options)
-    rows = np.hstack([in_metres(table, placing, values[:, :2], radii, options), radii])
+    checks.check_columns(table, placing, values[:, :2], is_stand)
+    rows = np.hstack([coordinates.in_metres(table, placing, values[:, :2], radii, options), radii])
+    has_unit = coordinates.has_unit(table, placing, options)
     if is_stand:
         mixtures.check_one_plot(table, rows[:, :2], placing.polar, options)
+        mixtures.check_one_census(table, rows[:, :2], options)
     if options.crop is not None:
-        inside = np.asarray(
-            (rows[:, :2].clip(options.crop[::2], options.crop[1::2]) == rows[:, :2]).all(1)
-        )
-        (x, y), (x_max, y_max) = rows[:, :2].min(axis=0), rows[:, :2].max(axis=0)
-        table.keep(
-            inside, f"outside the crop; all span [{x:.0f}, {x_max:.0f}, {y:.0f}, {y_max:.0f}]"
-        )
-        rows = rows[inside]
-    mixtures.check_extent(table, rows[:, :2], options)
-    if heights:
-        rows = np.hstack([rows, heights_of(table, placing, options)])
+        rows = _cropped(table, rows, options.crop)
+    mixtures.check_extent(table, rows[:, :2], has_unit, options)
+    if is_stand:
+        checks.check_stand(table, rows)
+    if sizes and not has_unit:
+        checks.check_metric(table, placing, options.unit or sizes[0][1].unit)
+    if setting == ROUTE:
+        checks.check_route(table, rows)
+    return np.hstack([rows, heights_of(table, placing, options)]) if heights else rows
+
+
+def _interpret(sheet: Sheet, options: TableOptions, setting: str, heights: bool) -> Survey:
+    table = Table(sheet, options)
+    for name, wanted in options.where.items():
+        table.select(name, wanted)
+    if (terms := polynomials.terms_of(table, options)) is None:
+        rows = _points(table, options, setting, heights)
+    elif setting == ROUTE:
+        rows = polynomials.sample_route(table, terms, options)
+        checks.check_length(table, rows)
+    else:
+        raise InputError(f"'{table.path}' is a route of polynomial pieces. Give it as {ROUTE}.")
     # Rounding to a nanometre makes 15 cm and 0.15 m the very same number.
     return Survey(rows.round(9) + 0.0, sheet.form, table.notes)
 
@@ -132,8 +158,8 @@ def read_survey(source: Any, setting: str, heights: bool = False) -> Survey:
     if given.z is not None and not heights:
         raise InputError("z is for start_positions and goals, with dimensions = 3. Leave it out.")
     options = given if setting == FOREST else _for_points(given, setting)
-    sheet, problems = None, []
-    answers: dict[str, Any] = {}
+    sheet = None
+    questions: list[OpenQuestionError] = []
     while True:
         try:
             with warnings.catch_warnings(record=True, action="always") as notices:
@@ -141,19 +167,15 @@ def read_survey(source: Any, setting: str, heights: bool = False) -> Survey:
                 survey = _interpret(sheet, options, setting, heights)
             break
         except OpenQuestionError as question:
-            problems.append(f"\n- {question}")
+            questions.append(question)
             before, options = options, _with(options, question.answer)
             if options == before:
-                raise InputError(f"'{given.file}': {question}") from None
-            answers = joined(answers, question.answer)
+                break
         except InputError as error:
-            raise InputError(f"{error}{' Besides:' * bool(problems)}{''.join(problems)}") from None
-    if problems:
-        own = given.model_dump(exclude_defaults=True, exclude={"file"})
-        raise InputError(
-            f"'{given.file}' leaves something open.{''.join(problems)}"
-            + remedy(setting, given.file, own, answers)
-        )
+            others = "".join(f"\n- {question}" for question in questions)
+            raise InputError(f"{error}{' Besides:' * bool(others)}{others}") from None
+    if questions:
+        raise refusal(setting, given, questions)
     for message in dict.fromkeys(str(notice.message) for notice in notices or ()):
         warnings.warn(message, stacklevel=2)
     return survey
@@ -162,12 +184,12 @@ def read_survey(source: Any, setting: str, heights: bool = False) -> Survey:
 def setting_for(file: Any) -> str:
     """Return what a table is likely for: ``forest`` if it has sizes or is of trees, else a path."""
     try:
-        header = _open_sheet(TableOptions.of(file), "target_path").header or []
+        header = _open_sheet(TableOptions.of(file), ROUTE).header or []
     except OpenQuestionError:
         return FOREST
     columns = [column_of(index, title) for index, title in enumerate(header)]
-    of_trees = re.search(r"tree|species|stem", " ".join(header), re.IGNORECASE)
-    return FOREST if size_columns(columns) or likely_sizes(columns) or of_trees else "target_path"
+    of_trees = OF_TREES.search(" ".join(header))
+    return FOREST if size_columns(columns) or likely_sizes(columns) or of_trees else ROUTE
 
 
 def read_stem_map(source: Any) -> Floats:
@@ -175,6 +197,6 @@ def read_stem_map(source: Any) -> Floats:
     return read_survey(source, FOREST).rows
 
 
-def read_waypoints(source: Any, setting: str = "target_path", heights: bool = False) -> Floats:
+def read_waypoints(source: Any, setting: str = ROUTE, heights: bool = False) -> Floats:
     """Return rows of x and y (m), and with ``heights`` of any z, in the file's order."""
     return read_survey(source, setting, heights).rows

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mrope_env.files import numbers
-from mrope_env.files.options import EVERY, OpenQuestionError, TableOptions
+from mrope_env.files.options import EVERY, OpenChoiceError, OpenQuestionError, TableOptions
 from mrope_env.files.sheet import Row, Sheet
 from mrope_env.files.titles import METRES_PER_UNIT, Column, column_of, words_of
 from mrope_env.filters.core.errors import InputError
@@ -18,6 +18,7 @@ from mrope_env.filters.core.validation import nearest_name
 
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum|mean|average|count):?", re.IGNORECASE)
 _SAMPLE = 2000  # rows that tell what a column holds
+_MOST_LISTED = 24  # columns in a message
 
 
 def _is_units_row(cells: Sequence[str]) -> bool:
@@ -37,6 +38,12 @@ def _is_comment(cells: Sequence[str]) -> bool:
 def _same(cell: str, wanted: str) -> bool:
     """Say whether a cell has a value: as text, or as the same number with other decimals."""
     return cell == wanted or ("." in cell + wanted and numbers.equal(cell, wanted))
+
+
+def _short(cell: str) -> str:
+    """Return a cell for a message. A long number keeps its exponent."""
+    number = numbers.parse(cell, ".")
+    return cell[:20] if number is None or len(cell) <= 12 else f"{number:.10g}"
 
 
 class Table:
@@ -61,6 +68,7 @@ class Table:
         header = self._over(header, width, options) or [str(k + 1) for k in range(width)]
         self.columns = [column_of(index, title) for index, title in enumerate(header)]
         self._even_out(options.ragged)
+        self._name_repeats()
 
     def _with_units(self, header: list[str]) -> list[str]:
         if not (header and self.rows and _is_units_row(self.rows[0][1])):
@@ -95,11 +103,18 @@ class Table:
                 self.notes.append("The first column holds row names, as R writes them.")
                 return ["", *header]
             counted = names == set(map(str, range(1, max(len(names), 2) + 1)))
-            if self.sheet.delimiter != "," or self.sheet.quoted_names or counted:
+            problem = f"Rows have {width} values under {len(header)} titles."
+            if (counted or self.sheet.quoted_names) and not column_of(0, header[0]).of_a_label:
                 raise OpenQuestionError(
-                    f"Rows have {width} values under {len(header)} titles. The first looks like a "
-                    "row name, as R writes it; if the last has no title, give ragged=end.",
+                    f"{problem} The first looks like a row name, as R writes it; if the last has "
+                    "no title, give ragged=end.",
                     ragged="start",
+                )
+            if self.sheet.delimiter != "," or self.sheet.quoted_names or counted:
+                raise OpenChoiceError(
+                    f"{problem} Give ragged=start if the first value is a row name, or "
+                    "ragged=end if the last has no title.",
+                    "ragged",
                 )
         if self.sheet.delimiter == " " and len(header) > width:
             if str(options.x).isdecimal():
@@ -150,6 +165,22 @@ class Table:
             )
         lines = {line for line, _ in odd}
         self.keep(np.array([line not in lines for line, _ in self.rows]), "of another width")
+
+    def _name_repeats(self) -> None:
+        """Tell repeated titles apart by the empty column before them, as in ``position,x,y,z``.
+
+        That is how exports of ROS bags write the fields of a message.
+        """
+        counts, heading = Counter(column.title for column in self.columns), ""
+        if len(counts) == len(self.columns):
+            return
+        for column in list(self.columns):
+            if not any(cells[column.index].strip() for _, cells in self.rows):
+                heading = column.title
+            elif heading and counts[column.title] > 1:
+                self.columns[column.index] = column_of(column.index, f"{heading}.{column.title}")
+            else:
+                heading = ""
 
     def keep(self, wanted: Bools, others: str) -> None:
         """Keep only some rows. ``others`` says what the rest are."""
@@ -209,6 +240,23 @@ class Table:
         cells = [cell for cell in cells if not numbers.is_blank(cell)]
         return 2 * sum(map(numbers.is_number, cells)) > len(cells)
 
+    def numeric(self, but: Sequence[Column] = ()) -> list[Column]:
+        """Return the columns that mostly hold numbers, among the first hundred."""
+        return [c for c in self.columns[:100] if c not in but and self.is_numeric(c)]
+
+    def samples(self, columns: Sequence[Column]) -> str:
+        """List columns for the user to choose from, each with its first, middle and last value."""
+        lines = []
+        for column in columns[:_MOST_LISTED]:
+            cells = [cell for cell in self.cells(column) if not numbers.is_blank(cell)] or [""]
+            picked = [_short(cells[k]) for k in sorted({0, len(cells) // 2, len(cells) - 1})]
+            is_constant = len(set(cells)) == 1 < len(cells)
+            shown = f"always {picked[0]}" if is_constant else "; ".join(picked)
+            title = f", '{column.title}'" * self.titled
+            lines.append(f"\n    column {column.index + 1}{title}: {shown}")
+        more = len(columns) - len(lines)
+        return "".join(lines) + f"\n    and {more} more" * bool(more)
+
     def values(self, columns: Sequence[Column]) -> Floats:
         """Return the columns' numbers (rows, columns), with NaN for a cell that holds none."""
         cells = [self.cells(column) for column in columns]
@@ -235,6 +283,10 @@ class Table:
             f"'{self.path}', column '{column.title}': the comma in '{with_comma}' may mark "
             "decimals or thousands. Save the file with decimal points and no separators."
         )
+
+    def line(self, row: int | np.integer) -> int:
+        """Return the number of a row's line in the file."""
+        return self.rows[row][0]
 
     def describe(self, row: int, column: Column) -> str:
         """Say where a cell that holds no number is, and what it holds."""

@@ -62,10 +62,9 @@ def test_a_file_that_says_all_loads(name, rows):
     [
         ("route_several_ids.csv", "2 routes.*'id'", [[0, 0], [2, 0.5]]),
         ("stand_no_unit.csv", "no unit", [[2.5, -1.25, 0.155], [6, 1.5, 0.11], [9.5, -0.5, 0.22]]),
-        ("stand_other_names.csv", "likely mm", THREE),
+        ("stand_other_names.csv", "No other usual unit", THREE),
         ("stand_missing_dbh.csv", "2 of 4 rows have no size", THREE[::2]),
         ("stand_two_sites.csv", "'site'", [[400010, 5000020, 0.155], [400014.5, 5000023, 0.11]]),
-        ("stand_headerless.csv", "no header", [[3, -1, 0.15], [7, 2, 0.15]]),
     ],
 )
 def test_a_file_that_leaves_something_open_loads_with_the_printed_flags(name, cause, rows):
@@ -153,9 +152,9 @@ def test_other_stands_of_these_kinds(text, tmp_path):
         ("x y dbh_cm\n1 2.5 1 31\n2 6 4.5 22\n3 9.5 2 44\n", "row name"),
         ("id,x,y,dbh_cm,h\n1,2.5,1,31,9\n2,6,4.5,22,8\n3,7,20,8\n4,9.5,2,44,7\n", "shifted"),
         ("sp x y dbh_cm\nfir 2.5 1 31\nfir 6 4.5 22\nred oak 1 1 9\nfir 9.5 2 44\n", "shifted"),
-        ("x,y,Diameter at 1.3 m\n2.5,1,31\n6,4.5,22\n9.5,2,44\n", "likely cm"),
-        ("a b.x,a b.y,dbh09,dbh14\n2.5,1,9,31\n6,4.5,9,22\n9.5,2,9,44\n1,1,9,-999\n", "dbh14"),
-        ("plot.id,x,y,dbh\n01,2.5,1,31\n01,6,4.5,22\n01,9.5,2,44\n1,3,1,9\n1,9,4,9\n", "on top"),
+        ("x,y,Diameter at 1.3 m\n2.5,1,310\n6,4.5,220\n9.5,2,440\n", "unit=mm"),
+        ("a map.x,a map.y,d2009,d2014\n2.5,1,9,310\n6,4.5,9,220\n9.5,2,9,440\n1,1,9,-9", "d2014"),
+        ("plot.id,x,y,dbh_cm\n01,2.5,1,31\n01,6,4.5,22\n01,9.5,2,44\n1,3,1,9\n1,9,4,9\n", "on top"),
         ("x,y,dbh_cm\n2.5,1,31\n6,4.5,22\n9.5,2,44\n-99999,-99999,20\n", "crop it"),
     ],
 )
@@ -180,11 +179,6 @@ def test_trajectory_exports(header, tmp_path):
 def test_a_tum_trajectory_needs_no_header(tmp_path):
     text = (SAVED / "route_tum.txt").read_text().partition("\n")[2]
     assert read(written(tmp_path, text, "route.txt")).tolist() == ROUTE
-
-
-def test_an_american_survey_is_likely_in_inches(tmp_path):
-    path = written(tmp_path, "dbh,latitude,longitude\n10,37.77,-122.42\n20,37.7701,-122.42\n")
-    assert read_as_told(path, "likely inches")[:, 2].tolist() == [0.127, 0.254]
 
 
 def test_each_plot_of_azimuths_has_its_own_centre(tmp_path):

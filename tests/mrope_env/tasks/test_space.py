@@ -281,7 +281,7 @@ def test_goals_in_a_file_keep_their_heights(text, options, height, tmp_path):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("x,y,altitude\n1,2,350", "--set goals.z=altitude"), ("x,y,z\n1,2,1\n3,2,NA", "a height")],
+    [("x,y,altitude\n1,2,350", "'altitude': 350"), ("x,y,z\n1,2,1\n3,2,NA", "a height")],
 )
 def test_a_doubtful_height_in_a_file_is_refused(text, message, tmp_path):
     (path := tmp_path / "goals.csv").write_text(text)
