@@ -42,12 +42,6 @@ class Verdict(NamedTuple):
     repeated: Bools  # the same as at the last step, to the bit
 
 
-def _same(a: Obstacles, b: Obstacles) -> bool:
-    first, second = ([own.trees, own.tags, *own.polygons] for own in (a, b))
-    pairs: Any = zip(first, second, strict=True)
-    return len(first) == len(second) and all(x is y or np.array_equal(x, y) for x, y in pairs)
-
-
 class FilterState:
     """A running filter for N drones in each of W worlds.
 
@@ -93,7 +87,7 @@ class FilterState:
     @property
     def shares_obstacles(self) -> bool:
         """Whether every world has the same obstacles."""
-        return all(_same(own, self.obstacles[0]) for own in self.obstacles)
+        return all(map(self.obstacles[0].is_same, self.obstacles))
 
     def start(
         self,
@@ -149,7 +143,7 @@ class FilterState:
 
     def set_obstacles(self, world: int, obstacles: Obstacles) -> None:
         """Replace one world's obstacles, if they differ."""
-        if not _same(obstacles, self.obstacles[world]):
+        if not obstacles.is_same(self.obstacles[world]):
             self.obstacles[world] = obstacles
             self.batch.set_obstacles(world, obstacles)
             self._note_change(world)

@@ -1,9 +1,9 @@
-"""Finding what is near a point. Trees are sorted into a uniform grid, and polygons scanned."""
+"""Finding what is near a point. Trees are sorted into a uniform grid, and polygons into boxes."""
 
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from mrope_env.filters.core.polygons import (
     corners_of,
     disc_for,
     is_near,
+    next_around,
     no_polygons,
     store,
 )
@@ -43,6 +44,16 @@ class Obstacles(NamedTuple):
         """(P, 3) the bottom, the top and the number of each polygon."""
         return column_tags(len(self.polygons)) if self.tags is None else self.tags
 
+    @property
+    def heights(self) -> Floats:
+        """(M + P, 2) the bottom and the top of each tree, and then of each polygon (m)."""
+        return np.vstack([self.tree_heights, self.polygon_tags[:, :NUMBER]])
+
+    @property
+    def highest(self) -> float:
+        """The greatest height (m) at which any ends, or 0."""
+        return float(self.heights.max(initial=0.0, where=np.isfinite(self.heights)))
+
     def reaching(self, low: float, high: float) -> "Obstacles":
         """Return those whose top is over ``low`` and whose bottom is under ``high`` (m)."""
         trees, polygons = (
@@ -53,6 +64,22 @@ class Obstacles(NamedTuple):
             return self
         kept = tuple(itertools.compress(self.polygons, polygons))
         return Obstacles(self.trees[trees], kept, self.polygon_tags[polygons])
+
+    def is_same(self, other: "Obstacles") -> bool:
+        """Say whether two hold the same numbers."""
+        if self.polygons is not other.polygons and not (
+            len(self.polygons) == len(other.polygons)
+            and all(map(np.array_equal, self.polygons, other.polygons))
+        ):
+            return False
+        pairs: Any = (self.trees, other.trees), (self.tags, other.tags)
+        return all(own is theirs or np.array_equal(own, theirs) for own, theirs in pairs)
+
+    def outermost(self) -> Floats:
+        """Return the lowest and the highest corner (2, 2) of a box around all, or no rows."""
+        centres, radii = self.trees[:, :2], self.trees[:, 2:3]
+        points = np.concatenate([centres - radii, centres + radii, *self.polygons])
+        return np.array([points.min(axis=0), points.max(axis=0)]) if len(points) else points
 
     def with_columns(self, discs: Floats) -> "Obstacles":
         """Return these, and endless columns on ``discs`` (K, 3) as the last of the trees."""
@@ -112,6 +139,11 @@ def put_obstacles(
         table = store(grid.polygons, world, polygons, tags)
         return grid if table is grid.polygons else with_polygons(grid, table)
     return grid
+
+
+def grid_of(obstacles: Obstacles) -> ObstacleGrid:
+    """Return a grid with some obstacles in its only world."""
+    return put_obstacles(empty_grid(1, 0), 0, *obstacles)
 
 
 def with_polygons(grid: ObstacleGrid, table: Polygons) -> ObstacleGrid:
@@ -188,11 +220,13 @@ def add_polygons(
     table: Polygons, world: int, eye: Vec, reach: float, point: Vec, found: Floats, count: int
 ) -> int:
     """Append the polygons within ``reach`` (m) of an eye, each as its disc seen from a point."""
-    for k in range(table.discs.shape[1]):
+    k = next_around(table, world, -1, eye, reach)
+    while k >= 0:
         if is_near(table, world, k, eye, reach):
             centre, found[count, 2] = disc_for(corners_of(table, world, k), point)
             put(found, count, centre)
             found[count, SLOT], count = -1 - k, count + 1
+        k = next_around(table, world, k, eye, reach)
     return count
 
 

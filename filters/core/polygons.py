@@ -1,10 +1,10 @@
-"""Convex polygons of the plane: storing them, and distances to them.
+"""Convex polygons of the plane: storing them, finding those near a point, and distances to them.
 
 A polygon is its corners (K, 2), anticlockwise, in metres. Two corners make a line, and one a point.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,18 +22,24 @@ def column_tags(count: int) -> Floats:
 
 
 class Polygons(NamedTuple):
-    """Up to P polygons in each of W worlds."""
+    """Up to P polygons in each of W worlds.
+
+    The boxes are a binary tree over L >= P leaves. Row 1 is its root, row n covers rows 2 n and
+    2 n + 1, and row L + k covers polygon k. A search is quick if neighbours are listed together.
+    """
 
     corners: Floats  # (W, C, 2) one polygon after another (m)
     starts: Ints  # (W, P + 1) the row of each polygon's first corner
     discs: Floats  # (W, P, 3) a disc around each: x, y, radius (m), or -inf where there is none
     tags: Floats  # (W, P, 3)
+    boxes: Floats  # (W, 2 L, 4) x_min, y_min, -x_max, -y_max (m), or inf where there is none
 
 
 def no_polygons(n_worlds: int) -> Polygons:
     """Make worlds without polygons."""
     starts = np.zeros((n_worlds, 1), dtype=np.int64)
-    return Polygons(np.zeros((n_worlds, 0, 2)), starts, *np.zeros((2, n_worlds, 0, 3)))
+    corners, discs, tags, boxes = (np.zeros((n_worlds, 0, width)) for width in (2, 3, 3, 4))
+    return Polygons(corners, starts, discs, tags, boxes)
 
 
 def store(table: Polygons, world: int, polygons: Sequence[Floats], tags: Floats) -> Polygons:
@@ -41,13 +47,17 @@ def store(table: Polygons, world: int, polygons: Sequence[Floats], tags: Floats)
     ends = np.cumsum([0, *map(len, polygons)])
     more_corners = max(ends[-1] - table.corners.shape[1], 0)
     more = max(len(polygons) - table.discs.shape[1], 0)
+    changed: Iterable[int] = [world]
     if more or more_corners:
+        leaves = 1 << (table.discs.shape[1] + more - 1).bit_length()
         table = Polygons(
             np.pad(table.corners, ((0, 0), (0, more_corners), (0, 0))),
             np.pad(table.starts, ((0, 0), (0, more))),
             np.pad(table.discs, ((0, 0), (0, more), (0, 0)), constant_values=-np.inf),
             np.pad(table.tags, ((0, 0), (0, more), (0, 0))),
+            np.empty((len(table.boxes), 2 * leaves, 4)),
         )
+        changed = range(len(table.boxes))
     table.starts[world, : len(ends)], table.discs[world] = ends, -np.inf
     table.tags[world, : len(tags)] = tags
     if len(polygons):
@@ -56,6 +66,8 @@ def store(table: Polygons, world: int, polygons: Sequence[Floats], tags: Floats)
         discs[:, :2] = np.add.reduceat(corners, ends[:-1]) / counts[:, None]
         spokes = corners - discs[:, :2].repeat(counts, axis=0)
         discs[:, 2] = np.maximum.reduceat(np.hypot(*spokes.T), ends[:-1])
+    for each in changed:
+        _fill_boxes(table, each)
     return table
 
 
@@ -63,6 +75,58 @@ def store(table: Polygons, world: int, polygons: Sequence[Floats], tags: Floats)
 def corners_of(table: Polygons, world: int, k: int) -> Floats:
     """Return the corners (K, 2) of a world's polygon k."""
     return table.corners[world, table.starts[world, k] : table.starts[world, k + 1]]
+
+
+@kernel
+def _fill_boxes(table: Polygons, world: int) -> None:
+    """Fit a world's boxes to its polygons, from the leaves up."""
+    boxes, leaves = table.boxes[world], table.boxes.shape[1] // 2
+    for node in range(len(boxes) - 1, 0, -1):
+        k = node - leaves
+        is_used = 0 <= k < table.discs.shape[1] and table.discs[world, k, 2] >= 0.0
+        for side in range(4):
+            least = min(boxes[2 * node, side], boxes[2 * node + 1, side]) if k < 0 else math.inf
+            if is_used:
+                for corner in corners_of(table, world, k):
+                    least = min(least, corner[side] if side < 2 else -corner[side - 2])
+            boxes[node, side] = least
+
+
+@inner
+def _highest(node: int) -> int:
+    """Return the highest node whose first leaf is the same as this one's."""
+    while node & 1 == 0:
+        node >>= 1
+    return node
+
+
+@kernel
+def _next_leaf(boxes: Floats, k: int, x: float, y: float, reach: float) -> int:
+    """Return the first leaf from k on whose box is within ``reach`` (m) on both axes, or -1."""
+    leaves = len(boxes) // 2
+    node = _highest(leaves + k)
+    while node > 0:
+        before = max(boxes[node, 0] - x, boxes[node, 1] - y)
+        after = max(boxes[node, 2] + x, boxes[node, 3] + y)
+        if not (before < reach and after < reach):
+            node = _highest(node + 1)
+            node = 0 if node == 1 else node  # that was the last of its level
+        elif node < leaves:
+            node *= 2
+        else:
+            return node - leaves
+    return -1
+
+
+@inner
+def next_around(table: Polygons, world: int, last: int, point: Vec, reach: float) -> int:
+    """Return the next polygon after ``last`` that may be within ``reach`` (m) of a point, or -1.
+
+    A search starts from -1. It skips no polygon that ``is_near``.
+    """
+    if last + 1 >= table.discs.shape[1]:
+        return -1
+    return _next_leaf(table.boxes[world], last + 1, point[0], point[1], reach + 1e-6)
 
 
 @kernel
@@ -129,9 +193,11 @@ def is_near(table: Polygons, world: int, k: int, point: Vec, reach: float) -> bo
 def passing_distance(table: Polygons, world: int, a: Vec, b: Vec, reach: float) -> float:
     """Return the least distance (m) from a segment to the polygons within ``reach`` of a."""
     least = math.inf
-    for k in range(table.discs.shape[1]):
+    k = next_around(table, world, -1, a, reach)
+    while k >= 0:
         if is_near(table, world, k, a, reach):
             least = min(least, parting(corners_of(table, world, k), a, b)[1])
+        k = next_around(table, world, k, a, reach)
     return least
 
 

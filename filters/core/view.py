@@ -11,6 +11,7 @@ from mrope_env.filters.core.polygons import (
     Polygons,
     corners_of,
     is_near,
+    next_around,
     outward,
     parting,
 )
@@ -69,6 +70,12 @@ def look_within(
 
 
 @inner
+def next_in_view(view: View, last: int) -> int:
+    """Return the next polygon after ``last`` that may be in the view, or -1."""
+    return next_around(view.polygons, view.world, last, view.eye, view.reach)
+
+
+@inner
 def senses(view: View, k: int) -> bool:
     """Say whether polygon k is in the view."""
     near = is_near(view.polygons, view.world, k, view.eye, view.reach)
@@ -96,8 +103,10 @@ def is_clear_between(view: View, a: Vec, b: Vec, gap: float) -> bool:
     clear = True
     for m in range(len(view.trees)):
         clear = clear and passes_disc(view.trees, m, a, b, gap)
-    for k in range(view.polygons.discs.shape[1]):
-        clear = clear and passes_polygon(view, k, a, b, gap)
+    k = next_in_view(view, -1)
+    while clear and k >= 0:
+        clear = passes_polygon(view, k, a, b, gap)
+        k = next_in_view(view, k)
     return clear
 
 
@@ -121,7 +130,9 @@ def nearest_obstacle(view: View, point: Vec) -> tuple[Vec, float]:
         offset = sub(point, at(view.trees, m))
         if norm(offset) - view.trees[m, 2] < least:
             away, least = offset, norm(offset) - view.trees[m, 2]
-    for k in range(table.discs.shape[1]):
+    k = next_around(table, view.world, -1, point, min(least, view.reach))
+    while k >= 0:
         if is_near(table, view.world, k, point, min(least, view.reach)) and senses(view, k):
             away, least = outward(corners_of(table, view.world, k), point)
+        k = next_around(table, view.world, k, point, min(least, view.reach))
     return unit(away), least

@@ -18,7 +18,7 @@ from mrope_env.filters.core.cause import Kind, kind_and_index, thing
 from mrope_env.filters.core.cells import Cells, count_around, empty_cells, file_points
 from mrope_env.filters.core.grid import SLOT, ObstacleGrid, empty_grid, trees_near
 from mrope_env.filters.core.jit import Floats, inner, scratch, slicing
-from mrope_env.filters.core.polygons import BOTTOM, NUMBER, TOP, corners_of, is_near
+from mrope_env.filters.core.polygons import BOTTOM, NUMBER, TOP, corners_of, is_near, next_around
 from mrope_env.filters.core.vectors import (
     Vec,
     axis,
@@ -252,11 +252,13 @@ def _add_obstacle_rows(tally: Tally, world: int, body: Body, space: Space, limit
         else:
             w, distance = _past_obstacle(prism_of(grid, world, what, limits), p, travel)
         tally = _add_surface_row(space.rows, tally, what, w, distance, body, limits)
-    for k in range(grid.polygons.discs.shape[1]):
+    k = next_around(grid.polygons, world, -1, p, reach)
+    while k >= 0:
         if is_near(grid.polygons, world, k, p[:2], reach):
             what = thing(Kind.POLYGON, k)
             w, distance = _past_obstacle(prism_of(grid, world, what, limits), p, travel)
             tally = _add_surface_row(space.rows, tally, what, w, distance, body, limits)
+        k = next_around(grid.polygons, world, k, p, reach)
     return tally
 
 

@@ -14,6 +14,7 @@ from mrope_env.filters.core.view import (
     is_clear_between,
     look_within,
     nearest_obstacle,
+    next_in_view,
     passes_disc,
     passes_polygon,
 )
@@ -68,10 +69,12 @@ def _free_height(
             if not passes_disc(view.trees, m, a, b, 0.95 * gap):
                 tag = space.grid.tags[world, int(view.trees[m, SLOT])]
                 lowest, highest = min(lowest, tag[BOTTOM]), max(highest, tag[TOP])
-        for k in range(view.polygons.discs.shape[1]):
+        k = next_in_view(view, -1)
+        while k >= 0:
             if not passes_polygon(view, k, a, b, 0.95 * gap):
                 tag = view.polygons.tags[world, k]
                 lowest, highest = min(lowest, tag[BOTTOM]), max(highest, tag[TOP])
+            k = next_in_view(view, k)
         if lowest > highest:
             return height
         height = highest + _BERTH * gap if up else lowest - _BERTH * gap

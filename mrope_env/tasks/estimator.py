@@ -18,7 +18,7 @@ from mrope_env.filters.core.graph import Graph, no_links, put_graph
 from mrope_env.filters.core.grid import ObstacleGrid
 from mrope_env.filters.core.jit import Floats, Ints, inner, scratch
 from mrope_env.filters.core.pipeline import Range, Stage, stage
-from mrope_env.filters.core.polygons import corners_of, is_near, outward
+from mrope_env.filters.core.polygons import corners_of, is_near, next_around, outward
 from mrope_env.filters.core.vectors import (
     Mat,
     Vec,
@@ -137,10 +137,12 @@ def _keep_clear(point: Vec, view: View, limits: Limits) -> tuple[Vec, bool]:
             away = sub(point, at(trees, m))
             if norm(away) < trees[m, 2] + room - 1e-3:
                 point, moved = along(at(trees, m), trees[m, 2] + room, unit(away)), True
-        for k in range(table.discs.shape[1]):
+        k = next_around(table, view.world, -1, point, room)
+        while k >= 0:
             if is_near(table, view.world, k, point, room - 1e-3) and senses(view, k):
                 away, distance = outward(corners_of(table, view.world, k), point)
                 point, moved = along(point, room - distance, away), True
+            k = next_around(table, view.world, k, point, room)
         if not moved:
             return point, True
     return point, False

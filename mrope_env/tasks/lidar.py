@@ -25,7 +25,7 @@ from mrope_env.filters.core.lanes import (
 from mrope_env.filters.core.pipeline import Range
 from mrope_env.filters.core.polygons import corners_of
 from mrope_env.filters.core.vectors import Vec, at, dot, point, put, rightward, sub
-from mrope_env.filters.core.view import ALL_HEIGHTS, Band, look, senses
+from mrope_env.filters.core.view import ALL_HEIGHTS, Band, look, next_in_view, senses
 from mrope_env.physics.backend import Bodies
 from mrope_env.tasks.outcome import end_of
 from mrope_env.tasks.term import observation
@@ -160,13 +160,15 @@ def _meet_obstacles(rays: Rays, grid: ObstacleGrid, world: int, eye: Vec) -> Non
     for m in range(len(view.trees)):
         heights = heights_of(grid, world, view.trees[m, SLOT])
         _meet_cylinder(rays, view.trees[m:], view.trees[m, 2], heights, eye)
-    for k in range(grid.polygons.discs.shape[1]):
+    k = next_in_view(view, -1)
+    while k >= 0:
         if senses(view, k):
             corners, heights = corners_of(grid.polygons, world, k), heights_of(grid, world, -1 - k)
             for c in range(len(corners)):
                 a, b = at(corners, c), at(corners, (c + 1) % len(corners))
                 _meet_side(rays, sub(a, view.eye), sub(b, view.eye), heights, eye)
             _meet_lid(rays, corners, 0.0, heights, eye)
+        k = next_in_view(view, k)
 
 
 @observation(lambda config: config.lidar_size)
