@@ -66,7 +66,7 @@ def randomized(config: Config) -> Config:
         "tree_radius": (0.1, 0.2),
         "disturbance": (0.0, 6.0 * (config.tracking_margin - config.widened)),
     }
-    if config.stand != "grid":  # the tasks vary enough as they are, and are trained as flown
+    if config.stand != "grid" or config.map:  # these vary enough, and are trained as flown
         return config
     free = {
         name: ends

@@ -89,7 +89,7 @@ class RamTreePolicy(_Ram):
             obstacles.trees[:, :2],
             *(corners.mean(axis=0) for corners in obstacles.polygons),
         ]
-        ends = np.vstack([obstacles.tree_heights, obstacles.polygon_tags[:, :2]])
+        ends = obstacles.heights
         inset = np.minimum(np.diff(ends.clip(0.0), axis=1)[:, 0] / 2, _INSET)
         heights = np.clip(positions[:, -1].mean(), ends[:, 0].clip(0.0) + inset, ends[:, 1] - inset)
         return np.column_stack([np.vstack(middles), heights])[:, : config.dimensions]

@@ -15,6 +15,7 @@ from mrope_env.agents.optimiser import (
     steer,
 )
 from mrope_env.agents.policy import Actions, swarm_of, to_actions
+from mrope_env.agents.routes import RouteFollower
 from mrope_env.agents.solo import head_for, hold_height, search
 from mrope_env.config import Config, make_config
 from mrope_env.filters.batch import Readings
@@ -127,8 +128,8 @@ class AggregativeTracker:
     Each drone acts on its own measured state, the drones and trees that it senses, the target's
     path, and the messages of its neighbours in the communication graph. It reads those from the
     environment at full precision, so observation wrappers do not affect it. A drone that has lost
-    an estimated target searches for it, and one with a goal of its own simply heads there. In
-    3D the formation is level, and each drone holds a height.
+    an estimated target searches for it. One with a goal of its own heads straight there, or on a
+    map along its shortest route. In 3D the formation is level, and each drone holds a height.
 
     Args:
         env: The environment, wrapped or not. With no filter, nothing keeps the drones apart.
@@ -156,6 +157,7 @@ class AggregativeTracker:
         self._team = Team(*readings[:2], self._inputs, self._flags, np.arange(count))
         if config.objective == "track":  # compile now, and not with drones in the air
             self._act(readings, self._own_corridor(readings), no_links(count), fresh=True)
+        self._routes = None if config.map is None else RouteFollower(config)
         self._planning = False
 
     def __getstate__(self) -> dict[str, Any]:
@@ -181,22 +183,24 @@ class AggregativeTracker:
         trail = {
             name: np.array(array[0]) for name, array in self._regrouping.trail._asdict().items()
         }
-        return {"plans": self._memory.copy(), "trail": trail, "planning": self._planning}
+        state = {"plans": self._memory.copy(), "trail": trail, "planning": self._planning}
+        return state if self._routes is None else state | {"routes": self._routes.get_state()}
 
     def set_state(self, state: State) -> None:
         """Go on from what ``get_state`` returned."""
         for name, array in state["trail"].items():
             getattr(self._regrouping.trail, name)[:] = array
         self._memory[:], self._planning = state["plans"], state["planning"]
+        if self._routes is not None:
+            self._routes.set_state(state.get("routes", {}))
 
     def __call__(self, observations: Any = None, infos: Any = None) -> Actions:
         """Return an action for each agent."""
         env, graph = self._env, self._env.mission().links
-        if env.config.objective == "navigate":
-            p, v, *_, goals = env.readings()
-            return to_actions(env, head_for(goals[0, :, 0], p[0], v[0], env.config))
         fresh = not self._planning or bool(env.simulation.steps[0] == 0)
         self._planning, readings, obstacles = True, env.readings(), env.mission().obstacles
+        if env.config.objective == "navigate":
+            return to_actions(env, self._navigate(readings, obstacles, fresh))
         if fresh:
             self._regrouping.forget(0)
         if fresh or obstacles is not self._obstacles:
@@ -205,6 +209,16 @@ class AggregativeTracker:
             self._compression.forget(0)
         fit = self._own_corridor if env.safety is None else env.safety.corridor
         return self._act(readings, fit(readings), graph, fresh)
+
+    def _navigate(self, readings: Readings, obstacles: Obstacles, fresh: bool) -> Floats:
+        config, routes = self._env.config, self._routes
+        if routes is None:
+            aims = readings.target_paths[0, :, 0]
+        else:
+            if fresh:
+                routes.forget()
+            aims = routes.aims(range(config.n_drones), readings, obstacles)
+        return head_for(aims, readings.positions[0], readings.velocities[0], config)
 
     def _own_corridor(self, readings: Readings) -> Corridor:
         self._fitting.run(self._compression.stages(readings.target_paths, self._grid))

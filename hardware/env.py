@@ -136,9 +136,11 @@ class HardwareEnv(SwarmEnv):
     ) -> Mission:
         if self._layout is None:
             self._layout = self.simulation.factory.draw(rng)
-            if np.abs(self._layout.knots).max() > _SETPOINT_RANGE:
+            places = self._layout.knots, self._layout.starts, self._layout.goals
+            if max(np.abs(rows).max(initial=0.0) for rows in places) > _SETPOINT_RANGE:
                 raise InputError(
-                    f"Setpoints reach {_SETPOINT_RANGE:g} m. Keep the path within that."
+                    f"Setpoints reach {_SETPOINT_RANGE:g} m. Keep the path, the starts and the "
+                    "goals within that."
                 )
             if not isinstance(self.clock, SimulatedClock):
                 self._compile(self._layout)

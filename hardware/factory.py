@@ -10,6 +10,7 @@ from typing import Any, Literal
 from mrope_env.config import Config, make_config
 from mrope_env.config.rotors import ROTOR_ACTIONS
 from mrope_env.config.scenario import TARGET_HEIGHT
+from mrope_env.config.world import MAX_DRONES
 from mrope_env.files.text import PathLike
 from mrope_env.filters.core.errors import InputError, MissingExtraError
 from mrope_env.filters.core.validation import check_choice
@@ -38,7 +39,8 @@ def refuse_rotors(action: Any) -> None:
 def _fit_together(config: Config, fleet: Fleet, emulate: bool) -> tuple[Config, Fleet]:
     """Choose the team from the fleet, and refuse what this lab cannot fly."""
     if "n_drones" not in config.model_fields_set:
-        config = make_config(config, n_drones=len(fleet.drones))
+        problems = () if config.map is None or config.map.starts is None else config.map.starts
+        config = make_config(config, n_drones=min(len(fleet.drones), len(problems) or MAX_DRONES))
     if config.n_drones > len(fleet.drones):
         raise InputError(
             f"n_drones = {config.n_drones}, and the fleet has {len(fleet.drones)}. Lower it."
@@ -155,6 +157,8 @@ def parallel_env(
         else read_fleet(fleet)
     )
     config, lab = _fit_together(config, lab, bool(emulate))
+    if named and config.map and config.objective == "navigate" and not config.start_positions:
+        config = make_config(config, start_positions=[d.initial_position[:2] for d in lab.drones])
     if named:
         warn_of_parameters(config, lab)
     time = SimulatedClock() if clock == "simulated" else Clock()

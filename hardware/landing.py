@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from mrope_env.filters.core.grid import Obstacles
+from mrope_env.filters.core.grid import Obstacles, grid_of
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.settings import Limits
-from mrope_env.world.site import grid_of
 from mrope_env.world.solids import clearances
 
 _GRAZING = 0.02  # (m) of a gap that a drone may lack, and still stay where it is

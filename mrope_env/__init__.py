@@ -10,6 +10,7 @@ from mrope_env import aliases
 from mrope_env.config import Config
 from mrope_env.config.presets import TASKS
 from mrope_env.envs.factories import env, parallel_env, vector_env
+from mrope_env.files.maps import read_map
 from mrope_env.filters.core.errors import InputError, MissingExtraError
 from mrope_env.tasks.views import WorldState
 
@@ -21,6 +22,7 @@ __all__ = [
     "WorldState",
     "env",
     "parallel_env",
+    "read_map",
     "vector_env",
 ]
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mrope_env.config import Config
-from mrope_env.filters.core.grid import put_obstacles
+from mrope_env.filters.core.grid import grid_of, put_obstacles
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.quadrotor.airframe import CRAZYFLIES
 from mrope_env.hardware.emulator.air import LinkedDrone, Timer
@@ -18,7 +18,6 @@ from mrope_env.hardware.fleet import Drone, Fleet
 from mrope_env.hardware.links.capture import Frame
 from mrope_env.physics.crazyflie.airframes import MASS
 from mrope_env.world.mission import Mission
-from mrope_env.world.site import grid_of
 from mrope_env.world.solids import clearances
 
 STEP = 0.01  # (s) of the physics, and between two frames of motion capture

@@ -11,6 +11,7 @@ from pydantic import Field, field_validator, model_validator
 
 from mrope_env.config.deviation import ticks_per_period
 from mrope_env.files.documents import read_document, resolve
+from mrope_env.files.maps.kinds import refuse_map
 from mrope_env.files.text import PathLike
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.validation import Settings, check_choice
@@ -181,6 +182,7 @@ def is_fleet(document: dict[str, Any]) -> bool:
 
 def read_fleet(path: PathLike) -> Fleet:
     """Read our fleet file or a crazyflies.yaml. In ours, ``drones`` may name a crazyflies.yaml."""
+    refuse_map(path, "fleet file")
     values: dict[str, Any] = read_document(path, "fleet file")
     if is_crazyswarm(values):
         return Fleet(**read_crazyswarm(values, path))

@@ -22,9 +22,11 @@ def rehearsal_scenario(
 ) -> Config | None:
     """Return the paper's arena for the whole fleet, and ``check`` that it can stand there.
 
-    A task keeps its own layout if no fleet is placed, or if it has no use for the arena's path.
+    A map replaces it. A task keeps its own layout if no fleet is placed, or if it needs no path.
     """
     values = with_preset({}, overrides)
+    if values.get("map") is not None:
+        return None
     if values.get("objective") == "navigate" or values.get("target_route") == "evasive":
         return None
     if not (source := fleet or os.environ.get(FLEET_VARIABLE)):

@@ -108,6 +108,7 @@ def campaign(
     timed: Annotated[bool, Option("--timed", help="Also time the filter.")] = False,
     scenario: options.Scenario = None,
     preset: options.Preset = None,
+    map: options.Map = None,
     changes: options.Changes = None,
     policy: Annotated[str | None, Option(help=options.POLICY_HELP)] = None,
     mode: Annotated[str | None, Option(help="The filter. By default the task's own.")] = None,
@@ -122,7 +123,7 @@ def campaign(
 ) -> None:
     """Run Monte Carlo sweeps, with a CSV and an HTML report. The same --out resumes."""
     check_choice("campaign", name, ("sweep", "paper"))
-    overrides = options.overrides_from(changes, preset=preset, policy=policy, mode=mode)
+    overrides = options.overrides_from(changes, preset=preset, map=map, policy=policy, mode=mode)
     customized = bool(vary or scenario or overrides or timed)
     if customized and (resume is not None or name == "paper"):
         raise InputError(

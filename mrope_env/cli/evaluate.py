@@ -25,6 +25,7 @@ def evaluate(
     scenario: options.Scenario = None,
     preset: options.Preset = None,
     physics: options.Physics = None,
+    map: options.Map = None,
     forest: options.Forest = None,
     n_drones: options.Drones = None,
     target_speed: options.TargetSpeed = None,

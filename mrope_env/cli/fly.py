@@ -177,6 +177,7 @@ def fly(
     check: Annotated[bool, Option("--check", help="Run the pre-flight checks only.")] = False,
     faults: Annotated[list[str] | None, Option("--fault", help=_FAULT_HELP)] = None,
     episodes: Annotated[int, Option(min=1, help="Flights in a row.")] = 1,
+    map: options.Map = None,
     forest: options.Forest = None,
     target_path: options.TargetPath = None,
     n_drones: options.Drones = None,

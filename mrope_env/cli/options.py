@@ -11,13 +11,14 @@ from typer import Context, Option
 from mrope_env.cli.output import say
 from mrope_env.config.presets import PRESETS
 from mrope_env.config.scenario import Config, merge
-from mrope_env.config.world import FILE_SETTINGS
+from mrope_env.config.world import SOURCES
 from mrope_env.experiments.campaign import nest
 from mrope_env.files.yaml_text import parse_yaml
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.modes import MODES
 
-_FLAGS = ("preset", "physics", "forest", "target_path", "n_drones", "target_speed", "max_cycles")
+_FLAGS = ["preset", "physics", "map", "forest", "target_path"]
+_FLAGS += ["n_drones", "target_speed", "max_cycles"]
 _NO_FILE = ("null", "~", "")
 _OF_GENERATED_FORESTS = {
     name for name in Config.model_fields if re.search(r"tree|^stand(_|$)", name)
@@ -26,6 +27,7 @@ _OF_GENERATED_FORESTS = {
 Scenario = Annotated[Path | None, Option(help="A TOML or YAML scenario; see 'mrope scenario'.")]
 Preset = Annotated[str | None, Option(help=f"One of: {', '.join(PRESETS)}.")]
 Physics = Annotated[str | None, Option(help="point_mass (the default), pybullet or crazyflie.")]
+Map = Annotated[Path | None, Option(help="A ROS, MovingAI, dynobench or SDF map.")]
 Forest = Annotated[Path | None, Option(help="A stem map; try it with 'mrope inspect'.")]
 TargetPath = Annotated[Path | None, Option(help="The target's waypoints, as a table or a GPX.")]
 Fleet = Annotated[Path | None, Option(help="A fleet file, or a crazyflies.yaml.")]
@@ -71,7 +73,7 @@ def _takes_names(key: str, text: str) -> bool:
     """Say whether a value is a name or a list of names, such as of a folder called 010."""
     first, dot, _ = key.partition(".")
     has_rows = not dot and re.search(r"[\[{]", text[1:])
-    return (first == "policy" or first in FILE_SETTINGS) and not (has_rows or text.startswith("{"))
+    return (first == "policy" or first in SOURCES) and not (has_rows or text.startswith("{"))
 
 
 def parse_value(key: str, text: str) -> Any:
@@ -83,7 +85,7 @@ def parse_value(key: str, text: str) -> Any:
         raise
     except (ValueError, yaml.YAMLError):
         return text
-    if key not in FILE_SETTINGS:
+    if key not in SOURCES:
         return value
     if isinstance(value, list):
         return [None if item in _NO_FILE else item for item in value]
@@ -100,7 +102,8 @@ def overrides_from(changes: list[str] | None, **flags: Any) -> dict[str, Any]:
         if given.setdefault(key, value) != value and not isinstance(value, dict):
             say(f"Warning: {key} is given twice, and --set {change} counts.")
         overrides = merge(overrides, nest(key, value))
-    for key in overrides.keys() & _OF_GENERATED_FORESTS if overrides.get("forest") else ():
+    is_given = overrides.get("forest") or overrides.get("map")
+    for key in overrides.keys() & _OF_GENERATED_FORESTS if is_given else ():
         say(f"Warning: {key} has no effect on a forest that is given.")
     return overrides
 

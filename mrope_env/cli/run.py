@@ -21,6 +21,7 @@ def run(
     scenario: options.Scenario = None,
     preset: options.Preset = None,
     physics: options.Physics = None,
+    map: options.Map = None,
     forest: options.Forest = None,
     target_path: options.TargetPath = None,
     n_drones: options.Drones = None,
@@ -69,6 +70,8 @@ def run(
             "Lower max_acceleration to narrow it, or fly fewer drones."
         )
     result = asdict(report) | {"log": str(log.path)}
+    if config.objective == "navigate":
+        result["arrived"] = sum(d <= config.goal_radius for d in report.final_target_distances)
     if rrd is not None:
         result |= record(read_flight_log(log.path))
     if picture:

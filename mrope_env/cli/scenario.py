@@ -12,6 +12,7 @@ from mrope_env.config.scenario import SCENARIO_VERSION, Config
 from mrope_env.config.task import FUNCTIONS
 
 _EXAMPLES = {
+    "map": "room.yaml",
     "forest": "stand.csv",
     "target_path": "waypoints.csv",
     "start_positions": "starts.csv",

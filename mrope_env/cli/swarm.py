@@ -43,6 +43,7 @@ def swarm(
     physics: options.Physics = None,
     emulate: Annotated[bool, Option("--emulate", help="Fly the emulated hardware.")] = False,
     fleet: options.Fleet = None,
+    map: options.Map = None,
     forest: options.Forest = None,
     n_drones: options.Drones = None,
     target_speed: options.TargetSpeed = None,

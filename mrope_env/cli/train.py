@@ -48,6 +48,7 @@ def train(
     scenario: options.Scenario = None,
     preset: options.Preset = None,
     physics: options.Physics = None,
+    map: options.Map = None,
     forest: options.Forest = None,
     n_drones: options.Drones = None,
     changes: options.Changes = None,

@@ -1,6 +1,7 @@
 """The typed description of a scenario."""
 
 import os
+import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Self
@@ -9,6 +10,7 @@ import cloudpickle
 from pydantic import BaseModel, Field, model_validator
 
 from mrope_env.config.deviation import MOST_CLIMB, Conditions, spare_thrust
+from mrope_env.config.mapped import for_a_map, implied_by_map
 from mrope_env.config.physics import PhysicsSettings, deviation_bound, worst
 from mrope_env.config.presets import PRESETS
 from mrope_env.config.rotors import (
@@ -19,8 +21,10 @@ from mrope_env.config.rotors import (
     shield_margin,
 )
 from mrope_env.config.task import FUNCTIONS, TaskSettings, as_task
-from mrope_env.config.world import FILE_SETTINGS, WorldSettings
+from mrope_env.config.world import SOURCES, WorldSettings
 from mrope_env.files.documents import read_document, resolve
+from mrope_env.files.maps import is_read
+from mrope_env.files.maps.kinds import FLEET_KEYS, refuse_map
 from mrope_env.files.options import is_source
 from mrope_env.files.text import PathLike
 from mrope_env.filters.actions import ActionForm
@@ -30,10 +34,11 @@ from mrope_env.filters.core.validation import check_choice, nearest_name
 from mrope_env.filters.quadrotor.airframe import Craft, Errors
 from mrope_env.filters.settings import USUAL_MARGIN, FilterSettings
 
-SCENARIO_VERSION = 7  # each only adds optional keys, so that none needs a migration
+SCENARIO_VERSION = 8  # each only adds optional keys, so that none needs a migration
 LONGEST_FLYABLE_DT = 0.5  # (s)
 TARGET_HEIGHT = 0.19  # (m) a TurtleBot 3 Burger
 _DOWNWASH_IN_SPACE = 2.5
+_FLOORING = 0.15  # (m) the thickest slab or mat that is no obstacle to a team that keeps one height
 
 
 def _margin_for(values: dict[str, Any]) -> float:
@@ -67,7 +72,11 @@ class Config(FilterSettings, TaskSettings, PhysicsSettings, WorldSettings):
     """How far a body may stray from its reference (m). If unset, it follows from the physics."""
 
     def __init__(self, **values: Any) -> None:
-        super().__init__(**with_preset({}, values))
+        values, implied = with_preset({}, values), {}
+        if values.get("map") is not None:
+            values["map"], implied = implied_by_map(values)
+        super().__init__(**values | implied)
+        self.model_fields_set.difference_update(implied)  # so that they follow a later change
 
     def __getstate__(self) -> dict[Any, Any]:
         """Pack functions by value, so that a lambda reaches a worker's process too."""
@@ -91,6 +100,23 @@ class Config(FilterSettings, TaskSettings, PhysicsSettings, WorldSettings):
         """The floor and the ceiling (m). In 3D there is always the ground."""
         floor, ceiling = super().heights
         return (0.0 if self.floor is None and self.dimensions == 3 else floor), ceiling
+
+    def _in_the_way(self, obstacles: Obstacles) -> Obstacles:
+        """In the plane, leave out a map's flooring, and its roofs and lintels."""
+        if self.dimensions == 3:
+            return obstacles
+        low = min(_FLOORING, self.altitude - self.obstacle_gap)
+        kept = obstacles.reaching(low, self.headroom)
+        count = (
+            len(obstacles.trees) + len(obstacles.polygons) - len(kept.trees) - len(kept.polygons)
+        )
+        if count:
+            warnings.warn(
+                f"The team keeps one height, so {count} of the map's obstacles are left out: those "
+                f"under {low:g} m or over {self.headroom:.2f} m. With dimensions = 3, all count.",
+                stacklevel=2,
+            )
+        return kept
 
     def bounding_ellipses(self, obstacles: Obstacles) -> Obstacles:
         """Return the obstacles that stand on the ground and reach up to ``altitude``."""
@@ -254,7 +280,8 @@ def with_preset(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str
         changes = merge(own if written_for_rotors else suited(own), changes) | {"task": task}
     name = changes.get("preset", "default")
     check_choice("preset", name, PRESETS)
-    values = merge(merge(base, suited(PRESETS[name])), changes)
+    preset = PRESETS[name] if given.get("map") is None else for_a_map(PRESETS[name])
+    values = merge(merge(base, suited(preset)), changes)
     return ROTOR_DEFAULTS | values if on_rotors else values
 
 
@@ -263,7 +290,9 @@ def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]
     merged = dict(base)
     for key, value in changes.items():
         old = merged.get(key)
-        if key in FILE_SETTINGS and is_source(old) and is_source(value):
+        if key == "map" and (is_read(old) or is_read(value)):
+            pass  # a map that has been read has no options
+        elif key in SOURCES and is_source(old) and is_source(value):
             first, second = (s if isinstance(s, Mapping) else {"file": s} for s in (old, value))
             if not ("file" in first and "file" in second):  # another file has other options
                 value = merge(first, second)
@@ -275,8 +304,13 @@ def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]
 
 def read_scenario(path: PathLike) -> dict[str, Any]:
     """Return a scenario file's values, with relative paths starting from the file."""
+    refuse_map(path, "scenario")
     values = read_document(path, "scenario")
-    resolve(values, path, SCENARIO_VERSION, FILE_SETTINGS)
+    if values.keys() & FLEET_KEYS:
+        raise InputError(
+            f"'{path}' is a fleet file, and not a scenario. Give it as fleet (--fleet)."
+        )
+    resolve(values, path, SCENARIO_VERSION, SOURCES)
     for name in FUNCTIONS:
         if values.get(name) is not None:
             raise InputError(

@@ -17,6 +17,7 @@ from mrope_env.config.geometry import (
     read_polygons,
 )
 from mrope_env.config.tables import Range
+from mrope_env.files.maps import Map, as_map
 from mrope_env.files.mixtures import MAX_EXTENT
 from mrope_env.files.sizes import MAX_RADIUS
 from mrope_env.filters.core.errors import InputError
@@ -26,7 +27,8 @@ from mrope_env.filters.core.validation import Settings
 from mrope_env.filters.obstacles import as_polygons
 
 PLACES = ("start_positions", "goals")  # the settings with a row for each drone
-FILE_SETTINGS = ("forest", "target_path", *PLACES)  # those that may name a file
+FILE_SETTINGS = ("forest", "target_path", *PLACES)  # those that may name a table
+SOURCES = (*FILE_SETTINGS, "map")  # all that may name a file
 MAX_DRONES = 1024
 ROOM_COLUMNS = 6
 _FAR = 1000.0  # (m) between a stand and a path that were meant for each other
@@ -46,6 +48,8 @@ class WorldSettings(Settings):
     edge_probability: float = Field(0.4, ge=0.0, le=1.0)
     """Chance of each link in the communication graph, on top of a tree; lower past 32 drones."""
 
+    map: Map | None = None
+    """A ROS, MovingAI, dynobench or SDF file, or {file, cell, problem}. It replaces the stand."""
     forest: Points | None = Field(None, repr=False)
     """A stem map file or its options, or rows of [x, y, radius] or [x, y, radius, bottom, top]."""
     polygons: tuple[Points | Shape, ...] = Field((), repr=False)
@@ -94,6 +98,11 @@ class WorldSettings(Settings):
     walker_height: float = Field(1.8, gt=0.0, le=10.0)
     """Their height, in 3D (m)."""
 
+    @field_validator("map", mode="before")
+    @classmethod
+    def _read_map(cls, value: Any) -> Any:
+        return None if value is None else as_map(value)
+
     @field_validator("forest", mode="before")
     @classmethod
     def _read_forest(cls, value: Any) -> Any:
@@ -115,12 +124,21 @@ class WorldSettings(Settings):
         return self.given_obstacles().polygons
 
     def given_obstacles(self) -> Obstacles:
-        """Return ``forest`` and ``polygons``. In the plane each counts, whatever its height."""
+        """Return ``forest`` and ``polygons``, and then the map's. In the plane none has an end."""
         shapes = [dict(shape) if isinstance(shape, Shape) else shape for shape in self.polygons]
         pieces, tags = as_polygons("polygons", shapes)
+        trees = self.as_flown(np.array(self.forest or np.zeros((0, 3))))
+        if self.map is not None:
+            more = self._in_the_way(self.map.obstacles())
+            trees, pieces = np.vstack([trees, self.as_flown(more.trees)]), pieces + more.polygons
+            tags = np.vstack([tags, more.polygon_tags + np.array([0.0, 0.0, len(shapes)])])
         if self.dimensions == 2:
             tags[:, :2] = -np.inf, np.inf
-        return Obstacles(self.as_flown(np.array(self.forest or np.zeros((0, 3)))), pieces, tags)
+        return Obstacles(trees, pieces, tags)
+
+    def _in_the_way(self, obstacles: Obstacles) -> Obstacles:
+        """Return those of a map's obstacles that count."""
+        return obstacles
 
     def as_flown(self, trees: Floats) -> Floats:
         """Return trees (M, 3 or 5) as (M, 3) in the plane, and with their heights in 3D."""
@@ -135,7 +153,7 @@ class WorldSettings(Settings):
     def tree_count(self) -> int:
         """How many trees a mission has, at most."""
         if self.forest is not None:
-            return len(self.forest)
+            return len(self.forest) + (0 if self.map is None else len(self.map.trees))
         if self.stand == "grid":
             return self.n_trees
         if self.stand == "room":
@@ -147,6 +165,7 @@ class WorldSettings(Settings):
         grid = self.stand == "grid"
         on_grid = "n_trees", "tree_sites", "tree_radius", "tree_pitch", "tree_jitter"
         self.needs(grid, "stand = 'grid' (any other has tree_density and tree_radii)", *on_grid)
+        self.needs(self.stand != "room", "a stand other than 'room'", "map")
         scattered = self.stand not in ("grid", "room")
         self.needs(scattered, "stand = 'natural'", "stand_size", "tree_density", "tree_radii")
         if not 0.0 <= self.tree_radii[0] <= self.tree_radii[1] <= MAX_RADIUS:

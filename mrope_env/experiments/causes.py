@@ -1,11 +1,14 @@
 """Finding the point that made the filter change an action, for a flight log."""
 
+from bisect import bisect_left
+
 import numpy as np
 
 from mrope_env.envs.parallel import SwarmEnv
 from mrope_env.files.flight_log import Record
 from mrope_env.filters.core.grid import Obstacles
 from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.polygons import NUMBER
 
 
 def _on_cylinder(p: Floats, centre: Floats, radius: float, heights: Floats) -> Floats:
@@ -27,8 +30,9 @@ def _on_prism(p: Floats, corners: Floats, heights: Floats) -> Floats:
 
 def _on_polygon(p: Floats, number: int, obstacles: Obstacles) -> Floats:
     """Return the nearest point (3,) of all the convex pieces of one polygon."""
-    pieces = zip(obstacles.polygons, obstacles.polygon_tags, strict=True)
-    points = (_on_prism(p, corners, tag[:2]) for corners, tag in pieces if tag[2] == number)
+    tags = obstacles.polygon_tags
+    first, end = (bisect_left(tags[:, NUMBER], each) for each in (number, number + 1))
+    points = (_on_prism(p, obstacles.polygons[k], tags[k, :2]) for k in range(first, end))
     return min(points, key=lambda point: float(np.linalg.norm(point - p)))
 
 

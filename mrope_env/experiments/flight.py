@@ -128,8 +128,9 @@ def _tracked(swarm: SwarmEnv) -> Floats:
 def _header(swarm: SwarmEnv) -> Record:
     mission = swarm.mission()
     pieces = zip(mission.polygons, mission.obstacles.polygon_tags.tolist(), strict=True)
+    site = swarm.config.map
     return {
-        "config": swarm.config.model_dump(exclude={"forest"}),
+        "config": swarm.config.model_dump(exclude={"forest", "map"}) | {"map": site and site.file},
         "trees": mission.trees,
         "n_tracked": len(_tracked(swarm)),
         "polygons": [

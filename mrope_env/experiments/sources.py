@@ -16,6 +16,7 @@ from mrope_env.config.world import FILE_SETTINGS
 from mrope_env.experiments.campaign import Plan
 from mrope_env.files.callables import import_module_of
 from mrope_env.files.flight_log import Record
+from mrope_env.files.maps import is_read, read_map
 from mrope_env.files.options import TableOptions, is_source
 from mrope_env.filters.core.errors import InputError
 
@@ -24,6 +25,9 @@ def _files_of(settings: Record) -> Iterator[str]:
     for name in FILE_SETTINGS:
         if is_source(settings.get(name)):
             yield str(TableOptions.of(settings[name]).file)
+    if (source := settings.get("map")) is not None and not is_read(source):
+        site = read_map(source)
+        yield from (site.file, *site.other_files)
     for name in ("policy", *FUNCTIONS):
         value = str(settings.get(name, ""))
         if name == "policy" and value and (model := saved_model(value)):

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from mrope_env.agents.loading import load_policy
+from mrope_env.config.mapped import implied_by_map
 from mrope_env.config.scenario import Config, merge, read_scenario, with_preset
 from mrope_env.config.world import FILE_SETTINGS, PLACES
 from mrope_env.envs.parallel import SwarmEnv
@@ -45,7 +46,11 @@ def base_settings(
         given = with_preset(read_scenario(scenario), given) | {
             k: given[k] for k in given.keys() & {"task"}
         }
-    in_space = with_preset({}, given).get("dimensions") == 3
+    implied: Record = {}
+    if given.get("map") is not None and "map" not in varied:
+        site, implied = implied_by_map(with_preset({}, given))
+        given["map"] = site.model_dump()
+    in_space = (with_preset({}, given) | implied).get("dimensions") == 3
     kept = {*varied, *PLACES} if {"dimensions", "preset"} & set(varied) else set(varied)
     for name in set(given) & set(FILE_SETTINGS) - kept:
         if is_source(source := given[name]):

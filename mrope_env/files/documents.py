@@ -65,9 +65,9 @@ def resolve(document: dict[str, Any], path: PathLike, newest: int, files: Iterab
     check_version(document, newest, path)
     document.pop("version", None)
     for key in files:
-        holder, name = (
-            (document[key], "file") if isinstance(document.get(key), dict) else (document, key)
-        )
-        if isinstance(holder.get(name), str):
-            named = Path(holder[name].replace("\\", "/")).expanduser()
-            holder[name] = Path(path).expanduser().parent / named
+        has_options = isinstance(document.get(key), dict)
+        holder, names = (document[key], ("file", "problem")) if has_options else (document, (key,))
+        for name in names:
+            if isinstance(holder.get(name), str):
+                named = Path(holder[name].replace("\\", "/")).expanduser()
+                holder[name] = Path(path).expanduser().parent / named

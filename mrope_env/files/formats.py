@@ -4,6 +4,7 @@ import re
 
 from mrope_env.files.delimited import read_delimited
 from mrope_env.files.geography import read_geojson, read_gpx
+from mrope_env.files.maps.kinds import kind_of_text, misplaced
 from mrope_env.files.options import TableOptions
 from mrope_env.files.sheet import IsHeader, Sheet, check_size
 from mrope_env.files.text import decode, read_bytes
@@ -14,7 +15,6 @@ MAX_MEGABYTES = 200
 MAX_MARKUP_MEGABYTES = 50  # GeoJSON and GPX, which take far more memory for each byte
 # What it is, its suffixes, and how it starts.
 _UNREAD = (
-    ("a Gazebo world (SDF)", ".world .sdf", rb"\s*(<[\s\S]*)?<(sdf|gazebo)\b"),
     ("KML", ".kml .kmz", rb"\s*(<[\s\S]*)?<kml\b"),
     ("a web page, and not the file that it shows", ".html .htm", rb"(?i)\s*<(!doctype )?html"),
     ("a Git LFS pointer, and not the file that it stands for", "", rb"version https://git-lfs"),
@@ -29,7 +29,7 @@ _UNREAD = (
     ("MATLAB or HDF5 data", ".mat .h5 .hdf5", rb"MATLAB \d|\x89HDF"),
     ("a NumPy array", ".npy .npz", rb"\x93NUMPY"),
     ("a PDF or Word document", ".pdf .docx", rb"%PDF"),
-    ("a picture", ".png .jpg .jpeg .tif .tiff", rb"\x89PNG|\xff\xd8\xff|II\*\0"),
+    ("a picture", ".jpg .jpeg .tif .tiff", rb"\xff\xd8\xff|II\*\0"),
     ("an archive, or a damaged workbook", ".zip .gz", rb"PK\x03\x04|\x1f\x8b|BZh\d|\xfd7zXZ"),
 )
 
@@ -48,6 +48,8 @@ def read_sheet(options: TableOptions, what: str, is_header: IsHeader, wants_line
         return read_workbook(options, data, is_header)
     if options.sheet is not None:
         raise InputError(f"'{path}' is no xlsx workbook, so it has no sheets. Leave out sheet.")
+    if kind := kind_of_text(data):
+        raise misplaced(path, kind, "table")
     by_suffix = next(
         (n for n, suffixes, _ in _UNREAD if path.suffix.lower() in suffixes.split()), ""
     )

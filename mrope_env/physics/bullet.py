@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mrope_env.config import Config
+from mrope_env.filters.core.grid import SLOT, Obstacles, discs_near, grid_of
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.pipeline import Stages
 from mrope_env.filters.quadrotor.body import body_rates
@@ -17,7 +18,7 @@ from mrope_env.physics.rotors import Rotors
 from mrope_env.physics.scenery import BARK
 from mrope_env.world.mission import Mission
 
-_LOADED_RANGE = 8.0  # (m) trees join the simulation when a drone comes this near
+_LOADED_RANGE = 8.0  # (m) obstacles join the simulation when a drone comes this near
 _HEADROOM = 0.5  # (m) by which obstacles rise above a team that keeps one height
 _TALLEST = 100.0  # (m) where an obstacle with no top ends in 3D, unless the ceiling is lower
 _RELOAD_TRAVEL = 2.0  # (m)
@@ -34,24 +35,27 @@ class _World:
         self.aviary = ForestAviary(self._prepare(mission), config.dt, config.simulate_downwash)
         # Client numbers are reused: disconnect exactly once, on close or on garbage collection.
         self.close = weakref.finalize(self, bullet.disconnect, self.aviary.CLIENT)
-        self._add_polygons(mission)
 
     def _prepare(self, mission: Mission) -> Floats:
         self.origin = np.append(mission.knots[0], 0.0)[: self._config.dimensions]
         heights = mission.obstacles.tree_heights.clip(0.0, self._top)
         self._waiting = np.hstack([mission.trees[:, :3] - (*mission.knots[0], 0.0), heights])
+        self._mission, self._loaded = mission, set[int]()
+        self._grid = grid_of(Obstacles(np.zeros((0, 3)), mission.polygons))
         self._loaded_at = np.full((len(mission.starts), 2), np.inf)
         heights = np.full(len(mission.starts), self._config.altitude)
         return np.column_stack([mission.starts - self.origin, heights])[:, :3]
 
     def restart(self, mission: Mission) -> None:
         self.aviary.restart(self._prepare(mission))
-        self._add_polygons(mission)
 
-    def _add_polygons(self, mission: Mission) -> None:
-        heights = mission.obstacles.polygon_tags[:, :2].clip(0.0, self._top).tolist()
-        for corners, (bottom, top) in zip(mission.polygons, heights, strict=True):
-            self.aviary.scenery.add_polygon(corners - self.origin[:2], bottom, top)
+    def _load_polygons(self, position: Floats) -> None:
+        eye, mission = tuple((position + self.origin[:2]).tolist()), self._mission
+        slots = self._grid.near[: discs_near(self._grid, 0, eye, _LOADED_RANGE), SLOT]
+        for k in sorted(set((-1 - slots).astype(int).tolist()) - self._loaded):
+            bottom, top = mission.obstacles.polygon_tags[k, :2].clip(0.0, self._top).tolist()
+            self.aviary.scenery.add_polygon(mission.polygons[k] - self.origin[:2], bottom, top)
+            self._loaded.add(k)
 
     def place_walkers(self, walkers: Floats) -> None:
         """Stand the walkers (K, 5 or 6) where they are. In the plane they are only for pictures."""
@@ -59,14 +63,15 @@ class _World:
         height = self._top if self._planar else self._config.walker_height
         self.aviary.place_walkers(discs, height, solid=not self._planar)
 
-    def load_near_trees(self) -> None:
-        """Add the trees that the drones have come near. A large stand would slow every tick."""
+    def load_near_obstacles(self) -> None:
+        """Add the obstacles that the drones have come near. All of a map would slow every tick."""
         positions = self.aviary.poses[:, :2]
         if np.abs(positions - self._loaded_at).max() > _RELOAD_TRAVEL:
             near = np.zeros(len(self._waiting), dtype=bool)
             for position in positions:
                 distances = np.hypot(*(self._waiting[:, :2] - position).T) - self._waiting[:, 2]
                 near |= distances < _LOADED_RANGE
+                self._load_polygons(position)
             for tree in self._waiting[near].tolist():
                 self.aviary.scenery.add_cylinder(tree, BARK)
             self.aviary.scenery.tidy()
@@ -100,7 +105,7 @@ class Bullet(Backend):
             self._worlds[world].restart(mission)
         else:
             self._worlds[world] = _World(self.config, mission)
-        self._worlds[world].load_near_trees()
+        self._worlds[world].load_near_obstacles()
         self.noise.reset(world, mission, self.bodies)
         if self.rotors is not None:
             self.rotors.reset(world, mission)
@@ -138,7 +143,7 @@ class Bullet(Backend):
                 self._track(index, inputs[index], gusts[index])
             else:
                 self._hold_thrusts(index, gusts[index])
-            world.load_near_trees()
+            world.load_near_obstacles()
             bodies.trace[index] += world.origin
             bodies.positions[index] = bodies.trace[index, :, -1]
             bodies.velocities[index] = world.aviary.twists[:, :axes]

@@ -50,8 +50,7 @@ class Layout(NamedTuple):
     @property
     def top(self) -> float:
         """The height up to which things that have no top are drawn."""
-        ends = np.append(self.obstacles.tree_heights, self.obstacles.polygon_tags[:, :2])
-        highest = np.append(ends[np.isfinite(ends)], self.goals[:, 2:]).max(initial=0.0)
+        highest = self.goals[:, 2:].max(initial=self.obstacles.highest)
         return self.settings.get("ceiling") or max(self.settings["altitude"] + _HEADROOM, highest)
 
     def cylinders(self) -> Floats:

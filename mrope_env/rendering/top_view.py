@@ -1,5 +1,7 @@
 """The view from above: obstacles, the target's path, drones with their trails, and the ellipse."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -32,6 +34,11 @@ _KINDS = {  # of polygon, by whether a drone can pass under it and over it
 }
 
 
+def polygon_kind(bottom: float, top: float, ceiling: float) -> tuple[str, Any]:
+    """Return the name and the colour for a polygon between two heights (m)."""
+    return _KINDS[bottom > 0.0, top < ceiling]
+
+
 def add_discs(axes: Axes, centres: Floats, radii: Floats, **style: object) -> EllipseCollection:
     """Draw discs to scale."""
     discs = EllipseCollection(
@@ -61,7 +68,8 @@ class TopView:
         arena, goals = layout.arena, layout.goals[:, :2]
         radius, count = layout.settings["drone_radius"], layout.settings["n_drones"]
         self.axes, self._layout, colours = axes, layout, drone_colours(count)
-        self._kinds = [_KINDS[bottom > 0.0, top < layout.top] for _, bottom, top in layout.prisms()]
+        ceiling = layout.top
+        self._kinds = [polygon_kind(bottom, top, ceiling) for _, bottom, top in layout.prisms()]
         add_discs(axes, trees[:, :2], trees[:, 2], facecolor=BARK, edgecolor=BARK, linewidth=1.5)
         looks = [colour for _, colour in self._kinds]
         polygons = PolyCollection(layout.obstacles.polygons, facecolors=looks, edgecolors=looks)

@@ -46,6 +46,7 @@ def free_memory() -> int:
 def bytes_per_world(config: Config, choice: FilterChoice | None) -> int:
     """Estimate the memory of one world in a batch, its spaces and two steps' results included."""
     path, count, trees = preview_length(config), config.n_drones, config.tree_count
+    corners, pieces = (len(config.map.corners), len(config.map.counts)) if config.map else (0, 0)
     observed = (28 + 10 * bool(config.n_walkers)) * config.dimensions + config.lidar_size
     observed += ATTITUDE_SIZE * config.commands_rotors + count * config.proximity_graph
     drone = 1000 + 26 * observed + 16 * min(count, 64) + 1500 * (config.physics == "crazyflie")
@@ -55,8 +56,9 @@ def bytes_per_world(config: Config, choice: FilterChoice | None) -> int:
     if config.target_knowledge == "estimated" or config.objective == "navigate":
         drone += 40 * config.dimensions * path + 2600 * (config.target_knowledge == "estimated")
     if choice is not None and choice.compression == "consensus":
-        drone += 72 * path + 80 * min(trees, 512)
-    return 10_000 + 80 * path + count * drone + 140 * trees + 2**22 * (config.physics == "pybullet")
+        drone += 72 * path + 80 * min(trees, 512) + 16 * corners + 180 * pieces
+    shapes = 140 * trees + 40 * corners + 360 * pieces
+    return 10_000 + 80 * path + count * drone + shapes + 2**22 * (config.physics == "pybullet")
 
 
 def _check_count(what: str, value: Any) -> int:

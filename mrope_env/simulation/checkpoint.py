@@ -20,12 +20,13 @@ from mrope_env.tasks.worlds import Worlds
 from mrope_env.world.mission import Mission
 
 FORMAT = "mrope-state"
-VERSION = 6
+VERSION = 7
 # The settings that a state does not depend on. It carries all others.
 _FREE = {"preset", "render_mode", "render_view", "action", "infos", "proximity_graph"}
 _FREE |= {"global_state", "tracker", *FUNCTIONS}
 _FIXED = [name for name in Config.model_fields if name not in _FREE | TUNABLE]
-_BEFORE = {"dimensions": 2, "an action for the rotors": None}  # what older versions leave unsaid
+# What older versions leave unsaid.
+_BEFORE = {"dimensions": 2, "an action for the rotors": None, "map": None}
 
 State = dict[str, Any]
 
@@ -34,6 +35,7 @@ def _fixed_settings(worlds: Worlds, safety: BatchFilter | None) -> dict[str, Any
     """Return what an environment must be built with to take a state."""
     config = worlds.config
     return {name: getattr(config, name) for name in _FIXED} | {
+        "map": config.map and config.map.digest(),
         "mode": safety and safety.mode,
         "an evasive target": config.target_route == "evasive",
         "an action for the rotors": config.action if config.commands_rotors else None,

@@ -8,16 +8,17 @@ import numpy as np
 from pydantic import Field
 
 from mrope_env.agents import optimiser
+from mrope_env.agents.routes import RouteFollower
 from mrope_env.agents.solo import head_for, hold_height
 from mrope_env.agents.tracker import as_references, steers_reference
 from mrope_env.config import Config
 from mrope_env.config.geometry import Shape
 from mrope_env.config.world import FILE_SETTINGS
+from mrope_env.files.maps import is_read
 from mrope_env.filters.batch import BatchFilter, Readings
 from mrope_env.filters.core.cause import CODE
-from mrope_env.filters.core.grid import Obstacles
+from mrope_env.filters.core.grid import SLOT, Obstacles, discs_near, grid_of
 from mrope_env.filters.core.jit import Floats
-from mrope_env.filters.core.polygons import outward
 from mrope_env.filters.core.validation import Settings
 from mrope_env.filters.ellipse.consensus import empty_knowledge, learn
 from mrope_env.filters.ellipse.corridor import Corridor, SharedCompression
@@ -43,7 +44,7 @@ _FAR = 1e10  # (m) where the drones that are not sensed are put
 
 
 class Setup(Settings):
-    """What a node is told before an episode. It holds no tree, path or other drone's state."""
+    """What a node is told before an episode. It holds no forest, path or other drone's state."""
 
     config: Config
     polygons: tuple[Shape, ...] = ()
@@ -69,7 +70,10 @@ class Brain:
         self._safety.compressor = NodeConsensus(
             along_horizon, links, config.n_drones, setup.diameter
         )
-        self._polygons, self._tags = as_polygons("polygons", [dict(s) for s in setup.polygons])
+        pieces = as_polygons("polygons", [dict(shape) for shape in setup.polygons])
+        self._known = Obstacles(config.given_obstacles().trees, *pieces)  # a map's trees, if any
+        self._polygons = grid_of(self._known._replace(trees=np.zeros((0, 3))))
+        self._routes = None if config.map is None else RouteFollower(config)
         self._averager, self._gains = Averager(links), optimiser.make_gains(config)
         self._memory: Floats | None = None
 
@@ -112,7 +116,9 @@ class Brain:
         config, limit = self._config, self._config.max_acceleration
         if config.objective == "navigate":
             p, v, *_, goals = readings
-            actions = head_for(goals[0, :, 0], p[0], v[0], config)[None]
+            routes = self._routes
+            aims = routes.aims([self._me], readings, self._known) if routes else goals[0, :, 0]
+            actions = head_for(aims, p[0], v[0], config)[None]
         else:
             actions = self._track(readings, self._safety.corridor(readings)) / limit
         return actions.astype(np.float32).astype(np.float64) * limit
@@ -121,12 +127,10 @@ class Brain:
         """Talk to the neighbours, and return the safe input for this step."""
         safety, me, readings = self._safety, self._me, self._readings(sensed)
         eye = tuple(readings.reference_positions[0, me, :2].tolist())
-        reach = safety.limits.sensing_range
-        near = [k for k, corners in enumerate(self._polygons) if outward(corners, eye)[1] <= reach]
-        polygons = tuple(self._polygons[k] for k in near)
-        safety.set_obstacles(
-            0, Obstacles(self._config.as_flown(sensed.trees), polygons, self._tags[near])
-        )
+        count = discs_near(self._polygons, 0, eye, safety.limits.sensing_range)
+        near = -1 - self._polygons.near[:count, SLOT].astype(np.int64)
+        pieces = tuple(self._known.polygons[k] for k in near), self._known.polygon_tags[near]
+        safety.set_obstacles(0, Obstacles(self._config.as_flown(sensed.trees), *pieces))
         if len(sensed.wish):
             safety.step(readings, np.tile(sensed.wish, (*safety.status.shape, 1)))
         else:
@@ -154,7 +158,6 @@ class Node:
         own[0, 0] = self._me
         alone.act(Sensed(np.zeros(0), path, own, np.zeros((0, 2 * axes - 1))))
         learn(empty_knowledge(1, 1), 0, np.zeros((0, 3)))  # as from a neighbour
-        outward(np.eye(2), (0.0, 0.0))  # as for a polygon
 
     def _set_up(self, message: Message) -> None:
         mailbox, episode = self._mailbox, message.stamp.episode
@@ -208,11 +211,12 @@ def read_setup(text: str, me: int) -> Setup:
     """Validate a set-up message. One that names a file is refused unread."""
     try:
         values = json.loads(text)
-        if any(key in values["config"] for key in FILE_SETTINGS):
+        site = values["config"].get("map")
+        if any(key in values["config"] for key in FILE_SETTINGS) or (site and not is_read(site)):
             raise MalformedError("a set-up holds no files")
         setup = Setup(**values)
         check_options(setup.config, setup.mode, "fast", "consensus")
-    except (ValueError, TypeError, KeyError, RecursionError) as error:
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
         raise MalformedError(str(error)) from None
     if not all(0 <= drone < setup.config.n_drones for drone in (me, *setup.weights)):
         raise MalformedError("no such drone")

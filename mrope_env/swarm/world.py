@@ -119,6 +119,8 @@ class NodeSwarm(SafetyFilterWrapper):
         diameter = int(shortest_path(graph > 0, unweighted=True).max())
         pieces = zip(obstacles.polygons, obstacles.polygon_tags.tolist(), strict=True)
         polygons = [Shape.of(corners, *tag[:2]) for corners, tag in pieces]
+        left_out: dict[str, Any] = dict.fromkeys(("polygons", *FILE_SETTINGS, *FUNCTIONS), True)
+        left_out["map"] = {"corners", "counts", "heights", "starts", "goals"}
         for drone, row in enumerate(graph.tolist()):
             setup = Setup(
                 config=self._swarm.config,
@@ -131,7 +133,6 @@ class NodeSwarm(SafetyFilterWrapper):
                 faults=self.faults,
                 seed=seed,
             )
-            left_out = {"polygons", *FILE_SETTINGS, *FUNCTIONS}
             texts[drone] = setup.model_dump_json(exclude={"config": left_out})
         ready, deadline = Stamp(episode, 0, Kind.READY), time.monotonic() + _START_TIMEOUT
 

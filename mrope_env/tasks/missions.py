@@ -106,7 +106,7 @@ class MissionFactory:
 
     def _draw(self, site: Site, rng: np.random.Generator) -> Mission:
         config, obstacles = site.config, self._task._grow(site, rng)
-        knots, starts, goals = self._task._place(site, rng)
+        knots, starts, goals, allowance = self._task._place(site, rng)
         if config.start_positions and config.dimensions == 3:
             site.check_places("start_positions", starts)
         return Mission(
@@ -126,4 +126,5 @@ class MissionFactory:
             walkers=site.walkers(rng, starts),
             walker_speed=config.walker_speed,
             bounds=site.bounds,
+            allowance=allowance,
         )

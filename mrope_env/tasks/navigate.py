@@ -18,6 +18,8 @@ from mrope_env.world.team import random_starts
 
 _SPREAD = 0.8  # (m) radius of the ring on each side of the forest
 _RISE = 0.5  # (m) by which a goal in 3D may be over or under ``altitude``
+# On a map, a mission lasts so many times as long as its longest route takes, and some more (s).
+_SLOWNESS, _SETTLING = 2.0, 30.0
 
 
 @stage
@@ -62,12 +64,16 @@ class Navigate(Task):
 
     def _place(self, site: Site, rng: np.random.Generator) -> Places:
         places: Any = site.config.start_positions, site.config.goals
-        if not all(places):
+        allowance = 0.0
+        if site.open_ground is not None:
+            *places, longest = site.open_ground.trip(rng)
+            allowance = _SETTLING + _SLOWNESS * longest / site.limits.max_speed
+        elif not all(places):
             drawn = self._draw_places(site, rng)
             places = [given or default for given, default in zip(places, drawn, strict=True)]
         starts, goals = (site.at_altitude(np.array(rows)) for rows in places)
         site.check_places("goals", goals)
-        return Places(np.repeat(starts.mean(axis=0)[None, :2], 2, axis=0), starts, goals)
+        return Places(np.repeat(starts.mean(axis=0)[None, :2], 2, axis=0), starts, goals, allowance)
 
     def _target(self, config: Config, n_worlds: int, length: int) -> Target:
         return Goals((n_worlds, config.n_drones, length, config.dimensions))

@@ -27,6 +27,7 @@ class Places(NamedTuple):
     knots: Floats  # (P, 2) of the target's path
     starts: Floats  # (N, D)
     goals: Floats = np.zeros((0, 2))  # (N, D) if each drone has its own
+    allowance: float = 0.0  # (s) for reaching them, if max_cycles is not set
 
 
 @stage

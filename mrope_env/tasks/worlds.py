@@ -244,15 +244,16 @@ class Worlds:
     def snapshot(self, world: int) -> Snapshot:
         """Return a copy of one world's state."""
         mission = self.mission(world)
-        most = max(map(len, mission.polygons), default=0)
-        padded = [np.pad(c, ((0, most - len(c)), (0, 0)), "edge") for c in mission.polygons]
+        table = self.grid.polygons
+        starts = table.starts[world, : len(mission.polygons) + 1]
+        rows = starts[:-1, None] + np.arange(np.diff(starts).max(initial=0))
         return Snapshot(
             **{name: array[world].copy() for name, array in self.bodies._asdict().items()},
             trees=mission.trees.copy(),
             target=self.target_position(world),
             graph=mission.graph,
             time=float(self.steps[world] * self.config.dt),
-            polygons=np.reshape(padded, (len(padded), most, 2)),
+            polygons=table.corners[world, np.minimum(rows, starts[1:, None] - 1)],
             goals=self.true_paths[world, : len(mission.goals), 0].copy(),
             walkers=self.movers[world].copy(),
             polygon_heights=mission.obstacles.polygon_tags[:, :2].copy(),

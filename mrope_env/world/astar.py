@@ -1,158 +1,196 @@
-"""A* on a grid laid over a box of the forest."""
+"""A* on a lattice of points, laid over a box of the plane or of space."""
 
+import itertools
 import math
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mrope_env.filters.core.grid import ObstacleGrid
-from mrope_env.filters.core.jit import Floats, Ints, allocating, inner
-from mrope_env.filters.core.polygons import corners_of, outward
-from mrope_env.filters.core.vectors import Vec, at, clip, norm, put, sub
-from mrope_env.filters.settings import Walls
+from mrope_env.filters.core.jit import Bools, Floats, Ints, allocating, inner
+from mrope_env.filters.core.vectors import Vec
+from mrope_env.filters.settings import NO_WALLS, Walls
+from mrope_env.world.solids import Box, clearance_at
 
 CELL = 0.1  # (m)
-_MOVES = ((1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (1, -1), (-1, 1), (-1, -1))
-_GREED = 1.1  # the heuristic's weight: the path is at most this much longer than the shortest
-_TIGHT_COST = 100.0  # extra cost of a metre of path, for each metre of clearance that it lacks
+_GREED = 1.1  # the heuristic's weight: the path costs at most this much more than the cheapest
+_TIGHT_COST = 100.0  # for the target
+_NO_GOAL = -1
+
+
+class Berth(NamedTuple):
+    """How a route keeps away from obstacles and walls."""
+
+    wanted: float  # (m)
+    least: float  # (m)
+    tight_cost: float  # extra cost of a metre of route, for each metre of clearance that it lacks
+    walls: Box
+
+
+class Lattice(NamedTuple):
+    """X Y Z nodes inside a closed border, numbered (i Y + j) Z + k. In the plane, Z is 1."""
+
+    costs: Floats  # (X Y Z,) per metre: 1 in the open, and NaN until a search comes there
+    shape: tuple[int, int, int]
+    corner: Vec  # (D,) the first node inside the border (m)
+    cell: float  # (m)
+    berth: Berth
+    steps: Ints  # (S,) from a node's number to each neighbour's
+    lengths: Floats  # (S,) of those steps, in cells
+
+    def nodes_at(self, places: Floats) -> Ints:
+        """Return the nodes nearest to some places (K, D)."""
+        shape = self.shape[: len(self.corner)]
+        indices = ((places - self.corner) / self.cell + 1.501).clip(1, np.subtract(shape, 2))
+        return np.ravel_multi_index(tuple(indices.astype(np.int64).T), shape)
+
+    def places_of(self, nodes: Ints) -> Floats:
+        """Return where some nodes are (K, D)."""
+        indices = np.column_stack(np.unravel_index(nodes, self.shape[: len(self.corner)]))
+        return self.corner + (indices - 1) * self.cell
+
+
+@cache
+def _moves(axes: int) -> Ints:
+    """Return the moves (S, 3) to a node's neighbours, the straight ones first."""
+    level = [(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (1, -1), (-1, 1), (-1, -1), (0, 0)]
+    moves = itertools.product((0,) if axes == 2 else (0, 1, -1), level)
+    return np.array([(i, j, k) for k, (i, j) in moves if i or j or k])
+
+
+def lattice_over(box: Box, cell: float, berth: Berth) -> Lattice:
+    """Return a lattice whose nodes are ``cell`` (m) apart."""
+    counts = [int((high - low) / cell + 3.001) for low, high in itertools.pairwise(box)][::2]
+    nx, ny, nz = (*counts, 1)[:3]
+    moves = _moves(len(counts))
+    steps, lengths = moves @ (ny * nz, nz, 1), np.sqrt(np.abs(moves).sum(axis=1))
+    corner = tuple(map(float, box[::2]))
+    return Lattice(np.full(nx * ny * nz, np.nan), (nx, ny, nz), corner, cell, berth, steps, lengths)
 
 
 @inner
-def _index(coordinate: float, low: float, count: int) -> int:
-    """Return the nearest cell on one axis. The outermost cells are a closed border."""
-    return int(clip((coordinate - low) / CELL + 1.501, 1.0, count - 2.0))
+def _indices(shape: tuple[int, int, int], node: int) -> tuple[int, int, int]:
+    return node // (shape[1] * shape[2]), node // shape[2] % shape[1], node % shape[2]
 
 
 @inner
-def _cells(centre: float, reach: float, count: int) -> range:
-    """Return the cells on one axis that are within ``reach`` (m) of a coordinate in the box."""
-    return range(_index(centre - reach, 0.0, count), _index(centre + reach, 0.0, count) + 1)
-
-
-@inner
-def _cost(room: float, clearance: float, least_clearance: float) -> float:
-    """Return the cost per metre of passing ``room`` (m) from an obstacle."""
+def _new_cost(lattice: Lattice, grid: ObstacleGrid, node: int) -> float:
+    """Return the cost per metre at a node: 1 + tight_cost (wanted - room), or inf if too tight."""
+    (i, j, k), (nx, ny, nz) = _indices(lattice.shape, node), lattice.shape
+    corner, cell, berth = lattice.corner, lattice.cell, lattice.berth
+    if not (0 < i < nx - 1 and 0 < j < ny - 1 and (nz == 1 or 0 < k < nz - 1)):
+        return math.inf
+    p = corner[0] + (i - 1) * cell, corner[1] + (j - 1) * cell, corner[-1] + (k - 1) * cell
+    if len(corner) == 2:
+        room = clearance_at(p[:2], grid, 0, berth.walls, berth.wanted + 0.001)
+    else:
+        room = clearance_at(p, grid, 0, berth.walls, berth.wanted + 0.001)
     # In whole tenths of a millimetre, so that moving the map moves the route with it.
     room = math.floor(room * 1e4 + 0.37) / 1e4
-    return 1.0 + _TIGHT_COST * (clearance - room) if room >= least_clearance else math.inf
+    lack = max(berth.wanted - room, 0.0)
+    return 1.0 + berth.tight_cost * lack if room >= berth.least else math.inf
 
 
 @inner
-def _stamp_costs(
-    costs: Floats, grid: ObstacleGrid, world: int, box: Walls, clearance: float, least: float
-) -> None:
-    """Write each cell's (X, Y) cost per metre: 1 in the open, infinite too near an obstacle."""
-    (nx, ny), trees, discs = costs.shape, grid.trees[world], grid.polygons.discs[world]
-    for i in range(nx):
-        for j in range(ny):
-            costs[i, j] = 1.0 if 0 < i < nx - 1 and 0 < j < ny - 1 else math.inf
-    for m in range(grid.cell_start[world, -1]):
-        x, y = sub(at(trees, m), (box[0], box[2]))
-        for i in _cells(x, trees[m, 2] + clearance, nx):
-            for j in _cells(y, trees[m, 2] + clearance, ny):
-                room = norm(((i - 1) * CELL - x, (j - 1) * CELL - y)) - trees[m, 2]
-                costs[i, j] = max(costs[i, j], _cost(room, clearance, least))
-    for k in range(len(discs)):
-        corners = corners_of(grid.polygons, world, k)
-        for i in _cells(discs[k, 0] - box[0], discs[k, 2] + clearance, nx):
-            for j in _cells(discs[k, 1] - box[2], discs[k, 2] + clearance, ny):
-                _, room = outward(corners, (box[0] + (i - 1) * CELL, box[2] + (j - 1) * CELL))
-                costs[i, j] = max(costs[i, j], _cost(room, clearance, least))
+def _open_distance(shape: tuple[int, int, int], node: int, goal: int) -> float:
+    """Return the length, in cells, of the shortest way between two nodes if nothing is in it."""
+    here, there = _indices(shape, node), _indices(shape, goal)
+    x, y, z = abs(there[0] - here[0]), abs(there[1] - here[1]), abs(there[2] - here[2])
+    most, least = max(max(x, y), z), min(min(x, y), z)
+    diagonal = (math.sqrt(2.0) - 1.0) * (x + y + z - most - least)
+    return most + diagonal + (math.sqrt(3.0) - math.sqrt(2.0)) * least
 
 
 @inner
-def _push(keys: Floats, cells: Ints, size: int, key: float, cell: int) -> None:
+def _push(keys: Floats, nodes: Ints, size: int, key: float, node: int) -> None:
     """Add to a binary min-heap that holds ``size`` entries."""
     while size > 0 and keys[(size - 1) // 2] > key:
-        keys[size], cells[size] = keys[(size - 1) // 2], cells[(size - 1) // 2]
+        keys[size], nodes[size] = keys[(size - 1) // 2], nodes[(size - 1) // 2]
         size = (size - 1) // 2
-    keys[size], cells[size] = key, cell
+    keys[size], nodes[size] = key, node
 
 
 @inner
-def _pop(keys: Floats, cells: Ints, size: int) -> int:
-    """Take the cell with the least key from a heap that holds ``size`` entries."""
-    best, last, hole = cells[0], size - 1, 0
+def _pop(keys: Floats, nodes: Ints, size: int) -> int:
+    """Take the node with the least key from a heap that holds ``size`` entries."""
+    best, last, hole = nodes[0], size - 1, 0
     while 2 * hole + 1 < last:
         child = 2 * hole + 1
         child += child + 1 < last and keys[child + 1] < keys[child]
         if keys[child] >= keys[last]:
             break
-        keys[hole], cells[hole], hole = keys[child], cells[child], child
-    keys[hole], cells[hole] = keys[last], cells[last]
+        keys[hole], nodes[hole], hole = keys[child], nodes[child], child
+    keys[hole], nodes[hole] = keys[last], nodes[last]
     return best
 
 
-@inner
-def _search(
-    costs: Floats,
-    start: int,
-    goal: int,
-    spent: Floats,
-    arrival: NDArray[np.int8],
-    keys: Floats,
-    cells: Ints,
-) -> bool:
-    """Record in ``arrival`` the move into each cell reached; say whether the goal is one.
+class _Search(NamedTuple):
+    """What a search has found out about each node."""
 
-    Cells are numbered i Y + j. A cell is closed by making its cost infinite.
-    """
-    ny, size = costs.shape[1], 1
-    keys[0], cells[0], spent[start] = 0.0, start, 0.0
-    while 0 < size < len(keys) - len(_MOVES):
-        cell = _pop(keys, cells, size)
-        size -= 1
-        if cell == goal:
+    spent: Floats  # the cost of the way there, in cells
+    arrival: NDArray[np.int8]  # which step led there
+    closed: Bools
+
+
+@allocating
+def _explore(
+    lattice: Lattice, grid: ObstacleGrid, start: int, goal: int, most: float, search: _Search
+) -> bool:
+    """Search until the goal is reached, or all that costs under ``most``. Say whether it is."""
+    (spent, arrival, closed), costs, size = search, lattice.costs, 1
+    keys, nodes = np.empty(2 * len(costs) + 64), np.empty(2 * len(costs) + 64, np.int64)
+    keys[0], nodes[0], spent[start] = 0.0, start, 0.0
+    while 0 < size < len(keys) - len(lattice.steps):
+        node, size = _pop(keys, nodes, size), size - 1
+        if node == goal:
             return True
-        i, j = divmod(cell, ny)
-        if costs[i, j] == math.inf:
+        if closed[node] or (node == start and _new_cost(lattice, grid, node) == math.inf):
             continue
-        costs[i, j] = math.inf
-        for move, (di, dj) in enumerate(_MOVES):
-            neighbour = cell + di * ny + dj
-            total = spent[cell] + costs[i + di, j + dj] * (1.0 if move < 4 else math.sqrt(2.0))
-            if total < spent[neighbour]:
-                spent[neighbour], arrival[neighbour] = total, move
-                far_x, far_y = abs(goal // ny - i - di), abs(goal % ny - j - dj)
-                octile = max(far_x, far_y) + (math.sqrt(2.0) - 1.0) * min(far_x, far_y)
-                _push(keys, cells, size, total + _GREED * octile, neighbour)
+        closed[node] = True
+        for move in range(len(lattice.steps)):
+            near = node + lattice.steps[move]
+            if math.isnan(costs[near]):
+                costs[near] = _new_cost(lattice, grid, near)
+            total = spent[node] + costs[near] * lattice.lengths[move]
+            if total < min(spent[near], most) and not closed[near]:
+                spent[near], arrival[near] = total, move
+                ahead = 0.0 if goal == _NO_GOAL else _open_distance(lattice.shape, near, goal)
+                _push(keys, nodes, size, total + _GREED * ahead, near)
                 size += 1
     return False
 
 
-@allocating
+def _new_search(lattice: Lattice) -> _Search:
+    count = len(lattice.costs)
+    return _Search(np.full(count, np.inf), np.zeros(count, np.int8), np.zeros(count, bool))
+
+
+def route_between(lattice: Lattice, grid: ObstacleGrid, start: int, goal: int) -> Floats:
+    """Return the way (P, D) between two nodes, in the grid's first world, or no rows if none."""
+    search, steps = _new_search(lattice), lattice.steps.tolist()
+    nodes = [goal] if _explore(lattice, grid, start, goal, math.inf, search) else []
+    while nodes and nodes[-1] != start:
+        nodes.append(nodes[-1] - steps[search.arrival[nodes[-1]]])
+    return lattice.places_of(np.array(nodes[::-1], dtype=np.int64))
+
+
+def reachable(lattice: Lattice, grid: ObstacleGrid, start: int, most: float) -> tuple[Ints, Floats]:
+    """Return the nodes to which the way costs under ``most`` (m), and what it costs to each."""
+    search = _new_search(lattice)
+    _explore(lattice, grid, start, _NO_GOAL, most / lattice.cell, search)
+    nodes = np.flatnonzero(search.closed)
+    return nodes, search.spent[nodes] * lattice.cell
+
+
 def shortest_route(
-    grid: ObstacleGrid,
-    world: int,
-    box: Walls,
-    start: Vec,
-    goal: Vec,
-    clearance: float,
-    least_clearance: float,
+    grid: ObstacleGrid, box: Walls, start: Vec, goal: Vec, clearance: float, least_clearance: float
 ) -> Floats:
-    """Return the cells' centres (P, 2) from start to goal, or no rows if there is no route.
+    """Return the target's way (P, 2) from start to goal, or no rows if there is none.
 
     The route stays in the box, avoids passing nearer an obstacle than ``clearance`` (m), and never
     passes nearer than ``least_clearance``.
     """
-    nx, ny = int((box[1] - box[0]) / CELL + 3.001), int((box[3] - box[2]) / CELL + 3.001)
-    costs, spent = np.empty((nx, ny)), np.empty(nx * ny)
-    for cell in range(nx * ny):
-        spent[cell] = math.inf
-    arrival = np.empty(nx * ny, np.int8)
-    keys, cells = np.empty(2 * nx * ny + 64), np.empty(2 * nx * ny + 64, np.int64)
-    _stamp_costs(costs, grid, world, box, clearance, least_clearance)
-    first = _index(start[0], box[0], nx) * ny + _index(start[1], box[2], ny)
-    cell = _index(goal[0], box[0], nx) * ny + _index(goal[1], box[2], ny)
-    count = 0
-    if _search(costs, first, cell, spent, arrival, keys, cells):
-        while cell != first:
-            cells[count], count = cell, count + 1
-            di, dj = _MOVES[arrival[cell]]
-            cell -= di * ny + dj
-        cells[count], count = first, count + 1
-    route = np.empty((count, 2))
-    for k in range(count):
-        i, j = divmod(cells[count - 1 - k], ny)
-        put(route, k, (box[0] + (i - 1) * CELL, box[2] + (j - 1) * CELL))
-    return route
+    lattice = lattice_over(box, CELL, Berth(clearance, least_clearance, _TIGHT_COST, NO_WALLS))
+    return route_between(lattice, grid, *lattice.nodes_at(np.array([start, goal])).tolist())

@@ -43,6 +43,7 @@ class Mission:
     walker_speed: float = 0.0  # (m/s)
     bounds: Walls = (0.0, 0.0, 0.0, 0.0)  # of the ground that they and an evasive target roam
     tags: Floats | None = None  # (P, 3) each polygon's bottom and top (m), and its number
+    allowance: float = 0.0  # (s) on a map, ample time to reach the goals
 
     @cached_property
     def obstacles(self) -> Obstacles:
@@ -59,6 +60,8 @@ class Mission:
         if self.length > 0.0 and self.target_speed > 0.0:
             steps = math.ceil(self.length / (self.target_speed * dt))
             return min(steps, max_cycles or steps)
+        if max_cycles is None and self.allowance:
+            return math.ceil(self.allowance / dt)
         if max_cycles is None:
             raise InputError(
                 "The target does not move along a path, so no episode would end. Set max_cycles."

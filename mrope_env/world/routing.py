@@ -125,7 +125,7 @@ def route_across(
         if (strip[1] - strip[0]) * (forward[1] - forward[0]) > _MAX_CELLS * CELL**2:
             break
         box = forward + strip if axis == 0 else strip + forward
-        route = shortest_route(grid, 0, box, start, goal, clearance, least)
+        route = shortest_route(grid, box, start, goal, clearance, least)
         if len(route):
             return smooth(route, grid, 0, clearance)
         margin, searched = 3.0 * margin, strip

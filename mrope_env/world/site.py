@@ -6,12 +6,13 @@ from mrope_env.config import Config
 from mrope_env.config.scenario import TARGET_HEIGHT
 from mrope_env.config.world import PLACES
 from mrope_env.filters.core.errors import InputError
-from mrope_env.filters.core.grid import ObstacleGrid, Obstacles, empty_grid, put_obstacles
+from mrope_env.filters.core.grid import Obstacles, empty_grid, grid_of, put_obstacles
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.polygons import outward
 from mrope_env.filters.settings import NO_WALLS, Walls
 from mrope_env.world.forest import clear_the_way, generate_forest, natural_stand
 from mrope_env.world.mission import TARGET_RADIUS, LayoutError
+from mrope_env.world.places import OpenGround
 from mrope_env.world.routing import TEAM_ROOM, Crossing, plan_crossing
 from mrope_env.world.solids import clearances
 from mrope_env.world.spline import length_of, through_waypoints
@@ -27,11 +28,6 @@ _SIDES = (
 )
 
 
-def grid_of(obstacles: Obstacles) -> ObstacleGrid:
-    """Return a grid with some obstacles in its only world."""
-    return put_obstacles(empty_grid(1, 0), 0, *obstacles)
-
-
 class Site:
     """What a config fixes is prepared, and checked, once. The rest is drawn for each mission.
 
@@ -41,6 +37,7 @@ class Site:
         grid: Those of them that stand in the way on the ground, in its only world.
         bounds: Of that mission's forest (m).
         knots: (P, 2) of the path that the config gives, if any (m).
+        open_ground: Where the team can fly, if the config has a map.
     """
 
     def __init__(self, config: Config) -> None:
@@ -57,6 +54,11 @@ class Site:
         for name in PLACES if config.dimensions == 3 else ():
             if rows := getattr(config, name):
                 self.check_places(name, self.at_altitude(np.array(rows)))
+        self.open_ground = None
+        if config.map is not None:
+            rows = config.start_positions, config.goals
+            places = [None if each is None else self.at_altitude(np.array(each)) for each in rows]
+            self.open_ground = OpenGround(config, self.given, places)
 
     def _on_the_ground(self, obstacles: Obstacles) -> Obstacles:
         planar = self.config.dimensions == 2
@@ -125,6 +127,9 @@ class Site:
     def grow(self, rng: np.random.Generator) -> Obstacles:
         """Start on a new mission, and return its obstacles."""
         config, stand = self.config, self.given.trees
+        if self.open_ground is not None:
+            self.bounds = self.open_ground.bounds
+            return self.given
         if config.forest is not None:
             x, y = stand[:, :2].T if len(stand) else np.zeros((2, 1))
             self.bounds = float(x.min()), float(x.max()), float(y.min()), float(y.max())
@@ -157,6 +162,10 @@ class Site:
 
     def cross(self, rng: np.random.Generator) -> Crossing:
         """Cross an arena along its length, a given stand towards +x, and the rest any way."""
+        if self.open_ground is not None:
+            crossing = self.open_ground.crossing(rng)
+            self.bounds = crossing.box()
+            return crossing
         if (arena := self.config.arena) is not None:
             heading = int(arena[3] - arena[2] > arena[1] - arena[0])
         else:

@@ -81,13 +81,19 @@ def in_sight(grid: ObstacleGrid, world: int, eye: Vec, target: Vec, reach: float
     return True
 
 
+@inner
+def clearance_at(p: Vec, grid: ObstacleGrid, world: int, box: Box, cap: float) -> float:
+    """Return a point's distance to an obstacle or a side of a box (m), up to ``cap``."""
+    least = min(cap, inside_by(p, box))
+    for m in range(discs_near(grid, world, p[:2], cap)):
+        least = min(least, to_found(grid, world, m, p)[1])
+    return least
+
+
 @allocating
 def clearances(points: Floats, grid: ObstacleGrid, world: int, box: Box, cap: float) -> Floats:
-    """Return each point's (P, D) distance to an obstacle or a side of a box (m), up to ``cap``."""
+    """Do as ``clearance_at`` for each of some points (P, D)."""
     result = np.empty(len(points))
     for i in range(len(points)):
-        p = point(points, i, box[::2])
-        result[i] = min(cap, inside_by(p, box))
-        for m in range(discs_near(grid, world, p[:2], cap)):
-            result[i] = min(result[i], to_found(grid, world, m, p)[1])
+        result[i] = clearance_at(point(points, i, box[::2]), grid, world, box, cap)
     return result

@@ -38,7 +38,7 @@ def _next_leg(
     low = np.maximum(np.minimum(here, end) - _DETOUR, ground[:, 0]).tolist()
     high = np.minimum(np.maximum(here, end) + _DETOUR, ground[:, 1]).tolist()
     box, least = (low[0], high[0], low[1], high[1]), min(clearance, LEAST_CLEARANCE)
-    return shortest_route(grid, 0, box, tuple(here.tolist()), tuple(end.tolist()), clearance, least)
+    return shortest_route(grid, box, tuple(here.tolist()), tuple(end.tolist()), clearance, least)
 
 
 def route_winding(

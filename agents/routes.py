@@ -1,0 +1,121 @@
+"""On a map, each drone plans a route to its goal, and heads for its furthest point in sight."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mrope_env.config import Config
+from mrope_env.filters.batch import Readings
+from mrope_env.filters.core.grid import ObstacleGrid, Obstacles, discs_near
+from mrope_env.filters.core.jit import Floats, inner, kernel
+from mrope_env.filters.core.vectors import Vec, norm, sub
+from mrope_env.world.planner import Planner
+from mrope_env.world.solids import passing_prism, prism_found
+
+_LOST = -1
+_GOAL_MOVED = 0.5  # (m) after which a drone plans again
+_LEAST_SIGHT = 1.0  # (m)
+
+
+@inner
+def _in_space(rows: Floats, i: int) -> Vec:
+    """Read row i of (K, 2 or 3). A point of the plane is at height 0, as every obstacle is."""
+    return rows[i, 0], rows[i, 1], rows[i, 2] if rows.shape[1] == 3 else 0.0
+
+
+@kernel
+def _look_ahead(
+    route: Floats, passed: int, here: Floats, grid: ObstacleGrid, sight: float, gap: float
+) -> tuple[int, int]:
+    """Return the route's nearest point from ``passed`` on, and the point to head for.
+
+    That is the last of the stretch within ``sight`` (m) of ``here`` (1, D) to which the straight
+    line keeps the ``gap`` (m), or ``_LOST``. The nearest point is never later than it.
+    """
+    p, end = _in_space(here, 0), passed + 1
+    while end < len(route) and norm(sub(_in_space(route, end), p)) <= sight:
+        end += 1
+    found, aim = discs_near(grid, 0, p[:2], sight + gap), end - 1
+    while aim >= passed:
+        there, m = _in_space(route, aim), 0
+        while m < found and passing_prism(prism_found(grid, 0, m), p, there) >= gap:
+            m += 1
+        if m == found:
+            break
+        aim -= 1
+    nearest = passed
+    for k in range(passed, aim + 1):
+        if norm(sub(_in_space(route, k), p)) < norm(sub(_in_space(route, nearest), p)):
+            nearest = k
+    return nearest, aim if aim >= passed else _LOST
+
+
+@dataclass
+class _Plan:
+    route: Floats  # (P, D) with no rows if none was found (m)
+    goal: Floats  # (D,) as it was then (m)
+    passed: int = 0
+
+
+class RouteFollower:
+    """Says where each drone should head. It goes by the map, and its own position and goal alone.
+
+    A drone plans again if it is pushed out of sight of its route, or if its goal moves. One that
+    finds no route heads straight for its goal.
+    """
+
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._sight = max(_LEAST_SIGHT, 1.5 * config.max_speed**2 / config.max_acceleration)
+        self._plans: dict[int, _Plan] = {}
+        self._obstacles = Obstacles(np.zeros((0, 3)))
+        self._planner = Planner(config, self._obstacles)
+        anywhere = np.zeros((1, 2))  # compile now, and not with drones in the air
+        self._follow(_Plan(anywhere, anywhere[0]), anywhere, 0.0)
+
+    def forget(self) -> None:
+        """Drop every route."""
+        self._plans = {}
+
+    def get_state(self) -> dict[int, dict[str, Any]]:
+        """Return each drone's route, and how far it has come."""
+        return {drone: dict(vars(plan)) for drone, plan in self._plans.items()}
+
+    def set_state(self, state: dict[int, dict[str, Any]]) -> None:
+        """Go on from what ``get_state`` returned."""
+        self._plans = {drone: _Plan(**plan) for drone, plan in state.items()}
+
+    def aims(self, drones: Iterable[int], readings: Readings, obstacles: Obstacles) -> Floats:
+        """Return the goals (N, D) of world 0, with the point to head for in these drones' rows."""
+        positions = readings.reference_positions[0]
+        aims = np.broadcast_to(readings.target_paths[0, :, 0], positions.shape).copy()
+        if obstacles is not self._obstacles:
+            if not obstacles.is_same(self._obstacles):
+                self._planner = Planner(self._config, obstacles)
+            self._obstacles = obstacles
+        for drone in drones:
+            aims[drone] = self._aim(drone, positions[drone : drone + 1].copy(), aims[drone])
+        return aims
+
+    def _aim(self, drone: int, here: Floats, goal: Floats) -> Floats:
+        if not np.isfinite(here).all():
+            return goal
+        plan = self._plans.get(drone)
+        if plan is None or math.dist(plan.goal, goal) > _GOAL_MOVED:
+            plan = self._plans[drone] = _Plan(self._planner.route(here[0], goal), goal.copy())
+        if not len(plan.route):
+            return goal
+        aim = self._follow(plan, here, 0.9 * self._config.obstacle_gap)
+        if aim == _LOST:  # a body that strays may be nearer an obstacle than the gap
+            aim = self._follow(plan, here, 0.5 * self._config.drone_radius)
+        if aim == _LOST and len(route := self._planner.route(here[0], goal)):
+            plan.route, plan.passed = route, 0
+        return goal if aim >= len(plan.route) - 2 else plan.route[max(aim, plan.passed)]
+
+    def _follow(self, plan: _Plan, here: Floats, gap: float) -> int:
+        grid = self._planner.grid
+        plan.passed, aim = _look_ahead(plan.route, plan.passed, here, grid, self._sight, gap)
+        return aim

@@ -1,0 +1,182 @@
+"""A map as it is kept, whatever format it came in."""
+
+import hashlib
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import Field, PlainSerializer, PlainValidator, model_validator
+
+from mrope_env.filters.core.errors import InputError
+from mrope_env.filters.core.grid import Obstacles
+from mrope_env.filters.core.jit import Floats
+from mrope_env.filters.core.validation import Settings, as_floats
+from mrope_env.filters.settings import Walls
+
+MAX_CELLS = 100_000_000
+MAX_PIECES = 1_000_000
+MAX_SIDE = 10_000.0  # (m)
+MAX_PLACE = 1e8  # (m) beyond this, float64 is too coarse for the guard
+
+
+def _rows(*widths: int) -> PlainValidator:
+    """Return what checks an array of rows with one of these widths, and makes it read-only."""
+
+    def check(value: Any) -> Floats:
+        rows = as_floats("Each part of a map", value)
+        rows = rows if rows.size else np.zeros((0, widths[0]))
+        if rows.ndim != 2 or rows.shape[1] not in widths or not (np.abs(rows) < MAX_PLACE).all():
+            raise InputError(f"must be rows of {widths[0]} numbers, each under {MAX_PLACE:g} m.")
+        rows.flags.writeable = False
+        return rows
+
+    return PlainValidator(check)
+
+
+_AS_LISTS = PlainSerializer(np.ndarray.tolist)
+_Pairs = Annotated[Any, _rows(2), _AS_LISTS]
+_Places = Annotated[Any, _rows(2, 3), _AS_LISTS]
+_Trees = Annotated[Any, _rows(3, 5), _AS_LISTS]
+
+
+class Map(Settings):
+    """What a map holds, in metres. ``read_map`` returns it, and the setting ``map`` takes it.
+
+    Attributes:
+        file: The file that it was read from.
+        other_files: Those that were read with it, such as its picture.
+        kind: The name of its format.
+        corners: (C, 2) of one convex piece after another, each anticlockwise.
+        counts: How many corners each piece has.
+        heights: (P, 2) each piece's bottom and top, or no rows if they have no end.
+        trees: (M, 3) x, y and radius of upright cylinders, or (M, 5) with a bottom and a top.
+        arena: x_min, x_max, y_min and y_max, if it has an edge.
+        levels: The floor and the ceiling of a problem in three dimensions.
+        starts: (K, 2 or 3), or None.
+        goals: The same.
+        is_team: Whether all those are meant to fly at once.
+        notes: How it was read.
+        left_out: What it holds that is not read, and so not avoided.
+    """
+
+    file: str
+    other_files: tuple[str, ...] = Field((), repr=False)
+    kind: str
+    corners: _Pairs = Field((), repr=False, validate_default=True)
+    counts: tuple[int, ...] = Field((), repr=False)
+    heights: _Pairs = Field((), repr=False, validate_default=True)
+    trees: _Trees = Field((), repr=False, validate_default=True)
+    arena: Walls | None = None
+    levels: tuple[float, float] | None = None
+    starts: _Places | None = Field(None, repr=False)
+    goals: _Places | None = Field(None, repr=False)
+    is_team: bool = Field(False, repr=False)
+    notes: tuple[str, ...] = Field((), repr=False)
+    left_out: tuple[str, ...] = ()
+
+    @model_validator(mode="after")
+    def _check_shapes(self) -> Self:
+        counts, (bottoms, tops) = np.array(self.counts, dtype=np.int64), self.heights.T
+        if (
+            counts.sum() != len(self.corners)
+            or (counts < 2).any()
+            or len(tops) not in (0, len(counts))
+            or (bottoms > tops).any()
+            or (self.trees[:, 2] < 0.0).any()
+            or np.shape(self.starts) != np.shape(self.goals)
+            or not _are_convex(self.corners, counts)
+        ):
+            raise InputError(f"The stored copy of '{self.file}' is damaged. Give the file itself.")
+        points = np.vstack(
+            [self.corners, self.trees[:, :2], np.reshape(self.arena or (), (2, -1)).T]
+        )
+        if len(points) and (side := np.ptp(points, axis=0).max()) > MAX_SIDE:
+            raise InputError(
+                f"'{self.file}' spans {side:,.0f} m; the limit is {MAX_SIDE:,.0f} m. Check its "
+                "scale, or crop it."
+            )
+        return self
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Map) and (other is self or other.digest() == self.digest())
+
+    def __hash__(self) -> int:
+        return hash(self.digest())
+
+    def digest(self) -> str:
+        """Return a short name for its shapes and places, whichever file they came from."""
+        found = hashlib.sha256(repr((self.counts, self.arena, self.levels, self.is_team)).encode())
+        for rows in (self.corners, self.heights, self.trees, self.starts, self.goals):
+            found.update(b"|" if rows is None else repr(rows.shape).encode() + rows.tobytes())
+        return found.hexdigest()[:16]
+
+    def obstacles(self) -> Obstacles:
+        """Return its trees and its pieces."""
+        corners, ends = self.corners.copy(), np.cumsum((0, *self.counts)).tolist()
+        pieces = tuple(map(corners.__getitem__, map(slice, ends, ends[1:])))
+        tags = np.column_stack([self.heights, range(len(pieces))]) if len(self.heights) else None
+        return Obstacles(self.trees.copy(), pieces, tags)
+
+    @property
+    def polygons(self) -> list[Any]:
+        """The pieces as ``polygons`` takes them: corners (K, 2), in a dict if they have heights."""
+        pieces = self.obstacles().polygons
+        if not len(self.heights):
+            return list(pieces)
+        return [
+            {"corners": corners, "bottom": bottom, "top": top}
+            for corners, (bottom, top) in zip(pieces, self.heights.tolist(), strict=True)
+        ]
+
+    def raised(self, by: float) -> "Map":
+        """Return a problem in three dimensions, moved up (m)."""
+        changes: dict[str, Any] = {
+            "heights": self.heights + by,
+            "trees": self.trees + np.array([0.0, 0.0, 0.0, by, by])[: self.trees.shape[1]],
+            "levels": self.levels and (self.levels[0] + by, self.levels[1] + by),
+            "starts": np.add(self.starts, (0.0, 0.0, by)),
+            "goals": np.add(self.goals, (0.0, 0.0, by)),
+        }
+        return Map(**dict(self) | changes)
+
+
+def _are_convex(corners: Floats, counts: Any) -> bool:
+    """Say whether no piece turns right, or repeats a corner."""
+    following, ends = np.arange(1, len(corners) + 1), np.cumsum(counts)
+    following[ends - 1] -= counts
+    sides = (corners[following] - corners) @ [1.0, 1.0j]
+    return bool(sides.all() and ((sides[following] * sides.conj()).imag > -1e-6).all())
+
+
+def packed(pieces: Sequence[Floats] | Floats, heights: Any = ()) -> dict[str, Any]:
+    """Return a map's fields for convex pieces, listed so that neighbours are found quickly."""
+    from scipy.spatial import KDTree
+
+    if not len(pieces):
+        return {}
+    counts, corners = np.fromiter(map(len, pieces), np.int64), np.concatenate(pieces)
+    firsts = np.cumsum(counts) - counts
+    boxes = [bound.reduceat(corners, firsts) for bound in (np.minimum, np.maximum)]
+    order = KDTree(np.hstack(boxes).clip(-MAX_PLACE, MAX_PLACE), leafsize=1).indices
+    shifts = firsts[order] - (np.cumsum(counts[order]) - counts[order])
+    return {
+        "corners": corners[np.arange(len(corners)) + shifts.repeat(counts[order])],
+        "counts": counts[order].tolist(),
+        "heights": np.array(heights)[order] if len(heights) else (),
+    }
+
+
+def listed(things: Sequence[str], most: int = 8) -> str:
+    """Return the first few of some names, and how many more there are."""
+    return ", ".join(things[:most]) + f" and {len(things) - most:,} more" * (len(things) > most)
+
+
+def warn_of_gaps(site: Map) -> None:
+    """Name what is left out."""
+    if site.left_out:
+        warnings.warn(
+            f"Left out of '{site.file}': {listed(site.left_out)}. Drones do not avoid what is left "
+            "out, so give any obstacle among it as polygons or forest. mrope inspect lists it all.",
+            stacklevel=3,
+        )

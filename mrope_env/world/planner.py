@@ -1,0 +1,86 @@
+"""Shortest routes for drones, through all the obstacles of a map."""
+
+import itertools
+import math
+from functools import cache
+
+import numpy as np
+
+from mrope_env.config import Config
+from mrope_env.filters.core.grid import Obstacles, grid_of
+from mrope_env.filters.core.jit import Floats
+from mrope_env.world.astar import CELL, Berth, Lattice, lattice_over, route_between
+from mrope_env.world.solids import clearances
+
+_CELLS = (0.025, 0.05, CELL, 0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0)  # (m)
+_MOST_NODES = 4_500_000
+_AROUND = 3.0  # (m) how far a lattice reaches past the outermost obstacle, where there is no wall
+_BERTH = 0.3  # (m) on top of the gap, where there is room
+_TIGHT_COST = 2.0
+
+
+class Planner:
+    """Searches the finest lattice, down to 0.1 m, that is not too large. If that fails, finer ones.
+
+    Args:
+        config: The scenario.
+        obstacles: What stands in the way.
+        level: Whether routes keep one height. They do anyway if all obstacles are endless.
+
+    Attributes:
+        grid: The obstacles, in its only world.
+        axes: Along how many axes the lattices go.
+        cells: The spacings (m) of the lattices, in the order in which they are tried.
+    """
+
+    def __init__(self, config: Config, obstacles: Obstacles, level: bool = False) -> None:
+        self.grid, self._gap, limits = grid_of(obstacles), config.obstacle_gap, config.limits()
+        heights = obstacles.heights[np.isfinite(obstacles.heights)]
+        self.axes = config.dimensions if heights.size and not level else 2
+        self._walls = limits.box[: 2 * self.axes]
+        x, y = corners.T if len(corners := obstacles.outermost()) else np.zeros((2, 1))
+        spans = x, y, np.append(heights, config.altitude)
+        around = [end for span in spans for end in (span.min() - _AROUND, span.max() + _AROUND)]
+        self._box = tuple(
+            wall if math.isfinite(wall) else float(np.round(end))
+            for wall, end in zip(self._walls, around, strict=False)
+        )
+        sides = np.diff(self._box)[::2]
+        fitting = [cell for cell in _CELLS if np.prod(sides / cell + 3.0) <= _MOST_NODES]
+        self.cells = [cell for cell in fitting if cell <= CELL][::-1] or [*fitting, _CELLS[-1]][:1]
+        self.lattice = cache(self._new_lattice)
+
+    def _new_lattice(self, cell: float) -> Lattice:
+        """Keep nodes so far from obstacles that the line between two neighbours keeps the gap."""
+        least = math.hypot(self._gap, 0.5 * math.sqrt(self.axes) * cell)
+        berth = Berth(max(self._gap + _BERTH, least), least, _TIGHT_COST, self._walls)
+        return lattice_over(self._box, cell, berth)
+
+    def room_at(self, places: Floats, cap: float) -> Floats:
+        """Return how far (m) each place (K, >= axes) is from obstacles and walls, up to ``cap``."""
+        points = np.ascontiguousarray(places[:, : self.axes])
+        return clearances(points, self.grid, 0, self._walls, cap)
+
+    def node_near(self, lattice: Lattice, place: Floats) -> int | None:
+        """Return the nearest node that has room, and no obstacle between it and a place (D,)."""
+        here = place[None, : self.axes].clip(self._box[::2], self._box[1::2])  # beyond, all is open
+        least = lattice.berth.least
+        shifts = np.array(list(itertools.product((0, 1, -1, 2, -2), repeat=self.axes)))
+        nodes = lattice.nodes_at(here + shifts * max(lattice.cell, least / 4))
+        spots = lattice.places_of(nodes)
+        distances = np.linalg.norm(spots - here, axis=1)
+        rooms = self.room_at(np.vstack([spots, here]), least + distances.max())
+        usable = (rooms[:-1] > least + 1e-4) & (distances < rooms[:-1] + rooms[-1])
+        return int(nodes[usable][distances[usable].argmin()]) if usable.any() else None
+
+    def route(self, start: Floats, goal: Floats) -> Floats:
+        """Return the way (P, D) from near a start (D,) to a goal, or no rows if none is found."""
+        for lattice in map(self.lattice, self.cells):
+            first, last = self.node_near(lattice, start), self.node_near(lattice, goal)
+            if first is None or last is None:
+                continue
+            if len(nodes := route_between(lattice, self.grid, first, last)):
+                route = np.tile(goal, (len(nodes) + 1, 1))  # a level one is at the goal's height
+                route[:-1, : self.axes] = nodes
+                return route
+        return np.zeros((0, len(goal)))
