@@ -40,7 +40,8 @@ def off_the_globe(table: Table, placing: Placing, values: Floats, options: Table
 
 def _angle_unit(placing: Placing, angles: Floats, options: TableOptions) -> str:
     name = placing.first.name.replace("grad", "gon")
-    if unit := options.angle_unit or next((unit for unit in _TURNS if unit in name), None):
+    named = next((unit for unit in _TURNS if unit in name), None)
+    if unit := options.angle_unit or named:
         return unit
     # A tenth of all bearings in gon are over 360. Far fewer, or any over 400, are mistakes.
     in_gon = angles.max() <= 400.0 and (angles > 360.0).mean() > 0.02

@@ -37,12 +37,22 @@ def _boxes(points: Floats, labels: Ints) -> tuple[Floats, Floats]:
     return low, high
 
 
+def _coincide(low: Floats, high: Floats) -> bool:
+    """Say whether many boxes are nearly the same as another."""
+    from scipy.spatial import KDTree
+
+    corners = np.hstack([low, high])
+    nearest = KDTree(corners).query(corners, k=[2])[1][:, 0]
+    same = np.abs(corners - corners[nearest]) < 0.1 * np.tile(high - low, 2)
+    return bool(same.all(axis=1).mean() > 0.25)
+
+
 def _overlap(points: Floats, labels: Ints) -> bool:
     """Say whether groups cover the same ground, and not only through a few mislabelled rows."""
     low, high = _boxes(points, labels)
     centres = np.column_stack([np.bincount(labels, axis) for axis in points.T])
     within = points - (centres / np.bincount(labels)[:, None])[labels]
-    return bool(
+    return _coincide(low, high) or bool(
         (high - low).prod(axis=1).sum() > 1.3 * np.ptp(points, axis=0).prod()
         and within.var(axis=0).sum() > 0.25 * points.var(axis=0).sum()
     )
@@ -104,7 +114,8 @@ def _ask_census(table: Table, groups: Groups, stems: Ints) -> OpenQuestionError:
     column, values, labels = groups
     problem = _holds(groups, f"censuses of the same stems ({_first_repeat(table, stems)})")
     order, name = table.values([column])[:, 0], table.name_of(column)
-    if not np.isnan(order).any():
+    is_unclear = order.max() < 100.0 and np.ptp(order) > 50.0  # as the years 98 and 03 are
+    if not (is_unclear or np.isnan(order).any()):
         last = labels[order.argmax()]
         found, known = len(np.unique(stems[labels == last])), len(np.unique(stems))
         problem += f" The last, '{values[last]}', has {found:,} of the {known:,} stems."
@@ -121,12 +132,13 @@ def check_one_census(table: Table, points: Floats, options: TableOptions) -> Non
     for groups in _groupings(table, options, named):
         stems = _stems(table, points)
         visits = np.unique(np.unique(stems + 1j * groups[2]).real, return_counts=True)[1]
-        if (visits > 1).mean() > 0.25:
+        # A year may be that of planting, and some spots are planted again.
+        if (visits > 1).mean() > (0.05 if "census" in groups[0].name else 0.25):
             raise _ask_census(table, groups, stems)
     firsts = _first_rows(points @ [1.0, 1j])
-    if 3 * (places := len(np.unique(firsts))) <= 2 * len(points):
+    if 3 * (repeats := (firsts != np.arange(len(firsts))).sum()) >= len(firsts):
         warnings.warn(
-            f"'{table.path}': the {len(points):,} stems have only {places:,} distinct places "
+            f"'{table.path}': {repeats:,} of {len(firsts):,} stems stand where another does "
             f"({_first_repeat(table, firsts)}), and all are kept. If they are of several censuses, "
             "choose one with where.",
             stacklevel=2,

@@ -22,6 +22,7 @@ _GAP = 0.02  # (m) between two pieces, which rounded coefficients may leave
 _SAG = 1e-4  # (m) between the curve and the line from one sample to the next
 _USUAL_WIDTH = 33  # a duration, and eight coefficients for each of four axes
 _DURATION = re.compile(r"duration(s|sec|seconds)?")
+_COMMENTED = re.compile(r"\s*#+\s*[\d.]")  # a piece that is commented out
 
 
 class Terms(NamedTuple):
@@ -90,13 +91,13 @@ def terms_of(table: Table, options: TableOptions) -> Terms | None:
 
 def _values(table: Table, terms: Terms) -> Floats:
     """Return each piece's duration and coefficients."""
-    commented = np.array([cells[0].lstrip().startswith("#") for _, cells in table.rows])
+    commented = np.array([bool(_COMMENTED.match(cells[0])) for _, cells in table.rows])
     table.keep(~commented, "that are comments")
     columns = [terms.duration, *terms.x, *terms.y]
     values = table.values(columns)
     for row, k in np.argwhere(np.isnan(values)).tolist():
         raise InputError(f"'{table.path}', {table.describe(row, columns[k])}. Give it a number.")
-    for row in np.flatnonzero(values[:, 0] <= 0.0):
+    for row in np.flatnonzero(values[:, 0] <= 0.0).tolist():
         raise InputError(
             f"'{table.path}', line {table.line(row)}: the duration is {values[row, 0]:g} s. "
             "Give each piece a positive duration, or remove it."

@@ -17,6 +17,7 @@ from mrope_env.filters.core.jit import Bools, Floats
 from mrope_env.filters.core.validation import nearest_name
 
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum|mean|average|count):?", re.IGNORECASE)
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _SAMPLE = 2000  # rows that tell what a column holds
 _MOST_LISTED = 24  # columns in a message
 
@@ -30,7 +31,7 @@ def _is_units_row(cells: Sequence[str]) -> bool:
 def _is_comment(cells: Sequence[str]) -> bool:
     """Say whether a row is a comment or a Markdown fence. "#12" may be a tree's label."""
     first = cells[0].lstrip()
-    if not first.startswith(("#", "%", "//", "```", "~~~")):
+    if not first.startswith(("#", "%", "//", "```", "~~~")) or _SPREADSHEET_ERROR.match(first):
         return False
     return first in ("#", "%", "//") or sum(map(numbers.is_number, cells[1:])) < 2
 

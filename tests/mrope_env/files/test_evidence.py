@@ -78,6 +78,21 @@ def test_the_last_of_several_censuses_is_advised(tmp_path):
     assert len(read_stem_map({"file": CENSUSES, "where": {"CensusID": "*"}})) == 9
 
 
+def test_plots_on_top_of_each_other_are_found_beside_one_that_is_not(tmp_path):
+    rows = [f"{plot},{x},{y},{200 * r}" for plot in "AB" for x, y, r in THREE]
+    text = "\n".join(["plot_code,x,y,dbh_cm", *rows, "C,50,50,9", "C,59,58,9"])
+    assert read_as_told(written(tmp_path, text), "3 plots").tolist() == THREE
+
+
+def test_a_turned_grid_of_quadrats_with_some_wrong_labels_is_one_stand(tmp_path):
+    points = np.random.default_rng(0).uniform(0.0, 100.0, (1000, 2))
+    labels = points // 20.0 @ [1, 5]
+    labels[:10] = 0, 3, 6, 9, 12, 15, 18, 21, 24, 1
+    rows = np.column_stack([labels, points @ [[0.8, 0.6], [-0.6, 0.8]], np.full(1000, 30)])
+    np.savetxt(tmp_path / "a.csv", rows, "%g", ",", header="quadrat,x,y,dbh_cm")
+    assert len(read_stem_map(tmp_path / "a.csv")) == 1000
+
+
 def test_stems_that_were_mapped_again_are_known_by_their_ids(tmp_path):
     text = "tag,year,x,y,dbh_cm\n1,2019,2.5,1,31\n2,2019,6,4.5,22\n1,2009,2.4,1,9\n2,2009,6,4.3,9\n"
     assert read_as_told(written(tmp_path, text), "2 censuses").tolist() == THREE[:2]
@@ -110,6 +125,7 @@ def test_titles_in_other_languages(header, tmp_path):
         ("40.5128,-75.7823\n40.5131,-75.7829\n", "longitude as x"),
         ("x,y\n0,0\n9000,500\n18000,0\n27000,800\n", "may not be metres"),
         ("x\ty\n2.5\t1\t7\n6\t4.5\t8\n", "ragged=start.*ragged=end"),
+        ("year,x,y,dbh_cm\n98,1,2,9\n98,5,3,9\n03,1,2,9\n03,5,3,9\n", "'98', '03'"),
         ("census,x,y,dbh_cm\nold,1,2,9\nold,5,3,9\nnew,1,2,9\nnew,5,3,9\n", "'old', 'new'"),
     ],
 )

@@ -77,11 +77,12 @@ def test_the_samples_follow_any_curve(seed, degree, count, tmp_path_factory):
         (TEXT.replace("8,1.5,", "0,1.5,"), "line 3: the duration is 0 s"),
         (TEXT.replace("8,3,", "-8,3,"), "line 4: the duration is -8 s"),
         (TEXT.replace("8,3,", "8,,"), r"line 4, column 'x\^0': it is empty"),
+        (TEXT.replace("\n8,0,", "\n#REF!,0,"), "line 2, column 'duration': '#REF!'"),
         (TEXT.replace("x^2", "x^1"), r"each power from x\^0 once"),
         (TEXT.replace("duration", "t"), "titled duration"),
         ("duration,x^0,x^1,x^2,y^0\n1e200,0,1,1,0\n", "waypoints, most of all for line 2"),
     ],
-    ids=["gap", "no time", "negative", "empty", "power", "no duration", "overflow"],
+    ids=["gap", "no time", "negative", "empty", "error", "power", "no duration", "overflow"],
 )
 def test_a_broken_piece_is_refused_with_no_flags(text, message, tmp_path):
     with pytest.raises(InputError, match=message) as refusal:

@@ -60,6 +60,11 @@ def test_waypoints_need_no_header(tmp_path):
     assert read_waypoints(write(tmp_path, "0;0,5\n2;1\n")).tolist() == [[0, 0.5], [2, 1]]
 
 
+def test_a_spreadsheets_error_is_not_a_comment(tmp_path):
+    with pytest.raises(InputError, match="line 3, column 'x': '#DIV/0!' is not a number"):
+        read_waypoints(write(tmp_path, "x,y\n0,0\n#DIV/0!,1\n2,2\n"))
+
+
 def test_duplicate_overlapping_and_zero_stems_are_all_kept(tmp_path):
     rows = ["0,-2,20", "0,-2,20", "0.05,-2,30", "0,0,0", "0,2,20"]
     env = mrope_env.parallel_env(forest=write(tmp_path, "\n".join(["x,y,dbh_cm", *rows])))
@@ -124,7 +129,7 @@ def test_scenarios_find_their_files(name, text, encoding, tmp_path):
         ("s.toml", "target_sped = 1", "Did you mean 'target_speed'"),
         ("s.toml", "n_drones = 0", "n_drones = 0.*>= 1 and <= 1024"),
         ("s.toml", "n_drones = ", "line 1|end of document"),
-        ("s.toml", "version = 8", "version 8.*Upgrade"),
+        ("s.toml", "version = 99", "version 99.*Upgrade"),
         ("s.toml", "dt = 0.1\nn_drones\xa0= 3", "line 2.*no-break"),
         ("s.yaml", "n_drones:\xa03", "line 1.*no-break"),
         ("s.yaml", "reward:\n\xa0\xa0sight: 1", "line 2.*no-break"),
