@@ -15,7 +15,7 @@ from mrope_env.filters.core.validation import Settings, as_floats, as_rows, unro
 from mrope_env.filters.obstacles import as_trees, read_shape
 
 MAX_TREES = 1_000_000
-MAX_CORNERS = 10_000  # of all polygons together, which each drone scans at each step
+MAX_CORNERS = 10_000  # of all polygons together. A map may have more.
 MAX_COORDINATE = 1e8  # (m) beyond this, float64 is too coarse for the guard
 
 Points = tuple[tuple[float, ...], ...]
@@ -91,7 +91,7 @@ def read_polygons(value: Any) -> list[Any]:
     if len(corners) > MAX_CORNERS:
         raise InputError(
             f"polygons has {len(corners):,} corners; the limit is {MAX_CORNERS:,}. "
-            "Simplify them, and give round obstacles as forest."
+            "Simplify them, give round obstacles as forest, or give a map's file as map."
         )
     _check_extent("polygons", corners)
     found: list[Any] = []

@@ -72,7 +72,8 @@ class Config(FilterSettings, TaskSettings, PhysicsSettings, WorldSettings):
     """How far a body may stray from its reference (m). If unset, it follows from the physics."""
 
     def __init__(self, **values: Any) -> None:
-        values, implied = with_preset({}, values), {}
+        values = with_preset({}, values)
+        implied: dict[str, Any] = {}
         if values.get("map") is not None:
             values["map"], implied = implied_by_map(values)
         super().__init__(**values | implied)

@@ -58,7 +58,7 @@ def read_sheet(options: TableOptions, what: str, is_header: IsHeader, wants_line
             raise _refusal(options, by_suffix if by_suffix and "archive" in name else name)
     if len(data) > MAX_MARKUP_MEGABYTES * 1e6:  # so it is a table: count before decoding
         check_size(path, data.count(b"\n"))
-    # Every code page agrees on digits and English titles, and nothing else is acted on.
+    # Every code page agrees on digits and English titles. Other titles need Unicode or this one.
     text = decode(data, "cp1252")
     is_json, is_xml = (
         re.match(start, text) for start in (r'\s*(\[\s*[\[{]|\{\s*")', r"\s*<[?!\w]")

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mrope_env.files.checks import strays
-from mrope_env.files.options import OpenChoiceError, OpenQuestionError, TableOptions
+from mrope_env.files.options import EVERY, OpenChoiceError, OpenQuestionError, TableOptions
 from mrope_env.files.table import Table
 from mrope_env.files.titles import CENSUSES, GROUPS, STEM_IDS, TRACKS, Column
 from mrope_env.filters.core.jit import Floats, Ints
@@ -125,7 +125,7 @@ def _ask_census(table: Table, groups: Groups, stems: Ints) -> OpenQuestionError:
 
 
 def check_one_census(table: Table, points: Floats, options: TableOptions) -> None:
-    """Refuse stems that come again in a later census, and flag many repeats of any other kind."""
+    """Ask about stems that come again in a later census, and flag many other repeats."""
     named = [column for column in table.columns if CENSUSES.fullmatch(column.name)]
     if any(table.column(name) in named for name in options.where):
         return
@@ -134,7 +134,9 @@ def check_one_census(table: Table, points: Floats, options: TableOptions) -> Non
         visits = np.unique(np.unique(stems + 1j * groups[2]).real, return_counts=True)[1]
         # A year may be that of planting, and some spots are planted again.
         if (visits > 1).mean() > (0.05 if "census" in groups[0].name else 0.25):
-            raise _ask_census(table, groups, stems)
+            question = _ask_census(table, groups, stems)
+            question.fallback = {"where": {str(table.name_of(groups[0])): EVERY}}
+            raise question
     firsts = _first_rows(points @ [1.0, 1j])
     if 3 * (repeats := (firsts != np.arange(len(firsts))).sum()) >= len(firsts):
         warnings.warn(

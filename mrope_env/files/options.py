@@ -94,7 +94,12 @@ class TableOptions(Settings):
 
 
 class OpenQuestionError(InputError):
-    """Something that a file leaves open, with the options that the file itself supports."""
+    """Something that a file leaves open, with the options that the file itself supports.
+
+    If it has a ``fallback`` and is the only question, the file loads with those options, and warns.
+    """
+
+    fallback: dict[str, Any] | None = None
 
     def __init__(self, message: str, **answer: Any) -> None:
         super().__init__(message)

@@ -174,6 +174,10 @@ def read_survey(source: Any, setting: str, heights: bool = False) -> Survey:
         except InputError as error:
             others = "".join(f"\n- {question}" for question in questions)
             raise InputError(f"{error}{' Besides:' * bool(others)}{others}") from None
+    if len(questions) == 1 and questions[0].fallback:
+        survey = read_survey(dict(_with(given, questions[0].fallback)), setting, heights)
+        warnings.warn(f"All rows are kept, but {refusal(setting, given, questions)}", stacklevel=2)
+        return survey
     if questions:
         raise refusal(setting, given, questions)
     for message in dict.fromkeys(str(notice.message) for notice in notices or ()):

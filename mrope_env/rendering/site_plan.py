@@ -31,10 +31,10 @@ def _draw_obstacles(axes: Axes, obstacles: Obstacles, ceiling: float) -> None:
         axes.update_datalim(Obstacles(trees).outermost())
     if len(trees) + len(pieces) <= _MOST_LABELS:
         centres = [*trees[:, :2], *(piece.mean(axis=0) for piece in pieces)]
-        for centre, (bottom, top) in zip(centres, obstacles.heights.tolist(), strict=True):
+        for (x, y), (bottom, top) in zip(centres, obstacles.heights.tolist(), strict=True):
             if np.isfinite([bottom, top]).any():
                 end = f"to {top:.3g} m" if np.isfinite(top) else "m and up"
-                axes.text(*centre, f"{max(bottom, 0.0):.3g} {end}", ha="center", size="x-small")
+                axes.text(x, y, f"{max(bottom, 0.0):.3g} {end}", ha="center", size="x-small")
 
 
 def draw_site(

@@ -20,10 +20,12 @@ MAX_SIDE = 10_000.0  # (m)
 MAX_PLACE = 1e8  # (m) beyond this, float64 is too coarse for the guard
 
 
-def _rows(*widths: int) -> PlainValidator:
+def _rows(*widths: int, or_none: bool = False) -> PlainValidator:
     """Return what checks an array of rows with one of these widths, and makes it read-only."""
 
-    def check(value: Any) -> Floats:
+    def check(value: Any) -> Floats | None:
+        if value is None and or_none:
+            return None
         rows = as_floats("Each part of a map", value)
         rows = rows if rows.size else np.zeros((0, widths[0]))
         if rows.ndim != 2 or rows.shape[1] not in widths or not (np.abs(rows) < MAX_PLACE).all():
@@ -34,9 +36,9 @@ def _rows(*widths: int) -> PlainValidator:
     return PlainValidator(check)
 
 
-_AS_LISTS = PlainSerializer(np.ndarray.tolist)
+_AS_LISTS = PlainSerializer(np.ndarray.tolist, when_used="unless-none")
 _Pairs = Annotated[Any, _rows(2), _AS_LISTS]
-_Places = Annotated[Any, _rows(2, 3), _AS_LISTS]
+_Places = Annotated[Any, _rows(2, 3, or_none=True), _AS_LISTS]
 _Trees = Annotated[Any, _rows(3, 5), _AS_LISTS]
 
 
@@ -69,8 +71,8 @@ class Map(Settings):
     trees: _Trees = Field((), repr=False, validate_default=True)
     arena: Walls | None = None
     levels: tuple[float, float] | None = None
-    starts: _Places | None = Field(None, repr=False)
-    goals: _Places | None = Field(None, repr=False)
+    starts: _Places = Field(None, repr=False)
+    goals: _Places = Field(None, repr=False)
     is_team: bool = Field(False, repr=False)
     notes: tuple[str, ...] = Field((), repr=False)
     left_out: tuple[str, ...] = ()

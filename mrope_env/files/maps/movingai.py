@@ -28,7 +28,8 @@ def _lines(path: Path, what: str) -> Iterator[tuple[int, str]]:
 
 def _read_grid(path: Path) -> Bools:
     """Return which cells (H, W) are solid, with the top row first."""
-    lines, header = _lines(path, KIND), {}
+    lines = _lines(path, KIND)
+    header: dict[str, int] = {}
     for number, line in lines:
         if line.lower() == "map":
             break

@@ -95,7 +95,7 @@ def _read_states(path: Path, description: _Description) -> tuple[Any, int]:
         red, green, blue, alpha = np.asarray(strip.convert("RGBA")).transpose(2, 0, 1)
         sums = red.astype(np.uint16) + green + blue
         states[top : top + _STRIP] = found = np.where(alpha == 255, table[sums], _UNKNOWN)
-        greys += np.count_nonzero((sums == 3 * _UNKNOWN_GREY) & (found == _FREE))
+        greys += int(((sums == 3 * _UNKNOWN_GREY) & (found == _FREE)).sum())
     return states, greys
 
 

@@ -72,7 +72,9 @@ def test_any_stray_row_among_degrees_is_named(titles, shifted, tmp_path):
 
 
 def test_the_last_of_several_censuses_is_advised(tmp_path):
-    flags = printed_flags(refusal_of(CENSUSES, "3 censuses.*line 3 repeats line 2.*'CensusID'"))
+    with pytest.warns(match="3 censuses.*line 3 repeats line 2.*'CensusID'") as notices:
+        assert len(read_stem_map(CENSUSES)) == 9
+    flags = printed_flags(str(notices[0].message))
     assert inspected(CENSUSES, tmp_path, *flags)["trees"] == 3
     assert (2 * read(CENSUSES, flags)[:, 2]).tolist() == [0.23, 0.36, 0.15]
     assert len(read_stem_map({"file": CENSUSES, "where": {"CensusID": "*"}})) == 9
@@ -95,7 +97,17 @@ def test_a_turned_grid_of_quadrats_with_some_wrong_labels_is_one_stand(tmp_path)
 
 def test_stems_that_were_mapped_again_are_known_by_their_ids(tmp_path):
     text = "tag,year,x,y,dbh_cm\n1,2019,2.5,1,31\n2,2019,6,4.5,22\n1,2009,2.4,1,9\n2,2009,6,4.3,9\n"
-    assert read_as_told(written(tmp_path, text), "2 censuses").tolist() == THREE[:2]
+    with pytest.warns(match="2 censuses") as notices:
+        read_stem_map(path := written(tmp_path, text))
+    assert read(path, printed_flags(str(notices[0].message))).tolist() == THREE[:2]
+
+
+@pytest.mark.parametrize(("title", "old", "new"), [("year", 98, "03"), ("census", "old", "new")])
+def test_no_census_is_advised_if_their_order_is_unclear(title, old, new, tmp_path):
+    rows = [f"{census},{place},9" for census in (old, new) for place in ("1,2", "5,3")]
+    with pytest.warns(match=f"(?s)'{old}', '{new}'.*the choice is yours") as notices:
+        read_stem_map(written(tmp_path, "\n".join([f"{title},x,y,dbh_cm", *rows])))
+    assert "--set " not in str(notices[0].message)
 
 
 @pytest.mark.parametrize(
@@ -125,8 +137,6 @@ def test_titles_in_other_languages(header, tmp_path):
         ("40.5128,-75.7823\n40.5131,-75.7829\n", "longitude as x"),
         ("x,y\n0,0\n9000,500\n18000,0\n27000,800\n", "may not be metres"),
         ("x\ty\n2.5\t1\t7\n6\t4.5\t8\n", "ragged=start.*ragged=end"),
-        ("year,x,y,dbh_cm\n98,1,2,9\n98,5,3,9\n03,1,2,9\n03,5,3,9\n", "'98', '03'"),
-        ("census,x,y,dbh_cm\nold,1,2,9\nold,5,3,9\nnew,1,2,9\nnew,5,3,9\n", "'old', 'new'"),
     ],
 )
 def test_a_choice_without_evidence_is_left_to_the_user(text, listed, tmp_path):
