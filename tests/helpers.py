@@ -16,6 +16,7 @@ from mrope_env.filters import SafetyFilterWrapper
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
 SAVED = FIXTURES / "as_saved"  # made up, in the shapes that other programs and people save
+MAPS = FIXTURES / "maps"  # made up too
 TASKS = ["winding", "evasive", "crowd", "navigate"]
 ALL_TASKS = [*TASKS, "room"]  # which is flown only in 3D
 PHYSICS = ["point_mass", "pybullet"]
@@ -34,6 +35,16 @@ LAB = {  # a wall with a door of 1.2 m, and a table
 def make(mode="certified", **overrides):
     env = mrope_env.parallel_env(**overrides)
     return env if mode is None else SafetyFilterWrapper(env, mode)
+
+
+def write_ros_map(folder, pixels, resolution=0.1, image="map.pgm", **keys):
+    from PIL import Image
+
+    Image.fromarray(pixels).save(folder / image)
+    usual = {"origin": [0, 0, 0], "negate": 0, "occupied_thresh": 0.65, "free_thresh": 0.196}
+    keys = {"image": image, "resolution": resolution} | usual | keys
+    (folder / "map.yaml").write_text("".join(f"{key}: {value}\n" for key, value in keys.items()))
+    return folder / "map.yaml"
 
 
 def hold(env, action=(0.0, 0.0)):
