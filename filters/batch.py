@@ -142,7 +142,8 @@ class BatchFilter:
         rules = ellipse_rules(settings, limits, n_drones, self.guarded)
         self._unblocks = self._has.unblocks or (self._has.predictive and rules.least_radius > 0)
         self.detours = no_detours(n_worlds, n_drones if self._unblocks else 0)
-        self._requests = no_requests(n_worlds, n_drones if settings.give_way else 0)
+        gives_way = settings.give_way and self._has.unblocks
+        self._requests = no_requests(n_worlds, n_drones if gives_way else 0)
 
         self.planner = _make_planner(settings, limits, shape, mode, solver)
         fitter: Any = SharedCompression

@@ -31,12 +31,17 @@ SOLVERS = ("fast", "clarabel")
 COMPRESSIONS = ("shared", "consensus")
 
 
+def asks_to_give_way(settings: FilterSettings) -> bool:
+    """Say whether the user did. What a map turns on holds only where it can."""
+    return settings.give_way and "give_way" in settings.model_fields_set
+
+
 def check_options(settings: FilterSettings, mode: str, solver: str, compression: str) -> None:
     """Refuse a filter that cannot be built."""
     check_choice("filter mode", mode, MODES)
     check_choice("solver", solver, SOLVERS)
     check_choice("compression", compression, COMPRESSIONS)
-    if settings.give_way:
+    if asks_to_give_way(settings):
         require(mode, "unblocks", "give_way")
     to_stop = math.ceil(settings.max_speed / (settings.max_acceleration * settings.dt) - 1e-9)
     if MODES[mode].predictive and settings.horizon <= to_stop:

@@ -65,7 +65,7 @@ class FilterSettings(Settings):
     tracking_margin: float = Field(USUAL_MARGIN, ge=0.0, le=2.0)
     """How far a body may stray from its reference (m). If unset, it is widened as need be."""
     give_way: bool = False
-    """In avoid mode, a drone steps aside for a teammate that it blocks, and then returns."""
+    """In avoid mode, a drone steps aside for a teammate that it blocks. A map turns it on."""
     mover_range: float | None = Field(None, gt=0.0, le=1000.0)
     """How far a drone sees movers (m). By default 6, or more if it needs that to step aside."""
     mover_delay: float = Field(0.0, ge=0.0, le=2.0)

@@ -113,13 +113,13 @@ class HardwareEnv(SwarmEnv):
 
     def _compile(self, layout: Mission) -> None:
         """Run a simulated step, so that no kernel is compiled while the drones are in the air."""
-        shaping = "dimensions", "target_knowledge", "give_way"
-        same = {name: getattr(self.config, name) for name in shaping}
-        twin: Any = SwarmEnv(Config(polygons=_AWAY, **same))
+        same = {name: getattr(self.config, name) for name in ("dimensions", "target_knowledge")}
         options = [("avoid", "shared")]  # the pilot gathers in that, and finds it in the cache
         if (safety := self.safety) is not None:
             options.append((safety.mode, safety.compression))
         for mode, compression in options:
+            gives_way = self.config.give_way and mode == "avoid"
+            twin: Any = SwarmEnv(Config(polygons=_AWAY, give_way=gives_way, **same))
             wrapped = SafetyFilterWrapper(twin, mode, compression=compression)
             twin.safety.explains = True  # as it is for a flight log
             wrapped.reset(seed=0)

@@ -120,7 +120,9 @@ def train(
             mode=choice.mode if choice else mode,
             seed=seed,
             intervention_penalty=intervention_penalty,
-            config=(runs.randomized(config) if randomize else config).model_dump(),
+            config=(runs.randomized(config) if randomize else config).model_dump(
+                exclude={"give_way"} - config.model_fields_set  # a map's holds only where it can
+            ),
         )
     with _caught_signals() as caught, progress_bar("Training", as_json) as bar:
 

@@ -21,7 +21,7 @@ from mrope_env.filters.core.pipeline import Stages
 from mrope_env.filters.core.polygons import NUMBER
 from mrope_env.filters.core.validation import check_choice
 from mrope_env.filters.guard.guard import brake_flagged
-from mrope_env.filters.modes import AUTO, GUARDED_MODES
+from mrope_env.filters.modes import AUTO, GUARDED_MODES, asks_to_give_way
 from mrope_env.filters.state import NO_OBSTACLES
 from mrope_env.filters.status import FilterStatus
 from mrope_env.filters.wrapper import SafetyFilterWrapper
@@ -84,7 +84,7 @@ class NodeSwarm(SafetyFilterWrapper):
             raise InputError("The nodes are told of no walkers. Fly those in one process.")
         if self._swarm.config.commands_rotors:
             raise InputError("The nodes run no shield. Use action='acceleration' or 'velocity'.")
-        if self._swarm.config.give_way:
+        if asks_to_give_way(self._swarm.config):
             raise InputError("The nodes send no requests to give way. Leave out give_way.")
         if count > MAX_NODES or (network is not None and len(network.nodes) != count):
             raise InputError(
@@ -123,7 +123,7 @@ class NodeSwarm(SafetyFilterWrapper):
         left_out["map"] = {"corners", "counts", "heights", "starts", "goals"}
         for drone, row in enumerate(graph.tolist()):
             setup = Setup(
-                config=self._swarm.config,
+                config=self._swarm.config.model_copy(update={"give_way": False}),
                 polygons=polygons,
                 explains=self._filter.explains,
                 mode=self.mode,

@@ -203,7 +203,7 @@ def test_a_faulty_map_is_refused(name, old, new, cause, tmp_path):
 def test_too_large_a_picture_is_refused_by_its_header(side, tmp_path):
     path = write_ros_map(tmp_path, np.uint8([[0]]))
     (tmp_path / "map.pgm").write_text(f"P5\n{side} {side}\n255\n")
-    with pytest.raises(InputError, match="100,000,000.*Crop it"):
+    with pytest.raises(InputError, match=r"100,000,000.*Crop it"):
         read_map(path)
 
 

@@ -23,7 +23,7 @@ from mrope_env.swarm.network import link_key, loopback_network, open_session
 from mrope_env.swarm.node import read_setup
 from mrope_env.swarm.wire import WORLD, Kind, MalformedError, Stamp, decode, encode
 from mrope_env.swarm.world import NodeSwarm, OnBoardTracker
-from tests.helpers import LAB, brief_and_long, episode, long, mrope_json
+from tests.helpers import LAB, MAPS, brief_and_long, episode, long, mrope_json
 
 SCENARIO = {"target_speed": 0.5, "sensing_range": 1.6}
 pytestmark = pytest.mark.filterwarnings("ignore:sensing_range")
@@ -69,6 +69,17 @@ def test_nodes_among_polygons_match_the_single_process_run(mode):
     with closing(NodeSwarm(build(), mode, on_board=False)) as env:
         apart, together = (states_of(e, RamTreePolicy(e), seed=0) for e in (env, single))
     assert room_to_obstacles(apart[-1].trace, 0.0, (), LAB["polygons"]) >= 0.17 - 1e-7
+    np.testing.assert_allclose(apart[-1].positions, together[-1].positions, atol=1e-6)
+
+
+def test_nodes_follow_the_same_routes_on_a_map():
+    def build(**more):
+        return mrope_env.parallel_env(map=MAPS / "dynobench_two_boxes.yaml", max_cycles=40, **more)
+
+    single = SafetyFilterWrapper(build(give_way=False), compression="consensus")
+    together = states_of(single, AggregativeTracker(single), seed=0)
+    with closing(NodeSwarm(build(), "auto")) as env:
+        apart = states_of(env, OnBoardTracker(), seed=0)
     np.testing.assert_allclose(apart[-1].positions, together[-1].positions, atol=1e-6)
 
 
