@@ -14,6 +14,7 @@ from mrope_env.filters.settings import FilterSettings
 
 _OF_THE_GROUND = {"stand", "n_trees", "tree_pitch", "arena", "ceiling"}
 _OF_THE_GAP = {"drone_radius", "tracking_margin", "safety_margin"}
+_DEEPEST = 5.0  # (m) of a problem's space that is kept under its lowest robot, if it is moved up
 
 
 def for_a_map(preset: Mapping[str, Any]) -> dict[str, Any]:
@@ -29,7 +30,8 @@ def _above_ground(site: Map, gap: float) -> Map:
         return site
     if (lowest := np.vstack([site.starts, site.goals])[:, 2].min()) >= gap:
         return site
-    by = math.ceil(10.0 * (gap - min(lowest, site.levels[0] if site.levels else lowest))) / 10.0
+    floor = np.clip(site.levels[0], lowest - _DEEPEST, lowest) if site.levels else lowest
+    by = math.ceil(10.0 * (gap - floor)) / 10.0
     warnings.warn(
         f"'{site.file}' has a robot at z = {lowest:g} m, so it is flown {by:g} m higher, to clear "
         "the ground.",

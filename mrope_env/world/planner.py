@@ -14,9 +14,28 @@ from mrope_env.world.solids import clearances
 
 _CELLS = (0.025, 0.05, CELL, 0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0)  # (m)
 _MOST_NODES = 4_500_000
-_AROUND = 3.0  # (m) how far a lattice reaches past the outermost obstacle, where there is no wall
+_AROUND = 3.0  # (m) how far a lattice reaches past the outermost obstacle, if no wall is near
+_PITCH = 0.25  # (m) along an axis between two points of a route, at most
 _BERTH = 0.3  # (m) on top of the gap, where there is room
 _TIGHT_COST = 2.0
+
+
+def _fitting_cells(box: Floats) -> list[float]:
+    return [cell for cell in _CELLS if np.prod(np.diff(box)[::2] / cell + 3.0) <= _MOST_NODES]
+
+
+def _box_for(walls: Floats, around: Floats) -> Floats:
+    """Return the walls. If those are missing or very far, return their part around the obstacles."""
+    box = np.where(np.isfinite(walls), walls, around)
+    if CELL in _fitting_cells(box):
+        return box
+    return around.clip(walls[::2].repeat(2), walls[1::2].repeat(2))
+
+
+def _line(points: Floats, parts: int) -> Floats:
+    """Return a line's points (P, D), with each leg cut into so many parts."""
+    along = np.arange((len(points) - 1) * parts + 1) / parts
+    return np.column_stack([np.interp(along, range(len(points)), axis) for axis in points.T])
 
 
 class Planner:
@@ -38,15 +57,12 @@ class Planner:
         heights = obstacles.heights[np.isfinite(obstacles.heights)]
         self.axes = config.dimensions if heights.size and not level else 2
         self._walls = limits.box[: 2 * self.axes]
-        x, y = corners.T if len(corners := obstacles.outermost()) else np.zeros((2, 1))
+        middle = np.reshape(config.arena or (0.0,) * 4, (2, 2)).mean(axis=1, keepdims=True)
+        x, y = corners.T if len(corners := obstacles.outermost()) else middle
         spans = x, y, np.append(heights, config.altitude)
         around = [end for span in spans for end in (span.min() - _AROUND, span.max() + _AROUND)]
-        self._box = tuple(
-            wall if math.isfinite(wall) else float(np.round(end))
-            for wall, end in zip(self._walls, around, strict=False)
-        )
-        sides = np.diff(self._box)[::2]
-        fitting = [cell for cell in _CELLS if np.prod(sides / cell + 3.0) <= _MOST_NODES]
+        box = _box_for(np.array(self._walls), np.round(around[: 2 * self.axes]))
+        self._box, fitting = tuple(box.tolist()), _fitting_cells(box)
         self.cells = [cell for cell in fitting if cell <= CELL][::-1] or [*fitting, _CELLS[-1]][:1]
         self.lattice = cache(self._new_lattice)
 
@@ -75,11 +91,17 @@ class Planner:
 
     def route(self, start: Floats, goal: Floats) -> Floats:
         """Return the way (P, D) from near a start (D,) to a goal, or no rows if none is found."""
+        parts = math.ceil(math.dist(start, goal) / _PITCH) + 1
+        straight = _line(np.array([start, goal]), parts)
+        inside = straight[:, : self.axes].clip(self._box[::2], self._box[1::2])
+        if (inside != straight[:, : self.axes]).any(axis=1).all():  # it passes outside the lattice
+            return straight
         for lattice in map(self.lattice, self.cells):
             first, last = self.node_near(lattice, start), self.node_near(lattice, goal)
             if first is None or last is None:
                 continue
             if len(nodes := route_between(lattice, self.grid, first, last)):
+                nodes = _line(nodes, math.ceil(lattice.cell / _PITCH))
                 route = np.tile(goal, (len(nodes) + 1, 1))  # a level one is at the goal's height
                 route[:-1, : self.axes] = nodes
                 return route

@@ -80,6 +80,20 @@ def test_a_route_in_space_goes_over_a_wall_and_under_a_beam(tmp_path):
     assert distances.max() <= env.config.goal_radius and room > 0.05
 
 
+@pytest.mark.filterwarnings("ignore:.*flown 5.2 m higher")
+@pytest.mark.parametrize(("x", "other"), [(0, 1), (40, 1), (0, 900)], ids=["near", "far", "coarse"])
+def test_a_route_is_followed_within_very_wide_bounds(x, other, tmp_path):
+    box = "{{type: box, center: [{}, {}, 0], size: [1, 1, 4]}}".format
+    robot = "integrator2_3d_v0" if other == 1 else "integrator2_2d_v0"
+    (tmp_path / "a.yaml").write_text(
+        "environment: {min: [-999, -999, -999], max: [999, 999, 999], obstacles: "
+        f"[{box(1, 0)}, {box(other, other)}]}}\n"
+        f"robots: [{{type: {robot}, start: [{x - 4}, 0, 0], goal: [{x + 4}, 0, 0]}}]\n"
+    )
+    distances, room = flown(env := make("guard", map=tmp_path / "a.yaml", max_cycles=250))
+    assert distances.max() <= env.config.goal_radius and room > 0.05
+
+
 def test_drawn_places_are_joined_and_a_goal_out_of_reach_is_named(tmp_path):
     path = movingai(tmp_path, "....@....\n" * 4)
     env, sides = make(None, preset="navigate", map=path), set()
