@@ -25,7 +25,7 @@ from mrope_env.hardware.fleet import read_fleet
 from mrope_env.swarm.network import read_network
 from tests.helpers import FIXTURES, hold, make, mrope, mrope_json
 
-V1, V2, V3, V4, V6, V7, V8 = (FIXTURES / f"v{number}" for number in (1, 2, 3, 4, 6, 7, 8))
+V1, V2, V3, V4, V6, V7, V8, V9 = (FIXTURES / f"v{n}" for n in (1, 2, 3, 4, 6, 7, 8, 9))
 MODULES = [
     "mrope_env",
     "mrope_env.filters",
@@ -141,6 +141,14 @@ def test_the_next_versions_add_a_link_a_least_margin_and_the_references_past():
     state, expected = pickle.loads((V8 / "state.pickle").read_bytes())
     env.set_state(state)
     assert (env.config.tracking_margin, state["version"]) == (0.25, 6)
+    assert env.step(hold(env, (0, 1)))[0]["drone_0"] == pytest.approx(expected, abs=1e-5)
+
+
+def test_the_next_versions_add_a_map():
+    env = make("avoid", config=V9 / "scenario.toml")
+    state, expected = pickle.loads((V9 / "state.pickle").read_bytes())
+    env.set_state(state)
+    assert (env.config.arena, env.config.goals[1], state["version"]) == ((0, 8, 0, 6), (1, 5), 7)
     assert env.step(hold(env, (0, 1)))[0]["drone_0"] == pytest.approx(expected, abs=1e-5)
 
 

@@ -104,7 +104,13 @@ class OpenGround:
 
     def _draw_region(self, rng: np.random.Generator, hub: Floats | None, count: int) -> _Region:
         x, y = (self._hubs[rng.integers(_HUBS)] if hub is None else hub[:2]).tolist()
-        if len((region := self._region((x, y))).spots) < count:
+        region = self._region((x, y))
+        if hub is not None and not len(region.spots):
+            raise LayoutError(
+                f"The start or goal at ({x:.1f}, {y:.1f}) is not in the map's free space. Move it, "
+                "or check the map's origin with mrope inspect."
+            )
+        if len(region.spots) < count:
             raise LayoutError(
                 f"No room for the team on this map: only {len(region.spots)} free places can be "
                 f"reached from ({x:.1f}, {y:.1f}), and it needs {count}. Use fewer drones, or give "

@@ -25,7 +25,7 @@ def _fitting_cells(box: Floats) -> list[float]:
 
 
 def _box_for(walls: Floats, around: Floats) -> Floats:
-    """Return the walls. If those are missing or very far, return their part around the obstacles."""
+    """Return the walls. If those are missing or very far, return a box around the obstacles."""
     box = np.where(np.isfinite(walls), walls, around)
     if CELL in _fitting_cells(box):
         return box

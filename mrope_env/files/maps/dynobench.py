@@ -35,7 +35,7 @@ def _entries(holder: dict[str, Any], key: str) -> list[tuple[str, str, Any]]:
     for k, entry in enumerate(as_list(key, holder.get(key) or [], "a list, with '-' before each")):
         if not isinstance(entry, dict) or not isinstance(entry.get("type"), str):
             raise InputError(f"{key}[{k}] has no type. Add it, and check the indentation.")
-        found.append((f"{key}[{k}]", entry["type"], entry))
+        found.append((f"{key}[{k}]", entry["type"].lower(), entry))
     return found
 
 
@@ -93,8 +93,10 @@ def _read(path: Path, document: dict[str, Any]) -> Map:
         starts=starts,
         goals=goals,
         is_team=True,
-        notes=["Each sphere is read as the cylinder around it."]
-        * (axes == 3 and any(shapes["trees"])),
+        notes=[
+            "The robots' sizes and dynamics are not read.",
+            *["Each sphere is the cylinder around it."] * (axes == 3 and any(shapes["trees"])),
+        ],
         left_out=left_out,
     )
 

@@ -65,7 +65,7 @@ def test_routes_lead_through_a_maze_where_heading_straight_does_not(tmp_path):
     assert distances.max() <= env.config.goal_radius and room > 0.05
     site = env.config.map
     straight = make("guard", polygons=site.polygons, arena=site.arena, forest=[], **trip)
-    *_, last = episode(straight, AggregativeTracker(straight), seed=0)
+    list(episode(straight, AggregativeTracker(straight), seed=0))
     assert np.abs(straight.unwrapped.snapshot().positions - places[::-1]).max() > 2.0
 
 
@@ -110,6 +110,8 @@ def test_drawn_places_are_joined_and_a_goal_out_of_reach_is_named(tmp_path):
 def test_a_map_with_no_room_is_refused(tmp_path):
     with pytest.raises(InputError, match="no free place"):
         make(None, preset="navigate", map={"file": movingai(tmp_path, MAZE), "cell": 0.2}).reset()
+    with pytest.raises(InputError, match=r"\(-3.0, 0.0\) is not in the map's free space"):
+        make(None, preset="navigate", map=ROOM, n_drones=1, start_positions=[[-3, 0]]).reset()
     with pytest.raises(InputError, match="has starts and goals for 3"):
         Config(map=YARD, n_drones=4)
 
