@@ -12,6 +12,7 @@ TIMINGS = (
     "rotor_speed",
     "layer",
     "scaling",
+    "large_maps",
     "startup",
     "release",
 )

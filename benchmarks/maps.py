@@ -13,9 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csgraph, lil_array
 
+import mrope_env
 from benchmarks import trips
 from benchmarks.common import print_table
-from benchmarks.referee import Floats
+from benchmarks.referee import Floats, room_between, room_to_obstacles
+from mrope_env.agents import AggregativeTracker
+from mrope_env.filters import SafetyFilterWrapper
 
 ROOMS, RANDOM, MAZE = "room-32-32-4", "random-32-32-10", "maze-32-32-2"
 TEAM, SECONDS = 32, 180.0
@@ -92,8 +95,36 @@ def _row(name: str, what: str, cases: list[trips.Trip]) -> tuple[str, ...]:
     return name, what, arrived, f"{min(run.room for run in runs):.3f} m"
 
 
+def _fly_on_map(path: Path, grid: Grid, first: int) -> tuple[int, float]:
+    """Fly a team as ``mrope run --map`` does. Return how many arrive, and the least room (m).
+
+    Both are judged by this file's own reading of the map, turned over so that y points up.
+    """
+    cells = grid.problems[first : first + TEAM].swapaxes(0, 1) + 0.5
+    starts, goals = cells * (1, -1) + (0, grid.solid.shape[1])
+    team = {"n_drones": TEAM, "start_positions": starts, "goals": goals}
+    env = SafetyFilterWrapper(mrope_env.parallel_env(preset="navigate", map=path, **team))
+    policy, traces = AggregativeTracker(env), []
+    env.reset(seed=0)
+    while env.agents:
+        env.step(policy())
+        traces.append(env.unwrapped.snapshot().trace)
+    trace, radius = np.concatenate(traces, axis=1), env.config.drone_radius
+    walls = boxes(grid.solid[:, ::-1]), (0, grid.solid.shape[0], 0, grid.solid.shape[1])
+    room = min(room_between(trace, radius), room_to_obstacles(trace, radius, (), *walls))
+    return int((np.linalg.norm(trace[:, -1] - goals, axis=1) < trips.ARRIVED).sum()), room
+
+
+def _built_in_row(folder: Path, name: str, grid: Grid) -> tuple[str, ...]:
+    firsts = range(0, len(grid.problems) - TEAM + 1, TEAM)
+    counts, rooms = zip(
+        *(_fly_on_map(folder / f"{name}.map", grid, k) for k in firsts), strict=True
+    )
+    return name, "teams, `--map`", f"{sum(counts)} of {TEAM * len(counts)}", f"{min(rooms):.3f} m"
+
+
 def main(folder: Path) -> None:
-    """Fly each map's first 100 problems alone, and its first 128 in teams of 32."""
+    """Fly each map's first 100 problems alone, its first 128 in teams, and all with ``map``."""
     rows = []
     for name in (ROOMS, RANDOM, MAZE):
         grid = read_grid(folder, name)
@@ -102,6 +133,7 @@ def main(folder: Path) -> None:
             settings = {"tracking_margin": 0.26, "give_way": give_way}
             teams = [trip(grid, k * TEAM, TEAM, True, **settings) for k in range(4)]
             rows.append(_row(name, f"teams, routed, `give_way={give_way}`", teams))
+        rows += [_built_in_row(folder, name, grid)] if name != ROOMS else []
     print_table(("map", "flight", "arrive", "least room"), rows)
 
 
