@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,16 @@ def _look_ahead(
     return nearest, aim if aim >= passed else _LOST
 
 
+@cache
+def _load_kernels(axes: int) -> None:
+    """Plan a way past a post, so that nothing is compiled with drones in the air."""
+    post = Obstacles(np.array([[0.0, 0.0, 0.1, 0.0, 1.0]])[:, : 2 * axes - 1].copy())
+    ends = np.array([[-1.0, 0.0, 1.0], [1.0, 0.0, 1.0]])[:, :axes].copy()
+    for level in (True, False):
+        planner = Planner(Config(dimensions=axes), post, level)
+        _look_ahead(planner.route(*ends), 0, ends, planner.grid, 1.0, 0.1)
+
+
 @dataclass
 class _Plan:
     route: Floats  # (P, D) with no rows if none was found (m)
@@ -73,8 +84,7 @@ class RouteFollower:
         self._plans: dict[int, _Plan] = {}
         self._obstacles = Obstacles(np.zeros((0, 3)))
         self._planner = Planner(config, self._obstacles)
-        anywhere = np.zeros((1, 2))  # compile now, and not with drones in the air
-        self._follow(_Plan(anywhere, anywhere[0]), anywhere, 0.0)
+        _load_kernels(config.dimensions)
 
     def forget(self) -> None:
         """Drop every route."""

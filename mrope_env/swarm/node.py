@@ -158,6 +158,7 @@ class Node:
         own[0, 0] = self._me
         alone.act(Sensed(np.zeros(0), path, own, np.zeros((0, 2 * axes - 1))))
         learn(empty_knowledge(1, 1), 0, np.zeros((0, 3)))  # as from a neighbour
+        grid_of(Obstacles(np.zeros((0, 3)), (np.eye(2),)))  # as for a polygon
 
     def _set_up(self, message: Message) -> None:
         mailbox, episode = self._mailbox, message.stamp.episode
