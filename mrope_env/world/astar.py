@@ -42,9 +42,7 @@ class Lattice(NamedTuple):
 
     def nodes_at(self, places: Floats) -> Ints:
         """Return the nodes nearest to some places (K, D)."""
-        shape = self.shape[: len(self.corner)]
-        indices = ((places - self.corner) / self.cell + 1.501).clip(1, np.subtract(shape, 2))
-        return np.ravel_multi_index(tuple(indices.astype(np.int64).T), shape)
+        return _nodes_at(self.shape, self.corner, self.cell, np.ascontiguousarray(places))
 
     def places_of(self, nodes: Ints) -> Floats:
         """Return where some nodes are (K, D)."""
@@ -52,21 +50,31 @@ class Lattice(NamedTuple):
         return self.corner + (indices - 1) * self.cell
 
 
+@allocating
+def _nodes_at(shape: tuple[int, int, int], corner: Vec, cell: float, places: Floats) -> Ints:
+    nodes = np.zeros(len(places), np.int64)
+    for row in range(len(places)):
+        for axis in range(len(corner)):
+            index = (places[row, axis] - corner[axis]) / cell + 1.501
+            nodes[row] = nodes[row] * shape[axis] + int(max(1.0, min(index, shape[axis] - 2.0)))
+    return nodes
+
+
 @cache
-def _moves(axes: int) -> Ints:
-    """Return the moves (S, 3) to a node's neighbours, the straight ones first."""
+def _moves(axes: int) -> tuple[Ints, Floats]:
+    """Return the moves (S, 3) to a node's neighbours, straight ones first, and their lengths."""
     level = [(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (1, -1), (-1, 1), (-1, -1), (0, 0)]
-    moves = itertools.product((0,) if axes == 2 else (0, 1, -1), level)
-    return np.array([(i, j, k) for k, (i, j) in moves if i or j or k])
+    pairs = itertools.product((0,) if axes == 2 else (0, 1, -1), level)
+    moves = np.array([(i, j, k) for k, (i, j) in pairs if i or j or k])
+    return moves, np.linalg.norm(moves, axis=1)
 
 
 def lattice_over(box: Box, cell: float, berth: Berth) -> Lattice:
     """Return a lattice whose nodes are ``cell`` (m) apart."""
     counts = [int((high - low) / cell + 3.001) for low, high in itertools.pairwise(box)][::2]
     nx, ny, nz = (*counts, 1)[:3]
-    moves = _moves(len(counts))
-    steps, lengths = moves @ (ny * nz, nz, 1), np.sqrt(np.abs(moves).sum(axis=1))
-    corner = tuple(map(float, box[::2]))
+    moves, lengths = _moves(len(counts))
+    steps, corner = moves @ (ny * nz, nz, 1), tuple(map(float, box[::2]))
     return Lattice(np.full(nx * ny * nz, np.nan), (nx, ny, nz), corner, cell, berth, steps, lengths)
 
 
@@ -162,23 +170,30 @@ def _explore(
     return False
 
 
-def _new_search(lattice: Lattice) -> _Search:
-    count = len(lattice.costs)
-    return _Search(np.full(count, np.inf), np.zeros(count, np.int8), np.zeros(count, bool))
+@allocating
+def _new_search(count: int) -> _Search:
+    return _Search(np.full(count, np.inf), np.zeros(count, np.int8), np.zeros(count, np.bool_))
 
 
+@allocating
 def route_between(lattice: Lattice, grid: ObstacleGrid, start: int, goal: int) -> Floats:
     """Return the way (P, D) between two nodes, in the grid's first world, or no rows if none."""
-    search, steps = _new_search(lattice), lattice.steps.tolist()
-    nodes = [goal] if _explore(lattice, grid, start, goal, math.inf, search) else []
-    while nodes and nodes[-1] != start:
-        nodes.append(nodes[-1] - steps[search.arrival[nodes[-1]]])
-    return lattice.places_of(np.array(nodes[::-1], dtype=np.int64))
+    search, corner, nodes = _new_search(len(lattice.costs)), lattice.corner, [goal]
+    if not _explore(lattice, grid, start, goal, math.inf, search):
+        return np.zeros((0, len(corner)))
+    while nodes[-1] != start:
+        nodes.append(nodes[-1] - lattice.steps[search.arrival[nodes[-1]]])
+    route = np.empty((len(nodes), len(corner)))
+    for row in range(len(nodes)):
+        indices = _indices(lattice.shape, nodes[-1 - row])
+        for axis in range(len(corner)):
+            route[row, axis] = corner[axis] + (indices[axis] - 1) * lattice.cell
+    return route
 
 
 def reachable(lattice: Lattice, grid: ObstacleGrid, start: int, most: float) -> tuple[Ints, Floats]:
     """Return the nodes to which the way costs under ``most`` (m), and what it costs to each."""
-    search = _new_search(lattice)
+    search = _new_search(len(lattice.costs))
     _explore(lattice, grid, start, _NO_GOAL, most / lattice.cell, search)
     nodes = np.flatnonzero(search.closed)
     return nodes, search.spent[nodes] * lattice.cell
