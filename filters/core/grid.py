@@ -79,7 +79,9 @@ class Obstacles(NamedTuple):
         """Return the lowest and the highest corner (2, 2) of a box around all, or no rows."""
         centres, radii = self.trees[:, :2], self.trees[:, 2:3]
         points = np.concatenate([centres - radii, centres + radii, *self.polygons])
-        return np.array([points.min(axis=0), points.max(axis=0)]) if len(points) else points
+        if not len(points):
+            return points
+        return np.array([[axis.min(), axis.max()] for axis in points.T]).T
 
     def with_columns(self, discs: Floats) -> "Obstacles":
         """Return these, and endless columns on ``discs`` (K, 3) as the last of the trees."""

@@ -61,11 +61,8 @@ def store(table: Polygons, world: int, polygons: Sequence[Floats], tags: Floats)
     table.starts[world, : len(ends)], table.discs[world] = ends, -np.inf
     table.tags[world, : len(tags)] = tags
     if len(polygons):
-        table.corners[world, : ends[-1]] = corners = np.concatenate(polygons)
-        counts, discs = np.diff(ends), table.discs[world, : len(polygons)]
-        discs[:, :2] = np.add.reduceat(corners, ends[:-1]) / counts[:, None]
-        spokes = corners - discs[:, :2].repeat(counts, axis=0)
-        discs[:, 2] = np.maximum.reduceat(np.hypot(*spokes.T), ends[:-1])
+        np.concatenate(polygons, out=table.corners[world, : ends[-1]])
+        _fill_discs(table, world, len(polygons))
     for each in changed:
         _fill_boxes(table, each)
     return table
@@ -75,6 +72,16 @@ def store(table: Polygons, world: int, polygons: Sequence[Floats], tags: Floats)
 def corners_of(table: Polygons, world: int, k: int) -> Floats:
     """Return the corners (K, 2) of a world's polygon k."""
     return table.corners[world, table.starts[world, k] : table.starts[world, k + 1]]
+
+
+@kernel
+def _fill_discs(table: Polygons, world: int, count: int) -> None:
+    """Fit a disc around each of a world's polygons, with its centre at the mean of the corners."""
+    for k in range(count):
+        corners, disc = corners_of(table, world, k), table.discs[world, k]
+        disc[0], disc[1], disc[2] = corners[:, 0].mean(), corners[:, 1].mean(), 0.0
+        for corner in corners:
+            disc[2] = max(disc[2], math.hypot(corner[0] - disc[0], corner[1] - disc[1]))
 
 
 @kernel

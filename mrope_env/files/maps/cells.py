@@ -21,6 +21,11 @@ def check_cells(path: PathLike, width: int, height: int) -> None:
         )
 
 
+def _among(values: Ints, others: Ints) -> Bools:
+    """Say which values are among others, which are sorted and not negative."""
+    return np.asarray(np.append(others, -1)[others.searchsorted(values)] == values)
+
+
 def rectangles_of(solid: Bools, path: PathLike) -> Ints:
     """Return rectangles (P, 4) of cells, each as two columns and two rows: a first and an end.
 
@@ -32,7 +37,7 @@ def rectangles_of(solid: Bools, path: PathLike) -> Ints:
     for row in range(height + 1):
         edges = np.flatnonzero(np.diff(solid[row : row + 1].ravel(), prepend=False, append=False))
         runs = edges[::2] * (width + 1) + edges[1::2]
-        goes_on, is_old = np.isin(before, runs, kind="sort"), np.isin(runs, before, kind="sort")
+        goes_on, is_old = _among(before, runs), _among(runs, before)
         ended = *np.divmod(before[~goes_on], width + 1), since[~goes_on]
         found.append(np.column_stack([*ended, np.full(len(ended[0]), row)]))
         began = np.full(len(runs), row)
@@ -68,4 +73,4 @@ def placed(rectangles: Ints, cell: float, origin: tuple[float, float, float]) ->
     x, y, yaw = origin
     corners = cell * rectangles[:, [[0, 2], [1, 2], [1, 3], [0, 3]]]
     turn = np.array([[math.cos(yaw), math.sin(yaw)], [-math.sin(yaw), math.cos(yaw)]])
-    return np.round(corners @ turn + (x, y), 9)
+    return np.round(corners.reshape(-1, 2) @ turn + (x, y), 9).reshape(-1, 4, 2)

@@ -3,10 +3,10 @@
 import hashlib
 import warnings
 from collections.abc import Sequence
-from typing import Annotated, Any, Self
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Field, PlainSerializer, PlainValidator, model_validator
+from pydantic import Field, PlainSerializer, PlainValidator
 
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.grid import Obstacles
@@ -77,8 +77,8 @@ class Map(Settings):
     notes: tuple[str, ...] = Field((), repr=False)
     left_out: tuple[str, ...] = ()
 
-    @model_validator(mode="after")
-    def _check_shapes(self) -> Self:
+    def model_post_init(self, context: Any) -> None:
+        """Check the shapes and the size."""
         counts, (bottoms, tops) = np.array(self.counts, dtype=np.int64), self.heights.T
         if (
             counts.sum() != len(self.corners)
@@ -93,12 +93,11 @@ class Map(Settings):
         points = np.vstack(
             [self.corners, self.trees[:, :2], np.reshape(self.arena or (), (2, -1)).T]
         )
-        if len(points) and (side := np.ptp(points, axis=0).max()) > MAX_SIDE:
+        if len(points) and (side := max(map(np.ptp, points.T))) > MAX_SIDE:
             raise InputError(
                 f"'{self.file}' spans {side:,.0f} m; the limit is {MAX_SIDE:,.0f} m. Check its "
                 "scale, or crop it."
             )
-        return self
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Map) and (other is self or other.digest() == self.digest())
@@ -147,7 +146,8 @@ def _are_convex(corners: Floats, counts: Any) -> bool:
     """Say whether no piece turns right, or repeats a corner."""
     following, ends = np.arange(1, len(corners) + 1), np.cumsum(counts)
     following[ends - 1] -= counts
-    sides = (corners[following] - corners) @ [1.0, 1.0j]
+    points = corners.view(np.complex128)[:, 0]
+    sides = points[following] - points
     return bool(sides.all() and ((sides[following] * sides.conj()).imag > -1e-6).all())
 
 
