@@ -9,7 +9,7 @@ import numpy as np
 
 from mrope_env.config import Config
 from mrope_env.filters.core.errors import InputError
-from mrope_env.filters.core.grid import Obstacles
+from mrope_env.filters.core.grid import ObstacleGrid, Obstacles
 from mrope_env.filters.core.jit import Floats
 from mrope_env.world.astar import reachable
 from mrope_env.world.mission import LayoutError
@@ -50,13 +50,20 @@ class OpenGround:
         config: The scenario.
         obstacles: Those that it gives.
         given: Its starts and its goals, each (N, D) or None.
+        grid: One that holds just these obstacles, or None. Sharing it saves memory.
 
     Attributes:
         bounds: Of the ground on which places are drawn: the arena, or else the obstacles (m).
     """
 
-    def __init__(self, config: Config, obstacles: Obstacles, given: list[Floats | None]) -> None:
-        self._config, self._obstacles, self._given = config, obstacles, given
+    def __init__(
+        self,
+        config: Config,
+        obstacles: Obstacles,
+        given: list[Floats | None],
+        grid: ObstacleGrid | None,
+    ) -> None:
+        self._config, self._obstacles, self._given, self._grid = config, obstacles, given, grid
         gap, height = config.obstacle_gap, config.altitude
         level = obstacles.reaching(height - gap - _SPARE, height + gap + _SPARE)
         low, high = corners if len(corners := obstacles.outermost()) else np.zeros((2, 2))
@@ -65,7 +72,7 @@ class OpenGround:
             np.reshape(config.arena, (2, 2)).T if config.arena else (low - pad, high + pad)
         )
         self.bounds: Any = tuple(np.transpose(self._ground).ravel().tolist())
-        self._level = Planner(config, level, level=True)
+        self._level = Planner(config, level, level=True, grid=grid if level is obstacles else None)
         self._region = cache(self._explore)
 
     @cached_property
@@ -122,7 +129,7 @@ class OpenGround:
     def _longest_given(self) -> float:
         """The longest route (m) from a given start to its goal, or else between given places."""
         known = [places for places in self._given if places is not None]
-        planner = Planner(self._config, self._obstacles)
+        planner = Planner(self._config, self._obstacles, grid=self._grid)
         firsts = known[0] if len(known) == 2 else np.broadcast_to(known[0][0], known[0].shape)
         lengths = []
         for row, (start, goal) in enumerate(zip(firsts, known[-1], strict=True)):

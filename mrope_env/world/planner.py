@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from mrope_env.config import Config
-from mrope_env.filters.core.grid import Obstacles, grid_of
+from mrope_env.filters.core.grid import ObstacleGrid, Obstacles, grid_of
 from mrope_env.filters.core.jit import Floats
 from mrope_env.world.astar import CELL, Berth, Lattice, lattice_over, route_between
 from mrope_env.world.solids import clearances
@@ -45,6 +45,7 @@ class Planner:
         config: The scenario.
         obstacles: What stands in the way.
         level: Whether routes keep one height. They do anyway if all obstacles are endless.
+        grid: One that holds just these obstacles, if there is one already.
 
     Attributes:
         grid: The obstacles, in its only world.
@@ -52,8 +53,15 @@ class Planner:
         cells: The spacings (m) of the lattices, in the order in which they are tried.
     """
 
-    def __init__(self, config: Config, obstacles: Obstacles, level: bool = False) -> None:
-        self.grid, self._gap, limits = grid_of(obstacles), config.obstacle_gap, config.limits()
+    def __init__(
+        self,
+        config: Config,
+        obstacles: Obstacles,
+        level: bool = False,
+        grid: ObstacleGrid | None = None,
+    ) -> None:
+        self.grid = grid_of(obstacles) if grid is None else grid
+        self._gap, limits = config.obstacle_gap, config.limits()
         heights = obstacles.heights[np.isfinite(obstacles.heights)]
         self.axes = config.dimensions if heights.size and not level else 2
         self._walls = limits.box[: 2 * self.axes]

@@ -58,7 +58,8 @@ class Site:
         if config.map is not None:
             rows = config.start_positions, config.goals
             places = [None if each is None else self.at_altitude(np.array(each)) for each in rows]
-            self.open_ground = OpenGround(config, self.given, places)
+            whole = self.grid if self._on_the_ground(self.given) is self.given else None
+            self.open_ground = OpenGround(config, self.given, places, whole)
 
     def _on_the_ground(self, obstacles: Obstacles) -> Obstacles:
         planar = self.config.dimensions == 2
