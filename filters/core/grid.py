@@ -81,6 +81,7 @@ class Obstacles(NamedTuple):
         points = np.concatenate([centres - radii, centres + radii, *self.polygons])
         if not len(points):
             return points
+        # One column at a time is much faster than axis=0, for millions of short rows.
         return np.array([[axis.min(), axis.max()] for axis in points.T]).T
 
     def with_columns(self, discs: Floats) -> "Obstacles":

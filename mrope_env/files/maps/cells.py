@@ -22,7 +22,7 @@ def check_cells(path: PathLike, width: int, height: int) -> None:
 
 
 def _among(values: Ints, others: Ints) -> Bools:
-    """Say which values are among others, which are sorted and not negative."""
+    """Return ``np.isin(values, others)``, faster. ``others`` must be sorted, and none negative."""
     return np.asarray(np.append(others, -1)[others.searchsorted(values)] == values)
 
 

@@ -78,7 +78,7 @@ class Map(Settings):
     left_out: tuple[str, ...] = ()
 
     def model_post_init(self, context: Any) -> None:
-        """Check the shapes and the size."""
+        """Check the shapes and the size, once. A validator would run again in each config."""
         counts, (bottoms, tops) = np.array(self.counts, dtype=np.int64), self.heights.T
         if (
             counts.sum() != len(self.corners)
