@@ -13,7 +13,9 @@ from mrope_env.rendering.scene import TARGET
 from mrope_env.rendering.top_view import add_discs, new_figure, polygon_kind
 
 _MOST_DISCS = 20_000  # beyond this, a trunk is smaller than a pixel
-_MOST_LABELS = 30  # heights, or lines from a start to a goal
+_MOST_LABELS = 30  # beyond this, height labels and lines from starts to goals are left out
+# A white box keeps a height label legible on a dark obstacle.
+_LABEL_BOX = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1.0}
 
 
 def _draw_obstacles(axes: Axes, obstacles: Obstacles, ceiling: float) -> None:
@@ -34,7 +36,8 @@ def _draw_obstacles(axes: Axes, obstacles: Obstacles, ceiling: float) -> None:
         for (x, y), (bottom, top) in zip(centres, obstacles.heights.tolist(), strict=True):
             if np.isfinite([bottom, top]).any():
                 end = f"to {top:.3g} m" if np.isfinite(top) else "m and up"
-                axes.text(x, y, f"{max(bottom, 0.0):.3g} {end}", ha="center", size="x-small")
+                label = f"{max(bottom, 0.0):.3g} {end}"
+                axes.text(x, y, label, ha="center", size="x-small", bbox=_LABEL_BOX)
 
 
 def draw_site(
