@@ -20,7 +20,7 @@ except ImportError as error:
 
 
 class Actor(NamedTuple):
-    """The arguments of ``write_onnx``, but for the path."""
+    """A network that is ready for export. The fields are arguments of ``write_onnx``."""
 
     module: torch.nn.Module
     meaning: Meaning
@@ -30,7 +30,7 @@ class Actor(NamedTuple):
 
 
 class _Sb3Actor(torch.nn.Module):
-    """Takes a network's mean action. With an LSTM, the memory has each layer's h and c in a row."""
+    """Returns a network's mean action. An LSTM's memory holds each layer's h and c in turn."""
 
     def __init__(self, network: Any) -> None:
         super().__init__()
@@ -41,18 +41,18 @@ class _Sb3Actor(torch.nn.Module):
         network = self.network
         if memory is None:
             return network._predict(observations, deterministic=True).clamp(-1.0, 1.0)
-        x, lstm, kept = network.pi_features_extractor(observations), network.lstm_actor, []
+        x, lstm, states = network.pi_features_extractor(observations), network.lstm_actor, []
         for weights, state in zip(lstm.all_weights, memory.chunk(lstm.num_layers, 1), strict=True):
             x, c = torch.lstm_cell(x, state.chunk(2, 1), *weights)
-            kept += [x, c]
+            states += [x, c]
         actions = network._get_action_dist_from_latent(
             network.mlp_extractor.forward_actor(x)
         ).mode()
-        return actions.clamp(-1.0, 1.0), torch.cat(kept, dim=1)
+        return actions.clamp(-1.0, 1.0), torch.cat(states, dim=1)
 
 
 def _meaning_for(path: Path, notes: dict[str, Any], scenario: Any, settings: dict) -> Meaning:
-    """Return the meaning of a file that does not hold all of it, from the scenario given."""
+    """Complete the meaning of a file that records only part of it, from the given scenario."""
     known = {name: value for name, value in notes.get("meaning", {}).items() if value is not None}
     if not known and "action" not in make_config(scenario, **settings).model_fields_set:
         warnings.warn(
@@ -68,10 +68,10 @@ def _meaning_for(path: Path, notes: dict[str, Any], scenario: Any, settings: dic
 
 
 def sb3_actor(path: Path, scenario: Any, settings: dict[str, Any]) -> Actor:
-    """Load a saved model. One from before version 3 is taken to be for the scenario given."""
+    """Load a saved model. If the file does not record its scenario, assume the given one."""
     notes = read_notes(path)
-    whole = "observation" in notes.get("meaning", {})
-    meaning = notes["meaning"] if whole else _meaning_for(path, notes, scenario, settings)
+    is_complete = "observation" in notes.get("meaning", {})
+    meaning = notes["meaning"] if is_complete else _meaning_for(path, notes, scenario, settings)
     check_size(path, notes, observation_size(meaning))
     module = _Sb3Actor(load_network(path, notes["size"], notes["axes"]))
     return Actor(module, meaning, notes.get("normalization"), module.memory_size)
@@ -88,7 +88,7 @@ def _mean_actions(policy: Any, rows: Any) -> Any:
 
 
 def _traced(function: Callable[[Any], Any], sample: Any) -> torch.nn.Module:
-    """Return a function's tensor operations, less TorchRL's checks, which ONNX cannot hold."""
+    """Trace a function into a module, without TorchRL's checks, which ONNX cannot express."""
     from torch.fx.experimental.proxy_tensor import make_fx
 
     module = make_fx(function, _error_on_data_dependent_ops=False)(sample)
@@ -98,7 +98,7 @@ def _traced(function: Callable[[Any], Any], sample: Any) -> torch.nn.Module:
 
 
 def _reload(checkpoint: Path, scratch: str) -> Any:
-    """Return a checkpoint's experiment, on the processor. It writes only to a scratch folder."""
+    """Reload a checkpoint's experiment on the CPU, and let it write only to ``scratch``."""
     from mrope_env.agents.benchmarl import BenchMARLTask, Experiment
 
     on_cpu = dict.fromkeys(("sampling_device", "train_device", "buffer_device"), "cpu")
@@ -123,7 +123,8 @@ def _reload(checkpoint: Path, scratch: str) -> Any:
 def benchmarl_actor(checkpoint: Path) -> Actor:
     """Load a BenchMARL checkpoint, with the scenario of its own task.
 
-    If a drone's action depends neither on its number nor on the others, it flies any team.
+    If a drone's action depends only on its own observation, the actor takes one row at a time, and
+    can fly a team of any size. Otherwise it needs a team of the size that it was trained with.
     """
     from mrope_env.agents.benchmarl import quiet
 

@@ -45,7 +45,7 @@ def quiet() -> Iterator[None]:
 
 
 def _without(env: TorchRLEnv, *keys: str | tuple[str, str]) -> Any:
-    """Return the spec of all that one world reports, less some entries."""
+    """Return one world's full observation spec, without the given keys."""
     spec = env.full_observation_spec_unbatched.clone()
     for key in set(keys) & set(spec.keys(include_nested=True)):
         del spec[key]
@@ -53,11 +53,15 @@ def _without(env: TorchRLEnv, *keys: str | tuple[str, str]) -> Any:
 
 
 class BenchMARLTask(TaskClass):
-    """Pass it to BenchMARL's ``Experiment`` as the task.
+    """A task to pass to BenchMARL's ``Experiment``. It needs the ``benchmarl`` extra.
+
+    The task builds a ``TorchRLEnv``, and adds the collisions and the success rate to BenchMARL's
+    logs. Actions are continuous. BenchMARL calls the methods, so you rarely need them.
 
     Args:
-        name: A preset, such as ``"winding"`` or ``"default"``.
-        config: Further arguments of ``TorchRLEnv``: the filter's ``mode``, and any setting.
+        name: The name of a preset, such as ``"winding"`` or ``"default"``.
+        config: Further keyword arguments of ``TorchRLEnv``: the filter's ``mode``, and any setting.
+            An example is ``{"mode": "avoid", "n_drones": 3}``.
     """
 
     def __init__(self, name: str = "default", config: dict[str, Any] | None = None) -> None:
@@ -66,7 +70,19 @@ class BenchMARLTask(TaskClass):
     def get_env_fun(
         self, num_envs: int, continuous_actions: bool, seed: int | None, device: Any
     ) -> Callable[[], TorchRLEnv]:
-        """Return what builds a batch. An experiment that is resumed gets new missions."""
+        """Return a function that builds a ``TorchRLEnv``.
+
+        Args:
+            num_envs: The number of worlds.
+            continuous_actions: Must be True.
+            seed: The experiment's seed. World k gets the seed 1,000,000 (``seed`` + 1) + k. An
+                experiment that is restored from a checkpoint gets other seeds, and thus new
+                missions.
+            device: The torch device of the tensors.
+
+        Raises:
+            InputError: If discrete actions are asked for.
+        """
         if not continuous_actions:
             raise InputError("Actions are continuous. Choose an algorithm such as MAPPO or MASAC.")
         first = None if seed is None else _SEEDS_APART * (seed + 1)
@@ -77,21 +93,24 @@ class BenchMARLTask(TaskClass):
         return partial(TorchRLEnv, num_envs, seed=first, device=device, **arguments)
 
     def get_env_transforms(self, env: TorchRLEnv) -> list[Any]:
-        """Return none, and move ``env`` to missions of its own: it is the one for evaluation."""
+        """Return no transforms, and reseed ``env`` so that its missions differ from training's.
+
+        BenchMARL calls this method with the environment that it evaluates in.
+        """
         if experiment := calling(Experiment):
             env.set_seed(apart(_SEEDS_APART * experiment.seed, "evaluation"))
         return []
 
     def supports_continuous_actions(self) -> bool:
-        """Return True."""
+        """Return True, since actions are continuous."""
         return True
 
     def supports_discrete_actions(self) -> bool:
-        """Return False."""
+        """Return False, since there are no discrete actions."""
         return False
 
     def max_steps(self, env: TorchRLEnv) -> int:
-        """Return the step limit, or else half as much again as the longest of some missions."""
+        """Return ``max_cycles``, or if that is None, 1.5 times the longest of 64 missions."""
         if env.config.max_cycles is not None:
             return env.config.max_cycles
         factory, rng = MissionFactory(env.config), np.random.default_rng(0)
@@ -101,11 +120,11 @@ class BenchMARLTask(TaskClass):
         return int(1.5 * max(lengths))
 
     def has_render(self, env: TorchRLEnv) -> bool:
-        """Return True: the first world is filmed."""
+        """Return True. BenchMARL's videos show the first world."""
         return True
 
     def group_map(self, env: TorchRLEnv) -> dict[str, list[str]]:
-        """Return the one group."""
+        """Return the names of the drones, which form the one group ``"agents"``."""
         return env.group_map
 
     def observation_spec(self, env: TorchRLEnv) -> Any:
@@ -117,7 +136,7 @@ class BenchMARLTask(TaskClass):
         return _without(env, "state", (GROUP, "observation"))
 
     def state_spec(self, env: TorchRLEnv) -> Any:
-        """Return the spec of the global state, if there is one."""
+        """Return the spec of the global state, or None unless ``global_state`` is set."""
         return _without(env, GROUP) if env.config.global_state else None
 
     def action_spec(self, env: TorchRLEnv) -> Any:
@@ -129,7 +148,7 @@ class BenchMARLTask(TaskClass):
 
     @staticmethod
     def log_info(batch: Any) -> dict[str, float]:
-        """Return the collisions and the successes among the episodes that ended in a batch."""
+        """Return a batch's collisions, and the success rate of the episodes that ended in it."""
         infos, ended = batch["next", GROUP, "info"], batch["next", "done"][..., 0]
         logged = {"collection/collisions": float(infos["cost"].sum())}
         if ended.any():
@@ -138,5 +157,5 @@ class BenchMARLTask(TaskClass):
 
     @staticmethod
     def env_name() -> str:
-        """Return the name under which results are filed."""
+        """Return ``"mrope"``, the name under which BenchMARL files the results."""
         return "mrope"

@@ -1,4 +1,4 @@
-"""Writing a torch policy as ONNX, with its normalization and what its numbers mean."""
+"""Writing a torch policy as an ONNX file, with its normalization and its scenario's meaning."""
 
 import copy
 import json
@@ -29,11 +29,11 @@ except ImportError as error:
 
 __all__ = ["export_policy"]
 
-_TOLERANCE = 1e-3  # of an action's half range, between torch and onnxruntime
+_TOLERANCE = 1e-3  # the most by which torch's and onnxruntime's actions may differ
 
 
 class _Normalized(torch.nn.Module):
-    """Gives a module clip((observations - mean) / scale), if there are such statistics."""
+    """Passes clip((observations - mean) / scale) to a module, if statistics are given."""
 
     def __init__(self, module: torch.nn.Module, stats: Mapping[str, Any] | None, size: int) -> None:
         super().__init__()
@@ -57,7 +57,7 @@ class _Normalized(torch.nn.Module):
 
 @contextmanager
 def _exporting() -> Iterator[None]:
-    """Silence torch's notes to its own developers, and its checks that depend on the data."""
+    """Silence torch's exporter, and turn off argument checks, which it cannot trace."""
     kind, log = torch.distributions.Distribution, logging.getLogger("torch.onnx")
     validated, level = kind._validate_args, log.level
     kind.set_default_validate_args(False)
@@ -75,9 +75,9 @@ def _sample(count: int, size: int, memory_size: int) -> tuple[Any, ...]:
     return (rows, torch.zeros(count, memory_size)) if memory_size else (rows,)
 
 
-def _first_actions(network: _Normalized, sample: tuple[Any, ...], entries: int) -> Any:
-    """Return a network's answer, and refuse one that does not fit the scenario."""
-    wanted = [(len(sample[0]), entries), *(tuple(memory.shape) for memory in sample[1:])]
+def _first_actions(network: _Normalized, sample: tuple[Any, ...], action_size: int) -> Any:
+    """Run the network on a sample, and refuse it if its shapes do not fit the scenario."""
+    wanted = [(len(sample[0]), action_size), *(tuple(memory.shape) for memory in sample[1:])]
     try:
         answer = network(*sample)
         found = [tuple(part.shape) for part in (answer if len(sample) > 1 else [answer])]
@@ -112,8 +112,8 @@ def _convert(network: _Normalized, sample: tuple[Any, ...], any_team: bool) -> A
             f"torch cannot write this module as ONNX: {reason} Its forward must not branch on the "
             "data. If it needs a fixed number of drones, pass whole_team=True."
         ) from error
-    for node in program.model.graph.all_nodes():  # they name the files of this machine
-        node.metadata_props.clear()
+    for node in program.model.graph.all_nodes():
+        node.metadata_props.clear()  # it holds paths of this machine's source files
     return program
 
 
@@ -125,18 +125,19 @@ def write_onnx(
     memory_size: int,
     n_rows: int | None,
 ) -> None:
-    """Write a module, which this may change. The file is kept only if it acts the same.
+    """Write a module as ONNX, and keep the file only if it gives the module's actions.
 
-    ``n_rows`` is how many observations the module takes at a time, if it is not any number.
+    The module is moved to the CPU and frozen. ``n_rows`` is the number of observations that it
+    takes at a time, or None if it takes any number.
     """
     if Path(path).suffix != ".onnx":
         raise InputError(f"'{path}' must end in .onnx, by which --policy knows it. Rename it.")
     size = observation_size(meaning)
-    entries = 4 if meaning["action"] in ROTOR_ACTIONS else meaning["dimensions"]
+    action_size = 4 if meaning["action"] in ROTOR_ACTIONS else meaning["dimensions"]
     network = _Normalized(module, normalization, size).cpu().float().eval().requires_grad_(False)
     with _exporting(), replacing(path) as draft:
         rows, *memory = _sample(n_rows or 7, size, memory_size)
-        answers = [_first_actions(network, (rows, *memory), entries)]
+        answers = [_first_actions(network, (rows, *memory), action_size)]
         answers.append(network(rows, *answers[0][1:] if memory else ()))
         program = _convert(network, _sample(n_rows or 3, size, memory_size), n_rows is None)
         notes = {"version": VERSION, "meaning": meaning, "memory_size": memory_size}
@@ -162,19 +163,30 @@ def export_policy(
     whole_team: bool = False,
     **overrides: Any,
 ) -> None:
-    """Write any torch module as an ONNX file, which ``--policy`` and ``OnnxPolicy`` then fly.
+    """Write a torch module as an ONNX file, which ``--policy`` and ``OnnxPolicy`` can fly.
+
+    This needs the ``export`` extra. The file is tried on sample observations, and is kept only if
+    its actions are within 0.001 of the module's.
 
     Args:
-        module: From observations (N, size) to actions (N, A) in [-1, 1], with no randomness. It is
-            copied, and left as it is.
-        path: The file to write, such as ``policy.onnx``.
-        config: The scenario that it was trained on: a ``Config``, or a scenario file.
-        normalization: The ``mean``, ``scale`` and ``clip`` of its observations, if it expects
-            clip((observations - mean) / scale). They become part of the model.
-        memory_size: For a recurrent module, which takes the observations and a memory
-            (N, memory_size) and returns the actions and the next memory. That starts at zero.
-        whole_team: Whether it needs the rows of exactly ``n_drones`` drones, in their order.
-        **overrides: Fields of ``Config`` to change.
+        module: Maps observations (N, size) to actions (N, A) in ``[-1, 1]``, with a row for each
+            drone. It must be deterministic, and must not branch on its input. It is not changed.
+        path: The file to write. Its name must end in ``.onnx``.
+        config: The scenario that the module was trained on, as a ``Config`` or a scenario file. The
+            file records it, so that ``--policy`` can refuse a scenario that does not match.
+        normalization: A mapping with the keys ``mean``, ``scale`` and ``clip``, each one number or
+            an array (size,). The module then gets (observations - mean) / scale, clipped to plus or
+            minus ``clip``. This step becomes part of the file.
+        memory_size: The length of a recurrent module's memory, or 0 if it has none. A recurrent
+            module takes the observations and a memory (N, memory_size), and returns the actions and
+            the next memory. The memory is zero at the start of an episode.
+        whole_team: Whether the module needs the rows of exactly ``n_drones`` drones, in order. The
+            file then flies only a team of that size.
+        **overrides: Settings that replace those of ``config``, such as ``preset="navigate"``.
+
+    Raises:
+        InputError: If the module does not fit the scenario, torch cannot convert it, or the file
+            does not give the module's actions.
     """
     if not isinstance(module, torch.nn.Module):
         raise InputError(

@@ -35,13 +35,14 @@ class _Linearized(torch.autograd.Function):
 
 
 class SafetyLayer(torch.nn.Module):
-    """Returns the safe accelerations that are nearest to some wishes, with their exact gradient.
+    """A torch module that returns the safe accelerations nearest to the wishes, with a gradient.
 
-    It runs the guard alone, with no steering, and keeps nothing from one call to the next. So it
-    can be given any batch of states, such as one from a replay buffer. The gradient is in the
-    wishes only: positions and velocities count as constants.
+    The layer runs the guard alone, with no steering, whatever the filter's mode. It keeps no state
+    between calls, so it takes any batch of states, such as one from a replay buffer. The gradient
+    is exact, and is taken with respect to the wishes only: positions and velocities count as
+    constants. The guard runs on the CPU, wherever the tensors are.
 
-    Example:
+    Examples:
         >>> layer = SafetyLayer(SafetyFilter(mode="guard"))
         >>> positions = torch.tensor([[0.0, 0.0], [0.33, 0.0]])
         >>> wishes = torch.tensor([[1.0, 0.5], [0.0, 0.0]], requires_grad=True)
@@ -50,11 +51,11 @@ class SafetyLayer(torch.nn.Module):
         [[0.0, 1.0], [1.0, 1.0]]
 
     Args:
-        safety: Gives the settings, and once it has been reset, the obstacles and the radii that it
-            has at each call. It is not changed.
+        safety: The filter whose settings the layer uses. Once the filter has been reset, each call
+            also uses its current obstacles and radii. The layer never changes the filter.
 
     Attributes:
-        status: (..., N) the ``FilterStatus`` flags of the last call.
+        status: (..., N) each drone's ``FilterStatus`` flags from the last call.
     """
 
     def __init__(self, safety: SafetyFilter) -> None:
@@ -66,12 +67,17 @@ class SafetyLayer(torch.nn.Module):
         self._guard, self.status = StatelessGuard(safety), np.zeros(0, dtype=np.int64)
 
     def forward(self, positions: Any, velocities: Any, wishes: torch.Tensor) -> torch.Tensor:
-        """Return the safe accelerations (m/s^2), with the type and the device of the wishes.
+        """Filter the wishes.
 
         Args:
-            positions: (..., N, D) with D = 2 or 3, and any leading axes (m).
-            velocities: Of the same shape (m/s).
-            wishes: Of the same shape (m/s^2). A drone whose wish is not finite brakes.
+            positions: (..., N, D) the drones' positions (m), with D = 2 or 3 and any leading axes.
+            velocities: (..., N, D) their velocities (m/s).
+            wishes: (..., N, D) the accelerations that the policy asks for (m/s^2). A drone whose
+                wish is not finite brakes.
+
+        Returns:
+            The safe accelerations (..., N, D) in m/s^2, with the dtype and the device of
+            ``wishes``.
         """
         if not (torch.is_tensor(wishes) and wishes.is_floating_point()):
             raise InputError(
@@ -84,5 +90,6 @@ class SafetyLayer(torch.nn.Module):
                 "SafetyLayer passes no gradient to positions or velocities. Detach them.",
                 stacklevel=2,
             )
-        *found, self.status = self._guard(*map(_array, (positions, velocities, wishes)))
-        return _Linearized.apply(wishes, *(torch.from_numpy(array).to(wishes) for array in found))
+        *arrays, self.status = self._guard(*map(_array, (positions, velocities, wishes)))
+        answers, jacobians = (torch.from_numpy(array).to(wishes) for array in arrays)
+        return _Linearized.apply(wishes, answers, jacobians)

@@ -52,7 +52,7 @@ class _UserPolicy:
 
 
 def _load_saved(path: Path, env: ParallelEnv) -> Policy:
-    """Load a saved or an exported model, and refuse one that cannot fly here."""
+    """Load a saved or an exported model, and refuse it if it does not fit the scenario."""
     simulation = swarm_of(env).simulation
     config, size = simulation.config, env.observation_space(env.possible_agents[0]).shape[0]
     here = meaning_of(config, simulation.spaces.sizes)
@@ -81,7 +81,7 @@ def _load_saved(path: Path, env: ParallelEnv) -> Policy:
 
 
 def saved_model(name: str) -> Path | None:
-    """Return the file of the saved model that a policy's name stands for, if it stands for one."""
+    """Return the file that a ``--policy`` value names, or None if it is not a saved model."""
     path = checkpoint_in(Path(name))
     named = path.is_file() or name.endswith((".zip", ".onnx"))
     return path if named and name.replace("_", "-") not in BUILT_IN else None
@@ -90,8 +90,8 @@ def saved_model(name: str) -> Path | None:
 def load_policy(name: str, env: ParallelEnv) -> Policy:
     """Return the policy for a built-in name, a saved or exported model, or ``module:callable``.
 
-    The callable is a policy, ``(observations, infos) -> actions``. Or it builds one: a class, or a
-    function of one argument named ``env``.
+    The callable is either a policy, ``(observations, infos) -> actions``, or something that builds
+    a policy: a class, or a function whose one argument is named ``env``.
 
     A saved model is a pickle, and a module is code. Load only what you trust.
     """

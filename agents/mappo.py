@@ -36,7 +36,7 @@ _BATCH_STEPS = 32  # that each world flies between two updates
 
 
 class _StopError(Exception):
-    """BenchMARL has no other way to end an experiment early."""
+    """Raised to end an experiment early, since BenchMARL has no other way to do that."""
 
 
 def resumed(checkpoint: Path) -> Run:
@@ -77,7 +77,7 @@ def _save(experiment: Experiment, run: Run, folder: Path) -> None:
 
 
 class _Monitor(Callback):
-    """Keeps the run's figures, takes the penalty from the reward, and stops when told to."""
+    """Subtracts the intervention penalty, records the run's figures, and ends the training."""
 
     def __init__(self, run: Run, recorder: Recorder, go_on: Callable[[Run], bool]) -> None:
         super().__init__()

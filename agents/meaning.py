@@ -1,4 +1,7 @@
-"""What a policy's observations and actions mean, so that it is flown only where they still do."""
+"""A policy's meaning: the settings that decide what its observations and actions stand for.
+
+A saved policy records its meaning, which is compared with the scenario's before the policy flies.
+"""
 
 import json
 import warnings
@@ -13,12 +16,12 @@ from mrope_env.tasks import task_of
 Meaning = dict[str, Any]
 
 _SETTINGS = ("dimensions", "action", "max_acceleration", "max_speed", "dt", "objective")
-_SCALES = {"acceleration": "max_acceleration", "velocity": "max_speed"}  # of an action
+_SCALES = {"acceleration": "max_acceleration", "velocity": "max_speed"}  # scales the action
 _LIDAR = ("lidar_rays", "lidar_range", "lidar_elevations")
 
 
 def meaning_of(config: Config, sizes: Sequence[int]) -> Meaning:
-    """Return the settings that matter, and the observation's terms with their ``Spaces.sizes``."""
+    """Return a scenario's meaning. ``sizes`` is ``Spaces.sizes``, the length of each term."""
     names = [*_SETTINGS, *_LIDAR]
     if config.commands_rotors:
         names += ["physics", "airframe"]
@@ -56,11 +59,12 @@ def _explain(name: str, was: Any, now: Any) -> str:
 
 
 def check_meaning(path: PathLike, trained: Mapping[str, Any], here: Meaning, strict: bool) -> None:
-    """Refuse a policy whose observations or actions mean something else here.
+    """Refuse a policy, or warn about it, if it was trained with another meaning than ``here``.
 
-    Another period draws only a warning, unless the policy commands the rotors. If the check is not
-    ``strict``, only another action or number of dimensions is refused. What ``trained`` does not
-    mention passes, and so does a limit that does not scale the action.
+    A different ``action`` or ``dimensions`` is always refused, and so is any difference if the
+    policy commands the rotors. Otherwise a different ``dt`` draws a warning, and the remaining
+    differences are refused only if ``strict``. Settings that ``trained`` does not record are not
+    compared, nor is a limit that does not scale the action.
     """
     on_rotors = "airframe" in here
     unused = set(_SCALES.values()) - {_SCALES.get(here["action"])}

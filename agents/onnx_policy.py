@@ -39,13 +39,20 @@ def _open(path: PathLike) -> Any:
 
 
 class OnnxPolicy:
-    """Flies every drone with one exported network, through onnxruntime.
+    """A policy that flies every drone with one exported network, through onnxruntime.
+
+    It needs the ``onnx`` extra, but not torch. It does not know your scenario, so it checks only
+    the shape of the observations. The commands' ``--policy`` option also checks the settings.
 
     Args:
         path: A file from ``mrope export`` or ``export_policy``.
 
     Attributes:
-        meaning: What its observations and actions mean.
+        meaning: The settings that the network was trained with, such as ``action`` and ``dt``. Its
+            entry ``observation`` lists the name and the length of each term of the observation.
+
+    Raises:
+        InputError: If the file is damaged, or was not written by this package.
     """
 
     def __init__(self, path: PathLike) -> None:
@@ -73,11 +80,18 @@ class OnnxPolicy:
         return OnnxPolicy, (self._path,), {"_memory": self._memory}
 
     def reset(self) -> None:
-        """Forget the last episode."""
+        """Clear a recurrent network's memory. Call this after each ``env.reset``."""
         self._memory = None
 
     def act(self, rows: NDArray) -> NDArray[np.float32]:
-        """Return the actions (N, A) for observations (N, size)."""
+        """Run the network on an array, for callers that have no dictionary of observations.
+
+        Args:
+            rows: (N, size) one observation for each drone, in the same order at every step.
+
+        Returns:
+            The actions (N, A).
+        """
         if rows.shape != (self._team or len(rows), self._size):
             raise InputError(
                 f"'{self._path}' takes observations of shape [{self._team or 'N'}, {self._size}], "
@@ -93,5 +107,10 @@ class OnnxPolicy:
         return actions
 
     def __call__(self, observations: dict[str, Any], infos: Any = None) -> Actions:
-        """Return an action for each agent."""
+        """Return a dictionary with an action for each agent.
+
+        Args:
+            observations: Each agent's observation, as ``env.reset`` and ``env.step`` return them.
+            infos: Not used.
+        """
         return dict(zip(observations, self.act(np.stack(list(observations.values()))), strict=True))

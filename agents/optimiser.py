@@ -16,11 +16,15 @@ neighbours in the communication graph:
 A team too large for the ring of radius d fills the band from there out to R instead: the first term
 then counts only how far a drone is outside that band.
 
-``anticipate`` adds four things to the paper's scheme. z and s move with the target between steps.
-Each iterate is projected into the ellipses just ahead, so the others make up for a drone that a
-tree pushes aside. s counts the measured positions by half, so they also make up for one that the
-filter holds back. And before a narrow gap, distances across the path do not count in the spacing
-term, so that drones which fly abreast fall into a file.
+``anticipate`` adds four things to the paper's scheme:
+
+1. z and s move with the target between steps.
+2. Each iterate is projected into the ellipses just ahead. If a tree pushes one drone aside, the
+   others then shift to keep the centroid on the target.
+3. A drone contributes to s the point halfway between z and its measured position. The others then
+   also make up for a drone that the filter holds back.
+4. Before a narrow gap, the spacing term ignores distances across the path, so that drones which
+   fly side by side fall into single file.
 
 A drone's memory is an array (ROWS, 2), with the rows named below.
 """
@@ -57,20 +61,21 @@ TARGET = 4  # c at this step
 SPACING = 5  # gradient of the spacing term, held through a step
 INTEGRAL = 6  # of the position error
 POSITION = 7  # p_i at this step
-OFFSET = 8  # what s counts on top of z, for the measured position
+OFFSET = 8  # the share of p_i - z_i that has been added to s
 LAST_PLAN = 9  # z at the start of this step
 ROWS = 10
 _LONGEST_MOVE = 0.05  # (m) in one iteration; the quartic term is too steep for alpha far out
 _SPACING = 1.5  # D, in drone gaps
-_FILLED = 0.9  # of the radius that the filter gives a large team
+_FILLED = 0.9  # R, as a share of the radius that the filter gives a large team
 _SOFTNESS = 0.25  # (m^2) the square of the default stand-off
 _LOOK_AHEAD = (1.1, 0.55)  # the plan must fit the ellipses this far ahead, in stopping times
 _MEASURED_SHARE = 0.5  # of the measured position in what a drone adds to the centroid
 _PLAN_FEED_FORWARD = 0.5  # share of the plan's own velocity that is fed forward
-# A file trails the target, so the team forms one only where a jam could not be made up for: before
-# an ellipse whose half-width is under this many spacings, at over this share of the speed limit.
+# A team in single file lags behind the target. So it forms a file only where it could not catch up
+# after a jam: if an ellipse ahead has a half-width under _NARROW spacings, and the target moves at
+# over _HURRIED times the speed limit. Each condition takes effect gradually, over a range of _FADE.
 _NARROW, _HURRIED, _FADE = 0.6, 0.55, 0.15
-_FILING = 2.8  # stopping times before the gap, from which it does
+_FILING = 2.8  # how long before the gap the file starts to form, in stopping times
 
 
 class Gains(NamedTuple):
@@ -105,7 +110,7 @@ def formation_radius(config: Config) -> float:
 
 
 def make_gains(config: Config) -> Gains:
-    """Collect the tracker's constants. A long step lowers gains that it would make unstable."""
+    """Collect the tracker's constants. kp and kv are capped to stay stable at a long ``dt``."""
     tracker, dt = config.tracker, config.dt
     stable: dict[str, Any] = {"kp": min(tracker.kp, 0.5 / dt**2), "kv": min(tracker.kv, 1.0 / dt)}
     far, near = (min(round(x * config.limits().tau / dt), config.horizon) for x in _LOOK_AHEAD)
@@ -184,7 +189,7 @@ def start_plan(memory: Floats, position: Vec, target: Vec) -> None:
 
 @inner
 def _narrows(path: Floats, ellipses: Floats, gains: Gains) -> tuple[Vec, float]:
-    """Return the way across the narrowest ellipse ahead, and how far (0 to 1) to form a file."""
+    """Return the direction across the narrowest ellipse ahead, and the need (0 to 1) to file."""
     least, across, speed = math.inf, (0.0, 0.0), 0.0
     for k in range(gains.filing_steps):
         onward = sub(at(path, k + 1), at(path, k))
@@ -257,11 +262,11 @@ def iterate(memory: Floats, pull: Floats, path: Floats, ellipses: Floats, gains:
 
 @kernel
 def steer(memory: Floats, velocity: Vec, path: Floats, ellipse: Floats, gains: Gains) -> Vec:
-    """Return the input (m/s^2): a PID towards the plan, scaled down to the limit.
+    """Return the acceleration (m/s^2) of a PID controller towards the plan, within the limit.
 
-    With ``anticipate`` the plan is already projected, and the target's motion along ``path``
-    (>= 3, 2) is fed forward. Without, the drone aims to rest at the plan's projection on the
-    ellipse (5,), as in the paper.
+    With ``anticipate``, the plan is already inside the ellipses, and the target's motion along
+    ``path`` (>= 3, 2) is fed forward. Without it, the drone aims to come to rest at the plan's
+    projection on ``ellipse`` (5,), as in the paper.
     """
     goal, wanted, u = at(memory, PLAN), (0.0, 0.0), (0.0, 0.0)
     if gains.anticipate:

@@ -33,7 +33,7 @@ def swarm_of(env: ParallelEnv) -> SwarmEnv:
 
 
 def to_actions(env: SwarmEnv, rows: ArrayLike) -> Actions:
-    """Return the actions that ask for accelerations (N, D), given over ``max_acceleration``."""
+    """Convert accelerations (N, D), in units of ``max_acceleration``, to the env's actions."""
     form = env.config.action_form
     if (rotors := env.simulation.backend.rotors) is not None:
         rows = rotors.actions_for(np.multiply(rows, form.max_acceleration, dtype=np.float64))

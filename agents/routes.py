@@ -1,4 +1,4 @@
-"""On a map, each drone plans a route to its goal, and heads for its furthest point in sight."""
+"""Following routes on a map: each drone heads for the furthest point of its route in sight."""
 
 import math
 from collections.abc import Iterable
@@ -31,10 +31,11 @@ def _in_space(rows: Floats, i: int) -> Vec:
 def _look_ahead(
     route: Floats, passed: int, here: Floats, grid: ObstacleGrid, sight: float, gap: float
 ) -> tuple[int, int]:
-    """Return the route's nearest point from ``passed`` on, and the point to head for.
+    """Return the indices of the route's nearest point, and of the point to head for.
 
-    That is the last of the stretch within ``sight`` (m) of ``here`` (1, D) to which the straight
-    line keeps the ``gap`` (m), or ``_LOST``. The nearest point is never later than it.
+    The search starts at index ``passed``, and covers the stretch within ``sight`` (m) of ``here``
+    (1, D). The point to head for is the last one that a straight line reaches while staying ``gap``
+    (m) from all obstacles, or ``_LOST`` if there is none. The nearest point never lies beyond it.
     """
     p, end = _in_space(here, 0), passed + 1
     while end < len(route) and norm(sub(_in_space(route, end), p)) <= sight:
@@ -56,7 +57,7 @@ def _look_ahead(
 
 @cache
 def _load_kernels(axes: int) -> None:
-    """Plan a way past a post, so that nothing is compiled with drones in the air."""
+    """Plan a small route, so that its kernels are compiled before any drone is in the air."""
     post = Obstacles(np.array([[0.0, 0.0, 0.1, 0.0, 1.0]])[:, : 2 * axes - 1].copy())
     ends = np.array([[-1.0, 0.0, 1.0], [1.0, 0.0, 1.0]])[:, :axes].copy()
     for level in (True, False):
@@ -67,15 +68,15 @@ def _load_kernels(axes: int) -> None:
 @dataclass
 class _Plan:
     route: Floats  # (P, D) with no rows if none was found (m)
-    goal: Floats  # (D,) as it was then (m)
-    passed: int = 0
+    goal: Floats  # (D,) where the goal was when the route was planned (m)
+    passed: int = 0  # the index of the point that the drone has reached
 
 
 class RouteFollower:
-    """Says where each drone should head. It goes by the map, and its own position and goal alone.
+    """Chooses the point that each drone heads for, from the map and its own position and goal.
 
-    A drone plans again if it is pushed out of sight of its route, or if its goal moves. One that
-    finds no route heads straight for its goal.
+    A drone plans again if it is pushed out of sight of its route, or if its goal moves. A drone
+    that finds no route heads straight for its goal.
     """
 
     def __init__(self, config: Config) -> None:
@@ -99,7 +100,7 @@ class RouteFollower:
         self._plans = {drone: _Plan(**plan) for drone, plan in state.items()}
 
     def aims(self, drones: Iterable[int], readings: Readings, obstacles: Obstacles) -> Floats:
-        """Return the goals (N, D) of world 0, with the point to head for in these drones' rows."""
+        """Return the points (N, D) to head for. Drones not in ``drones`` get their goals."""
         positions = readings.reference_positions[0]
         aims = np.broadcast_to(readings.target_paths[0, :, 0], positions.shape).copy()
         if obstacles is not self._obstacles:

@@ -23,7 +23,7 @@ CURVE_VERSION = 1
 _MEANS = ("reward", "tracking_error", "intervention")
 _CURVE_POINTS = 200
 _CHECKPOINT_SECONDS = 30.0
-_ROTOR_HORIZON = 3.0  # (s) with 5 s, PPO sometimes fails to settle at a goal
+_ROTOR_HORIZON = 3.0  # (s) of the discount; with 5 s, PPO sometimes fails to settle at a goal
 
 
 @dataclass
@@ -66,7 +66,7 @@ def randomized(config: Config) -> Config:
         "tree_radius": (0.1, 0.2),
         "disturbance": (0.0, 6.0 * (config.tracking_margin - config.widened)),
     }
-    if config.stand != "grid" or config.map:  # these vary enough, and are trained as flown
+    if config.stand != "grid" or config.map:  # other layouts vary enough by themselves
         return config
     free = {
         name: ends
@@ -91,12 +91,12 @@ def latest_checkpoint(folder: Path) -> Path | None:
 
 
 def checkpoint_in(path: Path) -> Path:
-    """Return the checkpoint of a run's folder, which need not exist yet. A file is its own."""
+    """Return the checkpoint's path in a run's folder, or ``path`` itself if it is no folder."""
     return latest_checkpoint(path) or path / "policy.zip" if path.is_dir() else path
 
 
 def is_of_benchmarl(checkpoint: Path) -> bool:
-    """Say whether torch saved a file. stable-baselines3's archives may have any suffix too."""
+    """Say whether a checkpoint is BenchMARL's. Its content decides, as any suffix may be used."""
     try:
         with zipfile.ZipFile(checkpoint) as archive:
             return any(name.endswith("/data.pkl") for name in archive.namelist())
@@ -134,7 +134,7 @@ def write_curve(curve: list[dict[str, float]], path: Path) -> None:
 
 
 def _tensorboard(folder: Path, first_step: int) -> Any:
-    """Return a writer that hides any points from ``first_step`` on, which a crash left behind."""
+    """Return a writer. It hides any points from ``first_step`` on that a crashed run left."""
     try:
         from torch.utils.tensorboard import SummaryWriter
     except ImportError:
@@ -162,7 +162,7 @@ class Recorder:
         self._samples: list[tuple[float, ...]] = []
 
     def note(self, steps: int, collisions: int, means: tuple[float, ...]) -> None:
-        """Count up to these totals. ``means`` are the reward, tracking error and intervention."""
+        """Record the totals so far, and the mean reward, tracking error and intervention."""
         run = self._run
         run.steps, run.collisions, run.seconds = steps, collisions, time.monotonic() - self._began
         self._samples.append(means)
@@ -190,7 +190,7 @@ class Recorder:
 
 @contextmanager
 def one_torch_thread() -> Iterator[None]:
-    """Keep torch to one thread: the networks are small, and its idle threads spin on our cores."""
+    """Keep torch to one thread. The networks are small, and idle threads slow the simulation."""
     import torch
 
     threads = torch.get_num_threads()

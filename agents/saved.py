@@ -24,12 +24,15 @@ _NOTES = "mrope.json"
 
 
 def save_policy(model: Any, path: PathLike, training: dict[str, Any] | None = None) -> None:
-    """Save a stable-baselines3 model atomically, with the statistics of any ``VecNormalize``.
+    """Save a stable-baselines3 model, with what is needed to fly it later.
+
+    Unlike ``model.save``, this also stores the statistics of any ``VecNormalize``, and the settings
+    that decide what the observations and actions mean. The file is replaced atomically.
 
     Args:
         model: A model of any algorithm, trained on ``SharedPolicyVecEnv``.
         path: The file to write, such as ``policy.zip``.
-        training: Plain data to keep with it.
+        training: Notes of your own to keep in the file. They are stored as JSON.
     """
     notes: dict[str, Any] = {"version": VERSION, "algorithm": type(model).__name__}
     if simulation := getattr(getattr(model.get_env(), "unwrapped", None), "simulation", None):
@@ -56,7 +59,7 @@ def scenario_in(notes: dict[str, Any]) -> dict[str, Any]:
 
 
 def _meaning_in_version_1(notes: dict[str, Any]) -> dict[str, Any]:
-    """Every action was an acceleration then, and only ``mrope train`` noted its limit."""
+    """In version 1 every action is an acceleration, whose limit only ``mrope train`` records."""
     limit = scenario_in(notes).get("max_acceleration")
     return {"action": "acceleration", "max_acceleration": limit}
 
@@ -69,21 +72,25 @@ def read_notes(path: PathLike) -> dict[str, Any]:
             if notes and check_version(notes, VERSION, path) == 1:
                 notes["meaning"] = _meaning_in_version_1(notes)
             data = json.loads(archive.read("data"))
-            seen, taken = data["observation_space"], data["action_space"]
-            shape, limits = seen.get("_shape"), [taken.get("low"), taken.get("high")]
+            inputs, outputs = data["observation_space"], data["action_space"]
+            shape, limits = inputs.get("_shape"), [outputs.get("low"), outputs.get("high")]
     except InputError:
         raise
     except (OSError, LookupError, TypeError, ValueError, zipfile.BadZipFile) as error:
         raise InputError(
             f"'{path}' is not a whole saved model ({error}). Give a policy.zip from mrope train."
         ) from None
-    if not isinstance(shape, list) or len(shape) != 1 or taken.get("_shape") not in ([2], [3], [4]):
+    if (
+        not isinstance(shape, list)
+        or len(shape) != 1
+        or outputs.get("_shape") not in ([2], [3], [4])
+    ):
         raise InputError(
             f"'{path}' takes observations of shape {shape} and gives actions of shape "
-            f"{taken.get('_shape')}. A drone's are a row, and [2], [3] or [4]. Train it on "
+            f"{outputs.get('_shape')}. A drone's are a row, and [2], [3] or [4]. Train it on "
             "SharedPolicyVecEnv."
         )
-    (axes,) = taken["_shape"]
+    (axes,) = outputs["_shape"]
     if limits != [f"[{' '.join([end] * axes)}]" for end in ("-1.", "1.")]:
         raise InputError(
             f"'{path}' gives actions from {limits[0]} to {limits[1]}, and a drone's are from -1 to "
@@ -120,7 +127,7 @@ def load_model(path: PathLike, env: Any) -> Any:
 
 
 def load_network(path: PathLike, size: int, axes: int) -> Any:
-    """Build a model's network alone. Its algorithm is not needed to act, so may be any."""
+    """Load only a model's network. Acting does not need the algorithm, so any algorithm works."""
     _library()
     import torch
     from stable_baselines3.common.save_util import json_to_data
@@ -142,19 +149,27 @@ def load_network(path: PathLike, size: int, axes: int) -> Any:
     spaces = Box(-BOUND, BOUND, (size,), np.float32), Box(-1.0, 1.0, (axes,), np.float32)
     keywords |= {"use_sde": True} if data["use_sde"] else {}
     learns = any("lr_schedule" in inspect.signature(c.__init__).parameters for c in kind.__mro__)
-    with torch.random.fork_rng(devices=[]):  # its first weights are random, and leave no trace
-        network = kind(*spaces, *[lambda _: 0.0] * learns, **keywords)
+    schedule = [lambda _: 0.0] if learns else []
+    with torch.random.fork_rng(devices=[]):  # the initial weights must not use up the caller's RNG
+        network = kind(*spaces, *schedule, **keywords)
     network.load_state_dict(weights)
     return network
 
 
 class SavedPolicy:
-    """Flies every drone with one saved model, for any number of drones, taking its mean action.
+    """A policy that flies every drone with one saved stable-baselines3 model.
 
-    A recurrent model has a memory for each drone, which ``reset`` clears.
+    It needs the ``rl`` extra. It takes the model's mean action, and flies any number of drones. A
+    recurrent model gets a memory for each drone. If the model has a policy class of your own, that
+    class must be importable.
 
     Args:
-        path: A file from ``mrope train``, ``save_policy`` or ``model.save``. It must be trusted.
+        path: A file from ``mrope train``, ``save_policy`` or ``model.save``. The last of these
+            holds no ``VecNormalize`` statistics. Loading runs the pickles in the file, so load only
+            a file that you trust.
+
+    Raises:
+        InputError: If the file is damaged, or its spaces are not those of one drone.
     """
 
     def __init__(self, path: PathLike) -> None:
@@ -163,11 +178,16 @@ class SavedPolicy:
         self._memory: Any = None
 
     def reset(self) -> None:
-        """Forget the last episode."""
+        """Clear a recurrent model's memory. Call this after each ``env.reset``."""
         self._memory = None
 
     def __call__(self, observations: dict[str, Any], infos: Any = None) -> Actions:
-        """Return an action for each agent."""
+        """Return a dictionary with an action for each agent.
+
+        Args:
+            observations: Each agent's observation, as ``env.reset`` and ``env.step`` return them.
+            infos: Not used.
+        """
         rows = np.stack(list(observations.values()))
         check_size(self._path, self._notes, rows.shape[1])
         if (stats := self._notes.get("normalization")) is not None:

@@ -8,23 +8,24 @@ from mrope_env.config import Config
 from mrope_env.filters.batch import Readings
 from mrope_env.filters.core.jit import Floats
 
-_APPROACH = 1.5  # (1/s) from the offset to the velocity wanted
-_RESPONSE = 4.0  # (1/s) on the velocity error
-_OVERHEAD = 0.15  # (m) on top of the gap
-_PATIENCE = 1.0  # (s) a target that is only behind a trunk shows again sooner
-_WIDEST = 3.5  # view ranges, after which the circles close in again
+_APPROACH = 1.5  # (1/s) the desired velocity for each metre to the goal
+_RESPONSE = 4.0  # (1/s) the gain on the velocity error
+_OVERHEAD = 0.15  # (m) extra height above walkers, on top of the gap
+_PATIENCE = 1.0  # (s) before a search starts; a target behind a trunk reappears sooner
+_WIDEST = 3.5  # the largest radius of the search spiral, in view ranges
 
 
-def _shortened(rows: Floats, bound: float) -> Floats:
+def _within(rows: Floats, bound: float) -> Floats:
+    """Scale each row down, keeping its direction, until no entry exceeds ``bound``."""
     return rows * bound / np.maximum(np.abs(rows).max(axis=1, keepdims=True), bound)
 
 
 def head_for(goals: Floats, positions: Floats, velocities: Floats, config: Config) -> Floats:
-    """Return the accelerations (N, D) towards the goals, over ``max_acceleration``."""
+    """Return the accelerations (N, D) towards the goals, in units of ``max_acceleration``."""
     approach = min(_APPROACH, config.max_acceleration / config.max_speed)
-    wanted = _shortened(approach * (goals - positions), config.max_speed)
+    wanted = _within(approach * (goals - positions), config.max_speed)
     push = min(_RESPONSE, 1.0 / config.dt) * (wanted - velocities)
-    return _shortened(push / config.max_acceleration, 1.0)
+    return _within(push / config.max_acceleration, 1.0)
 
 
 def hold_height(readings: Readings, config: Config) -> Floats:
@@ -42,7 +43,7 @@ def hold_height(readings: Readings, config: Config) -> Floats:
 
 
 def search(wishes: Floats, readings: Readings, unseen: Floats, config: Config) -> None:
-    """Replace the level wishes (N, 2) of the drones that have not heard of the target for a while.
+    """Replace the horizontal wishes (N, 2) of the drones that have lost the target.
 
     Each spirals around where it believes the target to be, from its own bearing. The spiral widens
     by a view range while a drone flies its share of a turn, so that together they leave no gap.

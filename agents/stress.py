@@ -14,11 +14,12 @@ _RAM_GAIN = 10.0  # (1/s) on the velocity error, high enough to saturate the inp
 
 
 class RandomPolicy:
-    """Each drone holds a random full-scale input for up to two seconds, then draws another.
+    """Each drone holds a random full-scale action for up to two seconds, then draws another.
 
     Args:
-        env: The environment.
-        seed: By default the episode's seed decides, so that a seeded episode repeats.
+        env: The environment from ``mrope_env.parallel_env``, wrapped or not.
+        seed: Seeds the actions, which are then the same in every episode. By default they follow
+            from the episode's seed, so that a seeded episode can be repeated.
     """
 
     def __init__(self, env: ParallelEnv, seed: int | None = None) -> None:
@@ -28,11 +29,16 @@ class RandomPolicy:
         self._remaining = np.zeros(len(self._held))
 
     def reset(self) -> None:
-        """Start a new sequence."""
+        """Restart the random sequence. Call this after each ``env.reset``."""
         self._rng = None
 
     def __call__(self, observations: Any = None, infos: Any = None) -> Actions:
-        """Return an action for each agent."""
+        """Return a dictionary with an action for each agent.
+
+        Args:
+            observations: Not used, since this policy reads the state from the environment.
+            infos: Not used.
+        """
         if self._rng is None:
             seed = (self._env.mission().noise_seed, 2) if self._seed is None else self._seed
             self._rng = np.random.default_rng(seed)
@@ -60,10 +66,15 @@ class _Ram:
         raise NotImplementedError
 
     def __call__(self, observations: Any = None, infos: Any = None) -> Actions:
-        """Return an action for each agent."""
+        """Return a dictionary with an action for each agent.
+
+        Args:
+            observations: Not used, since this policy reads the state from the environment.
+            infos: Not used.
+        """
         readings, config = self._env.readings(), self._env.config
         positions, velocities = readings.positions[0], readings.velocities[0]
-        points = np.vstack([self._points(positions), positions[:1] + 1e6])  # never none at all
+        points = np.vstack([self._points(positions), positions[:1] + 1e6])  # in case there are none
         offsets = points[None] - positions[:, None]
         distances = np.hypot.reduce(offsets, axis=2)
         distances[distances == 0.0] = np.inf
@@ -74,14 +85,24 @@ class _Ram:
 
 
 class RamDronePolicy(_Ram):
-    """Each drone flies at the nearest other drone."""
+    """Each drone flies at full speed at the nearest other drone, to test the filter.
+
+    Args:
+        env: The environment from ``mrope_env.parallel_env``, wrapped or not.
+    """
 
     def _points(self, positions: Floats) -> Floats:
         return positions
 
 
 class RamTreePolicy(_Ram):
-    """Each drone flies at the nearest tree or polygon, in 3D at a height at which it is solid."""
+    """Each drone flies at full speed at the nearest tree or polygon, to test the filter.
+
+    In 3D a drone aims between the obstacle's bottom and its top.
+
+    Args:
+        env: The environment from ``mrope_env.parallel_env``, wrapped or not.
+    """
 
     def _points(self, positions: Floats) -> Floats:
         config, obstacles = self._env.config, self._env.mission().obstacles

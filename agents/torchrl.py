@@ -46,7 +46,7 @@ def _packed(entries: dict[str, Any], shape: tuple[int, ...], device: Any = _CPU)
 
 
 def _clear(entries: dict[str, Any], ours: dict[str, Any], worlds: list[int]) -> None:
-    """Zero some worlds' rows of the entries that are not ours, such as a policy's memory."""
+    """Zero the given worlds' rows of the entries not in ``ours``, such as a policy's memory."""
     for key in entries.keys() - ours.keys():
         if not is_non_tensor(entries[key]):
             entries[key] = entries[key].clone()
@@ -54,21 +54,25 @@ def _clear(entries: dict[str, Any], ours: dict[str, Any], worlds: list[int]) -> 
 
 
 class TorchRLEnv(BatchForm, EnvBase):
-    """Worlds of N drones behind the filter, with a batch size of ``[num_envs]``.
+    """A batched TorchRL environment behind the filter, with the batch size ``[num_envs]``.
 
-    Under ``"agents"``, each drone has an ``action``, an ``observation``, a ``reward``, and an
-    ``info`` with its ``cost`` and the other numeric infos. A world ends as a whole, so ``done`` is
-    at the root, and so is ``state`` with ``global_state``. ``set_seed(s)`` gives world k s + k.
+    It needs the ``torchrl`` extra. The drones form one group, ``"agents"``, in which each has an
+    ``action``, an ``observation``, a ``reward`` and an ``info``. The ``info`` holds ``cost`` and
+    the other numeric infos. A world ends as a whole, so ``done``, ``terminated`` and ``truncated``
+    are at the root. With ``global_state=True``, ``state`` is at the root too.
 
     Args:
-        num_envs: How many worlds.
-        mode: The filter's mode, by default the task's own, or None for no filter.
-        config: A ``Config``, or a scenario file.
-        seed: As for ``set_seed``.
-        workers: Threads, or with PyBullet processes. By default all cores that can be kept busy.
-        compression: How the team gets its ellipses.
-        device: Where the tensors go. The worlds always run on the processor.
-        **overrides: Fields of ``Config`` to change.
+        num_envs: The number of worlds.
+        mode: The filter's mode, such as ``"avoid"``. The default is the task's own mode, and None
+            turns the filter off.
+        config: The scenario, as a ``Config`` or a scenario file.
+        seed: World k gets ``seed + k`` at its next reset, as after ``set_seed(seed)``.
+        workers: How many threads share the worlds, or processes under PyBullet. The default is as
+            many cores as the batch can keep busy. Results do not depend on it.
+        compression: ``"shared"`` fits the planner's ellipses once for the team. With
+            ``"consensus"``, each drone fits its own from its neighbours' messages.
+        device: The torch device of the tensors. The simulation always runs on the CPU.
+        **overrides: Settings that replace those of ``config``, such as ``preset="winding"``.
     """
 
     _first_seed: int | None = None
@@ -98,24 +102,24 @@ class TorchRLEnv(BatchForm, EnvBase):
         self._set_seed(seed)
 
     def _make_specs(self, frame: Frame) -> None:
-        shape, made = self.simulation.shape, self.simulation.spaces
-        seen = made.observation(*shape)
+        shape, spaces = self.simulation.shape, self.simulation.spaces
+        box = spaces.observation(*shape)
         infos = {key: Unbounded(row.shape) for key, row in self._infos(frame).items()}
-        bounded = np.isfinite(seen.high).all()
-        low, high = torch.from_numpy(seen.low), torch.from_numpy(seen.high)
+        bounded = np.isfinite(box.high).all()
+        low, high = torch.from_numpy(box.low), torch.from_numpy(box.high)
 
         def grouped(**specs: Any) -> Composite:
             return Composite({GROUP: Composite(specs, shape=shape)}, shape=shape[:1])
 
         observed = grouped(
-            observation=Bounded(low, high) if bounded else Unbounded(seen.shape),
+            observation=Bounded(low, high) if bounded else Unbounded(box.shape),
             info=Composite(infos, shape=shape),
         )
         if self.config.global_state:
-            observed["state"] = Unbounded((shape[0], *made.state().shape))
+            observed["state"] = Unbounded((shape[0], *spaces.state().shape))
         flag = Categorical(2, (shape[0], 1), dtype=torch.bool)
         self.observation_spec = observed
-        self.full_action_spec = grouped(action=Bounded(-1.0, 1.0, made.action(*shape).shape))
+        self.full_action_spec = grouped(action=Bounded(-1.0, 1.0, spaces.action(*shape).shape))
         self.full_reward_spec = grouped(reward=Unbounded((*shape, 1)))
         self.full_done_spec = Composite({key: flag.clone() for key in _FLAGS}, shape=shape[:1])
 
@@ -127,9 +131,9 @@ class TorchRLEnv(BatchForm, EnvBase):
             infos[key][...] = column.reshape(shape[0], -1, shape[2])
         return infos
 
-    def _result(self, frame: Frame, paid: bool = False) -> TensorDict:
+    def _result(self, frame: Frame, with_rewards: bool = False) -> TensorDict:
         shape = self.simulation.shape
-        per_drone = {"reward": frame.rewards[..., None].astype(np.float32)} if paid else {}
+        per_drone = {"reward": frame.rewards[..., None].astype(np.float32)} if with_rewards else {}
         drones = {"observation": frame.observations, "info": _packed(self._infos(frame), shape)}
         flags = frame.ended, frame.terminated, frame.truncated
         entries: dict[str, Any] = {
@@ -146,7 +150,7 @@ class TorchRLEnv(BatchForm, EnvBase):
         self._first_seed = self._seeds.get(0)
 
     def _notice_resuming(self, seed: int | None) -> None:
-        """Move on to new missions if a collector that has frames takes our first step."""
+        """Switch to new missions if the first step comes from a collector that was restored."""
         frames = getattr(calling(Collector), "_frames", 0)
         if frames and seed is not None and not is_apart(seed):
             warnings.warn(
@@ -163,7 +167,7 @@ class TorchRLEnv(BatchForm, EnvBase):
         return self._result(self._open.reset({w: self._seeds.pop(w, None) for w in worlds}))
 
     def _step(self, tensordict: TensorDict) -> TensorDict:
-        return self._result(self._fly(tensordict), paid=True)
+        return self._result(self._fly(tensordict), with_rewards=True)
 
     def _skip_tensordic(self, tensordict: TensorDict) -> TensorDict:
         """TorchRL 0.11 calls this, misspelt, for a step in which every world waits."""
@@ -185,12 +189,20 @@ class TorchRLEnv(BatchForm, EnvBase):
         return frame
 
     def step_and_maybe_reset(self, tensordict: TensorDict) -> tuple[TensorDict, TensorDict]:
-        """Do as TorchRL does, without its general bookkeeping, which takes as long as a step."""
+        """Step, and reset the worlds that end. This is a faster form of TorchRL's own method.
+
+        Args:
+            tensordict: Holds the actions under ``("agents", "action")``.
+
+        Returns:
+            The input with the step's result under ``"next"``, and the input for the next step.
+        """
+        # TorchRL's general bookkeeping takes as long as the step itself.
         root, shape, device = dict(tensordict.items()), self.simulation.shape, self.device
         if tensordict.device != device or "_step" in root or "next" in root:
             return super().step_and_maybe_reset(tensordict)
         frame, drones = self._fly(tensordict), dict(root[GROUP].items())
-        tensordict.set("next", now := self._result(frame, paid=True))
+        tensordict.set("next", now := self._result(frame, with_rewards=True))
         if ended := frame.ended.nonzero()[0].tolist():
             now = self._result(self._open.reset({w: self._seeds.pop(w, None) for w in ended}))
         new_root, new_drones = dict(now.items()), dict(now.get(GROUP).items())
@@ -203,15 +215,28 @@ class TorchRLEnv(BatchForm, EnvBase):
         return tensordict, _packed(root, shape[:1], device)
 
     def set_state(self, states: State | list[State]) -> TensorDict:
-        """Go on from a state for each world, or one for all. Returns what a reset would."""
+        """Restore saved states, and return a tensordict like the one from ``reset``.
+
+        Args:
+            states: The list that ``get_state`` returned, or one of its entries for all worlds.
+        """
         self._set_seed(None)
         return self._result(self._open.set_state(states))
 
     def render(self, mode: str = "rgb_array", world: int = 0) -> NDArray[np.uint8]:
-        """Return a frame of one world."""
+        """Return a picture (height, width, 3) of one world.
+
+        Args:
+            mode: The render mode.
+            world: The index of the world.
+        """
         return self._open.render(mode, [world])[0]
 
     def close(self, *, raise_if_closed: bool = True) -> None:
-        """Stop the workers."""
+        """Stop the workers.
+
+        Args:
+            raise_if_closed: Not used. Closing twice is harmless.
+        """
         self._close()
         self.is_closed = True

@@ -33,10 +33,10 @@ from mrope_env.simulation.checkpoint import State
 
 
 class _Messages(NamedTuple):
-    """Scratch for what the drones sense of each other, and send."""
+    """Work arrays for the positions that the drones sense and the messages that they send."""
 
     pulls: Floats  # (N, 2, 2)
-    others: Floats  # (N, 2) those near the drone at hand (m)
+    others: Floats  # (N, 2) the positions of the drones near the current one (m)
     cells: Cells
 
 
@@ -84,7 +84,7 @@ def _step_team(
         gains: The constants.
         fresh: Whether this is the first step.
         messages: Scratch.
-        inputs: (N, D) receives the level accelerations (m/s^2).
+        inputs: (N, D) receives the horizontal accelerations (m/s^2).
     """
     positions, paths = readings.positions[0], readings.target_paths[0]
     pulls, others, cells = messages
@@ -109,10 +109,11 @@ def _step_team(
 
 
 def steers_reference(config: Config) -> bool:
-    """Say whether the tracker goes by the references, because the bodies stray far or lag.
+    """Say whether the tracker should control the references instead of the measured bodies.
 
-    The body follows its reference by a loop of its own. A second loop around that one, through a
-    Crazyflie's lag, makes the team circle.
+    It should if the bodies stray far or lag. A body already follows its reference with a control
+    loop of its own. A second loop around that one, through a Crazyflie's lag, makes the team
+    circle.
     """
     return config.physics == "crazyflie" or config.deviation_bound > USUAL_MARGIN
 
@@ -123,17 +124,24 @@ def as_references(readings: Readings) -> Readings:
 
 
 class AggregativeTracker:
-    """Distributed aggregative tracking, projection onto the safe ellipse, and a PID.
+    """The built-in policy, named ``tracker`` on the command line. It needs no training.
 
-    Each drone acts on its own measured state, the drones and trees that it senses, the target's
-    path, and the messages of its neighbours in the communication graph. It reads those from the
-    environment at full precision, so observation wrappers do not affect it. A drone that has lost
-    an estimated target searches for it. One with a goal of its own heads straight there, or on a
-    map along its shortest route. In 3D the formation is level, and each drone holds a height.
+    To follow a target, the drones run the paper's distributed aggregative optimisation, which
+    spreads them around the target and keeps their centroid on it. Each drone projects its planned
+    position into the safe ellipse, and flies there with a PID controller. In 3D the formation is
+    level. If the target is only estimated, a drone that has lost it flies a search spiral.
+
+    A drone with a goal of its own heads straight for the goal, or on a map follows the shortest
+    route.
+
+    Each drone uses its own measured state, the drones and trees that it senses, the target's path,
+    and the messages of its neighbours in the communication graph. The tracker reads these from the
+    environment at full precision, so observation wrappers do not affect it.
 
     Args:
-        env: The environment, wrapped or not. With no filter, nothing keeps the drones apart.
-        **gains: Fields of the config's ``tracker`` to change.
+        env: The environment from ``mrope_env.parallel_env``, wrapped or not. Without a filter, the
+            drones may collide.
+        **gains: Values that replace those of the ``tracker`` setting, such as ``kp=6``.
     """
 
     def __init__(self, env: ParallelEnv, **gains: Any) -> None:
@@ -175,11 +183,11 @@ class AggregativeTracker:
             )
 
     def reset(self) -> None:
-        """Forget the plan. A new episode does so too."""
+        """Forget the plan. The tracker also does this by itself when an episode starts."""
         self._planning = False
 
     def get_state(self) -> State:
-        """Return the plan, to keep beside the environment's ``get_state``."""
+        """Return the tracker's memory, to save beside the result of ``env.get_state()``."""
         trail = {
             name: np.array(array[0]) for name, array in self._regrouping.trail._asdict().items()
         }
@@ -187,7 +195,11 @@ class AggregativeTracker:
         return state if self._routes is None else state | {"routes": self._routes.get_state()}
 
     def set_state(self, state: State) -> None:
-        """Go on from what ``get_state`` returned."""
+        """Restore the tracker's memory.
+
+        Args:
+            state: What ``get_state`` returned.
+        """
         for name, array in state["trail"].items():
             getattr(self._regrouping.trail, name)[:] = array
         self._memory[:], self._planning = state["plans"], state["planning"]
@@ -195,7 +207,12 @@ class AggregativeTracker:
             self._routes.set_state(state.get("routes", {}))
 
     def __call__(self, observations: Any = None, infos: Any = None) -> Actions:
-        """Return an action for each agent."""
+        """Return a dictionary with an action for each agent.
+
+        Args:
+            observations: Not used, since this policy reads the state from the environment.
+            infos: Not used.
+        """
         env, graph = self._env, self._env.mission().links
         fresh = not self._planning or bool(env.simulation.steps[0] == 0)
         self._planning, readings, obstacles = True, env.readings(), env.mission().obstacles

@@ -44,7 +44,8 @@ class _ScaledRewards(VecEnvWrapper):
 
     def reset(self) -> Any:
         observations, swarm = self.venv.reset(), self.swarm
-        if swarm.config.commands_rotors:  # or an update would see only one moment of an episode
+        if swarm.config.commands_rotors:
+            # With all worlds in step, each update would see only one moment of an episode.
             swarm.simulation.stagger()
         return observations
 
@@ -84,7 +85,7 @@ def _new_model(run: Run, env: VecEnvWrapper, config: Config) -> Any:
 
 
 def _normalized(env: VecEnvWrapper, run: Run, checkpoint: Path) -> VecNormalize:
-    """Scale the observations by running statistics, which a resumed run goes on with."""
+    """Normalize the observations by running statistics. A resumed run restores them."""
     scaled = VecNormalize(env, norm_reward=False)
     if run.steps:
         saved, stats = read_notes(checkpoint)["normalization"], scaled.obs_rms
@@ -94,7 +95,7 @@ def _normalized(env: VecEnvWrapper, run: Run, checkpoint: Path) -> VecNormalize:
 
 
 class _Monitor(BaseCallback):
-    """Tells the recorder of each step, and stops when told to."""
+    """Passes each step's figures to the recorder, and stops when ``go_on`` returns False."""
 
     def __init__(
         self, run: Run, env: _ScaledRewards, recorder: Recorder, go_on: Callable[[Run], bool]
@@ -127,8 +128,8 @@ def train(run: Run, checkpoint: Path, workers: int | None, go_on: Callable[[Run]
         workers=workers,
     )
     with closing(swarm), one_torch_thread():
-        swarm.collisions, paid = run.collisions, _ScaledRewards(swarm)
-        env = _normalized(paid, run, checkpoint) if swarm.config.commands_rotors else paid
+        swarm.collisions, rewarded = run.collisions, _ScaledRewards(swarm)
+        env = _normalized(rewarded, run, checkpoint) if swarm.config.commands_rotors else rewarded
         model = load_model(checkpoint, env) if run.steps else _new_model(run, env, swarm.config)
         model.set_logger(Logger(folder=None, output_formats=[]))
         env.seed(_FIRST_SEED * (run.seed + 1) + run.steps)
@@ -136,6 +137,6 @@ def train(run: Run, checkpoint: Path, workers: int | None, go_on: Callable[[Run]
             run, checkpoint.parent, lambda: save_policy(model, checkpoint, asdict(run))
         )
         with closing(recorder):
-            monitor = _Monitor(run, paid, recorder, go_on)
+            monitor = _Monitor(run, rewarded, recorder, go_on)
             model.learn(run.total_steps - run.steps, monitor, reset_num_timesteps=not run.steps)
             recorder.save()

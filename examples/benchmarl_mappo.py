@@ -1,4 +1,7 @@
-"""Train MAPPO with BenchMARL, behind the filter: python benchmarl_mappo.py [world-steps]."""
+"""Train MAPPO with BenchMARL behind the filter, and compare it with random actions.
+
+Usage: python benchmarl_mappo.py [steps, summed over the worlds]
+"""
 
 import sys
 import tempfile
@@ -14,8 +17,11 @@ task = BenchMARLTask("navigate", {"action": "velocity"})
 
 
 def score(policy):
-    """Return the mean return and the collisions of 32 unseen episodes. No policy acts at random."""
-    env = task.get_env_fun(32, True, 1234, "cpu")()
+    """Return the mean return and the collisions of 32 unseen episodes.
+
+    If ``policy`` is None, the actions are random.
+    """
+    env = task.get_env_fun(num_envs=32, continuous_actions=True, seed=1234, device="cpu")()
     with torch.no_grad():
         steps = env.rollout(task.max_steps(env), policy)["next", "agents"]
     return steps["reward"].sum(dim=1).mean(), steps["info", "cost"].sum()

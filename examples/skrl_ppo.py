@@ -1,4 +1,7 @@
-"""Train PPO with skrl on a batch, as one agent for the team: python skrl_ppo.py [batch-steps]."""
+"""Train PPO with skrl behind the filter. One agent commands the whole team.
+
+Usage: python skrl_ppo.py [steps of the batch]
+"""
 
 import sys
 

@@ -31,7 +31,9 @@ save_policy(model, "policy.zip")
 swarm.close()
 print(f"training: {swarm.collisions} collisions")
 
-env, policy = SafetyFilterWrapper(mrope_env.parallel_env(n_drones=8)), SavedPolicy("policy.zip")
+# The policy was trained with five drones. It is shared, so it can fly a team of eight.
+env = SafetyFilterWrapper(mrope_env.parallel_env(n_drones=8))
+policy = SavedPolicy("policy.zip")
 observations, infos = env.reset(seed=0)
 total = 0.0
 while env.agents:

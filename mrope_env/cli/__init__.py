@@ -28,7 +28,7 @@ from mrope_env.hardware import HardwareError
 from mrope_env.simulation.remote import RemoteError
 
 app = typer.Typer(
-    help="A swarm of Crazyflies follows a ground target through a forest, behind a safety filter.",
+    help="Fly, train and evaluate swarms of Crazyflies behind a safety filter.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -69,7 +69,7 @@ def _options(
 
 def main() -> None:
     """Run a command. A user's mistake ends in one short message and exit status 2."""
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a console may lack the letters of a path
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a path may have letters that it cannot encode
         sys.stdout.reconfigure(errors="backslashreplace")
     logger = logging.getLogger("mrope_env")
     logger.setLevel(logging.INFO)
@@ -77,7 +77,7 @@ def main() -> None:
     warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
     # SIGTERM unwinds as Ctrl-C does, so that drones land and child processes end.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    # A script's background job starts with SIGINT ignored.
+    # A job that a script starts in the background ignores SIGINT, unless this is restored.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         app(prog_name="mrope")

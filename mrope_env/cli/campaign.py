@@ -16,7 +16,10 @@ from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.validation import check_choice
 from mrope_env.simulation.batch import usable_cores
 
-_VARY_HELP = "Values of a setting, or of policy, mode, solver or compression. May be repeated."
+_VARY_HELP = (
+    "The values to try for a setting, or for policy, mode, solver or compression. Repeat it "
+    "to fly every combination."
+)
 
 
 def _parse_axis(text: str) -> list[Cell]:
@@ -95,33 +98,63 @@ def _publish(folder: Path, plan: Plan, results: Any, as_json: bool) -> None:
 
 def campaign(
     context: Context,
-    name: Annotated[str, Argument(help="sweep, or paper for the paper's experiments.")] = "sweep",
+    name: Annotated[
+        str, Argument(help="sweep for a sweep of your own, or paper for the paper's experiments.")
+    ] = "sweep",
     vary: Annotated[list[str] | None, Option(metavar="KEY=A,B,...", help=_VARY_HELP)] = None,
     trials: Annotated[
-        int | None, Option(min=1, help="Missions in each cell. By default 50.")
+        int | None,
+        Option(min=1, help="How many missions to fly for each combination. By default 50."),
     ] = None,
     baseline_trials: Annotated[
         int | None,
-        Option(min=1, help="Fewer for the paper's centralized filter, which takes hours."),
+        Option(
+            min=1,
+            help="In the paper's campaign, a lower number of trials for the centralized filter, "
+            "which takes hours.",
+        ),
     ] = None,
-    quick: Annotated[bool, Option("--quick", help="A small version of the paper's.")] = False,
-    timed: Annotated[bool, Option("--timed", help="Also time the filter.")] = False,
+    quick: Annotated[
+        bool,
+        Option(
+            "--quick",
+            help="Fly 2 trials for each combination. The paper's campaign also gets fewer "
+            "combinations and very short missions.",
+        ),
+    ] = False,
+    timed: Annotated[
+        bool, Option("--timed", help="Also measure the filter's time per step, in timings.csv.")
+    ] = False,
     scenario: options.Scenario = None,
     preset: options.Preset = None,
     map: options.Map = None,
     changes: options.Changes = None,
     policy: Annotated[str | None, Option(help=options.POLICY_HELP)] = None,
-    mode: Annotated[str | None, Option(help="The filter. By default the task's own.")] = None,
-    seed: Annotated[int, Option(min=0, help="Seed of each cell's first mission.")] = 0,
+    mode: Annotated[
+        str | None, Option(help="The filter's mode, as for 'mrope run'. By default the task's own.")
+    ] = None,
+    seed: Annotated[int, Option(min=0, help="The seed of each combination's first mission.")] = 0,
     workers: options.Workers = None,
     ray_address: Annotated[
-        str | None, Option(help="Fly on this Ray cluster; 'local' starts an instance here.")
+        str | None,
+        Option(
+            help="Fly on the Ray cluster at HOST:PORT, or give 'local' to start Ray on this "
+            "machine. Needs the cluster extra."
+        ),
     ] = None,
     out: options.Out = None,
-    resume: Annotated[Path | None, Option(help="A campaign's folder, to finish it.")] = None,
+    resume: Annotated[
+        Path | None,
+        Option(help="Finish the campaign in this folder. --trials may add trials to it."),
+    ] = None,
     as_json: options.Json = False,
 ) -> None:
-    """Run Monte Carlo sweeps, with a CSV and an HTML report. The same --out resumes."""
+    """Fly many missions for each combination of settings.
+
+    The command prints a summary, and writes results.csv, with a row for each mission, and
+    report.html, with plots. To continue a campaign that was stopped, use --resume, or repeat the
+    command with the same --out.
+    """
     check_choice("campaign", name, ("sweep", "paper"))
     overrides = options.overrides_from(changes, preset=preset, map=map, policy=policy, mode=mode)
     customized = bool(vary or scenario or overrides or timed)

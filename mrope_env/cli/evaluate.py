@@ -14,14 +14,15 @@ from mrope_env.envs.parallel import SwarmEnv
 from mrope_env.experiments.flight import fly_mission, mode_of, with_filter
 
 _TITLES = ("policy", "success", "collisions", "return", "mean error (m)", "intervention")
+_POLICIES_HELP = (
+    f"{options.POLICY_HELP} Repeat the option to compare several. By default tracker and random."
+)
 
 
 def evaluate(
     context: Context,
-    policies: Annotated[
-        list[str] | None, Option("--policy", help=f"Once for each policy: {options.POLICY_HELP}")
-    ] = None,
-    episodes: Annotated[int, Option(min=1, help="Missions for each policy.")] = 20,
+    policies: Annotated[list[str] | None, Option("--policy", help=_POLICIES_HELP)] = None,
+    episodes: Annotated[int, Option(min=1, help="How many missions each policy flies.")] = 20,
     scenario: options.Scenario = None,
     preset: options.Preset = None,
     physics: options.Physics = None,
@@ -33,10 +34,16 @@ def evaluate(
     changes: options.Changes = None,
     mode: options.Mode = "auto",
     compression: options.Compression = "shared",
-    seed: Annotated[int, Option(min=0, help="Seed of the first mission.")] = 0,
+    seed: Annotated[
+        int, Option(min=0, help="The seed of the first mission. The next ones count up from it.")
+    ] = 0,
     as_json: options.Json = False,
 ) -> None:
-    """Compare policies on the same missions, with 95% confidence intervals."""
+    """Compare policies on the same missions.
+
+    The table gives each policy's success rate, collisions, mean return, mean tracking error, and
+    the mean size of the filter's intervention. Brackets hold 95% confidence intervals.
+    """
     from mrope_env.experiments.statistics import success_rate, summarize, with_interval
 
     config = make_config(scenario, **options.given_settings(context))

@@ -21,16 +21,22 @@ def export(
     context: Context,
     model: Annotated[Path, Argument(help=_MODEL_HELP)],
     out: Annotated[
-        Path | None, Option(help="The file to write. By default policy.onnx in the run's folder.")
+        Path | None,
+        Option(
+            help="The .onnx file to write, which must not exist yet. By default it is policy.onnx "
+            "in the run's folder, or for a .zip file, the same name with .onnx."
+        ),
     ] = None,
     scenario: options.Scenario = None,
     preset: options.Preset = None,
     changes: options.Changes = None,
     as_json: options.Json = False,
 ) -> None:
-    """Write a trained policy as ONNX, for --policy in run, evaluate and fly.
+    """Convert a trained policy to an ONNX file.
 
-    Give a scenario only for a file from model.save, which does not hold its own.
+    The --policy option of run, evaluate, campaign and fly takes that file, and then needs no torch.
+    Exporting needs the export extra. Give --scenario, --preset or --set only for a model that does
+    not record its scenario, such as a file from model.save.
     """
     checkpoint = checkpoint_in(model)
     if not checkpoint.is_file():
@@ -57,5 +63,7 @@ def export(
     else:
         actor = actors.sb3_actor(checkpoint, scenario, options.given_settings(context))
     write_onnx(actor.module, out, *actor[1:])
-    shown = {name: actor.meaning.get(name) for name in ("action", "dimensions", "dt", "n_drones")}
-    print_result({"model": str(out), **(actor.meaning if as_json else shown)}, as_json)
+    headline = {
+        name: actor.meaning.get(name) for name in ("action", "dimensions", "dt", "n_drones")
+    }
+    print_result({"model": str(out), **(actor.meaning if as_json else headline)}, as_json)

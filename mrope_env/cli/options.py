@@ -24,41 +24,86 @@ _OF_GENERATED_FORESTS = {
     name for name in Config.model_fields if re.search(r"tree|^stand(_|$)", name)
 }
 
-Scenario = Annotated[Path | None, Option(help="A TOML or YAML scenario; see 'mrope scenario'.")]
-Preset = Annotated[str | None, Option(help=f"One of: {', '.join(PRESETS)}.")]
-Physics = Annotated[str | None, Option(help="point_mass (the default), pybullet or crazyflie.")]
-Map = Annotated[Path | None, Option(help="A ROS, MovingAI, dynobench or SDF map.")]
-Forest = Annotated[Path | None, Option(help="A stem map; try it with 'mrope inspect'.")]
-TargetPath = Annotated[Path | None, Option(help="The target's waypoints, as a table or a GPX.")]
-Fleet = Annotated[Path | None, Option(help="A fleet file, or a crazyflies.yaml.")]
-Drones = Annotated[int | None, Option(help="Size of the team.")]
-TargetSpeed = Annotated[float | None, Option(help="Speed of the target (m/s).")]
-MaxCycles = Annotated[int | None, Option(help="Step limit of an episode.")]
+Scenario = Annotated[
+    Path | None,
+    Option(help="A TOML or YAML file of settings. 'mrope scenario' prints one to start from."),
+]
+Preset = Annotated[str | None, Option(help=f"A named scenario: {', '.join(PRESETS)}.")]
+Physics = Annotated[
+    str | None,
+    Option(
+        help="What moves the drones: point_mass, pybullet, or crazyflie (a model of the real "
+        "drone). The default is point_mass, unless the scenario says otherwise."
+    ),
+]
+Map = Annotated[
+    Path | None, Option(help="A map to fly in: a ROS, MovingAI, dynobench or Gazebo (SDF) file.")
+]
+Forest = Annotated[
+    Path | None,
+    Option(help="A table of tree positions (a stem map). Check it with 'mrope inspect'."),
+]
+TargetPath = Annotated[
+    Path | None, Option(help="The target's waypoints, as a table or a GPX file.")
+]
+Fleet = Annotated[
+    Path | None, Option(help="The file that lists your drones: a fleet file, or a crazyflies.yaml.")
+]
+Drones = Annotated[int | None, Option(help="The number of drones.")]
+TargetSpeed = Annotated[float | None, Option(help="The target's speed (m/s).")]
+MaxCycles = Annotated[int | None, Option(help="The most steps that an episode may last.")]
 Changes = Annotated[
     list[str] | None,
     Option(
         "--set",
         metavar="KEY=VALUE",
-        help="Any other setting, such as tracker.kp=6 or forest.unit=cm.",
+        help="Change any setting, as in action=velocity, tracker.kp=6 or forest.unit=cm. May be "
+        "repeated.",
     ),
 ]
 POLICY_HELP = (
-    "tracker, random, ram-drone, ram-tree, a saved model, an .onnx file, or module:callable. "
-    "A saved model is a pickle: load only one that you trust."
+    "The policy to fly: a built-in one (tracker, random, ram-drone or ram-tree), a training "
+    "run's folder, a saved model, an .onnx file, or your own code as module:callable. A "
+    "saved model is a pickle, so load only one that you trust."
 )
 PolicyName = Annotated[str, Option(help=POLICY_HELP)]
 Mode = Annotated[
     str,
-    Option(help="certified, avoid, guard, paper, centralized, none, or auto: the task's own."),
+    Option(
+        help="The filter's mode: avoid, certified, guard, paper or centralized. auto picks the "
+        "task's own mode, and none turns the filter off."
+    ),
 ]
-Solver = Annotated[str, Option(help="fast, or clarabel for the CVXPY models.")]
-Compression = Annotated[str, Option(help="How the team gets its ellipses: shared or consensus.")]
-Seed = Annotated[int, Option(min=0, help="Fixes the forest, the path, the starts and the noise.")]
-Workers = Annotated[int | None, Option(min=1, help="Cores to use. By default all.")]
-Out = Annotated[Path | None, Option(help="Folder for the results. By default a new one in runs/.")]
-Viewer = Annotated[bool, Option("--viewer", help="Watch it in 3D, in Rerun's viewer.")]
-Rrd = Annotated[Path | None, Option(help="Also write it as a Rerun recording, an .rrd file.")]
-Json = Annotated[bool, Option("--json", help="Print one JSON object, and no progress.")]
+Solver = Annotated[
+    str,
+    Option(help="The planner's solver: fast (compiled), or clarabel (the slower CVXPY models)."),
+]
+Compression = Annotated[
+    str,
+    Option(
+        help="How the planner's ellipses are fitted: shared (once for the team), or consensus (by "
+        "each drone, from its neighbours' messages)."
+    ),
+]
+Seed = Annotated[
+    int, Option(min=0, help="The seed of the forest, the path, the starts and the noise.")
+]
+Workers = Annotated[
+    int | None, Option(min=1, help="How many cores to use. By default, all that can be kept busy.")
+]
+Out = Annotated[
+    Path | None, Option(help="The folder for the results. By default a new one in runs/.")
+]
+Viewer = Annotated[
+    bool, Option("--viewer", help="Show the flight in the 3D viewer. Needs the viewer extra.")
+]
+Rrd = Annotated[
+    Path | None,
+    Option(help="Also save the flight to this .rrd file, for the 3D viewer. Needs no display."),
+]
+Json = Annotated[
+    bool, Option("--json", help="Print the result as one JSON object, with no progress bar.")
+]
 
 
 def split_assignment(text: str, flag: str) -> tuple[str, str]:
@@ -109,7 +154,10 @@ def overrides_from(changes: list[str] | None, **flags: Any) -> dict[str, Any]:
 
 
 def say_unused(context: Context, when: str, *names: str, but: Collection[str] = ()) -> None:
-    """Warn about each of these parameters, or of all ``but`` some, that was given to no effect."""
+    """Warn that options on the command line have no effect ``when`` something is the case.
+
+    The options are those in ``names``, or if ``but`` is given, all except those in ``but``.
+    """
     for parameter in context.command.params:
         name = str(parameter.name)
         source = context.get_parameter_source(name)
@@ -118,7 +166,7 @@ def say_unused(context: Context, when: str, *names: str, but: Collection[str] = 
 
 
 def say_unplanned(context: Context, mode: str) -> None:
-    """Warn about the flags of the predictive part, in a mode that has none."""
+    """Warn about --solver and --compression in a mode that has no planner."""
     if not (mode in MODES and MODES[mode].predictive):
         say_unused(context, f"in mode '{mode}'", "solver", "compression")
 

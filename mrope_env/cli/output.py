@@ -51,7 +51,7 @@ def progress_bar(title: str, hidden: bool) -> Iterator[Callable[[int, int], None
 
 @contextmanager
 def live_view(wanted: bool) -> Iterator[Callable[[dict[str, Any]], None] | None]:
-    """Yield what passes a flight log's records on to a new viewer, if one is wanted."""
+    """Yield a function that sends a flight log's records to a new viewer, or None if unwanted."""
     if not wanted:
         yield None
         return
@@ -62,7 +62,10 @@ def live_view(wanted: bool) -> Iterator[Callable[[dict[str, Any]], None] | None]
 
 
 def recorder(rrd: Path | None) -> Callable[[FlightLog], dict[str, str]]:
-    """Return what writes a log to any --rrd file, and names that. A mistake is refused now."""
+    """Return a function that writes a log to any --rrd file, and returns the entry to print.
+
+    A wrong suffix or a missing extra is refused here, before the flight.
+    """
     if rrd is None:
         return lambda log: {}
     check_choice("recording type", rrd.suffix.lower(), (".rrd",))

@@ -16,14 +16,25 @@ from mrope_env.filters.core.errors import InputError
 def replay(
     log: Annotated[Path, Argument(help="A flight log, or the folder that holds one.")],
     picture: Annotated[
-        Path | None, Option(help="Where to draw it. By default replay.png beside the log.")
+        Path | None,
+        Option(
+            help="The picture to write: a .png, .jpg, .pdf or .svg file. By default replay.png "
+            "beside the log."
+        ),
     ] = None,
-    animation: Annotated[Path | None, Option(help="Also film it, as a .gif or an .mp4.")] = None,
+    animation: Annotated[
+        Path | None,
+        Option(help="Also film the flight to this .gif or .mp4 file. MP4 needs the video extra."),
+    ] = None,
     viewer: options.Viewer = False,
     rrd: options.Rrd = None,
     as_json: options.Json = False,
 ) -> None:
-    """Redraw a flight, with plots of tracking error, deviations, clearances and interventions."""
+    """Draw a flight from its log, and print its figures.
+
+    The picture shows the flight from above, beside plots of the tracking error, the deviations, the
+    clearances and the filter's interventions. A log that was cut short is drawn as far as it goes.
+    """
     from mrope_env.rendering.replay import frames_of, save_animation, save_picture
 
     flight, report, record = read_flight_log(log), Report(), recorder(rrd)

@@ -34,13 +34,18 @@ def run(
     compression: options.Compression = "shared",
     seed: options.Seed = 0,
     out: options.Out = None,
-    picture: Annotated[bool, Option(help="Draw the flight with its plots.")] = True,
-    animation: Annotated[bool, Option(help="Film the flight, as a GIF.")] = False,
+    picture: Annotated[bool, Option(help="Draw the flight and its plots in flight.png.")] = True,
+    animation: Annotated[bool, Option(help="Also film the flight, as flight.gif.")] = False,
     viewer: options.Viewer = False,
     rrd: options.Rrd = None,
     as_json: options.Json = False,
 ) -> None:
-    """Fly one mission in simulation, and save its flight log."""
+    """Fly one mission in simulation, and save its flight log.
+
+    The command prints the mission's figures, and writes the log flight.jsonl and a picture to the
+    output folder. It exits with status 0 whenever the mission was flown, even if the mission
+    failed, and with status 2 after a mistake in its input.
+    """
     filmed = {"render_mode": "rgb_array"} if animation else {}
     config = make_config(scenario, **filmed | options.given_settings(context))
     if picture or animation:

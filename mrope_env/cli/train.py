@@ -22,7 +22,7 @@ from mrope_env.simulation.simulation import choose_filter
 
 @contextmanager
 def _caught_signals() -> Iterator[list[int]]:
-    """Note the first Ctrl-C or SIGTERM instead of dying, so that the checkpoint is whole."""
+    """Catch the first Ctrl-C or SIGTERM, so that training can save its checkpoint and stop."""
     caught: list[int] = []
 
     def note(number: int, _: object) -> None:
@@ -53,17 +53,26 @@ def train(
     n_drones: options.Drones = None,
     changes: options.Changes = None,
     algorithm: Annotated[
-        str, Option("--algorithm", "--algo", help="ppo, sac, or BenchMARL's mappo.")
+        str,
+        Option(
+            "--algorithm",
+            "--algo",
+            help="ppo or sac from stable-baselines3 (the rl extra), or mappo from BenchMARL (the "
+            "benchmarl extra).",
+        ),
     ] = "ppo",
     steps: Annotated[
         int | None,
         Option(
             min=1,
-            help="Drone-steps. By default, in millions: PPO 6, or 15 on rotors; SAC 1; MAPPO 3.",
+            help="How long to train, in drone-steps: one step of a world with five drones counts "
+            "as five. By default 6 million for PPO (15 million if it commands the rotors), 1 "
+            "million for SAC, and 3 million for MAPPO.",
         ),
     ] = None,
     n_envs: Annotated[
-        int | None, Option(min=1, help="Worlds in the batch. By default 64, or 8 for SAC.")
+        int | None,
+        Option(min=1, help="The number of worlds in the batch. By default 64, or 8 for SAC."),
     ] = None,
     workers: options.Workers = None,
     mode: options.Mode = "auto",
@@ -71,20 +80,36 @@ def train(
         float | None,
         Option(
             min=0.0,
-            help="Taken from the reward for each unit of intervention: 0.05, or 0.2 on rotors.",
+            help="This number times the filter's intervention is subtracted from the reward. By "
+            "default 0.05, or 0.2 if the policy commands the rotors.",
         ),
     ] = None,
-    randomize: Annotated[bool, Option(help="Vary the forest, target speed and gusts.")] = True,
+    randomize: Annotated[
+        bool,
+        Option(
+            help="Vary the trees, the target's speed and the gusts from episode to episode. The "
+            "five tasks and maps are not affected."
+        ),
+    ] = True,
     seed: Annotated[
-        int, Option(min=0, max=2**32 - 1, help="Fixes the missions and the network.")
+        int, Option(min=0, max=2**32 - 1, help="The seed of the missions and of the network.")
     ] = 0,
     out: options.Out = None,
     resume: Annotated[
-        Path | None, Option(help="A run's folder. It goes on with its own settings, up to --steps.")
+        Path | None,
+        Option(
+            help="Continue the run in this folder, with the settings that it began with. --steps "
+            "sets a new total."
+        ),
     ] = None,
     as_json: options.Json = False,
 ) -> None:
-    """Train one policy for all drones, through the filter. Ctrl-C keeps the checkpoint."""
+    """Train one policy for all drones, behind the filter.
+
+    The output folder receives the policy, which is saved every 30 seconds and at the end, and the
+    learning curve as a picture, a CSV file and TensorBoard logs. Ctrl-C saves the policy and stops,
+    and --resume continues from there.
+    """
     config = make_config(scenario, **options.given_settings(context))
     choice = choose_filter(config, mode, "fast", "shared")
     if resume is not None:
@@ -120,8 +145,10 @@ def train(
             mode=choice.mode if choice else mode,
             seed=seed,
             intervention_penalty=intervention_penalty,
+            # A map turns give_way on by default. If that were stored, it would count as the user's
+            # own choice, and the modes that do not support it would be refused.
             config=(runs.randomized(config) if randomize else config).model_dump(
-                exclude={"give_way"} - config.model_fields_set  # a map's holds only where it can
+                exclude={"give_way"} - config.model_fields_set
             ),
         )
     with _caught_signals() as caught, progress_bar("Training", as_json) as bar:

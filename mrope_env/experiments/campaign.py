@@ -21,7 +21,13 @@ MAX_CELLS = 10_000
 
 @dataclass(frozen=True)
 class Cell:
-    """One point of a sweep: its labels, the settings that it changes, and a cap on its trials."""
+    """One combination of values in a sweep.
+
+    Attributes:
+        factors: The values that label the cell in tables and plots.
+        settings: The settings that the cell changes.
+        most_trials: A cap on the cell's number of trials.
+    """
 
     factors: dict[str, Any]
     settings: Record
@@ -30,7 +36,7 @@ class Cell:
 
 @dataclass(frozen=True)
 class Study:
-    """A sweep. Every cell flies the same seeds. If ``timed``, the filter's time is kept too."""
+    """A sweep in which every cell flies the same seeds. If ``timed``, the filter is timed too."""
 
     name: str
     cells: list[Cell]
@@ -39,7 +45,7 @@ class Study:
     caption: str = ""
 
     def count(self, cell: Cell) -> int:
-        """Return how many trials a cell has. The default cap must not hide too large a number."""
+        """Return a cell's number of trials. The default cap is ignored, so Plan can refuse more."""
         return self.trials if cell.most_trials == MAX_TRIALS else min(self.trials, cell.most_trials)
 
 
@@ -94,8 +100,8 @@ class Plan:
         base: The settings that all cells share, with the contents of any files that they named.
         studies: The sweeps.
         first_seed: Trial k of each cell has this seed plus k.
-        files: The SHA-256 of each file that is named and not held, once a trial is to be flown.
-        release: The version of this package that began it.
+        files: The SHA-256 of each file that the trials read. It is None until flying starts.
+        release: The version of this package that began the campaign.
     """
 
     name: str
@@ -117,7 +123,7 @@ class Plan:
         return sum(study.count(cell) for study in self.studies for cell in study.cells)
 
     def with_trials(self, trials: int) -> Self:
-        """Return this plan with another number of trials. The paper's timings keep theirs."""
+        """Return this plan with another number of trials, except in the paper's timed studies."""
         kept = [self.name == "paper" and study.timed for study in self.studies]
         studies = zip(self.studies, kept, strict=True)
         return replace(
@@ -132,7 +138,7 @@ class Plan:
                     yield Trial(f"{study.name}-{number}-{seed}", study, cell, seed)
 
     def check(self, on_progress: Callable[[int, int], None]) -> None:
-        """Refuse a cell that cannot be flown, before any is."""
+        """Check every cell's settings and policy, so that a mistake shows before any trial."""
         policies, cells = set(), [cell for study in self.studies for cell in study.cells]
         for done, cell in enumerate(cells, start=1):
             on_progress(done, len(cells))

@@ -19,7 +19,7 @@ def _on_cylinder(p: Floats, centre: Floats, radius: float, heights: Floats) -> F
 
 
 def _on_prism(p: Floats, corners: Floats, heights: Floats) -> Floats:
-    """Return the same for a prism on a convex, anticlockwise polygon (K, 2)."""
+    """Return the point (3,) nearest to p of a prism on a convex, anticlockwise base (K, 2)."""
     sides, offsets = np.roll(corners, -1, axis=0) - corners, p[:2] - corners
     shares = ((offsets * sides).sum(axis=1) / (sides * sides).sum(axis=1)).clip(0.0, 1.0)
     feet = corners + shares[:, None] * sides
@@ -39,7 +39,7 @@ def _on_polygon(p: Floats, number: int, obstacles: Obstacles) -> Floats:
 def _point_of(
     kind: str, index: int, drone: int, places: Floats, swarm: SwarmEnv, ellipse: Floats | None
 ) -> Floats | None:
-    """Return where the thing is that a drone had to heed, if it has a place."""
+    """Return the point (3,) to draw for a drone's cause, or None if the cause has no position."""
     p, obstacles, movers = places[drone], swarm.mission().obstacles, swarm.movers()
     if kind == "drone" and index != drone:
         return places[index]

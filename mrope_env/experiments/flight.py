@@ -39,24 +39,28 @@ def mode_of(env: ParallelEnv) -> str:
 
 @dataclass
 class Report:
-    """A mission's figures. Those on safety come from positions, between steps too.
+    """The figures of one mission, which ``mrope run`` and ``mrope replay`` print.
+
+    Collisions and clearances are judged from the bodies' true positions, between steps too.
 
     Attributes:
-        success: No collision, and the tracking error under the limit throughout.
+        success: Whether the mission met its task's condition for success, with no collision.
         collisions: How many drones touched something. The first touch ends the mission.
-        steps: Steps flown.
-        mean_tracking_error: Of the distance from the centroid to the target (m).
-        max_tracking_error: Its largest value (m).
-        min_drone_distance: Between two drones' centres (m).
-        min_tree_clearance: Between a drone's rim and bark (m).
-        max_target_distances: How far each drone got from the target (m).
-        final_target_distances: How far each was at the end (m).
-        episode_return: The sum of rewards, averaged over the drones.
-        mean_intervention: Of the filter's change to an action.
+        steps: The number of steps flown.
+        mean_tracking_error: The mean distance from the team's centroid to the target (m). If the
+            drones have goals of their own, the tracking error is their mean distance to those.
+        max_tracking_error: The largest tracking error (m).
+        min_drone_distance: The least distance between two drones' centres (m).
+        min_tree_clearance: The least distance from a drone's rim to an obstacle (m).
+        max_target_distances: Each drone's greatest distance from the target or its goal (m).
+        final_target_distances: Each drone's distance from the target or its goal at the end (m).
+        episode_return: The sum of the rewards, averaged over the drones.
+        mean_intervention: The mean size of the filter's change to an action.
         filter_statuses: How many drone-steps had each status.
-        max_deviation: Of a body from its reference, as measured at the end of each step (m).
-        tracking_margin: What the guarantee assumes that to stay under (m).
-        min_walker_clearance: Between a drone's rim and a walker (m).
+        max_deviation: The greatest distance of a body from its reference, as measured at the end of
+            each step (m).
+        tracking_margin: The deviation up to which the guarantee holds (m).
+        min_walker_clearance: The least distance from a drone's rim to a walker (m).
         formation_radius: How far from the target the tracker's outermost drones should be (m).
     """
 
@@ -237,7 +241,7 @@ def overall(reports: Sequence[Record]) -> Record:
 
 
 def with_truth(report: Record, env: SwarmEnv) -> Record:
-    """After a rehearsal, land, and judge safety from the emulator's true positions instead."""
+    """If the flight was emulated, land, and take the safety figures from the true positions."""
     if not isinstance(env, HardwareEnv) or env.emulator is None:
         return report
     env.simulation.backend.close()

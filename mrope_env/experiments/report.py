@@ -42,7 +42,7 @@ def _table(titles: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     return "\n".join(["<table>", line("th", titles), *(line("td", r) for r in rows), "</table>"])
 
 
-def _figure(value: float, form: str) -> str:
+def _number(value: float, form: str) -> str:
     return f"{value:{form}}" if math.isfinite(value) else "-"
 
 
@@ -54,12 +54,12 @@ def summary_table(study: Study, summaries: Sequence[Record]) -> tuple[list[str],
         "success": lambda s: success_rate(s),
         "collisions": lambda s: s["collisions"],
         "mean error (m)": lambda s: with_interval(s, "mean_tracking_error", ".3f"),
-        "farthest drone (m)": lambda s: _figure(s["max_target_distance"], ".2f"),
+        "farthest drone (m)": lambda s: _number(s["max_target_distance"], ".2f"),
         "left behind": lambda s: s["left_behind"],
     }
     if study.timed:
-        columns["filter (ms)"] = lambda s: _figure(s["filter_ms"], ".3g")
-        columns["Clarabel alone (ms)"] = lambda s: _figure(s["solver_ms"], ".3g")
+        columns["filter (ms)"] = lambda s: _number(s["filter_ms"], ".3g")
+        columns["Clarabel alone (ms)"] = lambda s: _number(s["solver_ms"], ".3g")
     if any(summary["errors"] for summary in summaries):
         columns["crashed"] = lambda s: s["errors"]
     for row, summary in zip(rows, summaries, strict=True):
@@ -70,7 +70,7 @@ def summary_table(study: Study, summaries: Sequence[Record]) -> tuple[list[str],
 def write_report(
     path: Path, plan: Plan, results: Mapping[str, Record], figures: Mapping[str, Figure]
 ) -> None:
-    """Write a section for each study, then any further figures, by caption, and the crashes."""
+    """Write a section for each study, one for each of ``figures``, and a list of any errors."""
     shared = {key: value for key, value in plan.base.items() if len(str(value)) < 200}
     parts = [
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',

@@ -19,7 +19,7 @@ _FIGURES = (
     *("success", "collisions", "steps", "mean_tracking_error", "max_tracking_error"),
     *("min_drone_distance", "min_tree_clearance", "episode_return", "mean_intervention"),
 )
-TIMINGS = ("filter_ms", "solver_ms")
+_TIMINGS = ("filter_ms", "solver_ms")
 
 
 def _cell_text(value: Any) -> Any:
@@ -68,7 +68,7 @@ def summarize_study(plan: Plan, study: Study, results: Mapping[str, Record]) -> 
         reports = flown[id(cell)]
         summary = {"factors": cell.factors, **summarize(reports)}
         summary["errors"] = sum("error" in report for report in reports)
-        for key in TIMINGS if study.timed else ():
+        for key in _TIMINGS if study.timed else ():
             times = [r["timing"][key] for r in reports if r.get("timing", {}).get(key) is not None]
             summary[key] = float(np.median(times)) if times else np.nan
         summaries.append(summary)

@@ -1,4 +1,4 @@
-"""Flying many trials: on this machine's cores, or on a Ray cluster. Each yields as trials end."""
+"""Flying many trials, on this machine's cores or on a Ray cluster."""
 
 import logging
 import os
@@ -19,11 +19,11 @@ from mrope_env.simulation.remote import Remote, RemoteError
 
 _DIED = {"error": "The trial's process died."}
 _START_TIMEOUT = 300.0  # (s)
-_IN_FLIGHT = 2000  # Ray tasks at a time
+_IN_FLIGHT = 2000  # the most Ray tasks that are submitted at a time
 
 
 def _start_worker(base: Record) -> Remote:
-    """A worker that cannot start is the machine's failure, and must not count as a trial's."""
+    """Start a worker. A failure stops the campaign, since it is not the fault of a trial."""
     try:
         worker = Remote("It", TrialWorker, base, os.getpid(), patience=0.2)
         worker.call("started", timeout=_START_TIMEOUT)
@@ -38,7 +38,7 @@ def _start_worker(base: Record) -> Remote:
 def on_local_cores(
     base: Record, trials: Sequence[Trial], workers: int
 ) -> Iterator[tuple[Trial, Record]]:
-    """Fly each trial in a child process. One that dies is recorded and replaced."""
+    """Yield each trial as it ends in a child process. A process that dies is replaced."""
     waiting, stopped = iter(trials), threading.Event()
     finished: SimpleQueue[tuple[Trial, Record] | Exception] = SimpleQueue()
 
@@ -87,8 +87,8 @@ def _ray_session(address: str, workers: int) -> Iterator[Any]:
         variables = {"RAY_USAGE_STATS_ENABLED": "0"}
         options: dict[str, Any] = {}
         if address == "local":
-            # Even with usage statistics off, a Ray head asks cloud metadata addresses where it
-            # runs, unless its home holds a cluster description. So it gets a home that does.
+            # Even with usage statistics off, Ray queries cloud metadata addresses to learn where it
+            # runs, unless its home folder holds a cluster description. This temporary home has one.
             Path(home, "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
             variables |= {"HOME": home, "USERPROFILE": home, "PYTHONUSERBASE": site.getuserbase()}
             variables["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # on any system: use 127.0.0.1
@@ -125,7 +125,7 @@ def _after_failure(error: Exception, kinds: Any) -> Record:
 def on_ray(
     base: Record, trials: Sequence[Trial], workers: int, address: str
 ) -> Iterator[tuple[Trial, Record]]:
-    """Fly each trial as a Ray task. One whose process dies twice is recorded."""
+    """Yield each trial as its Ray task ends. A trial whose process dies is tried once more."""
     with _ray_session(address, workers) as ray:
         task, shared = ray.remote(max_retries=1)(fly_trial), ray.put(base)
         waiting = list(reversed(trials))
@@ -133,9 +133,8 @@ def on_ray(
         while waiting or running:
             while waiting and len(running) < _IN_FLIGHT:
                 trial = waiting.pop()
-                running[task.remote(shared, trial.cell.settings, trial.seed, trial.study.timed)] = (
-                    trial
-                )
+                future = task.remote(shared, trial.cell.settings, trial.seed, trial.study.timed)
+                running[future] = trial
             (done,), _ = ray.wait(list(running))
             try:
                 result = ray.get(done)

@@ -1,4 +1,4 @@
-"""The files that a campaign's trials read, and whether they still hold what they held."""
+"""Finding the files that a campaign's trials read, and checking that they have not changed."""
 
 import hashlib
 import inspect
@@ -41,6 +41,7 @@ def _files_of(settings: Record) -> Iterator[str]:
 
 @lru_cache(maxsize=10_000)
 def _digest(path: Path, *stamp: int) -> str:
+    """Return a file's SHA-256. ``stamp`` only serves to renew the cache when the file changes."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 

@@ -26,13 +26,13 @@ def mean_interval(values: Sequence[float]) -> Interval:
 
 
 def stragglers(report: Mapping[str, Any]) -> int:
-    """Count the drones that a mission left behind. Earlier reports had one size of formation."""
+    """Count the drones left behind. A report with no ``formation_radius`` is given 0.5 m."""
     edge = max(report.get("formation_radius") or 0.0, 0.5) + LEFT_BEHIND
     return sum(distance > edge for distance in report["final_target_distances"])
 
 
 def summarize(reports: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    """Summarize missions. One that has no figures, because it crashed, counts as a failure."""
+    """Summarize missions. A mission that raised an error counts as a failure."""
     flown = [report for report in reports if report.get("steps")]
     successes = sum(bool(report["success"]) for report in flown)
     summary: dict[str, Any] = {

@@ -41,24 +41,25 @@ def read_plan(folder: Path) -> Plan:
 
 
 def save_plan(folder: Path, plan: Plan) -> None:
-    """Keep a plan."""
+    """Write the plan to ``campaign.json``."""
     record = {"format": "mrope-campaign", "version": PLAN_VERSION, **asdict(plan)}
     write_text(folder / "campaign.json", json.dumps(plain(record)))
 
 
-def _essence(plan: Plan) -> Any:
+def _identity(plan: Plan) -> Any:
+    """Return the parts of a plan that must match for it to continue a stored campaign."""
     cells = [(study.name, cell.settings) for study in plan.studies for cell in study.cells]
     return plain([plan.base, plan.first_seed, cells])
 
 
 def continued(folder: Path, plan: Plan) -> Plan:
-    """Return the plan to fly in a folder: this one, with no fewer trials than are planned there."""
+    """Merge a plan with any that the folder holds. The number of trials never goes down."""
     if not (folder / "campaign.json").exists():
         if any(folder.glob("trials/*.json")):
             raise InputError(f"'{folder}' holds trials of an unknown campaign. Change --out.")
         return plan
     stored = read_plan(folder)
-    if _essence(stored) != _essence(plan):
+    if _identity(stored) != _identity(plan):
         raise InputError(
             f"'{folder}' holds another campaign, or one from before a file was changed. Finish it "
             "with --resume, or change --out."
@@ -84,7 +85,7 @@ def continued(folder: Path, plan: Plan) -> Plan:
 
 
 def save_trial(folder: Path, trial: Trial, result: Mapping[str, Any]) -> None:
-    """Keep a trial's result."""
+    """Write a trial's result to its own file."""
     record = {"version": RESULTS_VERSION, **result}
     write_text(folder / "trials" / f"{trial.name}.json", json.dumps(record))
 

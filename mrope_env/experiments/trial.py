@@ -39,7 +39,10 @@ _clock = time.perf_counter if sys.platform == "win32" else time.thread_time
 def base_settings(
     scenario: PathLike | None, overrides: Record, varied: Collection[str] = ()
 ) -> Record:
-    """Return the settings that were given, as plain data. Files are read in, unless ``varied``."""
+    """Return the settings that all cells share, as plain data.
+
+    A setting that names a file is replaced by the file's content, unless the setting is ``varied``.
+    """
     flight = {key: value for key, value in overrides.items() if key in FLIGHT_DEFAULTS}
     given = {key: value for key, value in overrides.items() if key not in flight}
     if scenario is not None:  # as in make_config, a preset from the command line beats the file
@@ -122,8 +125,8 @@ class TrialWorker:
 
     @staticmethod
     def _end_with(parent: int) -> None:
-        """Do not finish a long trial for a campaign that has been killed."""
-        if sys.platform == "win32":  # where an orphan keeps its parent's number
+        """Exit when the parent process ends, so that a killed campaign leaves no worker running."""
+        if sys.platform == "win32":  # there, getppid does not change when the parent ends
             import _winapi
 
             _winapi.WaitForSingleObject(
@@ -135,7 +138,7 @@ class TrialWorker:
         os._exit(1)
 
     def started(self) -> None:
-        """Answer, once the process is up."""
+        """Do nothing. The parent calls this to wait until the process is ready."""
 
     def fly(self, settings: Record, seed: int, timed: bool) -> Record:
         """Fly one trial."""

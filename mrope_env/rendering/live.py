@@ -1,4 +1,4 @@
-"""Rerun's viewer as a window of its own, which listens on loopback and reports to nobody."""
+"""Showing a flight in Rerun's viewer, which listens on loopback and sends no statistics."""
 
 import logging
 import os
@@ -42,21 +42,21 @@ def open_viewer() -> str:
         free.bind((_LOOPBACK, 0))
         port = free.getsockname()[1]
     command = [sys.executable, "-P", "-m", "rerun_cli", "--bind", _LOOPBACK, "--port", str(port)]
-    with tempfile.TemporaryFile("w+", errors="replace") as said:
+    with tempfile.TemporaryFile("w+", errors="replace") as output:
         viewer = subprocess.Popen(
             [*command, "--hide-welcome-screen"],
             env=_environment(),
             stdin=subprocess.DEVNULL,
-            stdout=said,
-            stderr=said,
+            stdout=output,
+            stderr=output,
             start_new_session=True,  # so that a Ctrl-C, which lands the swarm, leaves it open
         )
         deadline = time.monotonic() + _START_TIMEOUT
         while not _listens(port):
             if viewer.poll() is not None or time.monotonic() > deadline:
                 viewer.kill()
-                said.seek(0)
-                raise OSError(f"The viewer did not start. It said: {said.read()[-500:].strip()}")
+                output.seek(0)
+                raise OSError(f"The viewer did not start. It said: {output.read()[-500:].strip()}")
             time.sleep(0.05)
     return f"rerun+http://{_LOOPBACK}:{port}/proxy"
 

@@ -68,8 +68,8 @@ class Recording:
     """Takes the records of one flight log, as they come, and sends them to a file or a viewer.
 
     Args:
-        header: The log's.
-        sink: One of Rerun's.
+        header: The header of the flight log.
+        sink: Where Rerun sends the data: a ``FileSink`` or a ``GrpcSink``.
     """
 
     def __init__(self, header: Record, sink: Any) -> None:
@@ -86,14 +86,14 @@ class Recording:
         self._draw_layout(header)
 
     def _place(self, points: Any, heights: Any = 0.0) -> Floats:
-        """Return points (K, 2 or 3) in the scene. Those of the plane are given heights."""
+        """Convert points (K, 2 or 3) to the scene's coordinates. 2D points get ``heights``."""
         points = np.array(points, dtype=np.float64)
         if points.shape[1] == 2:
             points = np.column_stack([points, np.broadcast_to(heights, len(points))])
         return points - self._origin
 
     def _stand(self, discs: Floats, bottoms: Any, tops: Any) -> Floats:
-        """Return rows (K, 5) of cylinders in the scene, on discs (K, >= 3)."""
+        """Return cylinders (K, 5) in the scene's coordinates, standing on discs (K, >= 3)."""
         heights = np.broadcast_to(np.column_stack([bottoms, tops]), (len(discs), 2))
         return np.hstack([discs[:, :2] - self._origin[:2], discs[:, 2:3], heights])
 
@@ -262,7 +262,7 @@ class Recording:
                     self.add("event", event)
 
     def close(self, patience: float = 30.0) -> None:
-        """Hand over all that is left, within some seconds."""
+        """Send the remaining data, waiting at most ``patience`` seconds, and disconnect."""
         self._stream.flush(timeout_sec=patience)
         self._stream.disconnect()
 

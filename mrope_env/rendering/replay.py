@@ -59,8 +59,8 @@ def _moments(log: FlightLog, steps: Iterable[int]) -> Iterator[tuple[float, Mome
 def draw_flight(axes: Axes, log: FlightLog) -> list[Artist]:
     """Draw the whole flight from above, as it ends, and return the entries of its legend.
 
-    The team is also drawn at a few earlier moments, unless there are walkers: it would seem to
-    touch those who stand there later.
+    The team is also drawn at a few earlier moments, unless there are walkers. A drone from an
+    earlier moment could seem to touch a walker who only came there later.
     """
     layout = _layout(log)
     view, count = TopView(axes, layout), layout.settings["n_drones"]
@@ -168,7 +168,9 @@ def save_picture(log: FlightLog, path: PathLike) -> None:
 def frames_of(log: FlightLog) -> Iterator[NDArray[np.uint8]]:
     """Yield frames spread evenly over the flight: from above, and in 3D in perspective too."""
     layout, count = _layout(log), len(log.steps)
-    camcorders = [Camcorder(layout, aside) for aside in (False, True)[: 1 + layout.in_space]]
+    camcorders = [Camcorder(layout)]
+    if layout.in_space:
+        camcorders.append(Camcorder(layout, perspective=True))
     for time, moment in _moments(log, range(0, count, math.ceil(count / MOST_FRAMES))):
         yield np.hstack([camcorder.frame(time, moment) for camcorder in camcorders])
 

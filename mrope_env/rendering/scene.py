@@ -34,8 +34,8 @@ class Layout(NamedTuple):
 
     obstacles: Obstacles
     path: Floats  # (P, 2)
-    goals: Floats  # (N, D) where drones navigate, and else no rows
-    settings: Record  # the config's
+    goals: Floats  # (N, D), with no rows if the drones follow a target
+    settings: Record  # the fields of the Config
 
     @property
     def arena(self) -> Walls | None:
@@ -73,7 +73,7 @@ def faces_of(corners: Floats, bottom: float, top: float) -> list[Floats]:
 
 
 def _heights(rows: Any) -> Floats:
-    """Return bottoms and tops (K, 2) from a log, in which one that is infinite is null."""
+    """Return bottoms and tops (K, 2) from a log, which stores an infinite height as null."""
     heights = np.array(rows, dtype=np.float64).reshape(-1, 2)
     return np.where(np.isnan(heights), (-np.inf, np.inf), heights)
 

@@ -31,7 +31,7 @@ def _solids(cylinders: Floats, colour: str) -> list[tuple[Floats, float, float, 
 
 
 class SpaceView:
-    """Draws a mission from above and aside, in a figure of its own."""
+    """Draws a mission in perspective, filling a figure."""
 
     def __init__(self, figure: Figure, layout: Layout) -> None:
         self.axes: Any = figure.add_axes(

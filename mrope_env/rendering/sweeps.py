@@ -20,7 +20,7 @@ _MOST_IN_LEGEND = 28
 
 
 def _labels(values: Sequence[Any]) -> dict[str, str]:
-    """Return a short label for each value's text: no two alike, and none taken for mathematics."""
+    """Return a short, distinct label for each value, with $ escaped for matplotlib."""
     texts = list(dict.fromkeys(map(str, values)))
     short = [text if len(text) <= 40 else f"{text[:18]}...{text[-19:]}" for text in texts]
     if len(set(short)) < len(texts):
@@ -29,7 +29,7 @@ def _labels(values: Sequence[Any]) -> dict[str, str]:
 
 
 def _style(number: int, count: int, joined: bool) -> dict[str, Any]:
-    """Give each series its own dashes, and a hollow marker inside the last, so that all show."""
+    """Give each series its own dashes and marker size, so that overlapping series all show."""
     return {
         "marker": _MARKERS[number % len(_MARKERS)],
         "markersize": 5.0 + min(3.0, 9.0 / count) * (count - 1 - number),
@@ -44,7 +44,10 @@ def _is_numeric(summaries: Sequence[Record], factor: str) -> bool:
 
 
 def draw_sweep(summaries: Sequence[Record], timed: bool) -> Figure:
-    """Plot against the last numeric factor, or else the last, with a line for each of the rest."""
+    """Plot a sweep, with a line for each combination of the factors that are not on the x axis.
+
+    The x axis has the last numeric factor, or the last factor if none is numeric.
+    """
     factors = list(summaries[0]["factors"])
     numeric = [factor for factor in factors if _is_numeric(summaries, factor)]
     across = (numeric or factors or [""])[-1]
