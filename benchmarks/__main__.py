@@ -14,7 +14,7 @@ TIMINGS = (
     "scaling",
     "large_maps",
     "startup",
-    "release",
+    "learning_speed",
 )
 CAMPAIGNS = (
     "safety",

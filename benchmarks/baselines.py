@@ -109,7 +109,7 @@ def main() -> None:
         if policy in trained:
             run, record = trained[policy]
             policy = f"PPO, seed {run.seed}"
-            learning = f"{record['seconds'] / 60:.0f} min, {record['collisions']:,} collisions"
+            learning = f"{run.steps / 1e6:g} million steps, {record['collisions']:,} collisions"
         figures = success_rate(summary), with_interval(summary, "episode_return", ".0f")
         rows.append((task, policy, mode, *figures, hits["other"], hits["walker"], learning))
     titles = ("task", "policy", "filter", "success", "return", "tree or teammate hit", "walker hit")

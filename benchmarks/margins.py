@@ -1,4 +1,4 @@
-"""Hostile teams and the tracker at the derived margins, and the Crazyflie model's speed."""
+"""Hostile teams and the tracker at the derived margins."""
 
 import itertools
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import mrope_env
-from benchmarks.common import micro, print_table, timed
+from benchmarks.common import print_table
 from benchmarks.referee import least_distances
 from mrope_env import Config
 from mrope_env.agents import AggregativeTracker
@@ -73,21 +73,8 @@ def hostile(
     return total, crashes, brakes, worst
 
 
-def _speed() -> None:
-    rows = []
-    for physics, worlds in (("pybullet", 2), ("crazyflie", 256)):
-        env = mrope_env.vector_env(worlds, "guard", physics=physics, workers=1)
-        actions = np.random.default_rng(0).uniform(-1, 1, (20, worlds, 5, 2))
-        env.reset(seed=0)
-        times = [timed(env.step, actions[step // 5]) for step in range(100)]
-        rows.append((physics, worlds, np.median(times) / worlds))
-    cells = [(name, count, micro(each), f"{rows[0][2] / each:.0f}") for name, count, each in rows]
-    print_table(("`guard`, one thread", "worlds", "a world's step", "x PyBullet"), cells)
-
-
 def main() -> None:
     """Fly the stress policies with 5 and 8 drones in `guard` and `certified`, and the tracker."""
-    _speed()
     rows = []
     for label, (settings, goal, missions) in CASES.items():
         env = with_filter(mrope_env.parallel_env(**settings), "certified")

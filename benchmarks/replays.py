@@ -1,6 +1,6 @@
 """The Crazyflie model beside recorded flights, and beside the firmware's own code in simulation.
 
-Name the folder that holds ``real-flights`` and ``firmware-traces`` in MROPE_RECORDINGS.
+Name the folder that holds ``real-flights`` and ``firmware-traces`` in MROPE_DATA.
 """
 
 import os
@@ -69,10 +69,10 @@ def firmware_trace(path: Path, build: Build = STOCK) -> Floats:
 
 def main() -> None:
     """Replay every file."""
-    if "MROPE_RECORDINGS" not in os.environ:
-        print("MROPE_RECORDINGS is not set.\n")
+    if "MROPE_DATA" not in os.environ:
+        print("MROPE_DATA is not set.\n")
         return
-    folder = Path(os.environ["MROPE_RECORDINGS"])
+    folder = Path(os.environ["MROPE_DATA"])
     flights = sorted((folder / "real-flights").glob("*.csv"))
     errors = [(path.stem, real_flight(path), _astray(path)) for path in flights]
     cells = [(name, f"{error:.3f} m", f"{error / astray:.0%}") for name, error, astray in errors]

@@ -53,7 +53,7 @@ def to_goals(mode: str, seed: int) -> tuple:
     with one_torch_thread():
         flights = [fly_to_goals(policy, flown_in) for flown_in in ("avoid", None)]
     flown = [cell for share, crashes in flights for cell in (f"{share:.1%}", crashes)]
-    return mode, seed, f"{run['seconds'] / 60:.1f}", f"{run['collisions']:,}", *flown
+    return mode, seed, f"{run['collisions']:,}", *flown
 
 
 def hover(action: str, shielded: bool, seed: int) -> tuple:
@@ -77,7 +77,7 @@ def main() -> None:
         cases = itertools.product(("avoid", "none"), SEEDS)
         rows = list(pool.map(to_goals, *zip(*cases, strict=True)))
         flown = "arrive, shielded", "missions that crash", "arrive, bare", "missions that crash"
-        print_table(("filter", "seed", "minutes", "crashes in training", *flown), rows)
+        print_table(("filter", "seed", "crashes in training", *flown), rows)
         cases = itertools.product(HOVER_STEPS, (True, False), SEEDS)
         rows = list(pool.map(hover, *zip(*cases, strict=True)))
     print_table(("action", "trained", "seed", "return", "ticks with a contact in training"), rows)

@@ -5,13 +5,11 @@ import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.common import print_table
-from benchmarks.release import RELEASE, unpack
 
 _SCRIPT = """
 import sys
@@ -31,26 +29,20 @@ def _first_step(forest: object = "", physics: str = "point_mass") -> tuple[str, 
     return f"{time.perf_counter() - start:.1f} s", f"{int(kilobytes) / 1e3:.0f} MB"
 
 
-def _first_flight(package: Path | None) -> float:
-    """Return how long (s) ``mrope run`` takes to fly one step, with nothing compiled yet."""
-    command = [sys.executable, "-P", "-m", "mrope_env", "run", "--max-cycles", "1", "--no-picture"]
+def _compiling(*options: str) -> str:
+    """Return how long ``mrope run`` takes to fly one step, with nothing compiled yet."""
+    command = [sys.executable, "-m", "mrope_env", "run", "--max-cycles", "1", "--no-picture"]
     with tempfile.TemporaryDirectory() as folder:
-        variables = os.environ | {"NUMBA_CACHE_DIR": folder, "PYTHONPATH": str(package or "")}
-        start = time.perf_counter()
-        subprocess.run(command, cwd=folder, env=variables, check=True, capture_output=True)
-        return time.perf_counter() - start
-
-
-def _compare_compiles() -> None:
-    """Compile the release and the present code at the same time, on a core each."""
-    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(2) as pool:
-        then, now = pool.map(_first_flight, (unpack(Path(folder)), None))
-    print(f"First `mrope run`: {now:.1f} s, and {then:.1f} s at {RELEASE}: {now / then:.2f} x.\n")
+        variables, start = os.environ | {"NUMBA_CACHE_DIR": folder}, time.perf_counter()
+        subprocess.run(
+            [*command, *options], cwd=folder, env=variables, check=True, capture_output=True
+        )
+        return f"{time.perf_counter() - start:.0f} s"
 
 
 def main() -> None:
     """Start fresh processes. A stand is a stem map file with 0.1 random trees per square metre."""
-    _compare_compiles()
+    print(f"Compiling takes {_compiling()}, and {_compiling('--preset', 'room')} for `room`.\n")
     with tempfile.TemporaryDirectory() as folder:
         _first_step(), _first_step(physics="pybullet")
         rows = [("later starts", *_first_step())]

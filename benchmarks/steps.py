@@ -56,6 +56,18 @@ def _compare(slow_name: str, slow: list[float], fast_name: str, fast: list[float
     print_table(("one step", "median", "p99"), [*rows, ("ratio", *(f"{r:.0f}" for r in ratios))])
 
 
+def _compare_physics() -> None:
+    rows = []
+    for physics, worlds in (("pybullet", 2), ("crazyflie", 256)):
+        env = mrope_env.vector_env(worlds, "guard", physics=physics, workers=1)
+        actions = np.random.default_rng(0).uniform(-1, 1, (20, worlds, 5, 2))
+        env.reset(seed=0)
+        times = [timed(env.step, actions[step // 5]) for step in range(100)]
+        rows.append((physics, worlds, np.median(times) / worlds))
+    cells = [(name, count, micro(each), f"{rows[0][2] / each:.0f}") for name, count, each in rows]
+    print_table(("`guard`, one thread", "worlds", "a world's step", "x PyBullet"), cells)
+
+
 def main() -> None:
     """Time ``env.step`` over tracking and hostile missions."""
     times: dict[str, list[float]] = {"clarabel": [], "fast": []}
@@ -79,3 +91,4 @@ def main() -> None:
         "PyBullet, `certified` and the tracker",
         ours,
     )
+    _compare_physics()

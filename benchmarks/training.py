@@ -27,7 +27,6 @@ def main() -> None:
             rows.append(
                 (
                     f"{mode}, seed {seed}",
-                    f"{trained['seconds'] / 60:.1f} min",
                     trained["collisions"],
                     f"{unseen['success_rate']:.0%}",
                     f"{unseen['episode_return']:.1f} ({share:.1%})",
@@ -36,5 +35,5 @@ def main() -> None:
                 )
             )
             print(rows[-1], flush=True)
-    titles = ("run", "time", "collisions in training", "success", "return (share of the tracker's)")
+    titles = ("run", "collisions in training", "success", "return (share of the tracker's)")
     print_table((*titles, "PyBullet: collisions (success)", "8 drones: collisions (success)"), rows)
