@@ -47,6 +47,13 @@ def write_ros_map(folder, pixels, resolution=0.1, image="map.pgm", **keys):
     return folder / "map.yaml"
 
 
+def outside_data(folder, name):
+    """Return a file that the repository does not hold, or skip. See CONTRIBUTING.md."""
+    if "MROPE_DATA" not in os.environ:
+        pytest.skip("MROPE_DATA is not set.")
+    return Path(os.environ["MROPE_DATA"], folder, f"{name}.csv")
+
+
 def hold(env, action=(0.0, 0.0)):
     return {agent: np.array(action, dtype=np.float32) for agent in env.agents}
 

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from mrope_env.agents import AggregativeTracker
 from mrope_env.agents.optimiser import PLAN, project_on_ellipse
 from mrope_env.experiments.flight import fly_mission
-from tests.helpers import ROOT, make
+from tests.helpers import make, outside_data
 
 
 def fly(seeds, mode="certified", **settings):
@@ -36,10 +36,7 @@ def test_the_tracker_succeeds(settings, seeds, most_error):
 
 @pytest.mark.parametrize("stand", ["spruces", "finpines"])
 def test_surveyed_stands(stand):
-    path = ROOT.parent / "shared" / "forests" / f"{stand}.csv"
-    if not path.exists():
-        pytest.skip("the surveyed stands are not part of the project")
-    assert fly(1, forest=path)[0].success
+    assert fly(1, forest=outside_data("forests", stand))[0].success
 
 
 def test_survey_coordinates_fly_the_same_mission():

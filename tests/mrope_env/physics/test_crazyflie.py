@@ -18,14 +18,9 @@ from mrope_env.experiments.flight import fly_mission
 from mrope_env.filters import SafetyFilter
 from mrope_env.physics.crazyflie import smoothing
 from mrope_env.simulation.worst_case import worst_deviation
-from tests.helpers import FIXTURES, ROOT, episode, hold, make, mrope, mrope_json
+from tests.helpers import FIXTURES, episode, hold, make, mrope, mrope_json, outside_data
 
 ENVELOPE = {"latency": (0.01, 0.04), "mass_error": (-0.1, 0.1)}
-
-
-def recording(folder, name):
-    path = ROOT.parent / "shared" / folder / f"{name}.csv"
-    return path if path.exists() else pytest.skip("The recordings are not here.")
 
 
 @pytest.mark.parametrize(
@@ -39,14 +34,14 @@ def recording(folder, name):
     ],
 )
 def test_the_model_follows_real_flights(name, most):
-    assert replays.real_flight(recording("real-flights", f"trefoil_{name}")) <= most
+    assert replays.real_flight(outside_data("real-flights", f"trefoil_{name}")) <= most
 
 
 @pytest.mark.parametrize(
     "name", ["dash_and_brake", "held_bang_bang", "held_bang_bang_40ms_heavy", "square_wave"]
 )
 def test_the_model_strays_as_the_firmware_does(name):
-    theirs, ours = replays.firmware_trace(recording("firmware-traces", name))
+    theirs, ours = replays.firmware_trace(outside_data("firmware-traces", name))
     np.testing.assert_allclose(ours, theirs, rtol=0.2)
 
 
