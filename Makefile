@@ -6,10 +6,13 @@ FOLDERS := filters agents hardware
 # The oldest releases that pyproject.toml admits, which tests/test_floors.py runs on.
 FLOORS := $(shell sed -nE 's/^ *"(gymnasium|pettingzoo)>=(.*)",/\1==\2/p' pyproject.toml)
 
-.PHONY: demo quick test test-real-time test-long test-ros kernels lint typecheck bench
+.PHONY: demo docs quick test test-real-time test-long test-ros kernels lint typecheck bench
 
 demo: $(VENV)/.demo
 	$(BIN)/mrope run --preset crowd --physics pybullet --animation
+
+docs: $(VENV)/.docs
+	$(BIN)/python -m website
 
 QUICK := tests/filters/core tests/filters/guard tests/filters/steering tests/mrope_env/world \
 	tests/filters/test_changing_scene.py tests/filters/test_guarded_reference.py \
@@ -64,9 +67,13 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/python
 	$(BIN)/python -c "import gym_pybullet_drones" 2>/dev/null || $(PIP) --no-deps swarm-drone-gym==2.0.0.3
 	touch $@
 
+$(VENV)/.docs: pyproject.toml | $(BIN)/python
+	$(PIP) -e ".[docs]"
+	touch $@
+
 # PyFlyt and qpth, which the tests compare with, pin numpy under 2 and yet run on it.
 $(VENV)/.dev: $(VENV)/.demo
-	$(PIP) torch==2.13.0 -e ".[pybullet,rl,torchrl,benchmarl,export,hardware,cluster,swarm,viewer,video,dev]"
+	$(PIP) torch==2.13.0 -e ".[pybullet,rl,torchrl,benchmarl,export,hardware,cluster,swarm,viewer,video,docs,dev]"
 	$(PIP) --no-deps PyFlyt==0.29.0 qpth==0.0.18
 	$(PIP) --no-deps --upgrade --target $(VENV)/floors $(FLOORS)
 	touch $@

@@ -14,7 +14,7 @@ from mrope_env.files.maps import read_map
 from mrope_env.filters.core.errors import InputError, MissingExtraError
 from mrope_env.tasks.views import WorldState
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Config",
     "InputError",

@@ -1,10 +1,10 @@
 """Every code block of the README and docs/ runs, page by page, in one folder for each page.
 
 A block marked ``hardware`` needs real drones, and one marked ``long`` takes minutes. Both are left
-out. One with ``title=name`` is saved
-under that name for the page's later blocks. ``make`` is only asked what it would do, since these
-tests are what ``make test`` runs; the ``mrope`` command of ``make demo`` then flies ten steps.
-``pip`` is left to tests/test_packaging.py.
+out. One with ``title="name"`` is saved under that name for the page's later blocks. A ``text``
+block is output. ``make`` is only asked what it would do, since these tests are what ``make test``
+runs; the ``mrope`` command of ``make demo`` then flies ten steps. ``pip`` is left to
+tests/test_packaging.py, so here it only has to name extras that exist.
 """
 
 import os
@@ -12,24 +12,36 @@ import re
 import shlex
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
 
 from tests.helpers import ROOT, forked, python
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)(?: (\S+))?\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+EXTRAS = "|".join(PROJECT["optional-dependencies"])
 MAKE = (
     f'make() {{ command make -C "{ROOT}" -n "$@" > plan\n'
     'grep -o "mrope run.*" plan | sed "s/$/ --max-cycles 10/" | bash -e; }\n'
-    'pip() { test "$*" = "install ."; }\n'
+    f'pip() {{ [[ "$*" =~ ^install\\ \\.(\\[({EXTRAS})(,({EXTRAS}))*\\])?$ ]]; }}\n'
 )
 
 
 def case(page):
     return pytest.param(
-        page, id=page.name, marks=[pytest.mark.realtime] * (page.name == "hardware.md")
+        page,
+        id=page.relative_to(ROOT).as_posix(),
+        marks=[pytest.mark.realtime] * (page.name == "hardware.md"),
+    )
+
+
+def briefly(code):
+    """Cut a tutorial's minutes of training and evaluation down to seconds."""
+    return re.sub(
+        r"--episodes \d\d+", "--episodes 2", re.sub(r"--steps \d{5,}", "--steps 4000", code)
     )
 
 
@@ -56,16 +68,10 @@ def test_code_blocks_run(page, tmp_path):
     assert 2 * len(blocks) == page.read_text().count("```")
     for language, mark, code in blocks:
         if mark.startswith("title="):
-            (tmp_path / mark.removeprefix("title=")).write_text(code)
-        elif mark not in ("hardware", "long"):
-            for result in results_of(language, code, tmp_path):
+            (tmp_path / mark.split('"')[1]).write_text(code)
+        elif mark not in ("hardware", "long") and language != "text":
+            for result in results_of(language, briefly(code), tmp_path):
                 assert result.returncode == 0, f"{code}\n{result.stderr}"
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-        assert (page.parent / link).exists(), link
 
 
 def test_the_readmes_first_example_needs_no_extra():

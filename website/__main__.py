@@ -1,0 +1,44 @@
+"""``python -m website`` writes the site's pages into build/docs, and builds them into site/."""
+
+import json
+import shutil
+import subprocess
+import sys
+
+from website import reference
+from website.pages import ROOT, pages
+
+STAGED, SITE = ROOT / "build" / "docs", ROOT / "site"
+
+
+def stage_pages() -> None:
+    """Write every page, with its pictures and our additions to the theme."""
+    shutil.rmtree(STAGED, ignore_errors=True)
+    shutil.copytree(ROOT / "docs", STAGED)
+    shutil.copytree(ROOT / "website" / "theme", STAGED / "theme")
+    for name, markdown in pages():
+        (STAGED / name).parent.mkdir(parents=True, exist_ok=True)
+        (STAGED / name).write_text(reference.filled_in(markdown), "utf-8")
+
+
+def stage_source() -> None:
+    """Lay the source out as it is installed, since mkdocstrings ignores the package-dir mapping."""
+    package = ROOT / "build" / "reference" / "mrope_env"
+    shutil.rmtree(package, ignore_errors=True)
+    for name in ("", "filters", "agents", "hardware"):
+        ignore = shutil.ignore_patterns("__pycache__")
+        shutil.copytree(ROOT / (name or "mrope_env"), package / name, ignore=ignore)
+
+
+def embed_search_worker() -> None:
+    """Give iframe-worker.js the source of the theme's search worker."""
+    (worker,) = SITE.glob("assets/javascripts/workers/search.*.min.js")
+    with (SITE / "theme" / "iframe-worker.js").open("a", encoding="utf-8") as script:
+        script.write(f"const searchWorker = {json.dumps(worker.read_text('utf-8'))};\n")
+
+
+stage_pages()
+stage_source()
+if subprocess.call([sys.executable, "-m", "zensical", "build", "--clean", "--strict"], cwd=ROOT):
+    sys.exit(1)
+embed_search_worker()
