@@ -41,7 +41,7 @@ def mode_of(env: ParallelEnv) -> str:
 class Report:
     """The figures of one mission, which ``mrope run`` and ``mrope replay`` print.
 
-    Collisions and clearances are judged from the bodies' true positions, between steps too.
+    Collisions and clearances are judged from the bodies' positions, between steps too.
 
     Attributes:
         success: Whether the mission met its task's condition for success, with no collision.
