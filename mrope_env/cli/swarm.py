@@ -41,7 +41,9 @@ def swarm(
     scenario: options.Scenario = None,
     preset: options.Preset = None,
     physics: options.Physics = None,
-    emulate: Annotated[bool, Option("--emulate", help="Fly the emulated hardware.")] = False,
+    emulate: Annotated[
+        bool, Option("--emulate", help="Fly the hardware emulator in place of a simulation.")
+    ] = False,
     fleet: options.Fleet = None,
     map: options.Map = None,
     forest: options.Forest = None,
@@ -50,18 +52,49 @@ def swarm(
     max_cycles: options.MaxCycles = None,
     changes: options.Changes = None,
     policy: options.PolicyName = "tracker",
-    mode: Annotated[str, Option(help="certified, avoid, guard, or auto: the task's.")] = "auto",
-    loss: Annotated[float, Option(help="Chance that a message is lost.")] = 0.0,
-    delay: Annotated[int, Option(help="Messages are late by up to this many steps.")] = 0,
-    links: Annotated[str, Option(help="Where those faults are: all, or neighbours.")] = "all",
-    kill: Annotated[list[str] | None, Option(metavar="DRONE@STEP", help="Kill a node.")] = None,
-    network: Annotated[Path | None, Option(help="A file of endpoints, for other hosts.")] = None,
-    node: Annotated[int | None, Option(help="Be this one node of --network.")] = None,
+    mode: Annotated[
+        str,
+        Option(help="The nodes' filter mode: certified, avoid, guard, or auto for the task's own."),
+    ] = "auto",
+    loss: Annotated[
+        float, Option(help="Drop each message with this probability, from 0 to 1.")
+    ] = 0.0,
+    delay: Annotated[
+        int, Option(help="Delay each message by a random number of steps, from 0 to this.")
+    ] = 0,
+    links: Annotated[
+        str,
+        Option(
+            help="The links on which --loss and --delay act: all, or neighbours for only the links "
+            "between nodes."
+        ),
+    ] = "all",
+    kill: Annotated[
+        list[str] | None,
+        Option(
+            metavar="DRONE@STEP",
+            help="Kill a drone's node after this step, as in 2@100. May be given several times.",
+        ),
+    ] = None,
+    network: Annotated[
+        Path | None,
+        Option(
+            help="A network file with the address of each process. By default all use free ports "
+            "on 127.0.0.1."
+        ),
+    ] = None,
+    node: Annotated[
+        int | None,
+        Option(
+            help="Run only the node with this number, for a world process that is started "
+            "separately. Needs --network."
+        ),
+    ] = None,
     seed: options.Seed = 0,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
-    """Fly a mission with a process for each drone, which talks only to its neighbours."""
+    """Fly a mission with one process for each drone. Each talks only to its neighbours."""
     from mrope_env.swarm.mailbox import LinkFaults
     from mrope_env.swarm.network import read_network
     from mrope_env.swarm.world import NodeSwarm, OnBoardTracker

@@ -1,4 +1,4 @@
-"""A node's two conversations with its neighbours: about trees, and the tracker's averages."""
+"""What a node exchanges with its neighbours: trees for the ellipse, and the tracker's averages."""
 
 import math
 from functools import partial
@@ -29,7 +29,7 @@ class Links:
     """A node's neighbours in the communication graph.
 
     Attributes:
-        weights: a_ij, by neighbour.
+        weights: The consensus weight a_ij of each neighbour j.
         step: The present step.
     """
 
@@ -50,7 +50,8 @@ class NodeConsensus(ConsensusCompression):
     """One drone's part in the ellipse consensus.
 
     Each message also carries the last round in which, as far as the sender knows, anyone learned a
-    tree. When that is over a graph diameter ago, all drones know that they agree, and stop.
+    tree. When more rounds than the graph's diameter have passed since then, every drone knows
+    that all agree, and stops.
     """
 
     def __init__(
@@ -68,25 +69,25 @@ class NodeConsensus(ConsensusCompression):
     def _talk(self, paths: Floats, forest: ObstacleGrid, positions: Floats) -> None:
         knowledge, links, (x, y) = self.knowledge, self._links, paths[0, 0, 0, :2].tolist()
         start_step(knowledge, 0, forest.near[: discs_near(forest, 0, (x, y), _EVERYWHERE)])
-        for message in links.mailbox.overdue:  # trees stay where they are, so old news is good
+        for message in links.mailbox.overdue:  # trees do not move, so late messages still help
             if message.stamp.kind is Kind.TREES:
                 learn(knowledge, 0, message.values[1:].reshape(-1, 3))
-        last_lesson = 0.0
+        last_change = 0.0
         for turn in range(1, self._cap + 1):
             propose(knowledge, 0, (x, y), self.rules, self._work)
-            payload = np.append(last_lesson, knowledge.active[0, : knowledge.active_counts[0]])
+            payload = np.append(last_change, knowledge.active[0, : knowledge.active_counts[0]])
             for values in links.swap(
                 Kind.TREES, turn, dict.fromkeys(links.weights, payload)
             ).values():
                 learned = learn(knowledge, 0, values[1:].reshape(-1, 3))
-                last_lesson = max(last_lesson, turn if learned else values[0])
-            if turn > last_lesson + self._diameter:
+                last_change = max(last_change, turn if learned else values[0])
+            if turn > last_change + self._diameter:
                 break
         take_in(0, knowledge, positions[0], forest, self._views)
 
 
 class Averager:
-    """Averaging that heals after lost messages.
+    """Distributed averaging that lost messages do not bias.
 
     A round moves a_ij (x_j - x_i) along each link, and both ends keep the total f_ij of what
     they have moved. The team's sum is right when f_ij = -f_ji. A lost message breaks that, so each
@@ -100,7 +101,7 @@ class Averager:
         self._heard = dict.fromkeys(links.weights, 0)
 
     def pull(self, turn: int, own: Floats) -> Floats:
-        """Run one round, and return what to add to ``own`` (2, 2), which is s and y."""
+        """Run one round, and return what to add to ``own`` (2, 2), the optimiser's s and y."""
         links, x, total = self._links, own.ravel(), np.zeros(4)
         payloads = {j: np.concatenate([x, flow]) for j, flow in self._flows.items()}
         answers = links.swap(Kind.PLAN, turn, payloads)

@@ -42,7 +42,7 @@ class Mailbox:
     """Keeps the valid messages of each sender in order.
 
     Attributes:
-        counts: By the fields of ``Counters``.
+        counts: This episode's traffic, keyed by the fields of ``Counters``.
         overdue: Messages that an injected delay held back, and whose step has now come.
         setup: The newest set-up message, until it is taken.
     """
@@ -83,7 +83,7 @@ class Mailbox:
             if sender not in self._queues or key != link_key(sender, self.me):
                 raise MalformedError("not from a neighbour")
             if sender == WORLD and stamp.kind is Kind.SETUP and stamp.episode >= self.episode:
-                self.setup = message  # it is repeated until it is answered
+                self.setup = message  # the world repeats it, so the replay check is skipped
                 return
             if stamp[:2] > (self.episode, self._step + _MOST_AHEAD) and (
                 sender != WORLD or stamp.episode != self.episode
@@ -93,7 +93,7 @@ class Mailbox:
             self.counts["malformed"] += 1
             return
         if stamp <= self._newest[sender]:
-            self.counts["replayed"] += stamp.kind is not Kind.READY  # which is repeated too
+            self.counts["replayed"] += stamp.kind is not Kind.READY  # READY is meant to repeat
             return
         self._newest[sender] = stamp
         self._queues[sender].append(message)
@@ -103,7 +103,7 @@ class Mailbox:
         """Sort arrivals until ``done`` holds, and say whether it did in time."""
         deadline = time.monotonic() + timeout
         while not (self._arrivals.empty() and done()):
-            if (left := deadline - time.monotonic()) < -0.01:  # a flood must not hold us either
+            if (left := deadline - time.monotonic()) < -0.01:  # stop even if messages keep coming
                 return done()
             try:
                 self._sort(*self._arrivals.get(timeout=max(left, 0.0)))
@@ -137,8 +137,8 @@ class Mailbox:
     def collect(self, senders: Collection[int], stamp: Stamp, timeout: float) -> list[Message]:
         """Return the messages with this stamp that get through, in the order of ``senders``.
 
-        A sender that has moved on is not waited for. Nor, until it speaks again, is one that has
-        once missed the time-out.
+        This does not wait for a sender that has already sent a later stamp. A sender that misses
+        the time-out is not waited for again until its next message arrives.
         """
 
         def missing() -> list[int]:

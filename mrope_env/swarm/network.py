@@ -24,7 +24,9 @@ class Network(Settings):
     """Explicit endpoints, such as ``tcp/127.0.0.1:7450``. Nothing is discovered."""
 
     world: Endpoint
+    """Where the world process listens."""
     nodes: tuple[Endpoint, ...] = Field(min_length=1)
+    """Where each node listens, in the order of the drones."""
     elsewhere: tuple[int, ...] = ()
     """The nodes that are started by hand, with ``mrope swarm --node``."""
     zenoh_config: Path | None = None
@@ -86,7 +88,10 @@ def open_session(network: Network, listen: list[str], connect: list[str]) -> Any
 
 
 def _close_at_exit(session: Any) -> None:
-    """Python waits for a subscriber's thread before it runs atexit, so watch the main thread."""
+    """Close a session when the main thread ends.
+
+    ``atexit`` cannot do it, because Python first waits for the subscriber's thread to end.
+    """
 
     def watch() -> None:
         while threading.main_thread().is_alive() and not session.is_closed():

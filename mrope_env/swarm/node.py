@@ -40,7 +40,7 @@ from mrope_env.swarm.wire import (
 )
 from mrope_env.tasks.worlds import preview_length
 
-_FAR = 1e10  # (m) where the drones that are not sensed are put
+_FAR = 1e10  # (m) drones that are not sensed are placed this far away, so that they do not count
 
 
 class Setup(Settings):
@@ -112,7 +112,7 @@ class Brain:
         return inputs
 
     def _own_wishes(self, readings: Readings) -> Floats:
-        """Return the built-in policy's input (1, N, D), rounded to a float32 action as it is."""
+        """Return the built-in policy's wish (1, N, D), rounded to float32 as its actions are."""
         config, limit = self._config, self._config.max_acceleration
         if config.objective == "navigate":
             p, v, *_, goals = readings
@@ -157,8 +157,8 @@ class Node:
         own, path = np.zeros((1, 1 + 4 * axes)), np.zeros((preview_length(setup.config), axes))
         own[0, 0] = self._me
         alone.act(Sensed(np.zeros(0), path, own, np.zeros((0, 2 * axes - 1))))
-        learn(empty_knowledge(1, 1), 0, np.zeros((0, 3)))  # as from a neighbour
-        grid_of(Obstacles(np.zeros((0, 3)), (np.eye(2),)))  # as for a polygon
+        learn(empty_knowledge(1, 1), 0, np.zeros((0, 3)))  # for a neighbour's trees
+        grid_of(Obstacles(np.zeros((0, 3)), (np.eye(2),)))  # for a polygon in range
 
     def _set_up(self, message: Message) -> None:
         mailbox, episode = self._mailbox, message.stamp.episode
@@ -232,5 +232,5 @@ class ChildNode(Node):
         threading.Thread(target=self.serve, daemon=True).start()
 
     def started(self) -> bool:
-        """Answer once the session is open."""
+        """Return True. The world calls this to wait until the node's session is open."""
         return True

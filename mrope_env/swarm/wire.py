@@ -14,6 +14,7 @@ _MAGIC = b"MR"
 _HEADER = struct.Struct("<2sBHQIBH")  # magic, version, sender, episode, step, kind, round
 _LARGEST_VALUE = 1e12
 _LARGEST_MESSAGE = 1_000_000  # bytes
+LARGEST_PAYLOAD = _LARGEST_MESSAGE - _HEADER.size
 
 
 class MalformedError(ValueError):
@@ -26,7 +27,7 @@ class Kind(enum.IntEnum):
     SETUP = 0  # world to node: the config and its links
     READY = 1  # node to world
     SENSE = 2  # world to node: see ``Sensed``
-    TREES = 3  # node to node: the last round that taught anyone, then the active trees
+    TREES = 3  # node to node: the last round in which a tree was learned, then the active trees
     PLAN = 4  # node to node: s, y, and the flows of both along this link
     ABSENT = 5  # node to node: do not wait for me in this step
     ACTION = 6  # node to world: see ``Answer``
@@ -57,8 +58,8 @@ class Counters(NamedTuple):
     bytes: int = 0  # sent
     malformed: int = 0
     replayed: int = 0
-    lost: int = 0  # by injection
-    late: int = 0  # by injection
+    lost: int = 0  # dropped on purpose, for ``--loss``
+    late: int = 0  # held back on purpose, for ``--delay``
 
 
 class Answer(NamedTuple):

@@ -30,15 +30,15 @@ from mrope_env.simulation.remote import Remote, RemoteError
 from mrope_env.swarm.mailbox import LinkFaults, Mailbox
 from mrope_env.swarm.network import Network, loopback_network
 from mrope_env.swarm.node import ChildNode, Setup
-from mrope_env.swarm.wire import WORLD, Answer, Counters, Kind, Sensed, Stamp
+from mrope_env.swarm.wire import LARGEST_PAYLOAD, WORLD, Answer, Counters, Kind, Sensed, Stamp
 
 MAX_NODES = 64
 _START_TIMEOUT = 180.0  # (s) the nodes may have to compile
-_SIMULATION_TIMEOUT = 1.0  # (s) for one round. A simulation can wait; hardware gets part of a step.
+_SIMULATION_TIMEOUT = 1.0  # (s) for one round in simulation. On hardware it is a quarter of a step.
 
 
 class OnBoardTracker:
-    """Stands for the tracker that the nodes run themselves. Its actions are not used."""
+    """A placeholder policy, for when the nodes run the tracker. Its actions are not used."""
 
     def __init__(self, dimensions: int = 2) -> None:
         self._axes = dimensions
@@ -58,7 +58,7 @@ class NodeSwarm(SafetyFilterWrapper):
         env: A simulated or a hardware environment.
         mode: ``"certified"``, ``"avoid"`` or ``"guard"``, or ``"auto"`` for the task's own.
         on_board: Whether the nodes run the tracker. Otherwise they filter the actions given.
-        faults: What to inject.
+        faults: The loss and delay of messages to simulate.
         network: The endpoints. By default free ports on loopback.
 
     Attributes:
@@ -134,6 +134,11 @@ class NodeSwarm(SafetyFilterWrapper):
                 seed=seed,
             )
             texts[drone] = setup.model_dump_json(exclude={"config": left_out})
+            if (size := len(texts[drone].encode())) > LARGEST_PAYLOAD:
+                raise InputError(
+                    f"The obstacles make a set-up message of {size:,} bytes, and a node accepts "
+                    f"{LARGEST_PAYLOAD:,}. Crop the map, or fly it in one process with mrope run."
+                )
         ready, deadline = Stamp(episode, 0, Kind.READY), time.monotonic() + _START_TIMEOUT
 
         def unready() -> list[int]:
@@ -186,7 +191,7 @@ class NodeSwarm(SafetyFilterWrapper):
         )
 
     def _note_cause(self, drone: int, code: int) -> None:
-        """Keep a node's cause, with its obstacle numbered as the mission has it, if that exists."""
+        """Record a node's cause, and convert the node's obstacle number to the mission's."""
         grid = self._filter.space.grid
         numbers = {
             Thing.TREE: grid.tags[0, self._trees_around(drone), NUMBER],

@@ -21,7 +21,7 @@ from mrope_env.swarm.exchanges import Averager, Links
 from mrope_env.swarm.mailbox import LinkFaults
 from mrope_env.swarm.network import link_key, loopback_network, open_session
 from mrope_env.swarm.node import read_setup
-from mrope_env.swarm.wire import WORLD, Kind, MalformedError, Stamp, decode, encode
+from mrope_env.swarm.wire import LARGEST_PAYLOAD, WORLD, Kind, MalformedError, Stamp, decode, encode
 from mrope_env.swarm.world import NodeSwarm, OnBoardTracker
 from tests.helpers import LAB, MAPS, brief_and_long, episode, long, mrope_json
 
@@ -234,3 +234,13 @@ def test_no_child_outlives_the_world(number, tmp_path):
 def test_the_nodes_fly_the_emulated_hardware(tmp_path):
     result = mrope_json("swarm", "--emulate", "--n-drones", 3, "--max-cycles", 20, cwd=tmp_path)
     assert (result["success"], result["collisions"], result["locked"]) == (True, 0, [])
+
+
+def test_a_set_up_that_no_node_would_accept_is_refused_at_once(env, monkeypatch):
+    stamp = Stamp(1, 0, Kind.SETUP)
+    assert len(decode(encode(WORLD, stamp, " " * LARGEST_PAYLOAD)).text) == LARGEST_PAYLOAD
+    with pytest.raises(MalformedError):
+        decode(encode(WORLD, stamp, " " * (LARGEST_PAYLOAD + 1)))
+    monkeypatch.setattr("mrope_env.swarm.world.LARGEST_PAYLOAD", 100)
+    with pytest.raises(mrope_env.InputError, match="Crop the map"):
+        env.reset(seed=0)
