@@ -11,7 +11,8 @@ from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Floats
 
-# What pydantic also reports of a list whose entries are refused, and of a derived default.
+# Errors that only follow from another one: a list is too short once its bad entries are dropped,
+# and a default cannot be derived from a bad value.
 _CONSEQUENCES = ("too_short", "default_factory_not_called")
 
 
@@ -30,7 +31,8 @@ def check_choice(what: str, value: object, known: Collection[str]) -> None:
 def as_floats(what: str, value: Any) -> Floats:
     """Return a contiguous, writable float64 copy, which is what kernels are compiled for."""
     try:
-        return np.array(value, dtype=np.float64, order="C")
+        # np.array would pass ``copy`` to ``__array__``, and warn because torch does not take it.
+        return np.asarray(value, dtype=np.float64).copy(order="C")
     except (TypeError, ValueError) as error:
         raise InputError(
             f"{what} must be a regular array of numbers, got {reprlib.repr(value)}."
@@ -99,7 +101,7 @@ class Settings(BaseModel):
         super().__setstate__(state | {"__dict__": values})
 
     def needs(self, met: bool, condition: str, *names: str) -> None:
-        """Refuse any of these settings that is changed, unless the condition for it is met."""
+        """Refuse a value other than the default for any of ``names``, unless ``met`` is true."""
         for name in () if met else names:
             if getattr(self, name) != type(self).model_fields[name].default:
                 raise InputError(f"{name} needs {condition}. Set that, or leave it out.")
