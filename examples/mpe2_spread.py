@@ -1,4 +1,9 @@
-"""Put the filter on MPE2's simple_spread, a PettingZoo environment: pip install mpe2."""
+"""Put the filter on MPE2's simple_spread, a PettingZoo environment: pip install mpe2.
+
+The part marked as glue is all that the filter needs. It is an Adapter, which says how to read an
+agent's state and how to convert between actions and accelerations. The rest of the script makes
+three agents ram each other, without and with the filter, and prints their least clearance.
+"""
 
 import numpy as np
 from mpe2 import simple_spread_v4
@@ -6,7 +11,7 @@ from mpe2 import simple_spread_v4
 from mrope_env.filters import Adapter, FilterSettings, SafetyFilterWrapper, check_adapter
 
 
-# glue: an action is (nothing, left, right, down, up) times 5 m/s^2, against a drag of 2.5/s
+# glue: an action is (nothing, left, right, down, up), in units of 5 m/s^2. Drag adds -2.5 v.
 def state(env, agent):
     body = env.unwrapped.world.agents[env.possible_agents.index(agent)]
     return body.state.p_pos, body.state.p_vel
@@ -22,7 +27,7 @@ ADAPTER = Adapter(
     to_acceleration=lambda action, v: 5 * (action[[2, 4]] - action[[1, 3]]) - 2.5 * v,
     to_action=to_action,
     settings=FilterSettings(drone_radius=0.15, tracking_margin=0.03, safety_margin=0.01),
-    delay=0.05,  # its positions follow its velocities half a step late
+    delay=0.05,  # MPE2's positions follow its velocities half a step late
 )
 # end of glue
 
@@ -45,6 +50,7 @@ if __name__ == "__main__":
     bare = simple_spread_v4.parallel_env(N=3, max_cycles=80, continuous_actions=True)
     check_adapter(bare, ADAPTER)
     for name, env in (("bare", bare), ("filtered", SafetyFilterWrapper(bare, adapter=ADAPTER))):
-        path, _ = fly(env, 0, lambda p, _: p + 9 * (p.mean(axis=0) - p))  # all ram the middle
+        # Each agent aims far beyond the middle of the team, so they meet there at speed.
+        path, _ = fly(env, 0, lambda p, _: p + 9 * (p.mean(axis=0) - p))
         apart = np.linalg.norm(path - np.roll(path, 1, axis=1), axis=2).min()
         print(f"{name}: at least {apart - 0.3:.2f} m between rims")

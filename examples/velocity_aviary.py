@@ -1,4 +1,9 @@
-"""Put the filter on a stock VelocityAviary of gym-pybullet-drones, in three dimensions."""
+"""Put the filter on a stock VelocityAviary of gym-pybullet-drones, in three dimensions.
+
+The aviary takes velocity commands. The part marked as glue turns each action into an acceleration
+for GuardedReference, and turns the safe setpoint back into an action. The rest of the script sends
+three drones to the same point, without and with the filter, and prints their least clearance.
+"""
 
 import numpy as np
 from gym_pybullet_drones.envs.VelocityAviary import VelocityAviary
@@ -7,7 +12,7 @@ from mrope_env.filters import GuardedReference
 
 RATE = 48  # (Hz)
 
-# glue: an action is a direction, and a share of 0.25 m/s. The stock PID lags by about 0.15 s.
+# glue: an action is a direction, and a speed in units of 0.25 m/s. The PID lags by about 0.15 s.
 LIMITS = {"dt": 1 / RATE, "max_speed": 0.13, "max_acceleration": 0.3, "tracking_margin": 0.03}
 guarded = GuardedReference(delay=0.15, drone_radius=0.062, floor=0.0, downwash=2.5, **LIMITS)
 
@@ -17,9 +22,11 @@ def restart(states):
 
 
 def safe(states, actions):
-    p, v, ways = states[:, :3], states[:, 10:13], actions[:, :3]
-    wanted = 0.25 * abs(actions[:, 3:]) * ways / np.linalg.norm(ways, axis=1)[:, None].clip(1e-9)
+    p, v, directions = states[:, :3], states[:, 10:13], actions[:, :3]
+    lengths = np.linalg.norm(directions, axis=1)[:, None].clip(1e-9)
+    wanted = 0.25 * abs(actions[:, 3:]) * directions / lengths
     result = guarded.step(p, v, 3 * (wanted - v))
+    # Command the reference's velocity, plus a pull towards where the reference was 0.15 s ago.
     command = result.velocities + 2 * (result.positions - 0.15 * result.velocities - p)
     return np.column_stack([command, (np.linalg.norm(command, axis=1) / 0.25).clip(max=1)])
 

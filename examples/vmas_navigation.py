@@ -1,4 +1,9 @@
-"""Put the filter on a batch of VMAS's navigation worlds: pip install vmas."""
+"""Put the filter on a batch of VMAS's navigation worlds: pip install vmas.
+
+The part marked as glue filters all the worlds in one call to GuardedReference. The rest of the
+script sends three agents to the middle of their team, without and with the filter, and prints their
+least clearance.
+"""
 
 import numpy as np
 import torch
@@ -6,7 +11,7 @@ import vmas
 
 from mrope_env.filters import GuardedReference
 
-# glue: a force of up to 1 N on 1 kg, against a drag of 2.5/s, so the limits are low
+# glue: an action is a force of up to 1 N on 1 kg. Drag adds -2.5 v, so the limits must be low.
 LIMITS = {"max_speed": 0.25, "max_acceleration": 0.3, "tracking_margin": 0.02}
 guarded = GuardedReference(drone_radius=0.1, safety_margin=0.005, **LIMITS)
 
@@ -22,7 +27,8 @@ def safe(env, forces):
     return (accelerations + 2.5 * v).clip(-1, 1)
 
 
-def restart(env, worlds=None):  # after env.reset(), or after env.reset_at(k) with worlds=[k]
+def restart(env, worlds=None):
+    """Call this after ``env.reset()``, or with ``worlds=[k]`` after ``env.reset_at(k)``."""
     guarded.reset(*state(env), worlds=worlds, recover=True)
 
 

@@ -1,4 +1,8 @@
-"""Put your own policy behind the filter. This one flies every drone straight at the target."""
+"""Put your own policy behind the filter.
+
+This policy flies every drone straight at the target, and avoids nothing. The script flies one
+episode without the filter and one with it, and prints how each ended.
+"""
 
 import numpy as np
 
@@ -7,7 +11,11 @@ from mrope_env.filters import SafetyFilterWrapper
 
 
 def chase(observations: dict, infos: dict) -> dict:
-    """Steer by entries 0-1 (own velocity), 2-3 (offset to the target) and 4-5 (its velocity)."""
+    """Accelerate each drone towards the target, and match the target's velocity.
+
+    In an observation, entries 0-1 are the drone's velocity, 2-3 are the offset to the target, and
+    4-5 are the target's velocity.
+    """
     return {
         agent: np.clip(2.0 * seen[2:4] + 2.0 * (seen[4:6] - seen[0:2]), -1.0, 1.0)
         for agent, seen in observations.items()

@@ -1,4 +1,4 @@
-"""Reading actions."""
+"""Checking an environment's actions, and converting them to and from accelerations."""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -21,7 +21,7 @@ def check_agents(actions: Mapping[Any, Any], agents: Sequence, allowed: Collecti
     """Refuse actions that leave out one of ``agents``, or name one that is not ``allowed``."""
     if not agents:
         raise ResetNeeded("No episode is running. Call env.reset() before env.step().")
-    if not isinstance(actions, (dict, Mapping)):  # the first test is the faster
+    if not isinstance(actions, (dict, Mapping)):  # testing for dict first is faster
         raise InputError(
             f"Actions must be a dict from agent name to action, got {type(actions).__name__}. "
             "For an array, pass dict(zip(env.agents, array))."
@@ -35,14 +35,14 @@ def check_agents(actions: Mapping[Any, Any], agents: Sequence, allowed: Collecti
 
 
 def stack_actions(actions: Mapping[str, Any], agents: Sequence[str], axes: int) -> Floats:
-    """Return the actions as (1, N, D), in the agents' order. The values are not judged here."""
+    """Return the actions as (1, N, D), in the agents' order. Their values are not checked here."""
     check_agents(actions, agents, agents)
     try:
         stacked = np.array([[actions[agent] for agent in agents]], np.float64)
         if stacked.shape[2:] == (axes,):
             return stacked
     except (TypeError, ValueError):
-        pass  # one at a time shows whose action is at fault
+        pass  # convert them one at a time below, to name the agent at fault
     rows = [as_floats(f"The action of {agent}", actions[agent]) for agent in agents]
     for agent, row in zip(agents, rows, strict=True):
         if row.shape != (axes,):
@@ -65,7 +65,7 @@ def as_actions(actions: Any, shape: tuple[int, ...]) -> Floats:
 class ActionForm(NamedTuple):
     """What an action in [-1, 1] asks for: a share of ``max_acceleration``, or of ``max_speed``."""
 
-    velocity: bool
+    velocity: bool  # whether an action asks for a velocity, instead of an acceleration
     dt: float  # (s)
     max_speed: float  # (m/s)
     max_acceleration: float  # (m/s^2)
@@ -101,9 +101,11 @@ def read_actions(
     wishes: Floats,
     flags: Ints,
 ) -> None:
-    """Write the wish a_max a for each finite action a (W, N, D), or (v_max a - v) / dt.
+    """Convert each action a (W, N, D) to a wish: a_max a, or (v_max a - v) / dt for a velocity.
 
-    A huge acceleration stays finite, and out of range. A velocity that is, is clipped and flagged.
+    A huge acceleration is limited to twice a_max, so that it stays finite and ``admit`` still flags
+    it. A velocity that is out of range is clipped and flagged here. An action that is not finite is
+    passed on as it is.
     """
     for world in range(worlds[0], worlds[1]):
         for i in range(actions.shape[1]):

@@ -21,23 +21,33 @@ from mrope_env.filters.status import describe
 
 @dataclass(frozen=True, kw_only=True)
 class Adapter:
-    """Tells ``SafetyFilterWrapper`` how to read and drive an environment, in SI units.
+    """Tells ``SafetyFilterWrapper`` how to read and drive someone else's PettingZoo environment.
 
-    Try a new one with ``check_adapter``. Each ``env`` below is the one that the wrapper was given.
+    Give the fields as keywords. The first three are required. All quantities are in SI units, and
+    each ``env`` below is the environment that you gave to the wrapper. Test a new adapter with
+    ``check_adapter``.
 
     Attributes:
-        state: ``(env, agent) -> position, velocity``, both in 2D or both in 3D with z up.
-        to_acceleration: ``(action, velocity) -> acceleration`` that the action would cause.
-        to_action: ``(acceleration, velocity, action) -> action`` that causes it. It is given the
-            policy's action too, for any parts that do not move the agent.
-        settings: ``dt``, the agents' size, and limits that their actions can reach with some to
-            spare.
-        delay: How long an agent takes to follow an action: its lag plus any dead time (s).
-        radius: ``(env, agent) -> radius``, if the agents differ. Read at each step.
-        trees: ``(env) -> rows``: the round obstacles, as for ``SafetyFilter``. Read at each step.
-        polygons: ``(env) -> list`` of outlines and lines, in the same way.
-        movers: ``(env) -> rows``: what moves and is not an agent, in the same way.
-        target_path: ``(env) -> rows`` of x and y, which only ``certified`` needs.
+        state: ``state(env, agent)`` returns the agent's position and velocity. Both have two
+            numbers, or both have three with z up.
+        to_acceleration: ``to_acceleration(action, velocity)`` returns the acceleration that the
+            action would cause at that velocity, including drag.
+        to_action: ``to_action(acceleration, velocity, action)`` returns the action that causes the
+            acceleration. The last argument is the policy's own action, from which you can copy any
+            parts that do not move the agent.
+        settings: A ``FilterSettings`` with the environment's ``dt``, the agents' radius, and their
+            limits. Choose limits that the actions can reach with some to spare, for the feedback.
+        delay: How long an agent takes to follow an action, which is its lag plus any dead time (s).
+        radius: ``radius(env, agent)`` returns the agent's own radius, if the agents differ. It is
+            called at each step, for the agents that are in the episode.
+        trees: ``trees(env)`` returns the round obstacles, in the form that ``SafetyFilter.reset``
+            takes. It is called at each step, as are the three functions below.
+        polygons: ``polygons(env)`` returns a list of outlines and lines, in the form that
+            ``SafetyFilter.reset`` takes.
+        movers: ``movers(env)`` returns the moving obstacles that are not agents, in the form that
+            ``SafetyFilter.step`` takes.
+        target_path: ``target_path(env)`` returns the target's position now and after each ``dt``,
+            as rows of x and y. Only ``certified`` mode needs it.
     """
 
     state: Callable[[Any, Any], tuple[ArrayLike, ArrayLike]]
@@ -110,7 +120,7 @@ class AdaptedFilter(GuardedReference):
         return as_radii("What adapter.radius returns", radii, len(radii))
 
     def start(self) -> None:
-        """Start from the environment's own start, and move out of it if it is unsafe."""
+        """Reset the filter to the environment's start, which is accepted even if it is unsafe."""
         env = self._env
         self._rows = {a: k for k, a in enumerate(getattr(env, "possible_agents", env.agents))}
         p, v, rows = self._measure()

@@ -12,26 +12,26 @@ from mrope_env.filters.adapter import AdaptedFilter, Adapter, read_states, read_
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Floats
 
-_TRIES = 5  # starts for each probe. The median leaves out agents that hit something.
-_OFF = 0.25  # by what share a measured response may differ, which feedback makes up for
+_TRIES = 5  # episodes for each axis. Taking the median ignores the agents that hit something.
+_TOLERANCE = 0.25  # the relative error allowed in a measured response. Feedback corrects that much.
 _AXES = "xyz"
 
 
 class _Response(NamedTuple):
-    """How agents answer a push along one axis, and then coast: medians over agents and starts."""
+    """How agents respond to a push along one axis and a coast, as medians over all flights."""
 
-    gain: Floats  # (D,) velocity gained, over that expected on the pushed axis
-    kept: float  # share of it that is left after the second half of the coast
-    period: float  # distance over velocity in the last step (s)
-    delay: float  # by how much they trail a double integrator (s)
+    gain: Floats  # (D,) the velocity gained, divided by the speed that the push should give
+    kept: float  # the share of that velocity that is left at the end of the coast
+    period: float  # the last step's distance divided by the velocity, which should be dt (s)
+    delay: float  # how far the agents trail an exact double integrator (s)
 
 
 def _round_trip_problem(env: ParallelEnv, adapter: Adapter, axes: int) -> str | None:
     """Convert the largest accelerations to actions and back, at rest and at full speed."""
     most, fastest = adapter.settings.max_acceleration, adapter.settings.max_speed
-    ways = [np.array(way) for way in itertools.product((0.0, 1.0, -1.0), repeat=axes)]
-    trials = [(0.1 * most * way, 0.0 * way) for way in ways]
-    trials += [(most * way, speed * way) for speed in (0.0, -fastest, fastest) for way in ways]
+    directions = [np.array(d) for d in itertools.product((0.0, 1.0, -1.0), repeat=axes)]
+    trials = [(0.1 * most * d, 0.0 * d) for d in directions]
+    trials += [(most * d, speed * d) for speed in (0.0, -fastest, fastest) for d in directions]
     for agent in env.agents:
         space = env.action_space(agent)
         for number, (wanted, velocity) in enumerate(trials):
@@ -45,10 +45,10 @@ def _round_trip_problem(env: ParallelEnv, adapter: Adapter, axes: int) -> str | 
                 )
             if np.abs(back - wanted).max() <= 0.02 * most:
                 continue
-            if number < len(ways):
+            if number < len(directions):
                 return (
                     f"to_acceleration does not undo to_action: {case} comes back as "
-                    f"{back.round(3).tolist()}. Mend one of them."
+                    f"{back.round(3).tolist()}. Correct one of them."
                 )
             return (
                 f"The actions cannot reach {case}: they give {back.round(3).tolist()}. "
@@ -75,6 +75,7 @@ def _fly(env: ParallelEnv, adapter: Adapter, pushes: Floats, seed: int) -> Float
 
 
 def _respond(env: ParallelEnv, adapter: Adapter, direction: Floats) -> _Response:
+    """Push all agents to half of ``max_speed``, let them coast, and measure their response."""
     s, half = adapter.settings, math.ceil(2.0 * adapter.delay / adapter.settings.dt) + 3
     pushing = math.ceil(s.max_speed / s.max_acceleration / s.dt)
     speed, pushes = 0.5 * s.max_speed, np.zeros((pushing + 2 * half, len(direction)))
@@ -105,20 +106,20 @@ def _response_problem(response: _Response, axis: int, adapter: Adapter) -> str |
         return f"{push} leaves the velocities as they were. Does state read the live ones?"
     if strongest != axis or gain < 0.0:
         way = f"{'+' if response.gain[strongest] > 0 else '-'}{_AXES[strongest]}"
-        return f"{push} moves the agents along {way}. Mend the axes and signs of to_action."
-    if not abs(response.kept - 1.0) <= _OFF:
+        return f"{push} moves the agents along {way}. Correct the axes and signs of to_action."
+    if not abs(response.kept - 1.0) <= _TOLERANCE:
         return (
             f"After {push.lower()}, coasting agents change speed by {response.kept - 1:+.0%}. "
             "Make up for drag in to_action, from the velocity; or if they lag, raise delay."
         )
-    if not abs(response.period / dt - 1.0) <= _OFF:
+    if not abs(response.period / dt - 1.0) <= _TOLERANCE:
         return (
             f"In a step, positions move by {response.period:.3g} s of velocity, and dt = {dt:g} s. "
             "Set dt in the adapter's settings, and give both in the same unit of length."
         )
-    if abs(gain - 1.0) > _OFF:
-        return f"{push} has {gain:.2f} times its effect. Mend the scale or the mass in to_action."
-    if abs(response.delay - adapter.delay) > max(_OFF * response.delay, 0.4 * dt, 0.03):
+    if abs(gain - 1.0) > _TOLERANCE:
+        return f"{push} has {gain:.2f} times its effect. Correct the scale or mass in to_action."
+    if abs(response.delay - adapter.delay) > max(_TOLERANCE * response.delay, 0.4 * dt, 0.03):
         return (
             f"{push} is followed {response.delay:.2f} s late, and the adapter has "
             f"delay={adapter.delay:g}. Set delay={max(response.delay, 0.0):.2f}."
@@ -127,12 +128,25 @@ def _response_problem(response: _Response, axis: int, adapter: Adapter) -> str |
 
 
 def check_adapter(env: ParallelEnv, adapter: Adapter) -> None:
-    """Try an adapter: what it reads, its two conversions, and how the agents then move.
+    """Test an adapter on its environment, and raise an error that names the first fault.
 
-    This resets and flies the environment with no filter, so use it on a simulator only.
+    The check calls the adapter's functions, converts accelerations to actions and back, and then
+    pushes the agents along each axis to see how they move. It finds:
+
+    - a result of the wrong shape, or an action outside its space;
+    - conversions that do not undo each other, or limits that the actions cannot reach;
+    - swapped axes, a wrong sign or a wrong scale;
+    - drag that ``to_action`` does not compensate for;
+    - a wrong ``dt`` or ``delay``.
+
+    The check resets the environment and flies it with no filter, so use it on a simulator only.
+
+    Args:
+        env: The PettingZoo parallel environment, without ``SafetyFilterWrapper``.
+        adapter: The adapter to test.
 
     Raises:
-        InputError: With what is wrong, and the remedy.
+        InputError: If the adapter does not fit. The message says what to change.
     """
     adapted = AdaptedFilter(env, adapter, mode="avoid")
     env.reset(seed=0)

@@ -13,7 +13,7 @@ _CLIPPED = int(FilterStatus.CLIPPED_ACTION)
 _INVALID = int(FilterStatus.INVALID_ACTION)
 _TRACKING_MARGIN = int(FilterStatus.TRACKING_MARGIN)
 _OVERRULED = BRAKING | int(FilterStatus.INVARIANT_BROKEN)
-_SLIGHT = 1e-6  # (m/s^2) what clipping counts as, so that any later stage is blamed instead
+_SLIGHT = 1e-6  # (m/s^2) clipping is recorded as this small, so any later change outweighs it
 
 
 @inner
@@ -26,7 +26,7 @@ def usable(wish: Vec, limit: float) -> tuple[Vec, int]:
 
 @inner
 def _start_record(record: Floats, flags: int, drone: int, stray: int) -> None:
-    """Begin a drone's record of causes with the reason, if any, that its flags give."""
+    """Clear a drone's record of causes, and note any braking or clipping that its flags show."""
     record[CODE] = record[SIZE] = 0.0
     if flags & _INVALID:
         blame(record, Stage.BRAKE, thing(Kind.ACTION, 0), math.inf)
@@ -47,15 +47,15 @@ def admit(
     limits: Limits,
     margin: float,
 ) -> None:
-    """Copy the wishes to the team's inputs, made usable, and start each drone's flags and causes.
+    """Clip the wishes into the team's inputs, and initialise each drone's flags and cause.
 
     Args:
-        worlds: The range.
+        worlds: The range of worlds to work on.
         team: Receives the inputs and the flags.
         measured: (W, N, D) where the bodies are (m).
-        wishes: (W, N, D) (m/s^2).
-        flags: (W, N) the caller's own.
-        causes: (W, N, 2) receives the records.
+        wishes: (W, N, D) the accelerations that the policy asks for (m/s^2).
+        flags: (W, N) status flags from the caller, which are added.
+        causes: (W, N, 2) receives each drone's record of causes.
         limits: The drones' limits.
         margin: A whole team is flagged if one body is further than this from its reference (m).
     """

@@ -66,7 +66,7 @@ def _depth(value: Any) -> int:
     deepest = 0
     for entry in value:
         deepest = max(deepest, _depth(entry))
-        if deepest != 1 or len(entry):  # only an empty entry leaves the depth open
+        if deepest != 1 or len(entry):  # after an empty entry, the next may be deeper
             break
     return deepest + 1
 
@@ -83,16 +83,17 @@ def for_each_world(
 
     Args:
         what: The argument's name.
-        value: One for all, or one for each of ``worlds``, or else one for each world of the batch.
+        value: One value for all worlds, or a list with a value for each of ``worlds``, or a list
+            with a value for each world of the batch.
         depth: How deeply numbers are nested in one world's value.
         check: Checks one world's value.
-        worlds: The worlds.
+        worlds: The numbers of the worlds whose values are wanted.
         n_worlds: The size of the batch.
     """
     value = unrolled(value)
     entries = as_list(what, value, "a list or an array")
     if depth > 1 and all(_depth(entry) == 1 and not len(entry) for entry in entries):
-        value = []  # none, in however many worlds
+        value = []  # every world's list is empty, so their number does not matter
     if _depth(value) <= depth:
         return [check(what, value)] * len(worlds)
     if len(entries) not in (n_worlds, len(worlds)):
@@ -112,7 +113,7 @@ def as_radii(what: str, value: ArrayLike, n_drones: int) -> Floats:
 
 
 def as_padded_movers(value: Any, n_worlds: int) -> Floats:
-    """Return rows (W, K, 6) of x, y, vx, vy, radius and top. A missing one has a radius of -inf."""
+    """Return rows (W, K, 6) of x, y, vx, vy, radius and top. Padding has a radius of -inf."""
     each = for_each_world("movers", value, 2, as_movers, range(n_worlds), n_worlds)
     movers = np.zeros((n_worlds, max(map(len, each)), 6))
     movers[..., 4] = -np.inf
@@ -157,7 +158,7 @@ def as_batch(what: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
 
 
 def as_state(what: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
-    """Do as ``as_batch`` in mid-episode, and say how to go on with a team of another size."""
+    """Call ``as_batch``, and add to its error how to go on if the team has changed size."""
     try:
         return as_batch(what, value, shape)
     except InputError as error:
@@ -188,7 +189,7 @@ def team_shape(positions: ArrayLike) -> tuple[int, ...]:
 
 
 def settings_from(settings: FilterSettings | None, overrides: dict[str, Any]) -> FilterSettings:
-    """Return the filter's part of some settings, with changes. Fields left unset stay so."""
+    """Return the filter's fields of ``settings``, with overrides. Unset fields stay unset."""
     if settings is not None and not isinstance(settings, FilterSettings):
         raise InputError(
             f"settings must be a FilterSettings or a Config, got {settings!r}. "

@@ -1,4 +1,4 @@
-"""The one filter, over arrays with leading axes (worlds, drones). Everything else adapts it."""
+"""The filter itself, on arrays with leading axes (worlds, drones). Every entry point calls it."""
 
 import math
 import operator
@@ -33,7 +33,7 @@ from mrope_env.filters.steering.unblock import unblock
 
 _BROKEN = int(FilterStatus.INVARIANT_BROKEN)
 _OVERFLOWING = int(FilterStatus.OVERFLOWING)
-_PORTION = {True: 160, False: 40}  # drones that are stepped together, with a planner or without
+_PORTION = {True: 160, False: 40}  # drones in a portion of worlds, with a planner and without
 
 
 class Readings(NamedTuple):
@@ -41,9 +41,9 @@ class Readings(NamedTuple):
 
     reference_positions: Floats  # (W, N, D) (m)
     reference_velocities: Floats  # (W, N, D) (m/s)
-    positions: Floats  # (W, N, D) as measured, and moved on by any delay of the bodies (m)
+    positions: Floats  # (W, N, D) as measured, and advanced by the bodies' delay (m)
     velocities: Floats  # (W, N, D) likewise (m/s)
-    target_paths: Floats  # (W, V, >= T + 1, >= 2) now and ahead (m); V is 1, or N views
+    target_paths: Floats  # (W, V, >= T + 1, >= 2) (m). V is 1, or N if each drone has its own.
 
 
 class Planner(Protocol):
@@ -54,7 +54,7 @@ class Planner(Protocol):
 
 
 def portion_for(mode: str | None, n_drones: int) -> int:
-    """Return how many worlds to take through a step together: so few that they stay in cache."""
+    """Return how many worlds to step together, which is few enough to stay in the CPU's cache."""
     return max(_PORTION[mode is not None and MODES[mode].predictive] // n_drones, 1)
 
 
@@ -87,12 +87,13 @@ class BatchFilter:
         drones: Which drones of each world are filtered. The others are only sensed.
         margin: How far a body may be from its reference (m).
         delay: How long the bodies take to follow their reference (s).
-        space: The obstacles, and scratch.
-        detours: What each drone remembers of its way round them.
-        explains: Whether ``cause`` covers the planner too, which takes a pass of its own.
+        space: The obstacles, the radii, the records of causes, and the guard's scratch arrays.
+        detours: What each drone remembers of its way round an obstacle.
+        explains: Whether ``cause`` covers the planner too, which costs an extra stage.
     """
 
-    # The ellipses follow from the readings alone, and a plan starts afresh at each step.
+    # A saved state leaves these out. The ellipses follow from the readings alone, and a plan starts
+    # afresh at each step.
     not_saved: tuple[str, ...] = (
         "compressor",
         "planner",
@@ -125,7 +126,8 @@ class BatchFilter:
         self.intervention = np.zeros(shape)
         self.drones = np.arange(n_drones)
         self.margin = settings.tracking_margin + 1e-9 if self.guarded else math.inf
-        spare = settings.widened  # bodies start on their reference, so a start is let off that
+        # Bodies start on their references, so a start need not leave room for a widened margin.
+        spare = settings.widened
         gaps = limits.drone_gap - 2.0 * spare, limits.obstacle_gap - spare
         self._start_limits = limits._replace(drone_gap=gaps[0], obstacle_gap=gaps[1])
         self._team = Team(self.inputs, self.inputs, self.inputs, self.status, self.drones)
@@ -158,7 +160,7 @@ class BatchFilter:
 
     @property
     def commands(self) -> Floats:
-        """What the drones are sent: here, ``inputs``."""
+        """What the drones are sent. Here that is ``inputs``, and a shield sends rotor commands."""
         return self.inputs
 
     def set_obstacles(self, world: int, obstacles: Obstacles) -> None:
@@ -177,7 +179,7 @@ class BatchFilter:
             phases[phases == RESTING] = FREE
 
     def set_radii(self, world: int, radii: Floats) -> None:
-        """Give one world's drones their own radii (N,). A derived range grows to suit them."""
+        """Set one world's radii (N,). A sensing range that was left unset grows to suit them."""
         settings, limits = self.settings, self.limits
         self.space.excess[world] = excess = radii - settings.drone_radius
         needed = settings.range_needed(limits.max_speed, len(limits.squash), float(excess.max()))
@@ -203,16 +205,17 @@ class BatchFilter:
         self.space.causes[world] = 0.0
 
     def forget(self, drones: Any) -> None:
-        """Drop what some drones of (W, N) remember, because they start again somewhere else."""
+        """Clear the memory of the drones that ``drones`` selects from (W, N), as they restart."""
         self.space.ground[drones] = -np.inf
         for notes in (self.detours, self._requests, self._evasion.tracks):
             if notes.size:
                 notes[drones] = 0
 
     def rooms(self, world: int, positions: Floats, velocities: Floats) -> Floats:
-        """Return the least room (N,) that each drone of a world has over its gaps (m).
+        """Return the least clearance (N,) that each drone of a world has beyond its gaps (m).
 
-        That is along its way to a stop, from a state (W, N, D). The invariant asks for 0 or more.
+        The clearance is measured along the drone's stopping segment, from a state (W, N, D). The
+        invariant holds where it is 0 or more.
         """
         rooms = np.full(self.status.shape[1], np.inf)
         team = Team(positions, velocities, *self._team[2:4], self.drones)
@@ -259,7 +262,7 @@ class BatchFilter:
         return Cause(self.space.causes[worlds, :, CODE].astype(np.int64))
 
     def recover(self, world: int) -> None:
-        """Have drones make room for any that stand too close to something, until none does."""
+        """Have a world's drones make room for any that is too close to something, until none is."""
         self._recovering[world] = self._parting = self.guarded
 
     def _still_broken(self) -> Bools:
@@ -267,7 +270,7 @@ class BatchFilter:
         return broken & self._recovering[:, None]
 
     def _team_of(self, positions: Floats, velocities: Floats) -> Team:
-        """Return what the stages work on: the same object for as long as its arrays are."""
+        """Return the stages' ``Team``. It is reused while its arrays are, to avoid relinking."""
         parts = positions, velocities, self.inputs, self.status, self.drones
         if not all(map(operator.is_, parts, self._team)):
             self._team = Team(*parts)
@@ -275,7 +278,7 @@ class BatchFilter:
 
     @property
     def _plan_grid(self) -> ObstacleGrid:
-        """The obstacles that the planar stages count. In space, the rest are left to the guard."""
+        """The obstacles that the planar stages see. In 3D, only the guard sees the others."""
         return self.space.grid if self._level is None else self._level
 
     def _fit(self, readings: Readings) -> Stages:
@@ -304,9 +307,9 @@ class BatchFilter:
         """Filter the wishes.
 
         Args:
-            readings: The state.
+            readings: The state of the drones and the target.
             wishes: (W, N, D) accelerations (m/s^2).
-            flags: (W, N) the caller's own, to add.
+            flags: (W, N) status flags from the caller, which are added.
             movers: (W, K, 5 or 6) x, y, vx, vy, radius and top. A radius of -inf marks no mover.
             steer: False leaves out the steering, so that a wish goes straight to the guard.
         """
@@ -326,7 +329,7 @@ class BatchFilter:
         movers: Floats | None,
         steer: bool = True,
     ) -> Stages:
-        """Yield the stages of ``step``, for arguments that stay in the same arrays."""
+        """Yield the stages of ``step``. Pass the same arrays each time, to avoid relinking."""
         limits, space = self.limits, self.space
         team = self._team_of(*readings[:2] if self.guarded else readings[2:4])
         if self._parting:  # the flags of the last step, before this one clears them

@@ -1,4 +1,4 @@
-"""Bodies that are their own reference, as ``SafetyFilter``'s are: noticing when they are not."""
+"""Checking that the states given to ``SafetyFilter`` follow from its own earlier answers."""
 
 import warnings
 from collections.abc import Callable
@@ -11,14 +11,14 @@ from mrope_env.filters.front import StepArguments
 from mrope_env.filters.settings import FilterSettings
 from mrope_env.filters.state import FilterState
 
-_HARMLESS = 0.05  # of safety_margin: the guard makes up for so small a slip in the next step
+_HARMLESS = 0.05  # share of safety_margin. The guard corrects a smaller error in the next step.
 
 
 @kernel
 def _adopt_if_near(
     given: tuple[Floats, Floats], expected: tuple[Floats, Floats], slack: tuple[float, float]
 ) -> bool:
-    """Copy positions and velocities (W, N, D) over the expected ones, if all are that near."""
+    """Overwrite the expected states (W, N, D) with the given ones, if all are within ``slack``."""
     near = True
     for part in range(2):
         for new, old in zip(given[part].flat, expected[part].flat):  # noqa: B905
@@ -34,7 +34,7 @@ class DriftWatch:
     """Takes each given state as the reference, after comparing it with where the last answer leads.
 
     Attributes:
-        on: Whether a slip draws a warning. The first one turns this off.
+        on: Whether a state that differs draws a warning. The first warning turns this off.
     """
 
     def __init__(self, settings: FilterSettings, on: bool) -> None:
@@ -49,9 +49,9 @@ class DriftWatch:
         """Make the fresh states the reference, and return the flags (W, N), if there are any.
 
         Args:
-            state: Its reference is where the last answers lead.
+            state: The filter's state, whose reference is where the last answers lead.
             given: The step's arguments.
-            rounding: Returns how far their type may have rounded the positions (m).
+            rounding: Returns how far the positions may have been rounded by their dtype (m).
         """
         (p, v), marked = given[:2], given.stale
         expected = state.reference.positions, state.reference.velocities
@@ -66,14 +66,15 @@ class DriftWatch:
                     "with `stale`, and the filter will predict it."
                 )
         error = rounding()
-        if error > self._slack[0]:  # keep what the answers tell, as far as the rounding allows
+        if error > self._slack[0]:  # prefer the predicted positions, within the rounding error
             p = np.clip(expected[0], p - error, p + error)
         off_course, off_speed = (
             np.abs(a - b).max(axis=2) for a, b in zip((p, v), expected, strict=True)
         )
         slipped = self._watching & ~((off_course <= self._slack[0]) & (off_speed <= self._slack[1]))
         trusted = state.follows_on
-        # A whole team in its last state, with no mark, is a caller who asks about that state again.
+        # If the whole team repeats its last state and no drone is marked, the caller is asking
+        # about that state again, and no sensor has frozen.
         others_moved = ~state.repeats(*given[:2]).all(axis=1, keepdims=True)
         frozen = marked.any(axis=1, keepdims=True) | (others_moved & v.any(axis=2)) | state.frozen
         far = self._watching & (off_course > self._jump)
@@ -81,8 +82,8 @@ class DriftWatch:
         fresh = ~verdict.stale
         state.move(verdict.jumped, p, v)
         state.place(fresh, p[fresh], v[fresh])
-        if self.on and (news := slipped & fresh & trusted).any():
-            self._warn(off_course[news].max(), off_speed[news].max())
+        if self.on and (unexplained := slipped & fresh & trusted).any():
+            self._warn(off_course[unexplained].max(), off_speed[unexplained].max())
         return state.flags_for(verdict)
 
     def _warn(self, off_course: float, off_speed: float) -> None:

@@ -17,7 +17,7 @@ from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import BRAKING, FilterStatus, Team
 
 _AWAY = 0.5  # least cosine between the change and the direction away from a thing
-_BEHIND_ALL = 1e6  # (m) the room of a limit that the wish misses, so that solid things come first
+_BEHIND_ALL = 1e6  # (m) the room given to a violated limit, so that solid things rank before it
 _REGROUPING = int(FilterStatus.REGROUPING)
 
 

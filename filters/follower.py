@@ -1,4 +1,4 @@
-"""Bodies that follow the reference with lag, delay, drag or noise: steering them along it."""
+"""Steering bodies that have lag, delay, drag or noise along their reference."""
 
 import numpy as np
 
@@ -7,21 +7,23 @@ from mrope_env.filters.front import StepArguments
 from mrope_env.filters.state import TRUE_DELAYS, FilterState, Verdict
 from mrope_env.filters.status import FilterStatus
 
-# With T = delay + 2 dt, kp = 0.15 / T^2 and kv = 0.8 / T. On a grid of gains, these are within 10%
-# of the least worst deviation on average, over lags to 0.2 s and delays to two steps.
+# With T = delay + 2 dt, kp = 0.15 / T^2 and kv = 0.8 / T. Averaged over lags of up to 0.2 s and
+# delays of up to two steps, their worst deviation is within 10% of the best on a grid of gains.
 _POSITION_GAIN, _VELOCITY_GAIN = 0.15, 0.8
 _UNSETTLED = int(FilterStatus.INVARIANT_BROKEN | FilterStatus.TRACKING_MARGIN)
-ABSURD = 1e9  # (m or m/s) a measurement beyond this counts as none
+ABSURD = 1e9  # (m or m/s) a measurement beyond this is treated as missing
 
 
 def _response(state: FilterState) -> float:
+    """Return T (s), the time that the feedback loop takes to respond."""
     return state.delay + 2.0 * state.batch.limits.dt
 
 
 def _offsets(state: FilterState, positions: Floats) -> Floats:
     """Return the bodies' offsets (W, N, D) from the reference, at the delay that fits best.
 
-    The reference was safe at every moment, so any one moment that all bodies are near will do.
+    The reference was safe at every moment, so the bodies are safe if they are all near where it was
+    at any one moment.
     """
     offsets = positions - state.reference.before_end(state.delay * TRUE_DELAYS)[0]
     offsets[:, :, ~state.present] = 0.0
@@ -40,12 +42,17 @@ def _feedback(state: FilterState, positions: Floats, velocities: Floats) -> Floa
 def _catch_up(
     state: FilterState, given: StepArguments, deviations: Floats
 ) -> tuple[Verdict, Bools]:
-    """Put the reference on each body that has jumped. Also returns which (W, N) were thrown.
+    """Restart the reference of each body that has jumped, and say which (W, N) were thrown.
 
-    A body has jumped if it is further from its reference than any obstacle has to be, since
-    something may then lie between the two. A simulator parts bodies that start overlapped by force,
-    and pulling one back would pull it into the same contact. So while a world is settling, less
-    counts as a jump. A body that is thrown, then or at a great speed, gets a reference at rest.
+    A body has jumped if it is further from its reference than the gap to obstacles, since an
+    obstacle may then lie between the two.
+
+    Some simulators throw apart bodies that start overlapped, and pulling such a body back would
+    pull it into the same contact. So while a world settles after an unchecked start, a body has
+    also jumped if it leaves its margin or its velocity changes abruptly.
+
+    A body counts as thrown if it jumps while its world settles, or at a great speed. Its new
+    reference is at rest.
     """
     (p, v), batch = given[:2], state.batch
     limits, settling, strayed = batch.limits, state.settling[:, None], deviations > batch.margin

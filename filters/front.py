@@ -27,11 +27,11 @@ from mrope_env.filters.settings import FilterSettings, Limits
 from mrope_env.filters.state import NO_OBSTACLES, FilterState
 from mrope_env.filters.steering.sightings import check_mover_range
 
-_COARSE = 0.05  # of safety_margin: the guard makes up for a smaller error in the next step
+_COARSE = 0.05  # share of safety_margin. The guard corrects a smaller error in the next step.
 
 
 class _Omitted(tuple):
-    """No trees, as a default that can be told from a user's own empty list."""
+    """The default for ``trees``. It is empty, but can be told from a user's own empty list."""
 
 
 OMITTED = _Omitted()
@@ -39,14 +39,18 @@ OMITTED = _Omitted()
 
 @dataclass(frozen=True)
 class FilterResult:
-    """One step's answer. The arrays have the leading axes of the positions.
+    """What ``SafetyFilter.step`` returns.
+
+    The arrays have the leading axes of the positions: (N) for a team, or (W, N) for a batch.
 
     Attributes:
-        accelerations: (..., N, D) what to apply for the next ``dt`` (m/s^2).
-        intervention: (..., N) size of the change to each wish, over ``max_acceleration``.
-        status: (..., N) ``FilterStatus`` flags; zero when there is nothing to report.
-        cause: (..., N) the ``stage`` that changed each wish most, and the ``kind`` and ``index`` of
-            the thing responsible. ``str(cause[0])`` is such as ``"guard: tree 2"``.
+        accelerations: (..., N, D) the safe accelerations, to apply for the next ``dt`` (m/s^2).
+        intervention: (..., N) how much the filter changed each acceleration, as a fraction of
+            ``max_acceleration``. Clipping an acceleration that was out of range does not count.
+        status: (..., N) the ``FilterStatus`` flags of each drone, or 0 if nothing unusual happened.
+        cause: (..., N) a ``Cause``, which names the ``stage`` that changed each acceleration most,
+            and the ``kind`` and ``index`` of the thing responsible. ``str(cause[0])`` is a text
+            such as ``"guard: tree 2"``.
     """
 
     accelerations: Floats
@@ -67,7 +71,7 @@ class StepArguments(NamedTuple):
 
 
 class ArrayFilter:
-    """A front over ``FilterState`` for arrays of one team (N, D) or a batch of teams (W, N, D)."""
+    """The base of the entry points that take arrays, for a team (N, D) or a batch (W, N, D)."""
 
     def __init__(
         self, settings: FilterSettings, mode: str, solver: str, compression: str, delay: float
@@ -86,7 +90,7 @@ class ArrayFilter:
         return self._limits.max_speed
 
     def _settings_for(self, axes: int) -> FilterSettings:
-        """Return the settings for an episode in so many dimensions."""
+        """Return the settings for an episode in ``axes`` dimensions."""
         return self.settings
 
     def reset(
@@ -101,27 +105,41 @@ class ArrayFilter:
         worlds: ArrayLike | None = None,
         recover: bool = False,
     ) -> None:
-        """Start an episode. In a batch, obstacles and radii are shared, or listed world by world.
+        """Start an episode. Call this before the first ``step``.
 
-        With ``worlds`` or ``recover``, the obstacles, radii and graph that are left out stay.
+        In a batch, each of ``trees``, ``polygons`` and ``radii`` is either one value that all
+        worlds share, or a list with one value for each world. An obstacle without heights is an
+        endless column, and in the plane every obstacle counts, whatever its heights.
+
+        A plain reset forgets the obstacles, radii and graph of the last episode. With ``worlds`` or
+        ``recover``, those that you leave out are kept.
 
         Args:
-            positions: (N, D) or (W, N, D) (m). In three dimensions a drone may stand on the floor,
-                or on top of an obstacle.
-            velocities: Of the same shape (m/s).
-            trees: Rows of x, y and radius, each optionally followed by a bottom and a top (m).
-            graph: (N, N) nonzero where two drones talk in the consensus. By default all do.
-            polygons: Outlines, which may be concave, or lines, each as rows of x and y (m). One
-                that has heights is a dict with ``corners``, and ``bottom`` or ``top`` or both.
-            radii: (N,) each drone's own, in place of ``drone_radius`` (m).
-            worlds: The numbers, or a mask, of the worlds to reset while the others go on. Arrays
-                have one row for each of those, in that order, or else cover the whole batch.
-            recover: Accept an unsafe start. Those drones report ``INVARIANT_BROKEN`` at each step
-                until they have moved out, and have the guarantee from then on.
+            positions: (N, D) for a team of N drones, or (W, N, D) for a batch of W worlds (m). D is
+                2 or 3. In 3D a drone may start on the floor, or on top of an obstacle.
+            velocities: The drones' velocities, in the same shape (m/s).
+            trees: The round obstacles, as rows of x, y and radius (m). A row may go on with the
+                heights of the obstacle's bottom and top.
+            graph: (N, N) nonzero where two drones exchange messages, for
+                ``compression="consensus"``. It must be symmetric and connected. By default every
+                pair is linked.
+            polygons: A list of outlines, each as rows of x and y in either direction round it (m).
+                Outlines may be concave and may overlap, but must not cross themselves. Two rows
+                make a line. To give heights, use a dict with ``corners``, and ``bottom`` or ``top``
+                or both.
+            radii: (N,) a radius for each drone, in place of ``drone_radius`` (m). The ``paper`` and
+                ``centralized`` modes refuse it.
+            worlds: The worlds to reset while the others go on, as numbers or as a boolean mask. Row
+                k of each array belongs to the kth of those worlds. If you list only some of the
+                worlds, the arrays may cover the whole batch instead.
+            recover: Whether to accept an unsafe start. The drones concerned report
+                ``INVARIANT_BROKEN`` until they have moved clear, and have the guarantee from then
+                on. A drone that stands on the floor or on an obstacle is lifted off it.
 
         Raises:
             UnsafeStartError: If a drone starts too near something, or too fast, to stop in time.
                 The filter then takes no step until it is reset again.
+            InputError: If an argument has a wrong shape or value. The filter is left as it was.
         """
         self._reset(positions, velocities, trees, graph, polygons, radii, worlds, recover)
 
@@ -137,7 +155,7 @@ class ArrayFilter:
         recover: bool,
         place: Callable[[BatchFilter, Floats, Floats], None] | None = None,
     ) -> None:
-        """Do as ``reset``. ``place`` is given the checked state before the start is judged."""
+        """Carry out ``reset``. ``place`` receives the parsed state before the start is checked."""
         state = None if worlds is None else self._running("resetting some worlds")
         shape = self._checked_shape(positions) if state is None else self._shape
         n_worlds, n_drones = (1, *shape)[-3:-1]
@@ -168,11 +186,17 @@ class ArrayFilter:
     def set_obstacles(
         self, trees: Any = OMITTED, polygons: Any = None, *, worlds: ArrayLike | None = None
     ) -> None:
-        """Replace the trees, the polygons or both in mid-episode. A kind that is not given stays.
+        """Replace the trees, the polygons or both during an episode.
 
         A drone that cannot stop clear of a new obstacle reports ``INVARIANT_BROKEN``, brakes, and
-        moves out. For things that move, use ``movers`` in ``step``. The arguments are as in
-        ``reset``.
+        moves out. For obstacles that move, pass ``movers`` to ``step`` instead.
+
+        Args:
+            trees: The new round obstacles, in the form that ``reset`` takes. Leave this out to keep
+                the present ones, or pass ``[]`` to remove them.
+            polygons: The new outlines and lines, which are kept or removed in the same way.
+            worlds: The worlds of a batch to change, as numbers or as a boolean mask. By default all
+                worlds are changed.
         """
         state = self._running("set_obstacles")
         chosen = arguments.as_worlds(worlds, len(state.obstacles))
@@ -186,11 +210,11 @@ class ArrayFilter:
         return self._state
 
     def _begin(self, shape: tuple[int, ...], radius: float) -> FilterState:
-        """Replace the state by a new one, for drones whose radius is at most this (m)."""
+        """Replace the state by a new one, for drones of up to ``radius`` (m)."""
         settings, axes, limits = self._settings_for(shape[-1]), shape[-1], self._limits
         if MODES[self.mode].guarded:
             limits = settings.guard_limits(False, axes, radius - settings.drone_radius)
-        if limits.max_speed < self.max_speed:
+        if limits.max_speed < self.max_speed:  # repeat the call, only for its warning
             settings.guard_limits(True, axes, radius - settings.drone_radius)
         batch = self._make_batch(settings, limits, (1, *shape)[-3:-1])
         self.settings, self._limits, self._shape = settings, limits, shape
@@ -230,7 +254,7 @@ class ArrayFilter:
     def _kept_obstacles(
         self, former: FilterState | None, n_worlds: int, used: bool
     ) -> list[Obstacles]:
-        """Return the obstacles that each world has unless it is given others."""
+        """Return the obstacles that each world keeps if the reset gives it no new ones."""
         if former is None:
             return [NO_OBSTACLES] * n_worlds
         if len(former.obstacles) == n_worlds:
@@ -263,7 +287,7 @@ class ArrayFilter:
     def _read_radii(
         self, radii: Any, former: FilterState | None, shape: tuple[int, int], chosen: list[int]
     ) -> list[Floats]:
-        """Return the radii (N,) for each chosen world, or an empty list if all are the usual."""
+        """Return the radii (N,) of each chosen world, or an empty list if all are the default."""
         if radii is not None:
             require(self.mode, "guarded", "radii")
             check = partial(arguments.as_radii, n_drones=shape[1])

@@ -16,19 +16,25 @@ from mrope_env.filters.modes import require
 from mrope_env.filters.settings import FilterSettings
 
 MAX_DELAY = 2.0  # (s)
-_NOISE = 0.04  # (m) of the margin, for sensors that err by about 1 cm
+_NOISE = 0.04  # (m) the part of the margin that allows for about 1 cm of sensor noise
 
 
 @dataclass(frozen=True)
 class ReferenceResult(FilterResult):
-    """One step's answer. Send the bodies either the accelerations or the setpoint.
+    """What ``GuardedReference.step`` returns.
+
+    Send the drones either ``accelerations``, or the setpoint in ``positions`` and ``velocities``.
+    The fields ``intervention``, ``status`` and ``cause`` are as in ``FilterResult``, and describe
+    the change to the reference's acceleration, without the feedback.
 
     Attributes:
-        accelerations: (..., N, D) the reference's, plus feedback (m/s^2). Feedback can take it
-            past ``max_acceleration``, by about a third, and further for a body that is thrown off.
-        positions: (..., N, D) the setpoint: where the reference is after this step (m).
-        velocities: (..., N, D) its velocity then (m/s).
-        deviations: (..., N) each body's distance from the delayed reference (m).
+        accelerations: (..., N, D) the reference's acceleration, plus feedback that pulls the drone
+            towards the reference (m/s^2). The sum can exceed ``max_acceleration`` by about a third,
+            and by more for a drone that has been thrown off course.
+        positions: (..., N, D) where the reference is at the end of this step (m).
+        velocities: (..., N, D) the reference's velocity at the end of this step (m/s).
+        deviations: (..., N) each drone's distance from where its reference was about ``delay``
+            seconds ago (m). The guarantee holds while this is within ``tracking_margin``.
     """
 
     positions: Floats
@@ -39,22 +45,27 @@ class ReferenceResult(FilterResult):
 def deviation_bound(settings: FilterSettings, delay: float, axes: int) -> float:
     """Return how far (m) lag and a wrong ``delay`` take a body from its reference, at the limits.
 
-    It is fitted to lie above simulated bang-bang flights with up to 0.2 s of lag, from 0.3 to 2 m/s
-    and 0.5 to 4 m/s^2. It is not proven: ``step`` watches the real deviation.
+    The formula is fitted to lie above the deviations of simulated bang-bang flights, with up to 0.2
+    s of lag, at 0.3 to 2 m/s and 0.5 to 4 m/s^2. It is not proved, so ``step`` watches the real
+    deviation.
     """
     return 0.26 * delay * math.sqrt(axes * settings.max_speed * settings.max_acceleration)
 
 
 class GuardedReference(ArrayFilter):
-    """Owns a reference, keeps it safe, and steers real bodies along it.
+    """The safety filter for drones with lag, delay, drag or noise.
 
-    The guard needs an exact double integrator, which no real body is. So this guards one of its
-    own. A delay that all bodies share costs no safety, since they then fly a safe motion late.
-    Each is therefore compared with the reference of ``delay`` seconds ago, and pulled towards it.
-    If one strays by more than ``tracking_margin``, the team brakes and reports it. If one is
-    much further off, as after a respawn, its reference starts again from where the body is.
+    The guard's proof needs an exact double integrator, which no real drone is. This class therefore
+    simulates one for each drone, called its reference. It keeps the references safe, and adds
+    feedback that makes each drone follow its reference.
 
-    A start that is too tight only for a widened margin is accepted, and spreads out.
+    It works on arrays, for a team (N, D) or a batch of teams (W, N, D). D is 2, or in ``avoid`` and
+    ``guard`` also 3, with z up. Call ``reset`` once, and then ``step`` every ``dt`` seconds.
+
+    Each drone is compared with where its reference was ``delay`` seconds ago, because a team that
+    flies a safe motion late is still safe. If a drone strays by more than ``tracking_margin``, the
+    team brakes and reports it. If a drone is much further off, as after a respawn, its reference
+    restarts from where the drone is.
 
     Example:
         >>> guarded = GuardedReference(delay=0.25)
@@ -65,16 +76,24 @@ class GuardedReference(ArrayFilter):
         [[0.1, 0.0], [0.0, 0.0]]
 
     Args:
-        settings: As for ``SafetyFilter``. Unless ``tracking_margin`` is set, it is widened to suit
-            the delay and the limits. One that is set too small draws a warning.
-        mode: ``"avoid"``, ``"guard"`` or ``"certified"``.
-        delay: How long the bodies take to follow a command: their lag plus any dead time (s).
-        solver: As for ``SafetyFilter``.
-        compression: As for ``SafetyFilter``.
-        **overrides: Fields of ``FilterSettings`` to change.
+        settings: The limits, margins and weights, as a ``FilterSettings`` or an environment's
+            ``Config``. If you leave ``tracking_margin`` unset, it is widened to suit the delay and
+            the limits. If you set it too small, you get a warning.
+        mode: Use ``"certified"`` to follow a target, and ``"avoid"`` for any other task.
+            ``"guard"`` prevents collisions but does not steer round anything.
+        delay: How long the drones take to follow a command, which is their lag plus any dead time
+            (s). It can be from 0 to 2 s, and may be up to 20% off.
+        solver: ``"fast"`` for the compiled solvers, or ``"clarabel"`` for CVXPY models of the same
+            problems. It has no effect in ``avoid`` and ``guard``, which have no planner.
+        compression: How the safe ellipses around the target are fitted. With ``"shared"``, one node
+            that knows every tree fits them. With ``"consensus"``, each drone fits its own, from the
+            trees that it senses and those that its neighbours send it. It has no effect in
+            ``avoid`` and ``guard``.
+        **overrides: Fields of ``FilterSettings`` to change, such as ``dt=0.05``.
 
     Attributes:
-        settings: Those in force. A margin that is derived grows a little for a start in 3D.
+        settings: The settings in force, including the widened ``tracking_margin``. That margin
+            grows a little more when you reset with 3D positions.
     """
 
     def __init__(
@@ -115,16 +134,31 @@ class GuardedReference(ArrayFilter):
         stale: ArrayLike | None = None,
         movers: Any = None,
     ) -> ReferenceResult:
-        """Filter one step's wishes, and move the reference on.
+        """Filter one step's accelerations, and advance the reference by ``dt``.
 
         Args:
-            positions: As measured (m). The team brakes while one is NaN.
-            velocities: As measured (m/s).
-            accelerations: What the policy wants (m/s^2). Any value is survived.
-            target_path: As for ``SafetyFilter.step``.
-            stale: As for ``SafetyFilter.step``. Such a drone gets no feedback from a state that is
-                past the margin. No drone gets any from a state that is exactly the last one.
-            movers: As for ``SafetyFilter.step``.
+            positions: The measured positions, in the shape given to ``reset`` (m). The team brakes
+                for as long as one of them is NaN.
+            velocities: The measured velocities, in the same shape (m/s).
+            accelerations: What the policy asks for, in the same shape (m/s^2). A value out of range
+                is clipped, and a NaN or an infinity makes the drone brake.
+            target_path: (K, 2), or (W, K, 2) in a batch: the target's position now and after each
+                ``dt`` (m). The target is taken to stop at the last point, so one point is a target
+                at rest. ``avoid`` and ``guard`` need no path.
+            stale: (..., N) true for each drone that lacks a fresh state, its own or a neighbour's.
+                Such a drone brakes, and gets no feedback if its state is outside the margin. No
+                drone gets feedback from a state that is exactly the previous one.
+            movers: The moving obstacles that do not give way, such as people, as rows of x, y, vx,
+                vy, radius and optionally the height of the top (m, m/s). In a batch, give one set
+                of rows for all worlds, or a set for each. ``avoid`` and ``certified`` steer round
+                movers, with no guarantee. ``guard`` refuses them.
+
+        Returns:
+            The commands for the drones, as accelerations and as a setpoint, and a report on each.
+
+        Raises:
+            InputError: If an argument has a wrong shape, or ``reset`` has not succeeded. The filter
+                is left as it was.
         """
         given = self._read_step(positions, velocities, accelerations, target_path, stale, movers)
         state, shape = self._running("step"), self._shape

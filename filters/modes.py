@@ -12,9 +12,9 @@ class Mode(NamedTuple):
     """A mode's stages, in the order in which they run."""
 
     predictive: bool = False  # plans inside the ellipses around a target, as seen from above
-    unblocks: bool = False  # turns a wish that the guard would stop
+    unblocks: bool = False  # turns a blocked wish towards a heading that has room
     evades: bool = False  # steers round movers
-    guarded: bool = False
+    guarded: bool = False  # ends in the guard, and so has the guarantee
 
 
 MODES = {
@@ -32,7 +32,7 @@ COMPRESSIONS = ("shared", "consensus")
 
 
 def asks_to_give_way(settings: FilterSettings) -> bool:
-    """Say whether the user did. What a map turns on holds only where it can."""
+    """Say whether the user set ``give_way``. If only a map did, other modes may ignore it."""
     return settings.give_way and "give_way" in settings.model_fields_set
 
 
@@ -57,7 +57,7 @@ def limits_for(settings: FilterSettings, mode: str) -> Limits:
 
 
 def require(mode: str, stage: str, what: str) -> None:
-    """Refuse ``what``, unless the mode has the stage that honours it."""
+    """Raise an error that names ``what``, unless the mode has the stage that it needs."""
     if not getattr(MODES[mode], stage):
         able = " or ".join(f"mode='{name}'" for name, m in MODES.items() if getattr(m, stage))
         raise InputError(f"Mode '{mode}' cannot honour {what}. Use {able}.")

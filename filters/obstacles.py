@@ -15,7 +15,7 @@ _ROW = (list, tuple, np.ndarray)
 
 
 def _check_heights(what: str, bottoms: Floats, tops: Floats) -> None:
-    """Refuse heights that hold nothing. A top level with its bottom is allowed, as a sheet."""
+    """Refuse an empty range of heights. A top that equals its bottom is allowed, as a sheet."""
     wrong = np.flatnonzero(~((bottoms <= tops) & (bottoms < np.inf) & (tops > -np.inf)))
     if wrong.size:
         raise InputError(
@@ -27,7 +27,7 @@ def _check_heights(what: str, bottoms: Floats, tops: Floats) -> None:
 def _with_heights(
     what: str, value: Any, columns: tuple[str, ...], heights: dict[str, float]
 ) -> Floats:
-    """Return rows of the columns, a radius and the heights, which a row may leave out."""
+    """Return rows of ``columns``, a radius and ``heights``, with defaults for missing heights."""
     short, defaults = len(columns) + 1, list(heights.values())
     if isinstance(value, list | tuple) and all(isinstance(row, _ROW) for row in value):
         value = [[*row, *defaults] if len(row) == short else row for row in value]

@@ -11,7 +11,7 @@ from mrope_env.filters.core.jit import Floats, kernel
 
 @kernel
 def _advance(periods: Floats, inputs: Floats, dt: float) -> None:
-    """Age the periods (K, 3, M), and make the newest p + dt v + (dt^2 / 2) u, v + dt u and u."""
+    """Shift the history (K, 3, M) back, and make the newest p + dt v + dt^2 u / 2, v + dt u, u."""
     for age in range(len(periods) - 1, 0, -1):
         for part in range(3):
             for i in range(len(inputs)):
@@ -23,12 +23,12 @@ def _advance(periods: Floats, inputs: Floats, dt: float) -> None:
 
 
 class Reference:
-    """Holds one input through each period, and remembers the last few periods.
+    """Double integrators that hold one input through each period, with their recent history.
 
     Args:
-        shape: (W, N, D).
+        shape: The numbers of worlds, drones and axes.
         dt: The period (s).
-        memory: How far back it can be asked (s).
+        memory: How far back ``before_end`` must be able to look (s).
     """
 
     def __init__(self, shape: tuple[int, ...], dt: float, memory: float) -> None:
@@ -46,7 +46,7 @@ class Reference:
         return self._periods[0, 1]
 
     def place(self, where: Any, positions: Floats, velocities: Floats | float) -> None:
-        """Put the drones that ``where`` picks of (W, N) in a state, as if they coasted there."""
+        """Set the state of the drones that ``where`` selects, with a history of coasting there."""
         for age, (p, v, u) in enumerate(self._periods):
             p[where], v[where], u[where] = positions - age * self._dt * velocities, velocities, 0.0
 

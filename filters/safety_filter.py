@@ -12,12 +12,13 @@ from mrope_env.filters.settings import FilterSettings
 
 
 class SafetyFilter(ArrayFilter):
-    """Turns any accelerations into safe ones, for one team (N, D) or a batch of teams (W, N, D).
+    """Turns any accelerations into safe ones, for drones that are exact double integrators.
 
-    D is 2, or in ``avoid`` and ``guard`` also 3, with z up. The positions and velocities must be
-    those of an exact double integrator that is driven by the results:
-    ``p += dt * v + dt**2 / 2 * u``, then ``v += dt * u``. For bodies with lag, delay, drag or
-    noise, use ``GuardedReference``.
+    It works on arrays, for a team (N, D) or a batch of teams (W, N, D). D is 2, or in ``avoid`` and
+    ``guard`` also 3, with z up. Call ``reset`` once, and then ``step`` every ``dt`` seconds.
+
+    Your simulator must apply each result ``u`` exactly: ``p += dt * v + dt**2 / 2 * u``, and then
+    ``v += dt * u``. For drones with lag, delay, drag or noise, use ``GuardedReference``.
 
     Example:
         >>> safety = SafetyFilter(mode="guard")
@@ -30,12 +31,18 @@ class SafetyFilter(ArrayFilter):
         [guard: drone 1, none]
 
     Args:
-        settings: Limits, margins and weights. An environment's config serves too.
-        mode: ``"certified"`` to follow a target, and ``"avoid"`` for any other task. Or
-            ``"guard"``, ``"paper"`` or ``"centralized"``.
-        solver: ``"fast"``, or ``"clarabel"`` for the CVXPY models.
-        compression: ``"shared"``, or ``"consensus"`` for ellipses that each drone fits itself.
-        **overrides: Fields of ``FilterSettings`` to change.
+        settings: The limits, margins and weights, as a ``FilterSettings`` or an environment's
+            ``Config``. By default it is ``FilterSettings()``.
+        mode: Use ``"certified"`` to follow a target, and ``"avoid"`` for any other task.
+            ``"guard"`` prevents collisions but does not steer round anything. ``"paper"`` and
+            ``"centralized"`` are the paper's filter and its baseline, and have no guarantee.
+        solver: ``"fast"`` for the compiled solvers, or ``"clarabel"`` for CVXPY models of the same
+            problems. It has no effect in ``avoid`` and ``guard``, which have no planner.
+        compression: How the safe ellipses around the target are fitted. With ``"shared"``, one node
+            that knows every tree fits them. With ``"consensus"``, each drone fits its own, from the
+            trees that it senses and those that its neighbours send it. It has no effect in
+            ``avoid`` and ``guard``.
+        **overrides: Fields of ``FilterSettings`` to change, such as ``dt=0.05``.
     """
 
     def __init__(
@@ -64,17 +71,30 @@ class SafetyFilter(ArrayFilter):
         """Filter one step's accelerations.
 
         Args:
-            positions: Reference positions (m), in the shape given to ``reset``.
-            velocities: Reference velocities (m/s).
-            accelerations: What the policy wants (m/s^2). Any value is survived.
-            target_path: (..., K, 2) the target now and after each ``dt`` (m). It is held at its
-                last point, so one point is a target at rest. ``avoid`` and ``guard`` need none.
-            measured_positions: Where the bodies are (m). Past ``tracking_margin``, the team brakes.
-            stale: (..., N) true for a drone that lacks a fresh state, its own or a neighbour's. It
-                brakes. Its row of the state is ignored, and predicted from its earlier answers.
-            movers: Rows of x, y, vx, vy, radius and optionally top, or one set of rows for each
-                world: things that move and do not give way. ``avoid`` and ``certified`` steer round
-                them, but no proof covers that.
+            positions: The positions of the double integrators, in the shape given to ``reset`` (m).
+            velocities: Their velocities, in the same shape (m/s).
+            accelerations: What the policy asks for, in the same shape (m/s^2). A value out of range
+                is clipped, and a NaN or an infinity makes the drone brake.
+            target_path: (K, 2), or (W, K, 2) in a batch: the target's position now and after each
+                ``dt`` (m). The target is taken to stop at the last point, so one point is a target
+                at rest. ``avoid`` and ``guard`` need no path.
+            measured_positions: Where the drones really are, if a controller of your own makes them
+                follow ``positions`` (m). If one is further off than ``tracking_margin``, the team
+                brakes. ``paper`` and ``centralized`` ignore this argument.
+            stale: (..., N) true for each drone that lacks a fresh state, its own or a neighbour's.
+                Such a drone brakes. The filter ignores its position and velocity, and predicts them
+                from the accelerations that it returned earlier.
+            movers: The moving obstacles that do not give way, such as people, as rows of x, y, vx,
+                vy, radius and optionally the height of the top (m, m/s). In a batch, give one set
+                of rows for all worlds, or a set for each. ``avoid`` and ``certified`` steer round
+                movers, with no guarantee. The other modes refuse them.
+
+        Returns:
+            The safe accelerations, and a report on each drone.
+
+        Raises:
+            InputError: If an argument has a wrong shape, the state of a drone that is not ``stale``
+                is not finite, or ``reset`` has not succeeded. The filter is left as it was.
         """
         given = self._read_step(positions, velocities, accelerations, target_path, stale, movers)
         state, measured = self._running("step"), None

@@ -13,10 +13,10 @@ from mrope_env.filters.core.validation import Settings, as_floats
 Walls = tuple[float, float, float, float]  # x_min, x_max, y_min, y_max (m)
 NO_WALLS: Walls = (-math.inf, math.inf, -math.inf, math.inf)
 USUAL_MARGIN = 0.05  # (m)
-_ROOM = 1.0  # a lattice of 1.9 gaps, in which drones can pass each other on their way round a trunk
-_WIDEST_FILE = (
-    0.91  # (m) the gap times the root of the team's size, for eight at the default margin
-)
+# A large team gets a disc of radius _ROOM sqrt(N) gaps. That spaces the drones 1.9 gaps apart, so
+# that they can pass each other on their way round a trunk.
+_ROOM = 1.0
+_WIDEST_FILE = 0.91  # (m) sqrt(N) gaps, for eight drones at the default margin
 
 
 class Limits(NamedTuple):
@@ -27,11 +27,11 @@ class Limits(NamedTuple):
     max_acceleration: float  # per axis
     tau: float  # time constant of the backup input u = -v / tau
     drone_gap: float  # least distance between two drones' centres
-    obstacle_gap: float  # least distance from a drone's centre to bark or a wall
+    obstacle_gap: float  # least distance from a drone's centre to an obstacle or a wall
     sensing_range: float
     walls: Walls
     heights: tuple[float, float] = (-math.inf, math.inf)  # floor and ceiling
-    squash: tuple[float, ...] = (1.0, 1.0)  # the diagonal of M; its length is the dimension
+    squash: tuple[float, ...] = (1.0, 1.0)  # (1, 1) in the plane, and (1, 1, 1 / downwash) in 3D
 
     @property
     def box(self) -> tuple[float, ...]:
@@ -40,56 +40,126 @@ class Limits(NamedTuple):
 
 
 class FilterSettings(Settings):
-    """Limits, margins and weights of the safety filter, in SI units."""
+    """The limits, margins and weights of the safety filter, in SI units.
+
+    Give any field as a keyword, as in ``FilterSettings(dt=0.05, drone_radius=0.15)``. The object
+    cannot be changed afterwards. An environment's ``Config`` has all these fields too.
+
+    Raises:
+        InputError: If a name is unknown, a value is out of range, or two values conflict.
+    """
 
     dt: float = Field(0.1, ge=0.001, le=1.0)
-    """Control period (s)."""
+    """The control period (s). The filter is called once in each period, and its answer is held."""
     max_speed: float = Field(1.0, ge=0.01, le=10.0)
-    """Speed limit on each axis (m/s)."""
+    """The speed limit on each axis (m/s).
+
+    The axes are limited separately, so a drone can fly faster along a diagonal.
+    """
     max_acceleration: float = Field(1.5, ge=0.01, le=20.0)
-    """Acceleration limit on each axis (m/s^2)."""
+    """The acceleration limit on each axis (m/s^2).
+
+    The guard relies on this much braking, so the drones must be able to reach it.
+    """
     drone_radius: float = Field(0.1, gt=0.0, le=2.0)
-    """Radius of a drone, propellers included (m)."""
+    """The radius of a drone, including its propellers (m)."""
     safety_margin: float = Field(0.02, ge=0.001, le=2.0)
-    """Clearance kept on top of the radii and tracking margins (m)."""
+    """The clearance that remains between a drone and anything else in the worst case (m).
+
+    The guard keeps two references apart by both radii, plus twice ``tracking_margin``, plus this
+    margin. That distance is called the gap, and is 0.32 m by default.
+    """
     sensing_range: float | None = Field(None, gt=0.0, le=1000.0)
-    """How far a drone senses drones and bark (m). By default, as far as the guarantee needs."""
+    """How far a drone senses other drones and the surfaces of obstacles (m).
+
+    By default it is the range that the guarantee needs, which is 2.49 m in the plane at the default
+    limits. If you set a shorter range, the guard lowers the speed limit to suit it, and warns you.
+    """
     arena: Walls | None = None
-    """Walls: [x_min, x_max, y_min, y_max], or [width, depth] around the origin (m)."""
+    """The walls of a rectangular arena (m). By default there are none.
+
+    Give ``[x_min, x_max, y_min, y_max]``, or ``[width, depth]`` for an arena that is centred on the
+    origin.
+    """
     floor: float | None = None
-    """Height of the floor, for drones that move in three dimensions (m)."""
+    """The height of the floor, for drones that move in 3D (m). By default there is none."""
     ceiling: float | None = None
-    """Height of the ceiling (m)."""
+    """The height of the ceiling, for drones that move in 3D (m). By default there is none."""
     downwash: float = Field(1.0, ge=1.0, le=10.0)
-    """How many times further apart drones keep above each other than side by side."""
+    """How many times further apart drones stay vertically than side by side, in 3D.
+
+    A value above 1 keeps a drone further from the air that another drone blows down.
+    """
     tracking_margin: float = Field(USUAL_MARGIN, ge=0.0, le=2.0)
-    """How far a body may stray from its reference (m). If unset, it is widened as need be."""
+    """How far a drone may stray from its reference, the ideal point that it follows (m).
+
+    The guard adds this margin to each drone's radius. If a drone strays further, the team brakes.
+    If you leave it unset, ``GuardedReference`` and the environments widen it to suit the drones'
+    dynamics.
+    """
     give_way: bool = False
-    """In avoid mode, a drone steps aside for a teammate that it blocks. A map turns it on."""
+    """Whether a drone steps aside for a teammate that it blocks, in ``avoid`` mode.
+
+    This helps in doors and corridors. Loading a map turns it on. The other modes and
+    ``mrope swarm`` do not support it.
+    """
     mover_range: float | None = Field(None, gt=0.0, le=1000.0)
-    """How far a drone sees movers (m). By default 6, or more if it needs that to step aside."""
+    """How far a drone sees movers, which are moving obstacles such as people (m).
+
+    The default is 6 m, or more if a slow or delayed drone needs more to step aside. A range that
+    leaves no time to step aside draws a warning.
+    """
     mover_delay: float = Field(0.0, ge=0.0, le=2.0)
-    """How old a sighting of a mover is when the filter gets it (s)."""
+    """How old your measurement of a mover is when the filter receives it (s).
+
+    The filter starts its forecast of the mover that much further on. The walkers of the built-in
+    environments are always measured without delay.
+    """
     mover_noise: float = Field(0.0, ge=0.0, le=2.0)
-    """Standard deviation of a mover's sighted velocity, on each axis (m/s)."""
+    """The standard deviation of your measurement of a mover's velocity, on each axis (m/s).
+
+    If it is above zero, each drone smooths its measurements over time, and passes movers at a
+    greater distance. The walkers of the built-in environments are always measured without noise.
+    """
     horizon: int = Field(35, ge=2, le=500)
-    """Steps that the predictive filter looks ahead."""
+    """How many steps the planner looks ahead.
+
+    A plan ends at rest, so the horizon must be longer than a stop from ``max_speed`` takes. The
+    ``avoid`` and ``guard`` modes have no planner.
+    """
     rho_input: float = Field(20.0, ge=1e-3, le=1e4)
-    """Weight on changing the policy's input (the paper's rho_1)."""
+    """The planner's weight on changing the policy's acceleration (rho_1 in the paper).
+
+    A larger weight keeps the result nearer to what the policy asked for.
+    """
     rho_effort: float = Field(0.01, ge=1e-4, le=1e3)
-    """Weight on later inputs (rho_2)."""
+    """The planner's weight on the accelerations after the plan's first (rho_2 in the paper)."""
     rho_slack: float = Field(600.0, ge=1e-3, le=1e5)
-    """Weight on slack (rho_3)."""
+    """The planner's weight on slack (rho_3 in the paper).
+
+    Slack is the distance by which a plan leaves the safe ellipse, or crosses the plane that
+    separates the drone from a neighbour.
+    """
     max_slack: float = Field(0.3, ge=0.0, le=10.0)
-    """Bound on a neighbour plane's slack in paper mode (m)."""
+    """How far a plan may cross the plane that separates the drone from a neighbour (m).
+
+    This bound applies only in ``paper`` and ``centralized`` mode.
+    """
     planned_neighbours: int = Field(4, ge=1, le=32)
-    """How many of the nearest neighbours get a plane. The guard heeds all in range."""
+    """How many of its nearest neighbours a drone's plan keeps clear of.
+
+    The guard keeps clear of every drone within ``sensing_range``, whatever this number is.
+    """
     beta_area: float = Field(1.0, ge=0.01, le=100.0)
-    """Weight on the ellipse's area (beta_1)."""
+    """The weight on the safe ellipse's area, when it is fitted (beta_1 in the paper)."""
     beta_centre: float = Field(1.0, ge=0.01, le=100.0)
-    """Weight on the ellipse's offset from the target (beta_2)."""
+    """The weight that keeps the safe ellipse centred on the target (beta_2 in the paper)."""
     ellipse_bound: float | None = Field(None, ge=0.1, le=100.0)
-    """Inradius of the octagon that bounds the ellipse (m). By default 1.5, more for large teams."""
+    """How far the safe ellipse may reach from the target where no obstacle limits it (m).
+
+    The ellipse must fit in an octagon around the target, and this is the distance to the octagon's
+    sides. The default is 1.5 m, or more for a large team.
+    """
 
     @field_validator("arena", mode="before")
     @classmethod
@@ -124,7 +194,7 @@ class FilterSettings(Settings):
         return self
 
     def with_margin(self, needed: float) -> Self:
-        """Return these settings, with a margin that is not set widened to ``needed`` (m)."""
+        """Return these settings with the margin widened to ``needed`` (m), unless it was set."""
         if "tracking_margin" in self.model_fields_set or needed <= self.tracking_margin:
             return self
         values = dict(self) | {"tracking_margin": needed}
@@ -141,17 +211,17 @@ class FilterSettings(Settings):
             )
 
     def bounding_ellipses(self, obstacles: Obstacles) -> Obstacles:
-        """Return the obstacles that the ellipses keep clear of. In the plane that is all."""
+        """Return the obstacles that the ellipses keep clear of. A subclass may leave some out."""
         return obstacles
 
     @property
     def axes(self) -> int:
-        """Along how many axes the drones move, where the caller does not say."""
+        """The number of dimensions in which the drones move, unless the caller gives another."""
         return 2
 
     @property
     def widened(self) -> float:
-        """By how much the margin is wider than usual, unasked (m). A start need not leave that."""
+        """How much the margin was widened automatically (m). A start may lack this room."""
         if "tracking_margin" in self.model_fields_set:
             return 0.0
         return self.tracking_margin - USUAL_MARGIN
@@ -169,18 +239,18 @@ class FilterSettings(Settings):
 
     @property
     def obstacle_gap(self) -> float:
-        """The least distance that the guard keeps from a reference to bark or a wall (m)."""
+        """The least distance that the guard keeps from a reference to an obstacle or a wall (m)."""
         return self.drone_radius + self.tracking_margin + self.safety_margin
 
     def backup_time(self, speed: float) -> float:
-        """Return tau = max(v_max / a_max + dt / 2, dt), in seconds."""
+        """Return the backup input's time constant (s): tau = max(speed / a_max + dt / 2, dt)."""
         return max(speed / self.max_acceleration + self.dt / 2, self.dt)
 
     def _widest_gap(self, axes: int, excess: float) -> float:
         return (self.drone_gap + 2 * max(excess, 0.0)) * (self.downwash if axes == 3 else 1.0)
 
     def range_needed(self, speed: float, axes: int = 2, excess: float = 0.0) -> float:
-        """Return the range (m) at which any pair satisfies the invariant when it first meets.
+        """Return the sensing range (m) at which two drones always see each other in time to stop.
 
         Args:
             speed: The speed limit on each axis (m/s).
@@ -209,7 +279,7 @@ class FilterSettings(Settings):
     def guard_limits(
         self, warn: bool = True, axes: int | None = None, excess: float = 0.0
     ) -> Limits:
-        """Return the limits with the speed lowered, and a warning, if the range is too short."""
+        """Return the guard's limits, with a lower speed and a warning if the range is too short."""
         axes = axes or self.axes
         limits, reach = self.limits(axes), self.sensing_range
         needed = self.range_needed(self.max_speed, axes, excess)
@@ -241,9 +311,10 @@ class FilterSettings(Settings):
         )
 
     def team_radius(self, n_drones: int) -> float:
-        """Return the radius (m) of the disc that a team needs, or 0 if it can file through gaps.
+        """Return the radius (m) of the disc that a team needs, or 0 if it can fly in single file.
 
-        Eight drones can, and fewer if their margin had to be widened.
+        A team of up to eight drones can pass between trees in single file. That number is smaller
+        if the margin had to be widened.
         """
         width = self.drone_gap * math.sqrt(n_drones)
         return _ROOM * width if n_drones > 8 or (self.widened and width > _WIDEST_FILE) else 0.0

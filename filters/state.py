@@ -1,16 +1,17 @@
-"""The one owner of what the filter knows in an episode, and the rules that keep it true.
+"""What the filter knows during an episode, and the rules for updating it.
 
-It owns the reference, the obstacles, the radii, the graph and who is present. ``SafetyFilter``,
-``GuardedReference``, the adapter and the hardware pilot only parse their arguments and call it. So
-every method here takes arrays that have been checked, with the leading axes (worlds, drones).
+``FilterState`` owns the reference, the obstacles, the radii, the graph and the list of drones that
+are present. ``SafetyFilter``, ``GuardedReference``, the adapter and the hardware pilot only parse
+their arguments and call it. Every method here therefore takes arrays that have been checked, with
+the leading axes (worlds, drones).
 
-The rules:
+The rules are:
 
-- A start, a new obstacle or a new radius is checked against the reference, and also against the
-  stretch of it that late bodies have yet to fly.
-- A state that cannot follow from the last one is stale if it repeats that one, and else a jump. A
-  stale drone brakes, and is predicted from its own answers. After a jump the reference is put on
-  the body, so that nothing pulls the body across the room.
+- A start, a new obstacle or a new radius is checked against the reference. It is also checked
+  against the part of the reference's path that delayed bodies have yet to fly.
+- A state that cannot follow from the previous one is stale if it repeats that state, and is
+  otherwise a jump. A stale drone brakes, and is predicted from the accelerations that it was given.
+  After a jump the reference restarts at the body, so that nothing pulls the body back.
 """
 
 from collections.abc import Collection, Sequence
@@ -29,7 +30,7 @@ from mrope_env.filters.reference import Reference
 from mrope_env.filters.status import FilterStatus
 
 NO_OBSTACLES = Obstacles(np.zeros((0, 5)), (), np.zeros((0, 3)))
-TRUE_DELAYS = 1 / np.linspace(1.2, 0.8, 7)  # times ``delay``, which may be up to 20% off
+TRUE_DELAYS = 1 / np.linspace(1.2, 0.8, 7)  # the true delay over ``delay``, which may be 20% off
 _NOWHERE = 1e12  # (m) where the reference of an absent drone waits, beyond any map
 _BROKEN = int(FilterStatus.INVARIANT_BROKEN)
 
@@ -39,7 +40,7 @@ class Verdict(NamedTuple):
 
     stale: Bools
     jumped: Bools
-    repeated: Bools  # the same as at the last step, to the bit
+    repeated: Bools  # exactly the same as at the last step
 
 
 class FilterState:
@@ -50,11 +51,11 @@ class FilterState:
 
     Attributes:
         reference: What the guard acts on.
-        obstacles: Each world's.
+        obstacles: The obstacles of each world.
         graph: Who talks to whom in the consensus, if that was given.
         present: (N,) which drones are in the episode.
-        frozen: (W, N) which drones were found to be stale at the last step, with no mark.
-        settling: (W,) whether a world has yet to get over a start or a join that was not checked.
+        frozen: (W, N) which drones were stale at the last step, without the caller marking them.
+        settling: (W,) whether a world is still recovering from an unchecked start or a join.
     """
 
     def __init__(self, batch: BatchFilter) -> None:
@@ -71,12 +72,12 @@ class FilterState:
         self.frozen = self._stale.copy()
         self._new = np.ones(shape[0], dtype=bool)  # the worlds with no step since their start
         self._refused: set[int] = set()  # the worlds whose start was unsafe
-        self._changed: set[int] = set()  # the worlds whose late bodies may be in harm's way
+        self._changed: set[int] = set()  # the worlds whose delayed bodies may still enter a gap
         self._no_paths = np.zeros((shape[0], 1, 1, 2))
 
     @property
     def radii(self) -> Floats:
-        """(W, N) each drone's (m)."""
+        """(W, N) the radius of each drone (m)."""
         return self.batch.space.excess + self.batch.settings.drone_radius
 
     @property
@@ -100,8 +101,8 @@ class FilterState:
         """Start an episode in some worlds, with one state (K, N, D) and ``Obstacles`` for each.
 
         Raises:
-            UnsafeStartError: Unless it may ``recover``. No step is then taken until those worlds
-                have been started again.
+            UnsafeStartError: If a start is unsafe and ``recover`` is false. No step is then taken
+                until those worlds have been started again.
         """
         self.place(worlds, positions, velocities)
         self._new[worlds], self._stale[worlds], self.settling[worlds] = True, False, recover
@@ -125,11 +126,11 @@ class FilterState:
             self._changed.add(world)
 
     def place(self, drones: Any, positions: Floats, velocities: Floats) -> None:
-        """Put the reference a delay ahead of the bodies that ``drones`` picks of (W, N)."""
+        """Put the references that ``drones`` selects (W, N) one delay ahead of their bodies."""
         self.reference.place(drones, positions + self.delay * velocities, velocities)
 
     def _note_change(self, world: int) -> None:
-        """Be ready for a drone that something has come too near."""
+        """Prepare for a change that may have left a drone of this world too close to something."""
         self.batch.recover(world)
         if self.delay:
             self._changed.add(world)
@@ -186,7 +187,7 @@ class FilterState:
             raise InputError(f"The reset of worlds {sorted(self._refused)} failed. Reset them.")
 
     def remember(self, positions: Floats, velocities: Floats) -> None:
-        """Keep measured states (W, N, D) that are known to follow from the last."""
+        """Store measured states (W, N, D) that are known to follow from the previous ones."""
         self._last = positions, velocities
         self._stale[:] = self.frozen[:] = self._new[:] = False
 
@@ -196,10 +197,10 @@ class FilterState:
         """Sort measured states (W, N, D) into fresh, stale and jumped.
 
         Args:
-            positions: (m).
-            velocities: (m/s).
+            positions: The measured positions (m).
+            velocities: The measured velocities (m/s).
             marked: (W, N) the drones that the caller knows to be stale.
-            off: (W, N) those whose state, if it is the last one again, cannot be true.
+            off: (W, N) those that count as stale if their state repeats the previous one.
             far: (W, N) those that are too far from the reference to be steered back to it.
         """
         repeated = self.repeats(positions, velocities)
@@ -209,7 +210,7 @@ class FilterState:
         return verdict
 
     def repeats(self, positions: Floats, velocities: Floats) -> Bools:
-        """Return which drones (W, N) have the very state that they had at the last step."""
+        """Return which drones (W, N) have exactly the state that they had at the last step."""
         same = (positions == self._last[0]) & (velocities == self._last[1])
         return same.all(axis=2) & ~self._new[:, None]
 
@@ -220,9 +221,10 @@ class FilterState:
         return verdict.stale * FilterStatus.STALE_STATE.value | jumped * FilterStatus.JUMPED.value
 
     def _rooms_on_the_way(self, world: int) -> tuple[Floats, Floats]:
-        """Return each body's room (N,) over its gaps now, and the least up to the reference.
+        """Return each body's clearance (N,) beyond its gaps: now, and at worst on its way ahead.
 
-        Each period of the way there is checked as a segment to a stop would be.
+        The way ahead is the path from the delayed body to its reference. Each period of it is
+        checked as if it were a stopping segment.
         """
         limits, longest = self.batch.limits, TRUE_DELAYS[-1] * self.delay
         ages = np.append(np.arange(0.0, longest, limits.dt), longest)
@@ -232,7 +234,10 @@ class FilterState:
         return self.batch.rooms(world, points[-1], 0.0 * chords[0]), np.min(rooms, axis=0)
 
     def _check_the_way(self) -> tuple[Ints, Ints]:
-        """Return flags (W, N) for the bodies that are closing in on a gap, and for all in one."""
+        """Return two sets of flags (W, N) for delayed bodies whose way ahead lies inside a gap.
+
+        The first marks only those that will get closer than they are now. The second marks all.
+        """
         closing, inside = np.zeros((2, *self._stale.shape), dtype=np.int64)
         for world in sorted(self._changed):
             now, least = self._rooms_on_the_way(world)
@@ -254,9 +259,10 @@ class FilterState:
         """Filter the wishes (W, N, D), and move the reference on. The results are in ``batch``.
 
         Args:
-            wishes: (m/s^2).
-            flags: (W, N) to add.
-            measured: (W, N, D) the reference plus each body's deviation (m). By default none.
+            wishes: The accelerations that the policy asks for (m/s^2).
+            flags: (W, N) status flags to add.
+            measured: (W, N, D) the reference plus each body's deviation (m). By default the
+                bodies are taken to be on their references.
             paths: As in a ``Readings``, for a mode that follows a target.
             movers: As for ``BatchFilter.step``.
             steer: As for ``BatchFilter.step``.

@@ -17,7 +17,7 @@ from mrope_env.filters.modes import require
 from mrope_env.filters.state import NO_OBSTACLES, FilterState
 from mrope_env.filters.status import Team
 
-_KEPT = 4  # shapes of batch, such as one for acting and one for learning
+_KEPT = 4  # how many batch shapes keep their arrays, such as one for acting and one for learning
 
 
 class _Batch:
@@ -35,7 +35,7 @@ class _Batch:
         self.obstacles = [NO_OBSTACLES] * worlds
 
     def adopt(self, state: FilterState) -> None:
-        """Take a running filter's obstacles and radii: each world's, or the first's for all."""
+        """Copy a filter's obstacles and radii, world by world or from its first world to all."""
         batch, theirs, count = self.filter, state.batch.space, len(self.obstacles)
         own = len(state.obstacles) == count
         if not own and not (state.shares_obstacles and (theirs.excess == theirs.excess[0]).all()):
@@ -76,7 +76,7 @@ class StatelessGuard:
         self._batches: dict[Any, _Batch] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return StatelessGuard, (self._safety,)  # a copy of its views would be views no more
+        return StatelessGuard, (self._safety,)  # pickling would turn its views into copies
 
     def __call__(self, positions: Any, velocities: Any, wishes: Any) -> tuple[Floats, Floats, Ints]:
         """Return the safe accelerations, their Jacobians (..., N, D, D), and the flags (..., N)."""

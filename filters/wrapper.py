@@ -23,16 +23,16 @@ class Filterable(Protocol):
     """What the wrapper needs from the unwrapped environment."""
 
     def make_filter(self, mode: str, solver: str, compression: str) -> BatchFilter:
-        """Return a filter that suits it."""
+        """Return a filter that suits the environment."""
 
     def attach_filter(self, safety: BatchFilter) -> None:
-        """Learn which filter is in front, so as to reset, save and draw it."""
+        """Record which filter is in use, so that the environment can reset, save and draw it."""
 
     def step_filtered(self, actions: dict[str, Any]) -> tuple[Any, ...] | None:
-        """Take a whole step through that filter, or return None if it has to be taken in parts."""
+        """Filter and step in one call, or return None if the two must be called separately."""
 
     def filter(self, actions: dict[str, Any], stages: Callable[..., Stages]) -> Floats:
-        """Return the safe actions (1, N, D), by the stages of that filter."""
+        """Run the filter's stages on the actions, and return the safe actions (1, N, D)."""
 
     def filter_infos(self, safety: BatchFilter) -> list[dict[str, Any]]:
         """Return what a filter adds to each agent's info."""
@@ -42,30 +42,42 @@ class Filterable(Protocol):
 
 
 class SafetyFilterWrapper(BaseParallelWrapper):
-    """Passes every action through the safety filter before the environment sees it.
+    """A PettingZoo wrapper that passes every action through the safety filter.
 
-    Spaces, observations and rewards are unchanged. Each agent's info gains:
+    The spaces, observations and rewards are unchanged. Each agent's info gains these entries:
 
     - ``applied_action``: the action that was flown.
-    - ``intervention``: how far the acceleration was changed, over ``max_acceleration``.
-    - ``filter_status``: ``"ok"``, or the names of ``FilterStatus`` flags joined by ``+``. Under
-      ``infos="numeric"`` it is the flags themselves.
-    - ``filter_cause``, with an adapter: what changed the action, such as ``"guard: drone 2"``.
+    - ``intervention``: how much the filter changed the acceleration, as a fraction of
+      ``max_acceleration``.
+    - ``filter_status``: ``"ok"``, or the names of ``FilterStatus`` flags joined by ``+``. With the
+      setting ``infos="numeric"``, it holds the flags as a number.
+    - ``filter_cause``, only with an adapter: why the action was changed, such as
+      ``"guard: drone 2"``.
 
-    Wrappers that change or repeat actions belong outside this one. Around a MRoPE environment, one
-    found inside is an error.
+    Put wrappers that change or repeat actions outside this one, since they would otherwise undo the
+    filter's work. Around a MRoPE environment, ``step`` raises an error if it finds one inside.
 
     Args:
-        env: A MRoPE parallel environment, whose ``config`` has the filter's settings. With an
-            adapter, any PettingZoo parallel environment.
-        mode: ``"certified"`` by default, and ``"avoid"`` with an adapter, goals or an evasive
-            target. Those and ``"guard"`` guarantee safety. ``"paper"`` is as published, and
-            ``"centralized"`` is the paper's baseline, which Clarabel always solves.
-        solver: ``"fast"``, or ``"clarabel"`` for the CVXPY models.
-        compression: ``"shared"``: one node that knows every tree fits the ellipses.
-            ``"consensus"``: each drone does, from the trees that it senses and is sent.
-        adapter: How to read and drive someone else's environment. Its starts are all accepted:
-            agents that begin too close report ``invariant_broken`` until they have moved apart.
+        env: A MRoPE parallel environment, whose ``config`` supplies the filter's settings. With an
+            adapter, it can be any PettingZoo parallel environment with continuous actions.
+        mode: The filter's mode. The default is the task's own, which is ``"certified"`` for
+            following a target, and ``"avoid"`` for goals, for an evasive target and with an
+            adapter. Those two modes and ``"guard"`` have the guarantee. ``"paper"`` is the filter
+            as published, and ``"centralized"`` is the paper's baseline, which Clarabel always
+            solves.
+        solver: ``"fast"`` for the compiled solvers, or ``"clarabel"`` for CVXPY models of the same
+            problems. It has no effect in ``avoid`` and ``guard``, which have no planner.
+        compression: How the safe ellipses around the target are fitted. With ``"shared"``, one node
+            that knows every tree fits them. With ``"consensus"``, each drone fits its own, from the
+            trees that it senses and those that its neighbours send it. It has no effect in
+            ``avoid`` and ``guard``.
+        adapter: An ``Adapter`` that says how to read and drive someone else's environment. With an
+            adapter every start is accepted, and agents that begin too close report
+            ``invariant_broken`` until they have moved apart.
+
+    Raises:
+        InputError: If ``env`` is neither a MRoPE parallel environment nor a parallel environment
+            with an adapter, or if an option is unknown.
     """
 
     def __init__(
@@ -126,17 +138,29 @@ class SafetyFilterWrapper(BaseParallelWrapper):
             super().__setattr__(name, value)
 
     def _own(self) -> Any:
+        """Return the MRoPE environment with this filter attached, for saving or restoring."""
         if self._adapter is not None:
             raise InputError("Only a MRoPE environment's state can be saved, not an adapted one's.")
         self._base.attach_filter(self._filter)
         return self._base
 
     def get_state(self) -> dict[str, Any]:
-        """Return the state of the environment and of this filter."""
+        """Return a copy of the state of the environment and the filter, for ``set_state``.
+
+        Raises:
+            InputError: If the wrapper has an adapter. Only a MRoPE environment can be saved.
+        """
         return self._own().get_state()
 
     def set_state(self, state: dict[str, Any]) -> tuple[dict[str, Any], Infos]:
-        """Go on from what ``get_state`` returned. Returns that step's observations and infos."""
+        """Restore the environment and the filter, so that the episode goes on from a saved step.
+
+        Args:
+            state: What ``get_state`` returned.
+
+        Returns:
+            The observations and the infos of the saved step.
+        """
         observations, infos = self._own().set_state(state)
         self._ready = True
         return observations, self._report(infos)
@@ -146,8 +170,16 @@ class SafetyFilterWrapper(BaseParallelWrapper):
     ) -> tuple[dict[str, Any], Infos]:
         """Reset the environment and the filter.
 
+        Args:
+            seed: The seed of the episode, which is passed on to the environment.
+            options: The environment's own reset options, which are passed on too.
+
+        Returns:
+            The observations and the infos, each as a dict by agent.
+
         Raises:
-            UnsafeStartError: If the start breaks the guard's invariant.
+            UnsafeStartError: If a drone starts too near something, or too fast, to stop in time.
+                With an adapter, such a start is accepted.
         """
         self._ready = False
         if self._adapter is None:
@@ -166,7 +198,19 @@ class SafetyFilterWrapper(BaseParallelWrapper):
     def step(
         self, actions: dict[str, Any]
     ) -> tuple[dict[str, Any], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
-        """Filter the actions, then step the environment with the result."""
+        """Filter the actions, and then step the environment with the safe ones.
+
+        Args:
+            actions: An action for each agent in ``env.agents``, as a dict by agent.
+
+        Returns:
+            The observations, rewards, terminations, truncations and infos, each as a dict by agent.
+
+        Raises:
+            InputError: If an action is missing or has a wrong shape, or if a wrapper inside this
+                one has changed or repeated the safe action.
+            ResetNeeded: If no episode is running.
+        """
         if not self._ready:
             raise ResetNeeded("Call reset() on the SafetyFilterWrapper before step().")
         fly = self._fly_own if self._adapter is None else self._fly_adapted
@@ -195,7 +239,7 @@ class SafetyFilterWrapper(BaseParallelWrapper):
         return *outcome, self._report(infos)
 
     def _stages(self, *arguments: Any) -> Stages:
-        """Leave the safe inputs in the filter's results. See ``BatchFilter.stages``."""
+        """Return the filter's stages, as ``BatchFilter.stages`` does. A subclass may replace it."""
         return self._filter.stages(*arguments)
 
     def _report(self, infos: Infos) -> Infos:

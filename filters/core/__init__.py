@@ -1,1 +1,1 @@
-"""Errors, validation, compilation and geometry. Nothing here knows of drones."""
+"""Errors, validation, compilation and geometry, which the rest of the package builds on."""

@@ -15,7 +15,7 @@ from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
 _IMPORT = re.compile(r"^from (mrope_env\.[\w.]+) import (\([^)]*|.*)", re.MULTILINE)
-_QUIET_TIME = 600.0  # (s) after one process has announced that it compiles
+_QUIET_TIME = 600.0  # (s) for which other processes do not repeat the notice of compiling
 _log = logging.getLogger(__name__)
 
 
@@ -63,7 +63,8 @@ def _source_digest(module_name: str) -> str:
 def cached(dispatcher: Any) -> Any:
     """Return a kernel that is kept on disk, if there is anywhere to keep it."""
     # numba drops a cached kernel only when the kernel's own file changes, so after an upgrade it
-    # could run a stale callee. Cache files are named after __qualname__: put the callees in it.
+    # could run a stale callee. Cache files are named after __qualname__, so add to that name a hash
+    # of the modules that the callees come from.
     dispatcher.py_func.__qualname__ += f"_{_source_digest(dispatcher.__module__)}"
     try:
         dispatcher._cache = _TolerantCache(dispatcher.py_func)

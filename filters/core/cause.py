@@ -1,6 +1,6 @@
-"""Why the filter changed a wish: which stage did, and because of what.
+"""Why the filter changed a wish: which stage changed it, and because of which thing.
 
-Kernels write one number for each drone, and ``Cause`` reads it for users.
+Kernels pack the answer into one integer code for each drone, and ``Cause`` unpacks it for users.
 """
 
 import enum
@@ -53,13 +53,13 @@ class Kind(enum.IntEnum):
 
 @inner
 def thing(kind: Kind, index: int) -> int:
-    """Return one number for a kind of thing and its index."""
+    """Pack a kind and an index, such as tree 2, into one number."""
     return kind.value + _BASE * index
 
 
 @inner
 def kind_and_index(number: float) -> tuple[int, int]:
-    """Undo ``thing``."""
+    """Unpack a number that ``thing`` made."""
     return int(number) % _BASE, int(number) // _BASE
 
 
@@ -74,7 +74,7 @@ def blame(record: Floats, stage: Stage, what: int, size: float) -> None:
 
 
 def renumbered(code: int, numbers: Mapping[Kind, Any]) -> int:
-    """Return a cause's code with its index looked up, by its kind. An unknown cause gives 0."""
+    """Return a code with its index translated by ``numbers[kind]``, or 0 if it is not valid."""
     (index, kind), stage = divmod(code // _BASE, _BASE), code % _BASE
     if code < 0 or stage >= len(Stage) or kind >= len(Kind):
         return 0
@@ -88,26 +88,58 @@ def _names(members: type[enum.IntEnum]) -> NDArray[np.str_]:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Cause:
-    """For each drone, the stage that changed its wish most, and the thing that made it do so.
+    """Why the filter changed each drone's wish, the acceleration that its policy asked for.
 
-    Index it as you would the statuses. ``str(cause[0])`` is such as ``"guard: tree 2"``.
+    This is the type of ``result.cause``. For each drone it names the ``stage`` of the filter that
+    changed the wish most, and the ``kind`` and ``index`` of the thing that was responsible. Each of
+    the three is an array with the shape of ``result.status``. Index the cause itself to get one
+    drone's: ``str(result.cause[0])`` is a text such as ``"guard: tree 2"``.
+
+    The stages, in the order in which they run, are:
+
+    - ``none``: the wish was not changed.
+    - ``clip``: the wish was out of range. This is named only if no other stage changed the wish.
+    - ``brake``: a status made the drone brake, such as ``invalid_action`` or ``stale_state``.
+    - ``regroup``: the drone was cut off from its team, and is being led back.
+    - ``planner``: the predictive filter changed the wish.
+    - ``detour``: the drone is going round, over or under an obstacle.
+    - ``unblock``: the wish was turned towards a heading that has room.
+    - ``give_way``: the drone is stepping aside for a teammate that it blocks.
+    - ``make_room``: the drone is drawing back to let out a teammate that is too close to something.
+    - ``evade``: the drone is steering round a mover.
+    - ``guard``: the guard replaced the wish with the nearest safe acceleration.
+    - ``shield``: the shield changed a command to the rotors.
+
+    The kinds, and the meaning of ``index`` for each, are:
+
+    - ``drone``: the index is the drone's row in your arrays, or its place in ``possible_agents``.
+      Under ``brake`` it is the drone that left its margin, or else the braking drone itself.
+    - ``tree``, ``polygon`` and ``mover``: the index is the thing's place in the list that you gave.
+    - ``wall``: the indices 0 to 5 are x_min, x_max, y_min, y_max, the floor and the ceiling.
+    - ``limit``: the indices 0 to 2 are ``max_acceleration``, ``max_speed`` and ``tracking_margin``.
+    - ``ellipse``: the safe ellipse around the target. The index is 0.
+    - ``action``: the action itself could not be used, such as a NaN. The index is 0.
+    - ``none``: nothing was responsible. The index is 0.
+
+    The planner weighs all its constraints at once, so its cause is an estimate. It is the nearest
+    thing that the change leads away from, or else the ellipse.
     """
 
     _codes: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
 
     @property
     def stage(self) -> NDArray[np.str_]:
-        """(..., N) such as ``"guard"`` or ``"evade"``, and ``"none"`` for an unchanged wish."""
+        """(..., N) the name of the stage that changed each wish most, such as ``"guard"``."""
         return _names(Stage)[self._codes % _BASE]
 
     @property
     def kind(self) -> NDArray[np.str_]:
-        """(..., N) such as ``"drone"``, ``"tree"``, ``"polygon"``, ``"wall"`` or ``"mover"``."""
+        """(..., N) the kind of thing that was responsible, such as ``"drone"`` or ``"tree"``."""
         return _names(Kind)[self._codes // _BASE % _BASE]
 
     @property
     def index(self) -> Ints:
-        """(..., N) which one of that kind, counted in the order in which they were given."""
+        """(..., N) which thing of that kind was responsible, counted from 0."""
         return self._codes // _BASE**2
 
     def __getitem__(self, which: Any) -> "Cause":

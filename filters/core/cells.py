@@ -12,14 +12,14 @@ import numpy as np
 from mrope_env.filters.core.jit import Floats, Ints, inner, kernel, scratch
 from mrope_env.filters.core.vectors import Vec, point
 
-FEW = 48  # up to which a scan is faster
+FEW = 48  # up to this many points, scanning them all is faster than using buckets
 
 
 class Cells(NamedTuple):
     """N points, sorted into B buckets."""
 
     order: Ints  # (N,) the points' numbers, bucket by bucket
-    starts: Ints  # (B + 1,) where each bucket begins there; B is a power of two
+    starts: Ints  # (B + 1,) where each bucket begins in ``order``; B is a power of two
     found: Ints  # (N,) the answer of the last search
     density: Floats  # (1,) cubes per metre
     stride: int  # G

@@ -1,8 +1,8 @@
-"""numba's compiler, made to optimise and emit each piece of code once.
+"""numba's compiler, changed to optimise and emit each piece of code only once.
 
-Left alone, numba optimises and emits a function for itself, and again in each caller up to the
-entry, which is the function that Python calls. Here only an entry is optimised and emitted. When a
-kernel calls an entry, it gets a twin that is compiled as a callee.
+An entry is a function that Python calls. By default, numba optimises and emits each function on its
+own, and again inside each caller up to the entry. Here only an entry is optimised and emitted. When
+a kernel calls an entry, it calls a second copy that is compiled as a callee.
 """
 
 import gc
@@ -64,7 +64,7 @@ class _Function(CPUDispatcher):
     def compile(self, signature: Any) -> Any:
         """Compile even under NUMBA_DISABLE_JIT, since Python cannot run our vector instructions."""
         disabled, config.DISABLE_JIT, collecting = config.DISABLE_JIT, 0, gc.isenabled()
-        gc.disable()  # it would take a fifth of the time
+        gc.disable()  # garbage collection would take a fifth of the compile time
         try:
             return super().compile(signature)
         finally:
@@ -84,7 +84,7 @@ class Callee(_Function):
         raise TypeError(f"Only kernels can call {self.__name__}. Make it a @kernel.")
 
     def get_call_template(self, types: Any, named: Any) -> Any:
-        """Type a call. numba would compile the callee again for each constant argument."""
+        """Type a call without its constants, or numba would compile the callee for each value."""
         return super().get_call_template(tuple(map(numba.types.unliteral, types)), named)
 
 

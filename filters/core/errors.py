@@ -4,7 +4,10 @@ from importlib import metadata
 
 
 class InputError(ValueError):
-    """A setting, file, action or mission that cannot be used. The message gives the remedy."""
+    """A setting, file, action or mission cannot be used.
+
+    The message says what is wrong and how to correct it. This is a ``ValueError``.
+    """
 
 
 class KeywordError(InputError, TypeError):
@@ -12,11 +15,16 @@ class KeywordError(InputError, TypeError):
 
 
 class UnsafeStartError(InputError):
-    """The team starts where the guard cannot promise safety."""
+    """A drone starts too close to something, or too fast, for the guarantee to hold.
+
+    The message names the drones and the distances that they need. Move them apart and start them at
+    rest. The filters that work on arrays also accept such a start if you pass ``recover=True`` to
+    ``reset``. This is an ``InputError``.
+    """
 
 
 def _requirements(extra: str) -> str:
-    """Return the packages of an extra, which install wherever this one came from."""
+    """Return an extra's packages for pip, by name, so that the command works without a clone."""
     try:
         lines = [line.partition(";") for line in metadata.requires("mrope-env") or ()]
     except metadata.PackageNotFoundError:
@@ -26,7 +34,14 @@ def _requirements(extra: str) -> str:
 
 
 class MissingExtraError(ImportError):
-    """A feature needs an optional dependency that is not installed."""
+    """A feature needs an optional dependency that is not installed.
+
+    The message gives the ``pip`` command that installs it. This is an ``ImportError``.
+
+    Args:
+        feature: What the user tried to use, as the message should name it.
+        extra: The name of the package's extra that provides it, such as ``"pybullet"``.
+    """
 
     def __init__(self, feature: str, extra: str) -> None:
         super().__init__(

@@ -8,10 +8,10 @@ from mrope_env.filters.core.jit import Floats, Ints
 
 
 class Graph(NamedTuple):
-    """Each of N nodes' links, with room for K. A batch adds a leading axis."""
+    """The links of N nodes, with up to K for each node. A batch adds a leading axis."""
 
     others: Ints  # (N, K) the node at the other end
-    weights: Floats  # (N, K) a_ij: positive, or 0 in the room that is left
+    weights: Floats  # (N, K) a_ij: positive, or 0 in an unused slot
 
     def dense(self) -> Floats:
         """Return the weights (N, N), with the diagonal that makes each row sum to 1."""

@@ -32,7 +32,7 @@ class Obstacles(NamedTuple):
 
     trees: Floats  # (M, 3) x, y, radius (m), or (M, 5) with the bottom and the top too
     polygons: tuple[Floats, ...] = ()  # each (K, 2), convex and anticlockwise (m)
-    tags: Floats | None = None  # (P, 3) of the polygons. By default they are whole columns.
+    tags: Floats | None = None  # (P, 3) each polygon's bottom, top and number; by default endless
 
     @property
     def tree_heights(self) -> Floats:
@@ -51,7 +51,7 @@ class Obstacles(NamedTuple):
 
     @property
     def highest(self) -> float:
-        """The greatest height (m) at which any ends, or 0."""
+        """The height (m) of the highest bottom or top that is finite, or 0."""
         return float(self.heights.max(initial=0.0, where=np.isfinite(self.heights)))
 
     def reaching(self, low: float, high: float) -> "Obstacles":
@@ -66,7 +66,7 @@ class Obstacles(NamedTuple):
         return Obstacles(self.trees[trees], kept, self.polygon_tags[polygons])
 
     def is_same(self, other: "Obstacles") -> bool:
-        """Say whether two hold the same numbers."""
+        """Say whether ``other`` holds the same obstacles."""
         if self.polygons is not other.polygons and not (
             len(self.polygons) == len(other.polygons)
             and all(map(np.array_equal, self.polygons, other.polygons))
@@ -85,7 +85,7 @@ class Obstacles(NamedTuple):
         return np.array([[axis.min(), axis.max()] for axis in points.T]).T
 
     def with_columns(self, discs: Floats) -> "Obstacles":
-        """Return these, and endless columns on ``discs`` (K, 3) as the last of the trees."""
+        """Return these obstacles, with a tree of endless height appended for each disc (K, 3)."""
         columns = np.hstack([discs, Obstacles(discs).tree_heights])[:, : self.trees.shape[1]]
         return self._replace(trees=np.concatenate([self.trees, columns]))
 
@@ -97,7 +97,7 @@ class ObstacleGrid(NamedTuple):
     """
 
     trees: Floats  # (W, M, 3) x, y, radius (m), in cell order. A spare row's radius is -inf.
-    tags: Floats  # (W, M, 3) in the same order
+    tags: Floats  # (W, M, 3) bottom, top and number, in the same order
     cell_start: Ints  # (W, G G + 1) index of each cell's first tree, then the number of trees
     corner: Floats  # (W, 2) lower corner of the grid (m)
     density: Floats  # (W, 2) cells per metre
@@ -204,7 +204,7 @@ def sort_into_cells(grid: ObstacleGrid, world: int, trees: Floats) -> None:
 
 @inlined
 def trees_near(grid: ObstacleGrid, world: int, point: Vec, reach: float, found: Floats) -> int:
-    """Copy the trees whose bark is within ``reach`` (m) to ``found`` (M, 4), and count them."""
+    """Copy the trees whose surface is within ``reach`` (m) to ``found`` (M, 4), and count them."""
     trees, span = grid.trees[world], reach + grid.widest[world]
     left, right = _cell(grid, world, 0, point[0] - span), _cell(grid, world, 0, point[0] + span)
     low, high = _cell(grid, world, 1, point[1] - span), _cell(grid, world, 1, point[1] + span)
@@ -222,7 +222,7 @@ def trees_near(grid: ObstacleGrid, world: int, point: Vec, reach: float, found: 
 def add_polygons(
     table: Polygons, world: int, eye: Vec, reach: float, point: Vec, found: Floats, count: int
 ) -> int:
-    """Append the polygons within ``reach`` (m) of an eye, each as its disc seen from a point."""
+    """Append each polygon within ``reach`` (m) of ``eye``, as its ``disc_for`` the point."""
     k = next_around(table, world, -1, eye, reach)
     while k >= 0:
         if is_near(table, world, k, eye, reach):
@@ -267,9 +267,10 @@ def keep_nearest(index: int, distance: float, count: int, indices: Ints, distanc
 def nearest_points(
     cells: Cells, points: Floats, own: int, p: Vec, reach: float, indices: Ints, distances: Floats
 ) -> int:
-    """List the filed ``points`` (N, D) nearest to that at p, with their squared distances.
+    """List the ``points`` (N, D) that are nearest to p, with their squared distances.
 
-    Only those within ``reach`` (m) count, and only the axes that p has.
+    The points must have been sorted into ``cells``. Point ``own`` is left out, as are those beyond
+    ``reach`` (m). Distances use only the axes that p has.
     """
     count = 0
     for slot in range(count_around(cells, p)):

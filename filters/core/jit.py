@@ -27,7 +27,7 @@ def kernel(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Compile a ``kernel`` that inner loops call too, where passing its tuples would be slow."""
+    """Compile a ``kernel`` that is inlined in other kernels, where passing tuples would be slow."""
     return cached(Entry(function, _nrt=False, forceinline=True))
 
 
@@ -54,7 +54,7 @@ class Scratch(np.ndarray):
 
 
 def scratch(shape: int | tuple[int, ...], kind: Any = np.float64) -> Any:
-    """Return ``Scratch`` of zeros that starts on a pair of cache lines, and shares none."""
+    """Return a ``Scratch`` of zeros, aligned to 128 bytes and sharing no cache line with others."""
     size = int(np.prod(shape)) * np.dtype(kind).itemsize
     raw = np.zeros(size + 256, dtype=np.uint8)
     return raw[-raw.ctypes.data % 128 :][:size].view(kind).reshape(shape).view(Scratch)

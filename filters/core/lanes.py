@@ -22,7 +22,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from mrope_env.filters.core.jit import Floats, scratch
 
 WIDTH = 8
-Lanes = float  # to a type checker, as to the reader
+Lanes = float  # type checkers treat lanes as a float, and a reader can do the same
 
 _INDEX = ir.IntType(32)
 
@@ -60,7 +60,7 @@ def _cast(context: Any, builder: Any, value: Any, kind: Any, wanted: Any) -> Any
 
 
 def _lowered(emit: Callable[..., Any]) -> Callable[..., Any]:
-    """Return numba's lowering for what emits code on arguments that all have the result's type."""
+    """Return a numba lowering that casts every argument to the result's type and calls ``emit``."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(values, signature.args, strict=True)

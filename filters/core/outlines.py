@@ -21,7 +21,9 @@ _ROUNDING = 0.015  # (m) how deep a dent can be that comes from writing corners 
 def as_outline(what: str, value: Any) -> Floats:
     """Return an outline's corners (K, 2), with none repeated in a row."""
     given = as_rows(what, value, ("x", "y"))
-    corners = given[(given != np.roll(given, 1, axis=0)).any(axis=1)]  # a ring may close
+    corners = given[
+        (given != np.roll(given, 1, axis=0)).any(axis=1)
+    ]  # the last may repeat the first
     if len(corners) < 2:
         raise InputError(
             f"{what} has no length. Give a line's two ends, or an outline's corners in order."
@@ -30,7 +32,7 @@ def as_outline(what: str, value: Any) -> Floats:
 
 
 def as_shapes(what: str, value: Any) -> list[Any]:
-    """Return the entries of a list of polygons, and refuse one polygon that stands alone."""
+    """Return the entries of a list of polygons, and refuse a polygon that is not in a list."""
     shapes = as_list(what, value, "a list of polygons, each as rows of x and y")
     first = shapes[0] if shapes else None
     if isinstance(first, list | np.ndarray) and [*map(np.isscalar, first[:3])] == [True, True]:

@@ -38,16 +38,17 @@ _Call = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64, ctypes.
 
 
 def stage(function: Callable[Concatenate[Range, Arguments], None]) -> Callable[Arguments, Stage]:
-    """Compile a function of a range of worlds. Given its other arguments, it returns a stage.
+    """Compile a function whose first argument is a range of worlds.
 
-    It may write only to those worlds' rows, and to arrays that ``scratch`` has made.
+    Calling the result with the function's other arguments returns a stage. The function may write
+    only to the rows of those worlds, and to arrays that ``scratch`` has made.
     """
     kernel = cached(Entry(function, _StageCode, _nrt=False, no_cpython_wrapper=True))
     return functools.wraps(function)(lambda *arguments: (kernel, *arguments))  # type: ignore[return-value]
 
 
 def refilled(old: Any, new: Any, kind: type = np.float64) -> Any:
-    """Return a copy of an array, made in ``old`` if it fits there, which saves linking again."""
+    """Copy ``new`` into ``old`` if the shapes match, which avoids relinking, or to a new array."""
     if old is None or old.shape != new.shape:
         return np.array(new, kind, order="C")
     old[...] = new
@@ -93,7 +94,7 @@ def _entry(kernel: Any, types: tuple[Any, ...]) -> tuple[int, int]:
     kernel.compile(types)
     result = kernel.overloads[types]
     address = result.library.get_pointer_to_function(f"stage.{result.fndesc.llvm_func_name}")
-    if not address:  # a zero would end the step early, and in silence
+    if not address:  # a zero address would silently end the step early
         raise RuntimeError(f"numba {numba.__version__} cannot link our stages. Use an older one.")
     return address, len(result.target_context.get_arg_packer(types[1:]).argument_types)
 
@@ -108,7 +109,7 @@ def _words(value: Any, copies: dict[int, Any] | None) -> Iterator[int]:
             if id(value) not in copies:
                 copies[id(value)] = refilled(scratch(value.shape, value.dtype), value)
             value = copies[id(value)]
-        yield from (0, 0, value.size, value.itemsize, value.ctypes.data)  # it has no owners
+        yield from (0, 0, value.size, value.itemsize, value.ctypes.data)  # null meminfo and parent
         yield from (*value.shape, *value.strides)
     else:
         yield from struct.unpack("q", struct.pack("d" if isinstance(value, float) else "q", value))
@@ -120,7 +121,7 @@ class _Linked(NamedTuple):
     parts: list[Any]  # the kernels and their arguments, in a row
     addresses: Ints  # (threads,) of each thread's words
     call: Callable[[int, int], int]  # runs them on a range, in the caller's thread
-    kept: Any  # all that the words point to
+    kept: Any  # keeps alive the memory that the words point to
 
 
 def _link(parts: list[Any], stages: list[Any], threads: int) -> _Linked:
@@ -165,7 +166,8 @@ class Pipeline:
     ) -> None:
         """Run the stages on all worlds, or in the caller's thread on a range of them.
 
-        ``meanwhile`` is Python work for the caller while other threads start. It may be left out.
+        ``meanwhile`` is Python work for the caller to do while the other threads start. It is not
+        called if there are no other threads, so it must be optional work.
         """
         for place, (kind, group) in enumerate(itertools.groupby(stages, type)):
             if kind is tuple:

@@ -210,10 +210,11 @@ def passing_distance(table: Polygons, world: int, a: Vec, b: Vec, reach: float) 
 
 @inner
 def disc_for(corners: Floats, point: Vec) -> tuple[Vec, float]:
-    """Return the centre and radius of a disc that is as far from a point as the polygon, that way.
+    """Return the centre and radius of a disc that stands in for a polygon, as seen from a point.
 
-    From outside, it is the polygon's nearest point. The disc's tangent is then a supporting line,
-    so what keeps to the point's side of that tangent keeps clear of the whole polygon.
+    The disc has the same distance and direction from the point as the polygon. If the point is
+    outside, the disc is just the polygon's nearest point. Its tangent is then a supporting line, so
+    whatever stays on the point's side of the tangent stays clear of the whole polygon.
     """
     w, distance = outward(corners, point)
     radius = 0.0 if distance > 1e-9 else 1.0 - distance

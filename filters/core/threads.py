@@ -1,8 +1,8 @@
 """Sharing the worlds of a step among threads, which do not take the GIL while they work.
 
-Each thread has its own part of the worlds, which so stays in its core's cache. It takes them a
-portion at a time, and then helps with the other parts. Waking a thread takes about as long as a
-step, so a helper that runs out of work looks for more for a moment before it sleeps.
+Each thread has its own part of the worlds, so that their data stays in its core's cache. It works
+through them a portion at a time, and then helps with the other parts. Waking a thread takes about
+as long as a step, so a helper that runs out of work polls for a moment before it sleeps.
 """
 
 import os
@@ -19,17 +19,22 @@ from numba.extending import intrinsic
 
 from mrope_env.filters.core.jit import Ints, inner, kernel, scratch
 
-# A linked stage: from the address of its words, and a range of worlds, to 1 if it failed.
+# The type of a linked stage. It takes the address of its arguments and a range of worlds, and
+# returns 1 if it failed.
 ENTRY = ir.FunctionType(ir.IntType(64), [ir.IntType(64)] * 3)
 
-# The board has a row for each thread, and a last one for all. Rows share no cache line.
-_LEFT, _FIRST, _LAST, _PORTIONS, _ADDRESS = range(5)  # portions not taken; the part; its words
-_UNDONE, _FAILED, _SIZE = range(3)  # portions not finished; those that failed; worlds in one
-_LOOKS = 200_000  # at the board before a thread gives up, which take about half a millisecond
+# The threads coordinate through an array, the board, whose rows share no cache line. A thread's row
+# holds how many portions are left to take, its range of worlds, its number of portions, and the
+# address of its stages.
+_LEFT, _FIRST, _LAST, _PORTIONS, _ADDRESS = range(5)
+# The last row is shared. It holds the numbers of unfinished and failed portions, and of worlds in a
+# portion.
+_UNDONE, _FAILED, _SIZE = range(3)
+_LOOKS = 200_000  # polls of the board before a thread gives up, which take about 0.5 ms
 
 
 def _atomic(emit: Callable[..., Any]) -> Any:
-    """Define an operation on ``row[column]`` and a number, which other threads see whole."""
+    """Define an operation on ``row[column]`` and a number, which is atomic across threads."""
 
     def define(typing: Any, row: Any, column: Any, number: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -89,7 +94,7 @@ def _offer(board: Ints, addresses: Ints) -> None:
 
 @kernel
 def _work(board: Ints, thread: int) -> bool:
-    """Work until there has long been nothing to take. Thread 0 stops, with True, if all is done."""
+    """Take portions until polling finds no more. Thread 0 returns True once all are finished."""
     looks = 0
     while looks < _LOOKS:
         looks = 0 if _take_portions(board, thread) else looks + 1
@@ -129,7 +134,7 @@ class Threads:
 
     def _start(self) -> None:
         """Start the helpers. A forked child has none of its parent's, so it starts its own."""
-        _work(self._board, 0)  # it is compiled here, and not by a helper
+        _work(self._board, 0)  # compile the kernel here, so that no helper has to
         self._owner, closed = os.getpid(), threading.Event()
         self._bells = [threading.Lock() for _ in self._board[2:]]
         helpers = [
@@ -151,5 +156,5 @@ class Threads:
                 meanwhile()
         finally:
             while not _work(self._board, 0):
-                time.sleep(0)  # a helper has lost its core
+                time.sleep(0)  # a helper was descheduled in mid-portion, so yield to it
         return self._board[-1, _FAILED]

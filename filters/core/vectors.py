@@ -128,7 +128,7 @@ def unit(a: Vec) -> Vec:
 
 @inner
 def rightward(a: Vec) -> Vec:
-    """Return a turned clockwise by a right angle, as seen from above. It is odd in a.
+    """Return a turned clockwise by a right angle, as seen from above. -a gives the opposite.
 
     In three dimensions the result is level. Straight up or down has no right, and takes +y or -y.
     """

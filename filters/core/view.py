@@ -29,7 +29,7 @@ class View(NamedTuple):
     trees: Floats  # (M, 4) those in reach
     polygons: Polygons  # of every world, in reach or not
     world: int
-    band: Band  # only obstacles that reach into it count
+    band: Band  # only obstacles that reach into these heights count
 
 
 @inner
@@ -51,7 +51,7 @@ def band_around(p: Vec, gap: float) -> Band:
 
 @inner
 def look(grid: ObstacleGrid, world: int, eye: Vec, reach: float) -> View:
-    """Return a view, which holds until the next search of the grid."""
+    """Return the view from ``eye``. It is valid until the next search of the grid."""
     trees = grid.near[: trees_near(grid, world, eye, reach, grid.near)]
     return View(eye, reach, trees, grid.polygons, world, ALL_HEIGHTS)
 
