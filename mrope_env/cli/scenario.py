@@ -1,6 +1,8 @@
 """``mrope scenario``."""
 
 import json
+import re
+import textwrap
 from collections.abc import Iterator
 
 import typer
@@ -11,7 +13,8 @@ from mrope_env.cli.output import print_result
 from mrope_env.config.scenario import SCENARIO_VERSION, Config
 from mrope_env.config.task import FUNCTIONS
 
-_EXAMPLES = {
+_WIDTH = 100
+_EXAMPLES = {  # shown, commented out, for the settings that are unset by default
     "map": "room.yaml",
     "forest": "stand.csv",
     "target_path": "waypoints.csv",
@@ -35,25 +38,41 @@ _EXAMPLES = {
 }
 
 
+def _comment(description: str) -> Iterator[str]:
+    """Yield a description as TOML comments. Each paragraph or item of a list starts a new line."""
+    for paragraph in re.split(r"\n\n|\n(?=- )", description.replace("``", "`")):
+        yield textwrap.fill(
+            " ".join(paragraph.split()),
+            _WIDTH,
+            initial_indent="# ",
+            subsequent_indent="#   " if paragraph.startswith("- ") else "# ",
+            break_on_hyphens=False,
+        )
+
+
 def _lines(settings: BaseModel) -> Iterator[str]:
     """Yield TOML with each field's description: the mission, the filter, and then the tables."""
     fields, values = type(settings).model_fields, dict(settings)
     order = sorted(fields, key=lambda name: isinstance(values[name], BaseModel))
     for name in (name for name in order if name not in FUNCTIONS):
-        yield f"\n# {fields[name].description}"
+        yield ""
+        yield from _comment(fields[name].description or "")
         if isinstance(values[name], BaseModel):
             yield f"[{name}]"
             yield from _lines(values[name])
         elif values[name] is None:
             yield f"# {name} = {json.dumps(_EXAMPLES[name])}"
-        elif fields[name].default_factory:  # written out, it would no longer follow the others
+        elif fields[name].default_factory:  # commented out, so that it is still derived
             yield f"# {name} = {values[name]}"
         else:
             yield f"{name} = {json.dumps(values[name])}"
 
 
 def scenario(preset: options.Preset = None, as_json: options.Json = False) -> None:
-    """Print a complete, commented scenario to start from."""
+    """Print a scenario file with every setting, its meaning and its value.
+
+    Save the output as a .toml file, edit it, and pass it to other commands with --scenario.
+    """
     config = Config(preset=preset or "default")
     if as_json:
         print_result({"version": SCENARIO_VERSION, **config.model_dump()}, as_json)

@@ -7,18 +7,21 @@ The figures for PyBullet and the Crazyflie lie just above the worst input that t
 import math
 from typing import NamedTuple
 
-BANDWIDTH = 5.0  # (rad/s) of the point mass's loop, and PyBullet's: a gust w moves them by w / 25
-# Standard deviations which a measured position passes in 1 of 3,000 steps, by the number of axes.
+# (rad/s) of the position loop of the point mass and of PyBullet. A gust w moves a body by w / 25.
+BANDWIDTH = 5.0
+# By the number of axes: position noise exceeds this many standard deviations in 1 of 3,000 steps.
 _NOISE = {2: 4.0, 3: 4.32}
 # A Crazyflie's deviation (m) is c0 + c1 a + c2 a^2 + c3 v, at the limits a and v.
 _FITS = {"2.1+": (0.01, 0.0462, 0.0065, 0.0705), "brushless": (0.0065, 0.06, 0.0, 0.1195)}
-# Those always allow for this latency (s) and mass error, so that the lab needs no other margin.
+# The fits allow for this latency (s) and mass error, so that a usual lab needs no wider margin.
 USUAL_LATENCY, USUAL_MASS_ERROR = 0.04, 0.1
 SETPOINT_RATE = 50.0  # (Hz)
-_FULL_THRUST = {"2.1+": 15.09, "brushless": 18.43}  # (m/s^2) over the mass that the drone is told
-MOST_CLIMB = 0.4  # share of the spare thrust. Past it, some inputs make a Crazyflie lose control.
+_FULL_THRUST = {"2.1+": 15.09, "brushless": 18.43}  # (m/s^2) full thrust over the nominal mass
+# In 3D, max_acceleration may use this share of the spare thrust. With more, some inputs make a
+# Crazyflie lose control.
+MOST_CLIMB = 0.4
 # (m per m/s^2) The firmware's estimator is blind to wind. This covers 99.99% of the steps under
-# our gusts. Ones that were timed to its resonance would need twice as much.
+# our random gusts. Gusts that were timed to the drone's resonance would need twice as much.
 _CRAZYFLIE_GUST = 0.3
 # (m^3/s^2) The aviary's downwash pushes a drone that is z below another by 2.81 / z^2. The lowest
 # of a stack feels 1 + 1/4 + 1/9 + ... = pi^2 / 6 times that.
@@ -37,7 +40,7 @@ class Conditions(NamedTuple):
     disturbance: float
     position_noise: float
     latency: float
-    mass_error: float  # its size
+    mass_error: float  # as an absolute value
     drone_radius: float
     safety_margin: float
     downwash: float
@@ -79,7 +82,7 @@ def _vertical_factor(c: Conditions) -> float:
 
 
 def _loop_factor(c: Conditions) -> float:
-    """Return by how much an unusual latency, mass or setpoint rate multiplies a Crazyflie's."""
+    """Return the factor on a Crazyflie's deviation for an unusual latency, mass or period."""
     late, heavy = c.latency - USUAL_LATENCY, c.mass_error - USUAL_MASS_ERROR
     off_beat = abs(c.dt / ticks_per_period(c.dt) - 1.0 / SETPOINT_RATE)
     by_latency = 1.0 + (20.0 + 11.0 * c.max_acceleration) * max(late, 0.0)
@@ -87,10 +90,10 @@ def _loop_factor(c: Conditions) -> float:
 
 
 def _by_downwash(c: Conditions, others: float) -> float:
-    """Return how far (m) the downwash pushes a body down, if all else takes it ``others`` (m).
+    """Return how far (m) downwash pushes a body, if the other terms add up to ``others`` (m).
 
-    That push e widens the margin and so the vertical gap z, which weakens the push. This solves
-    e = DOWNWASH / (25 z^2) by bisection.
+    That push e widens the margin and so the vertical gap z, which weakens the push. This solves e =
+    DOWNWASH / (25 z^2) by bisection.
     """
     low, high = 0.0, 2.0
     for _ in range(20):

@@ -22,11 +22,14 @@ Points = tuple[tuple[float, ...], ...]
 
 
 class Shape(Settings):
-    """A polygon with a bottom or a top (m). It has no end where one is missing."""
+    """A polygon whose height is limited, for the setting ``polygons``."""
 
     corners: Points
+    """The corners of a polygon, as rows of ``[x, y]`` (m)."""
     bottom: float | None = None
+    """The height of a polygon's underside (m). By default it reaches down without end."""
     top: float | None = None
+    """The height of a polygon's top (m). By default it is infinitely tall."""
 
     @classmethod
     def of(cls, corners: Floats, bottom: float, top: float) -> Self:
@@ -49,9 +52,9 @@ def _check_extent(what: str, points: Floats) -> None:
 
 
 def read_forest(value: Any) -> list[list[float]]:
-    """Return rows of x, y and radius, which go on with a bottom and a top if any tree has one.
+    """Return rows of x, y and radius. If any tree has a bottom or a top, all rows have both.
 
-    JSON has no infinity, so a tree with no end is given one at ``MAX_COORDINATE``.
+    JSON has no infinity, so an infinite height is replaced by ``MAX_COORDINATE``.
     """
     trees = read_stem_map(value) if is_source(value) else as_trees("forest", value)
     _check_extent("forest", trees[:, :2])

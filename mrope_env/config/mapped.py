@@ -14,11 +14,11 @@ from mrope_env.filters.settings import FilterSettings
 
 _OF_THE_GROUND = {"stand", "n_trees", "tree_pitch", "arena", "ceiling"}
 _OF_THE_GAP = {"drone_radius", "tracking_margin", "safety_margin"}
-_DEEPEST = 5.0  # (m) of a problem's space that is kept under its lowest robot, if it is moved up
+_DEEPEST = 5.0  # (m) a problem that is moved up keeps at most this much room under its lowest robot
 
 
 def for_a_map(preset: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a preset without its own ground, and without its time limit for crossing that."""
+    """Return a preset without the settings that a map replaces: its ground and its time limit."""
     navigates = preset.get("objective") == "navigate"
     dropped = _OF_THE_GROUND | ({"max_cycles"} if navigates else set())
     return {name: value for name, value in preset.items() if name not in dropped}
@@ -59,7 +59,7 @@ def _bounds(site: Map, gap: float) -> dict[str, Any]:
 
 
 def _team(site: Map, values: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the size of the team, and its starts and goals: the map's first."""
+    """Return ``n_drones``, and that many of the map's starts and goals, taken from the first."""
     if site.starts is None or all(values.get(name) is not None for name in PLACES):
         return {}
     usual = min(len(site.starts), WorldSettings.model_fields["n_drones"].default)

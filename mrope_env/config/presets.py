@@ -13,8 +13,8 @@ _HARDWARE_OPTIMISER = {"gamma_standoff": 10.0, "gamma_centroid": 1.0, "gamma_mea
 _SIMULATION_GAINS = {"kp": 0.4, "kv": 1.5, "ki": 0.01}
 _HARDWARE_GAINS = {"kp": 3.75, "kv": 4.0, "ki": 0.3}
 
-# The paper prints none of these. The hard problem is infeasible less often with the least margin,
-# and with an ellipse whose rim has less far to sweep when a tree comes up.
+# The paper gives none of these values. Its hard problem is infeasible less often with a tiny safety
+# margin, and with a small ellipse, whose edge moves less when a tree comes into range.
 _UNPRINTED = {"safety_margin": 0.001, "ellipse_bound": 1.1, "max_slack": 0.2}
 
 _SIMULATION = {
@@ -35,8 +35,8 @@ TASKS: dict[str, dict[str, Any]] = {
         "target_speed": 0.8,
         "target_knowledge": "estimated",
         "max_cycles": 300,
-        "max_tracking_error": 1.5,  # the view range: it may slip out of sight, but not get away
-        # With the default's narrow bells, a team that has fallen behind gets no hint of the way.
+        "max_tracking_error": 1.5,  # the view range: the target may hide, but not get away
+        # With the default scales, the reward is almost flat for a team that has fallen behind.
         "reward": {
             "centroid_scale": 0.6,
             "standoff": 0.4,

@@ -1,4 +1,4 @@
-"""What a scenario comes to when its policy commands the rotors, as thrusts or as body rates."""
+"""The defaults and the margin of a scenario whose policy commands thrusts or body rates."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -23,7 +23,7 @@ AVIARY_DRONE = Airframe(
 
 
 def for_rotors(preset: Mapping[str, Any], dt: Any) -> dict[str, Any]:
-    """Return a preset's values for a period ``dt`` (s): as long an episode, and no radio link."""
+    """Adapt a preset to the period ``dt`` (s). Episodes last as long, and there is no latency."""
     values = {name: value for name, value in preset.items() if name != "dt"}
     if values.get("max_cycles") and isinstance(dt, float) and dt > 0.0:
         own = preset.get("dt", FilterSettings.model_fields["dt"].default)
@@ -41,9 +41,10 @@ def _budget(craft: Craft, values: Mapping[str, Any]) -> Any:
 
 
 def craft_of(values: Mapping[str, Any]) -> Craft:
-    """Return what the shield is told of a scenario's drones.
+    """Return the airframe and the bounds on its errors, as the shield needs them.
 
-    Downwash counts as a disturbance: the push on the lowest of a stack, at the gap without it.
+    Downwash is added to the disturbance. Its size is the push on the lowest drone of a stack, at
+    the gap that the drones would keep if there were no downwash.
     """
     frame = AVIARY_DRONE if values["physics"] == "pybullet" else CRAZYFLIES[values["airframe"]]
     errors = Errors(*(worst(values, name) for name in Errors._fields))

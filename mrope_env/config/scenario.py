@@ -34,7 +34,7 @@ from mrope_env.filters.core.validation import check_choice, nearest_name
 from mrope_env.filters.quadrotor.airframe import Craft, Errors
 from mrope_env.filters.settings import USUAL_MARGIN, FilterSettings
 
-SCENARIO_VERSION = 8  # each only adds optional keys, so that none needs a migration
+SCENARIO_VERSION = 8  # each version only adds optional keys, so none needs a migration
 LONGEST_FLYABLE_DT = 0.5  # (s)
 TARGET_HEIGHT = 0.19  # (m) a TurtleBot 3 Burger
 _DOWNWASH_IN_SPACE = 2.5
@@ -42,7 +42,10 @@ _FLOORING = 0.15  # (m) the thickest slab or mat that is no obstacle to a team t
 
 
 def _margin_for(values: dict[str, Any]) -> float:
-    """Return the margin (m) for the settings before it. Any that was refused is missing there."""
+    """Return the default margin (m), from the settings that pydantic has validated so far.
+
+    A setting that failed validation is missing from ``values``. The margin is then never used.
+    """
     complete = values.keys() >= {"randomize", "action", *Conditions._fields, *Errors._fields}
     least = max(USUAL_MARGIN, values.get("least_margin", 0.0))
     return max(least, _bound_for(values) if complete else 0.0)
@@ -53,23 +56,40 @@ def _bound_for(values: Mapping[str, Any]) -> float:
 
 
 def _in_space(value: float, otherwise: float | None) -> Callable[[dict[str, Any]], Any]:
-    """Return what makes a default that depends on the number of dimensions."""
+    """Return a default factory that gives ``value`` in 3D, and ``otherwise`` in the plane."""
     return lambda values: value if values.get("dimensions") == 3 else otherwise
 
 
 class Config(FilterSettings, TaskSettings, PhysicsSettings, WorldSettings):
-    """A scenario: the team, the forest, the target, the physics, and the filter's settings.
+    """The settings of a scenario: the team, the obstacles, the task, the physics and the filter.
 
-    It is frozen, and checked when it is made. Files that it names are read then, so a config is
-    complete in itself. ``mrope scenario`` prints every field with its meaning and default.
+    Give any setting as a keyword, as in ``Config(preset="crowd", n_drones=8)``. The reference of
+    settings describes each one, and ``mrope scenario`` prints them with their defaults.
+
+    A config cannot be changed. It is checked when it is made, and any file that it names is read
+    then, so the config does not need that file later.
+
+    Args:
+        **values: The settings that differ from their defaults. A nested table, such as ``reward``,
+            is given as a dict of the entries to change.
+
+    Raises:
+        InputError: A setting is unknown, is out of range, or contradicts another setting.
     """
 
     floor: float | None = Field(default_factory=_in_space(0.0, None))
-    """Height under which no drone goes (m). In 3D it is by default the ground, at 0."""
+    """The height of the floor, which the drones keep clear of as they do of a wall (m). In 3D the
+    default is the ground, at 0. In the plane the floor only limits ``altitude``.
+    """
     downwash: float = Field(default_factory=_in_space(_DOWNWASH_IN_SPACE, 1.0), ge=1.0, le=10.0)
-    """How many times further apart drones keep above each other than side by side: in 3D, 2.5."""
+    """The factor by which two drones keep further apart vertically than horizontally. The default
+    is 2.5 in 3D. In the plane this setting has no effect.
+    """
     tracking_margin: float = Field(default_factory=_margin_for, ge=0.0, le=2.0)
-    """How far a body may stray from its reference (m). If unset, it follows from the physics."""
+    """How far a drone may stray from its reference, the ideal point that it follows (m). By default
+    the margin is derived from the physics, the limits, the gusts and the noise, and is at least
+    0.05 m. Setting less than the physics needs draws a warning.
+    """
 
     def __init__(self, **values: Any) -> None:
         values = with_preset({}, values)
@@ -77,7 +97,7 @@ class Config(FilterSettings, TaskSettings, PhysicsSettings, WorldSettings):
         if values.get("map") is not None:
             values["map"], implied = implied_by_map(values)
         super().__init__(**values | implied)
-        self.model_fields_set.difference_update(implied)  # so that they follow a later change
+        self.model_fields_set.difference_update(implied)  # a changed config derives them anew
 
     def __getstate__(self) -> dict[Any, Any]:
         """Pack functions by value, so that a lambda reaches a worker's process too."""
@@ -120,25 +140,26 @@ class Config(FilterSettings, TaskSettings, PhysicsSettings, WorldSettings):
         return kept
 
     def bounding_ellipses(self, obstacles: Obstacles) -> Obstacles:
-        """Return the obstacles that stand on the ground and reach up to ``altitude``."""
+        """Return the obstacles that the ellipses avoid, which span the ground to ``altitude``."""
         return obstacles.reaching(self.altitude - self.obstacle_gap, TARGET_HEIGHT)
 
     @property
     def headroom(self) -> float:
-        """The height (m) under which an obstacle stands in the way of the target and walkers.
+        """The height (m) under which an obstacle blocks the target and the walkers.
 
-        The team has to follow the target, so that includes all that reaches down to ``altitude``.
+        The team has to follow the target, so the target also avoids an overhanging obstacle that
+        the drones could not pass under at ``altitude``.
         """
         return max(self.altitude + self.obstacle_gap, self.walker_height * bool(self.n_walkers))
 
     @property
     def commands_rotors(self) -> bool:
-        """Whether an action is for the rotors, so that the filter is the shield."""
+        """Whether ``action`` is ``motors`` or ``rates``, in which case the filter is the shield."""
         return self.action in ROTOR_ACTIONS
 
     @property
     def craft(self) -> Craft:
-        """What the shield is told of the drones."""
+        """The airframe and the bounds on its errors, as the shield needs them."""
         return craft_of(vars(self))
 
     @property
@@ -148,12 +169,12 @@ class Config(FilterSettings, TaskSettings, PhysicsSettings, WorldSettings):
 
     @property
     def action_form(self) -> ActionForm:
-        """What an action means, unless it commands the rotors."""
+        """The conversion between actions and accelerations, unless actions command the rotors."""
         limits = self.dt, self.max_speed, self.max_acceleration
         return ActionForm(self.action == "velocity", *limits, (0.0,) * self.dimensions)
 
     def worst(self, name: str) -> float:
-        """Return a setting's greatest size, over the range that it may be drawn from."""
+        """Return a setting's largest absolute value, over its range if it is randomized."""
         return worst(vars(self), name)
 
     @property
@@ -178,12 +199,12 @@ class Config(FilterSettings, TaskSettings, PhysicsSettings, WorldSettings):
                 f"With action = '{self.action}' the policy runs on board, where there is no radio "
                 "link. Leave out latency."
             )
-        shield_margin(vars(self))  # which refuses a rate or limits that cannot be shielded
+        shield_margin(vars(self))  # raises if the shield cannot work at this dt or these limits
         return self
 
     @model_validator(mode="after")
     def _check_margin(self) -> Self:
-        if self.commands_rotors:  # the shield keeps to any margin that it accepts
+        if self.commands_rotors:  # the shield enforces the margin itself
             return self
         most = MOST_CLIMB * spare_thrust(
             self.airframe, self.worst("mass_error"), self.worst("latency")
@@ -266,9 +287,10 @@ class Config(FilterSettings, TaskSettings, PhysicsSettings, WorldSettings):
 
 
 def with_preset(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Return ``base``, changed by the preset and the task that ``changes`` name, and by them.
+    """Return ``base``, overridden in turn by the preset, the task's settings and ``changes``.
 
-    An action for the rotors brings its own defaults, and a preset is adapted to its shorter period.
+    An action for the rotors has defaults of its own, and the preset is adapted to its shorter
+    period.
     """
     task = None if changes.get("task") is None else as_task(changes["task"])
     own = {} if task is None else task.settings
@@ -292,7 +314,7 @@ def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]
     for key, value in changes.items():
         old = merged.get(key)
         if key == "map" and (is_read(old) or is_read(value)):
-            pass  # a map that has been read has no options
+            pass  # a map that has been read has no options to merge
         elif key in SOURCES and is_source(old) and is_source(value):
             first, second = (s if isinstance(s, Mapping) else {"file": s} for s in (old, value))
             if not ("file" in first and "file" in second):  # another file has other options
@@ -322,7 +344,7 @@ def read_scenario(path: PathLike) -> dict[str, Any]:
 
 
 def make_config(config: Config | PathLike | None = None, /, **overrides: Any) -> Config:
-    """Return a config or a scenario file's, changed by a preset and then by the other overrides."""
+    """Return a config with some settings changed. A preset among them is applied first."""
     if isinstance(config, Config):
         if not overrides:
             return config
@@ -340,7 +362,7 @@ def make_config(config: Config | PathLike | None = None, /, **overrides: Any) ->
 
 
 def config_from_keywords(config: Config | PathLike | None, keywords: dict[str, Any]) -> Config:
-    """Do as ``make_config`` for an environment's keywords, and word a wrong one as Python does.
+    """Call ``make_config``, but report an unknown keyword in the words that Python uses.
 
     Libraries try a keyword such as ``frameskip``, and look for those words in a ``TypeError``.
     """

@@ -9,70 +9,95 @@ Range = tuple[float, float]
 
 
 class RewardWeights(Settings):
-    """The reward is a weighted sum: of four terms to track, and of two to navigate."""
+    """The weights and scales of the built-in reward."""
 
     centroid: float = 0.4
-    """Weight on the team's centroid being on the target."""
+    """For ``track``, the weight of the reward for keeping the team's centroid on the target."""
     standoff: float = 0.2
-    """Weight on the drone being at the stand-off distance."""
+    """For ``track``, the weight of the reward for being ``standoff`` away from the target."""
     spread: float = 0.2
-    """Weight on the drone having its own share of the circle around the target."""
+    """For ``track``, the weight of the reward for spreading evenly around the target."""
     sight: float = 0.2
-    """Weight on the drone seeing the target past the trees."""
+    """For ``track``, the weight of the reward for having a clear view of the target."""
     centroid_scale: float = Field(0.2, gt=0.0)
-    """Tracking error at which the centroid term is one half (m)."""
+    """The distance between the team's centroid and the target at which the ``centroid`` reward
+    falls to one half (m).
+    """
     standoff_scale: float = Field(0.25, gt=0.0)
-    """Error in distance at which the stand-off term is one half (m)."""
+    """The error in a drone's distance from the target at which the ``standoff`` reward falls to one
+    half (m).
+    """
     progress: float = 0.5
-    """To navigate: weight on the speed towards the goal, over max_speed."""
+    """For ``navigate``, the weight of the drone's speed towards its goal, which is measured as a
+    fraction of ``max_speed``.
+    """
     arrival: float = 1.0
-    """To navigate: weight on being at the goal."""
+    """For ``navigate``, the weight of the reward for being near the goal. That reward is 1 at the
+    goal, and one half at a distance of ``goal_radius``.
+    """
     spin: float = Field(0.1, ge=0.0)
-    """With an action for the rotors: taken from the reward for each pi rad/s of yaw rate."""
+    """The penalty for each pi rad/s of yaw rate, when ``action`` is ``motors`` or ``rates``."""
     collision: float = Field(0.0, ge=0.0)
-    """Taken from the reward of a drone that collides."""
+    """The penalty that is subtracted from the reward of a drone that collides."""
 
 
 class TrackerSettings(Settings):
-    """Gains of the aggregative tracker."""
+    """The gains of ``AggregativeTracker``: its optimiser's, and then its PID controller's."""
 
     gamma_standoff: float = Field(5.0, ge=0.0)
-    """Weight on the distance to the centroid (the paper's gamma_1)."""
+    """The weight, in the tracker's cost, on each drone being ``standoff`` away from the team's
+    centroid. It is the paper's gamma_1.
+    """
     gamma_centroid: float = Field(10.0, ge=0.0)
-    """Weight on the centroid's distance to the target (gamma_2)."""
+    """The weight, in the tracker's cost, on the distance from the team's centroid to the target. It
+    is the paper's gamma_2.
+    """
     gamma_measured: float = Field(2.0, ge=0.0)
-    """Weight on staying near the measured position (gamma_3)."""
+    """The weight, in the tracker's cost, on the distance from a drone's planned position to its
+    measured position. It is the paper's gamma_3.
+    """
     gamma_spacing: float = Field(20.0, ge=0.0)
-    """Weight on keeping clear of sensed neighbours. Not in the paper."""
+    """The weight, in the tracker's cost, on keeping a drone's planned position away from the drones
+    that it senses. The paper has no such term.
+    """
     step_size: float = Field(1e-3, gt=0.0, le=1.0)
-    """The optimiser's step size (alpha)."""
+    """The size of each gradient step of the tracker's optimiser. It is the paper's alpha."""
     iterations: int = Field(10, ge=1, le=1000)
-    """Optimiser iterations for each control step."""
+    """The number of gradient steps that the tracker's optimiser takes in each control period."""
     kp: float = Field(8.0, ge=0.0)
-    """Position gain (1/s^2)."""
+    """The gain of the tracker's controller on the error in position (1/s^2)."""
     kv: float = Field(5.0, ge=0.0)
-    """Velocity gain (1/s)."""
+    """The gain of the tracker's controller on the error in velocity (1/s)."""
     ki: float = Field(0.0, ge=0.0)
-    """Integral gain (1/s^3)."""
+    """The gain of the tracker's controller on the integral of the error in position (1/s^3)."""
     anticipate: bool = True
-    """Move the plan with the target, and feed its motion forward. Off in the paper."""
+    """Whether the tracker looks ahead. If so, it moves the planned positions along with the target,
+    feeds their velocity forward, and forms a single file before a narrow gap. The paper's tracker
+    does not look ahead.
+    """
 
 
 class Randomization(Settings):
-    """Ranges [low, high] that replace the setting of the same name, drawn anew at each reset."""
+    """Ranges that replace the settings of the same names. Each reset draws from them."""
 
     target_speed: Range | None = None
-    """Target speed (m/s)."""
+    """The range ``[low, high]`` from which each episode draws the target's speed (m/s)."""
     tree_pitch: Range | None = None
-    """Pitch of the generated forest (m)."""
+    """The range ``[low, high]`` from which each episode draws a ``grid`` stand's pitch (m)."""
     tree_radius: Range | None = None
-    """Radius of the generated trees (m)."""
+    """The range ``[low, high]`` from which each episode draws the radius of the trees in a ``grid``
+    stand (m).
+    """
     disturbance: Range | None = None
-    """Largest gust (m/s^2)."""
+    """The range ``[low, high]`` from which each episode draws the strongest gust (m/s^2)."""
     latency: Range | None = None
-    """Latency of the link, in the crazyflie physics (s)."""
+    """The range ``[low, high]`` from which each episode draws the latency of the radio link, in the
+    ``crazyflie`` physics (s).
+    """
     mass_error: Range | None = None
-    """Error in mass, as a share, in the crazyflie physics."""
+    """The range ``[low, high]`` from which each episode draws the error in the drones' mass, as a
+    fraction, in the ``crazyflie`` physics.
+    """
 
     @field_validator("*")
     @classmethod

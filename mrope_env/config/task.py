@@ -17,7 +17,7 @@ Elevation = Annotated[float, Field(ge=-90.0, le=90.0)]
 
 
 def as_task(given: Any) -> Any:
-    """Return the task object for one that is given as itself, as its class, or by its name."""
+    """Return a task object, given the object, its class, or the class's ``module:Class`` name."""
     found = import_callable("task", given) if isinstance(given, str) else given
     found = found() if callable(found) else found
     if not isinstance(getattr(found, "settings", None), Mapping):
@@ -28,58 +28,120 @@ def as_task(given: Any) -> Any:
 
 
 class TaskSettings(Settings):
-    """The task, the form in which it is handed out, and the gains of the built-in policy."""
+    """The task, its observations, actions and reward, and the gains of the built-in tracker."""
 
     preset: str = "default"
-    """Values to start from: winding, evasive, crowd, navigate, room, lab, or one of the paper's."""
+    """A named set of values to start from. Any setting that you give overrides the preset.
+
+    - ``default``: changes nothing.
+    - ``winding``, ``evasive``, ``crowd``, ``navigate`` and ``room``: the five tasks.
+    - ``lab``: four Crazyflies in a 9 x 4 m arena, with the period and limits of the paper's lab.
+    - ``paper_sim``, ``paper_monte_carlo`` and ``paper_hardware``: the paper's experiments.
+    """
     task: Any = None
-    """Your own task: a Task, or its class as module:Class."""
+    """Your own task: a subclass of ``mrope_env.tasks.Task``, an instance of one, or the name of one
+    as ``module:Class``. A scenario file cannot set it, because a file runs no code.
+    """
 
     target_knowledge: Literal["shared", "estimated"] = "shared"
-    """shared: the target tells its path. estimated: the drones see it, and predict it."""
+    """What the drones know about the target. With ``shared``, the target tells them its position
+    and its path ahead. With ``estimated``, a drone measures the target only while it can see it,
+    and the team estimates and forecasts the target's motion from those measurements.
+    """
     target_noise: float = Field(0.05, ge=0.001, le=10.0)
-    """Standard deviation of a drone's measurement of an estimated target, on each axis (m)."""
+    """The standard deviation of the noise on each axis of a drone's measurement of the target (m).
+    It applies when ``target_knowledge`` is ``estimated``.
+    """
 
     standoff: float = Field(0.5, ge=0.0, le=100.0)
-    """Distance from which each drone should watch the target (m)."""
+    """The horizontal distance from which each drone should watch the target (m)."""
     view_range: float = Field(1.5, gt=0.0, le=100.0)
-    """How far away a drone can still see the target (m)."""
+    """The greatest horizontal distance at which a drone can see the target (m)."""
     max_tracking_error: float = Field(0.8, gt=0.0)
-    """A mission succeeds if nothing collides and the tracking error stays under this (m)."""
+    """The limit of success when ``objective`` is ``track`` (m). An episode succeeds if nothing
+    collides and the team's centroid always stays within this distance of the target.
+    """
     goal_radius: float = Field(0.25, gt=0.0, le=100.0)
-    """To navigate, it succeeds if nothing collides and each drone ends this near its goal (m)."""
+    """The limit of success when ``objective`` is ``navigate`` (m). An episode succeeds if nothing
+    collides and every drone ends within this distance of its goal.
+    """
     max_cycles: int | None = Field(None, ge=1)
-    """Step limit. An episode also ends when the target reaches the end of its path."""
+    """The largest number of steps in an episode. An episode also ends when the target reaches the
+    end of its path. If no target moves along a path, this limit is required, except that
+    ``navigate`` on a map derives one from the longest route.
+    """
 
     action: Literal["acceleration", "velocity", "rates", "motors"] = "acceleration"
-    """acceleration; velocity; rates, a thrust and three body rates; or motors, four thrusts."""
+    """What the policy's action means. Every entry of an action is between -1 and 1.
+
+    - ``acceleration``: the acceleration along each of the world's axes, divided by
+      ``max_acceleration``. Zero keeps the present velocity.
+    - ``velocity``: the desired velocity, divided by ``max_speed``. The drone reaches it as fast as
+      ``max_acceleration`` allows, so zero hovers.
+    - ``rates``: the total thrust and three body rates.
+    - ``motors``: the thrust of each of the four rotors.
+
+    With ``rates`` or ``motors``, the defaults change to the ``crazyflie`` physics, three dimensions
+    and a ``dt`` of 0.02 s, and the observation gains the drone's attitude.
+    """
     lidar_rays: int = Field(0, ge=0, le=1024)
-    """Rays of a lidar, whose distances are added to the observation."""
+    """The number of rays in each ring of a drone's lidar. The distance along each ray is added to
+    the observation. With 0 there is no lidar.
+    """
     lidar_range: float = Field(3.0, gt=0.0, le=10.0)
-    """How far they reach (m)."""
+    """The range of the lidar (m). A ray that meets nothing reports this distance."""
     lidar_elevations: tuple[Elevation, ...] = Field((0.0,), min_length=1, max_length=64)
-    """In 3D, there is a ring of that many rays at each of these angles over level (degrees)."""
+    """In 3D, the angles above the horizontal of the lidar's rings (degrees). Each ring has
+    ``lidar_rays`` rays.
+    """
     proximity_graph: bool = False
-    """Tell in the infos which drones are within sensing range of each other."""
+    """Whether each drone's info includes ``neighbours``: a row with an entry for each drone, which
+    is 1 for every other drone within ``sensing_range`` and otherwise 0.
+    """
     global_state: bool = False
-    """Have state() return the true state of the world, and not the observations."""
+    """Whether ``env.state()`` returns the true state of the target, the drones, the walkers and the
+    trees, as a centralized critic may want. Otherwise it returns all the drones' observations,
+    joined in one row.
+    """
     infos: Literal["default", "numeric"] = "default"
-    """numeric: only numbers, under the same keys at every step."""
+    """The format of the infos. With ``default``, ``filter_status`` is text, and ``is_success`` and
+    ``episode_cost`` appear only on an episode's last step. With ``numeric``, every step has the
+    same keys and every value is a number, which some learning libraries need.
+    """
     reward_fn: Function = None
-    """Your own reward: a function from a WorldState to (worlds, drones), or module:function."""
+    """A function that replaces the task's reward, or its name as ``module:function``. After each
+    step it is given a ``WorldState``. It returns an array (worlds, drones), or (worlds,) for a
+    reward that the team shares. A scenario file cannot set it.
+    """
     observation_fn: Function = None
-    """Your own observation: a function from a WorldState to (worlds, drones, size)."""
+    """A function that replaces the task's observation, or its name as ``module:function``. After
+    each step and reset it is given a ``WorldState``, and returns an array (worlds, drones, size).
+    It is also called once when the environment is built, to find the size. The observation space is
+    then unbounded. A scenario file cannot set it.
+    """
     scenario_fn: Function = None
-    """Your own layout: a function from a random generator to the settings of one episode."""
+    """A function that chooses each episode's layout, or its name as ``module:function``. At each
+    reset it is given the world's NumPy random generator. It returns a dict of settings for that
+    episode, such as ``forest``, ``polygons``, ``target_path``, ``start_positions``, ``goals`` or
+    ``target_speed``. A scenario file cannot set it.
+    """
     render_mode: Literal["human", "rgb_array"] | None = None
-    """What render() does: human, or rgb_array."""
+    """How the environment is rendered. With ``rgb_array``, ``render()`` returns a picture as an
+    array. With ``human``, each step is shown in a window in real time, which a batch cannot do. By
+    default nothing is rendered.
+    """
     render_view: Literal["auto", "top", "camera", "both"] = "auto"
-    """top, camera (in PyBullet or in 3D) or both; auto shows all that there is."""
+    """What a rendered picture shows. ``top`` is a drawing from above. ``camera`` is a view in
+    perspective, which needs the ``pybullet`` physics or three dimensions. ``both`` puts the two
+    side by side, and ``auto`` shows every view that is available.
+    """
 
     reward: RewardWeights = RewardWeights()
-    """Weights of the reward."""
+    """The weights and scales of the built-in reward, which is a weighted sum of terms."""
     tracker: TrackerSettings = TrackerSettings()
-    """Gains of the aggregative tracker."""
+    """The gains of ``AggregativeTracker``, the built-in policy. Its distributed optimiser plans a
+    position for each drone, and a PID controller flies the drone there.
+    """
 
     @field_validator(*FUNCTIONS[1:], mode="before")
     @classmethod
@@ -97,7 +159,7 @@ class TaskSettings(Settings):
 
     @property
     def lidar_size(self) -> int:
-        """How many distances the lidar measures."""
+        """The number of distances that the lidar measures, in all its rings."""
         return self.lidar_rays * len(self.lidar_elevations)
 
     @model_validator(mode="after")

@@ -8,7 +8,7 @@ from mrope_env.config.world import WorldSettings
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.validation import check_choice
 
-# Arrays are made for these, and a map brings its own walls.
+# These fix the shapes of arrays, so they cannot change. Nor can the map, which sets the arena.
 _SHAPING = {"dimensions", "objective", "n_drones", "n_walkers", "walker_radius", "walker_height"}
 LAYOUT = WorldSettings.model_fields.keys() - _SHAPING - {"map"}
 _RULES = {"max_cycles", "reward", "max_tracking_error", "goal_radius"}

@@ -27,76 +27,128 @@ from mrope_env.filters.core.validation import Settings
 from mrope_env.filters.obstacles import as_polygons
 
 PLACES = ("start_positions", "goals")  # the settings with a row for each drone
-FILE_SETTINGS = ("forest", "target_path", *PLACES)  # those that may name a table
-SOURCES = (*FILE_SETTINGS, "map")  # all that may name a file
+FILE_SETTINGS = ("forest", "target_path", *PLACES)  # the settings that may name a table's file
+SOURCES = (*FILE_SETTINGS, "map")  # the settings that may name a file
 MAX_DRONES = 1024
 ROOM_COLUMNS = 6
-_FAR = 1000.0  # (m) between a stand and a path that were meant for each other
+_FAR = 1000.0  # (m) a path this far from the forest probably has another coordinate system
 
 
 class WorldSettings(Settings):
-    """What a mission is drawn from."""
+    """The layout of a mission: the team, the obstacles, the target or goals, and the walkers."""
 
     dimensions: Literal[2, 3] = 2
-    """2: the team keeps one height. 3: drones also climb and sink."""
+    """The number of axes along which the drones move. With 2, the whole team stays at ``altitude``.
+    With 3, the drones also climb and sink, and actions, positions and velocities have a z entry.
+    """
     objective: Literal["track", "navigate"] = "track"
-    """track: the team follows one target. navigate: each drone flies to a goal of its own."""
+    """What the drones must do. With ``track``, the team follows one target on the ground. With
+    ``navigate``, each drone flies to a goal of its own.
+    """
     n_drones: int = Field(5, ge=1, le=MAX_DRONES)
-    """Size of the team."""
+    """The number of drones in the team."""
     start_positions: Points | None = Field(None, repr=False)
-    """Rows of [x, y], or in 3D of [x, y, z], one for each drone (m). By default a formation."""
+    """Where the drones start (m): one row of ``[x, y]`` for each drone, or the name of a file of
+    such rows. In 3D a row may be ``[x, y, z]``, and a row with no z is at ``altitude``. By default
+    the task draws new starts for each episode, which for ``track`` form a ring around the target.
+    """
     edge_probability: float = Field(0.4, ge=0.0, le=1.0)
-    """Chance of each link in the communication graph, on top of a tree; lower past 32 drones."""
+    """How densely the communication graph is connected. The graph is a random spanning tree, and
+    each other pair of drones is linked with this probability. Past 32 drones the probability is
+    lowered, so that a drone has as many links on average as in a team of 32.
+    """
 
     map: Map | None = None
-    """A ROS, MovingAI, dynobench or SDF file, or {file, cell, problem}. It replaces the stand."""
+    """A map to fly on, in place of the generated forest: a ROS map, a MovingAI grid, a dynobench
+    problem or a Gazebo SDF world. Give the name of the file, or a table with the key ``file`` and
+    the options ``cell`` and ``problem`` of ``read_map``. The map also supplies defaults for other
+    settings, such as ``arena``, ``start_positions`` and ``goals``.
+    """
     forest: Points | None = Field(None, repr=False)
-    """A stem map file or its options, or rows of [x, y, radius] or [x, y, radius, bottom, top]."""
+    """Your own trees, in place of the generated forest. Give rows of ``[x, y, radius]`` or
+    ``[x, y, radius, bottom, top]`` (m), the name of a stem map file, or a table with the key
+    ``file`` and the options for reading that file. An empty list means no trees.
+    """
     polygons: tuple[Points | Shape, ...] = Field((), repr=False)
-    """Walls and furniture: outlines or lines, as rows of [x, y] or {corners, bottom, top} (m)."""
+    """Walls and furniture, which are added to the trees. Each entry is a list of corners ``[x, y]``
+    (m): an outline, which may be concave, or a line. To limit its height in 3D, give a table with
+    the key ``corners`` and a ``bottom``, a ``top`` or both (m).
+    """
     stand: Literal["grid", "random", "clumped", "natural", "room"] = "grid"
-    """What is generated: a forest (grid, random, clumped, natural for either of those), or room."""
+    """Which obstacles are generated for each episode.
+
+    - ``grid``: ``n_trees`` equal trees on a square grid.
+    - ``random``: trees of varied size, scattered evenly at ``tree_density``.
+    - ``clumped``: the same trees, in clumps of about five.
+    - ``natural``: either ``random`` or ``clumped``, with equal chance in each episode.
+    - ``room``: the walls, beams and columns of the ``room`` preset.
+    """
     stand_size: tuple[float, float] = (12.0, 12.0)
-    """Width and depth of a stand that is no grid (m)."""
+    """The width and depth of a ``random``, ``clumped`` or ``natural`` stand (m). If there is an
+    ``arena``, the stand is cut down to fit inside it.
+    """
     tree_density: float = Field(0.5, ge=0.0, le=10.0)
-    """Trunks in each square metre of it."""
+    """The number of trees for each square metre of a ``random``, ``clumped`` or ``natural`` stand.
+    """
     tree_radii: Range = (0.05, 0.25)
-    """Their least and greatest radius (m)."""
+    """The smallest and the largest radius of a tree in a ``random``, ``clumped`` or ``natural``
+    stand (m). Each radius is drawn uniformly between the two.
+    """
     tree_height: float | None = Field(None, gt=0.0, le=1000.0)
-    """In 3D, the top of each tree that has none of its own (m). By default they have no end."""
+    """In 3D, the height of every tree that is not given a top of its own (m). By default such trees
+    are infinitely tall.
+    """
     n_trees: int = Field(16, ge=0, le=MAX_TREES)
-    """Trees in a generated grid."""
+    """The number of trees in a ``grid`` stand."""
     tree_sites: int = Field(0, ge=0, le=MAX_TREES)
-    """Grid sites to scatter those trees over, when that is more than n_trees."""
+    """The number of sites in a ``grid`` stand. If there are more sites than ``n_trees``, the trees
+    take random sites and the other sites stay empty.
+    """
     tree_radius: float = Field(0.15, ge=0.0, le=MAX_RADIUS)
-    """Radius of the grid's trees (m)."""
+    """The radius of every tree in a ``grid`` stand (m)."""
     tree_pitch: float = Field(1.6, gt=0.0, le=1000.0)
-    """Spacing of the generated forest's grid (m)."""
+    """The distance between neighbouring sites in a ``grid`` stand (m)."""
     tree_jitter: float = Field(0.15, ge=0.0, le=1000.0)
-    """How far a generated tree may stand from its site (m)."""
+    """The furthest that a tree in a ``grid`` stand is moved from its site, at random (m)."""
 
     target_path: Points | None = Field(None, repr=False)
-    """A waypoint file, or rows of [x, y] (m). By default the target is routed across the forest."""
+    """Your own waypoints for the target: rows of ``[x, y]`` (m), or the name of a waypoint file.
+    The target follows a spline through them, and generated trees are moved out of its way. An
+    evasive target takes one row only, as its start. By default ``target_route`` decides the path.
+    """
     target_route: Literal["across", "winding", "evasive"] = "across"
-    """across the forest; winding through it; or evasive, which reacts to the drones."""
+    """How the target moves. With ``across``, it takes the shortest route across the forest. With
+    ``winding``, it zigzags through the forest. With ``evasive``, it has no fixed path and flees
+    from the drones. A ``target_path`` replaces an ``across`` or a ``winding`` route.
+    """
     route_length: float = Field(20.0, ge=1.0, le=1000.0)
-    """Least length of a winding route (m)."""
+    """The minimum length of the target's route when ``target_route`` is ``winding`` (m)."""
     target_speed: float = Field(0.21, ge=0.0)
-    """Speed of the target along its path, or an evasive one's top speed (m/s)."""
+    """The speed of the target along its path, or the top speed of an evasive target (m/s). It may
+    not exceed the drones' ``max_speed``.
+    """
     path_clearance: float = Field(0.4, ge=0.1, le=10.0)
-    """Distance that a routed path keeps from bark, where the forest allows (m)."""
+    """The distance that the target's generated route keeps from obstacles (m). Where the forest is
+    too dense for that, the route comes as near as 0.25 m.
+    """
 
     goals: Points | None = Field(None, repr=False)
-    """To navigate: rows as in start_positions (m). By default across the forest."""
+    """Where each drone must fly when ``objective`` is ``navigate`` (m): one row of ``[x, y]`` or
+    ``[x, y, z]`` for each drone, or the name of a file of such rows. Give a z both here and in
+    ``start_positions``, or in neither. By default each episode draws goals on the side of the
+    forest opposite to each drone's start.
+    """
 
     n_walkers: int = Field(0, ge=0, le=1000)
-    """People who cross the forest, go round its trunks, and do not give way to drones."""
+    """The number of walkers: people who stroll between random points, go round obstacles and never
+    give way to a drone. Touching a walker counts as a collision.
+    """
     walker_speed: float = Field(0.5, ge=0.0, le=3.0)
-    """Their speed (m/s)."""
+    """The speed of each walker (m/s)."""
     walker_radius: float = Field(0.25, gt=0.0, le=1.0)
-    """Their radius (m)."""
+    """The radius of each walker (m)."""
     walker_height: float = Field(1.8, gt=0.0, le=10.0)
-    """Their height, in 3D (m)."""
+    """In 3D, the height of each walker (m). A drone can fly over a walker."""
 
     @field_validator("map", mode="before")
     @classmethod
@@ -124,7 +176,10 @@ class WorldSettings(Settings):
         return self.given_obstacles().polygons
 
     def given_obstacles(self) -> Obstacles:
-        """Return ``forest`` and ``polygons``, and then the map's. In the plane none has an end."""
+        """Return the obstacles of ``forest``, ``polygons`` and ``map``, in that order.
+
+        In the plane their heights are ignored, so each is infinitely tall.
+        """
         shapes = [dict(shape) if isinstance(shape, Shape) else shape for shape in self.polygons]
         pieces, tags = as_polygons("polygons", shapes)
         trees = self.as_flown(np.array(self.forest or np.zeros((0, 3))))
@@ -137,7 +192,7 @@ class WorldSettings(Settings):
         return Obstacles(trees, pieces, tags)
 
     def _in_the_way(self, obstacles: Obstacles) -> Obstacles:
-        """Return those of a map's obstacles that count."""
+        """Return the obstacles of a map that the team could hit. ``Config`` leaves some out."""
         return obstacles
 
     def as_flown(self, trees: Floats) -> Floats:
@@ -151,7 +206,7 @@ class WorldSettings(Settings):
 
     @property
     def tree_count(self) -> int:
-        """How many trees a mission has, at most."""
+        """The largest number of trees that a mission can have."""
         if self.forest is not None:
             return len(self.forest) + (0 if self.map is None else len(self.map.trees))
         if self.stand == "grid":

@@ -96,6 +96,7 @@ def test_the_printed_scenario_is_complete_and_loads(preset, tmp_path):
     assert mrope_env.parallel_env(tmp_path / "s.toml").config == Config(preset=preset)
     absent = [n for n in Config.model_fields if f"{n} = " not in text and f"[{n}]" not in text]
     assert absent == ["task", "reward_fn", "observation_fn", "scenario_fn"]  # a file runs no code
+    assert max(len(line) for line in text.splitlines()) <= 100
 
 
 @pytest.mark.parametrize("name", ["both", "one", "Stateful", "factory"])
