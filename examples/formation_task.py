@@ -15,7 +15,7 @@ RADIUS, TURN_RATE = 0.8, 0.2  # (m), (rad/s)
 
 
 def to_place(state):
-    """Return (worlds, drones, 2): the way from each drone to its place on the ring."""
+    """Return (worlds, drones, 2): the offset from each drone to its place on the ring."""
     count = state.config.n_drones
     angles = TURN_RATE * state.time[:, None] + 2 * np.pi * np.arange(count) / count
     ring = RADIUS * np.stack([np.cos(angles), np.sin(angles)], axis=2)
@@ -42,7 +42,7 @@ class Formation(Task):
         return [to_place, terms.velocity, terms.obstacles]
 
     def rewards(self, config):
-        """Weigh each term."""
+        """Penalise the distance from the place on the ring, and any collision."""
         return {distance: -1.0, terms.collision: -10.0}
 
     def success(self, state):
@@ -55,14 +55,14 @@ def mean_distance(model, swarm):
     observations, total = swarm.reset(), 0.0
     for _ in range(100):
         observations, rewards, _, _ = swarm.step(model.predict(observations, deterministic=True)[0])
-        total -= rewards.mean() / 100
+        total -= rewards.mean() / 100  # with no collision, a reward is minus the distance
     return total
 
 
 if __name__ == "__main__":
     swarm = SharedPolicyVecEnv(32, task=Formation)
-    network = {"log_std_init": -1.0}
-    model = PPO("MlpPolicy", swarm, 2e-3, 16, 640, 4, gamma=0.8, policy_kwargs=network, seed=0)
+    tuning = {"learning_rate": 2e-3, "n_steps": 16, "batch_size": 640, "n_epochs": 4, "gamma": 0.8}
+    model = PPO("MlpPolicy", swarm, policy_kwargs={"log_std_init": -1.0}, seed=0, **tuning)
     before = mean_distance(model, swarm)
     model.learn(int(sys.argv[1]) if len(sys.argv) > 1 else 100_000)
     after = mean_distance(model, swarm)

@@ -1,4 +1,4 @@
-"""The module paths and names of releases 0.1 and 0.2, which their docs or their pickles use."""
+"""Keeps the module paths and names of releases 0.1 and 0.2 working, for old code and pickles."""
 
 import sys
 from types import ModuleType
@@ -14,7 +14,7 @@ from mrope_env.filters.guard import projection
 from mrope_env.simulation import batch, simulation
 from mrope_env.tasks import views
 
-_MOVED: dict[str, Any] = {  # each after its parent
+_MOVED: dict[str, Any] = {  # a package must come before its modules
     "aec": aec,
     "config_tables": tables,
     "factories": factories,
@@ -44,5 +44,7 @@ def install() -> None:
         vars(module).update(new if isinstance(new, dict) else {})
         parent, _, name = path.rpartition(".")
         setattr(sys.modules[parent], name, module)
-    for kind in (ObstacleGrid, Polygons):  # a pickled tracker has shorter ones, which it discards
+    # An old pickle of a tracker holds these tuples with fewer fields. They only have to load,
+    # because the tracker discards them.
+    for kind in (ObstacleGrid, Polygons):
         kind.__new__.__defaults__ = (None,) * len(kind._fields)

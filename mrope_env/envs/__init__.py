@@ -1,1 +1,1 @@
-"""The forms of the environment. Each only changes the shape of a ``Simulation``."""
+"""The environments. Each presents one ``Simulation`` through the API of another library."""

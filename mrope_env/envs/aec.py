@@ -25,12 +25,17 @@ _TURN = (  # what PettingZoo's converter keeps between two calls
     "_cumulative_rewards",
     "_skip_agent_selection",
 )
-_OWN = ("infos", "render_mode")  # names of settings that mean something else here
+_OWN = ("infos", "render_mode")  # names of settings that are also attributes of the converter
 _PASSED_ON = SETTINGS - {*_OWN} | {"config", "configure", "snapshot", "np_random"}
 
 
 class SwarmAECEnv(parallel_to_aec_wrapper):
-    """PettingZoo's own converter, which also passes on settings and the state."""
+    """The PettingZoo AEC environment, in which the drones give their actions in turn.
+
+    Build it with ``mrope_env.env``. The world moves once every drone has acted. Actions,
+    observations and rewards are those of ``SwarmEnv``, and ``config``, ``configure`` and
+    ``snapshot`` work as they do there.
+    """
 
     def __getattr__(self, name: str) -> Any:
         if name in _PASSED_ON and "env" in vars(self):
@@ -44,14 +49,22 @@ class SwarmAECEnv(parallel_to_aec_wrapper):
             super().__setattr__(name, value)
 
     def get_state(self) -> State:
-        """Return the parallel environment's state, with whose turn it is and what was chosen."""
+        """Save the episode, with whose turn it is and the actions given so far in this step.
+
+        Returns:
+            A dict for ``set_state``.
+        """
         state = self.env.get_state()
         turn = {name: getattr(self, name, None) for name in _TURN}
         selector = dict(vars(self._agent_selector))
         return state | {"turn": copy.deepcopy(turn), "selector": copy.deepcopy(selector)}
 
     def set_state(self, state: State) -> None:
-        """Go on from what ``get_state`` returned, even between two drones' turns."""
+        """Restore a saved episode, even one that was saved between two drones' turns.
+
+        Args:
+            state: What ``get_state`` of an AEC environment with the same settings returned.
+        """
         if not isinstance(state, dict) or "turn" not in state:
             raise InputError("set_state takes what the get_state of an AEC environment returned.")
         self.env.set_state(state)

@@ -27,35 +27,34 @@ Step = tuple[Observations, dict[str, float], dict[str, bool], dict[str, bool], I
 
 
 class SwarmEnv(SingleForm, ParallelEnv):
-    """A team of drones monitors a ground target that crosses a forest.
+    """The PettingZoo parallel environment. Build it with ``mrope_env.parallel_env``.
 
-    This is the default task. docs/tasks.md has what the others, and your own, change.
+    The agents are named ``drone_0``, ``drone_1`` and so on. Every setting can be read as an
+    attribute, as in ``env.n_drones``. The sections below describe the default task, in which the
+    team follows a ground target through a forest.
 
     ## Actions
-    Two float32 in [-1, 1]: the acceleration along the world's x and y, over ``max_acceleration``.
-    Zero keeps the present velocity. Speed is held within ``max_speed`` on each axis. An action out
-    of range is clipped, and one that is not finite brakes; both set ``info["invalid_action"]``.
-    With ``dimensions=3`` there is a third entry, for z, and an observation has 83.
-    With ``action="motors"`` or ``"rates"`` there are four: see docs/motors.md.
+    Two float32 in [-1, 1]: the acceleration along the world's x and y, divided by
+    ``max_acceleration``. Zero keeps the present velocity, and speed is held within ``max_speed`` on
+    each axis. The settings ``dimensions`` and ``action`` give other actions.
 
     ## Observations
-    54 float32 in SI units, whatever the numbers of drones and trees: own velocity, the target and
-    its path ahead, the four nearest drones and trees, and the walls. See docs/environment.md.
+    54 float32 in SI units, whatever the numbers of drones and trees: the drone's velocity, the
+    target and its path ahead, the four nearest drones and obstacles, and the walls.
 
     ## Rewards
-    A weighted sum, at most 1 by default, for the centroid on the target, the stand-off distance,
-    the spread around the target, and a clear line of sight. Collisions are in ``info["cost"]``.
+    A weighted sum, at most 1 by default, for keeping the centroid on the target, holding the
+    stand-off distance, spreading around the target, and seeing it. Collisions are reported
+    separately, in ``info["cost"]``.
 
     ## Start
-    At rest around the target. The seed fixes the forest, path, starts, graph and noise.
+    The drones are at rest around the target. The seed fixes the forest, the path, the starts, the
+    communication graph and the noise.
 
     ## End
-    For the whole team at once: terminated by any collision, or truncated at the end of the
-    target's path or after ``max_cycles`` steps. The last infos hold ``is_success`` and
+    The episode ends for the whole team at once. Any collision terminates it. The end of the
+    target's path, or ``max_cycles`` steps, truncates it. The last infos hold ``is_success`` and
     ``episode_cost``.
-
-    ## Arguments
-    Build it with ``mrope_env.parallel_env``; ``Config`` lists the settings.
     """
 
     metadata: dict[str, Any] = {  # noqa: RUF012 (each instance extends its own copy)
@@ -84,7 +83,7 @@ class SwarmEnv(SingleForm, ParallelEnv):
                 state, agents=state["agents"] if state["simulation"].running else []
             )
             return
-        SwarmEnv.__init__(self, state["config"])  # releases 0.1 and 0.2 kept these
+        SwarmEnv.__init__(self, state["config"])  # a pickle of release 0.1 or 0.2
         if "max_cycles" in state:
             self.max_cycles = state["max_cycles"]
         if saved := state.get("state"):
@@ -97,12 +96,12 @@ class SwarmEnv(SingleForm, ParallelEnv):
 
     @property
     def safety(self) -> BatchFilter | None:
-        """The filter of the wrapper that is in front, if there is one."""
+        """The filter of the ``SafetyFilterWrapper`` around this environment, if there is one."""
         return self.simulation.safety
 
     @property
     def np_random(self) -> np.random.Generator:
-        """What draws the missions."""
+        """The random generator from which the missions are drawn."""
         return self.simulation.generator(0)
 
     @np_random.setter
@@ -110,22 +109,50 @@ class SwarmEnv(SingleForm, ParallelEnv):
         self.simulation.generator(0, generator)
 
     def set_state(self, state: State) -> tuple[Observations, Infos]:
-        """Go on from what ``get_state`` returned. Returns that step's observations and infos."""
+        """Restore a saved state, so that the episode continues exactly as it would have.
+
+        Args:
+            state: What ``get_state`` returned, in an environment with the same fixed settings and
+                the same filter mode.
+
+        Returns:
+            The observations and the infos of the step at which the state was saved.
+
+        Raises:
+            InputError: The state does not suit this environment.
+        """
         frame = self.simulation.set_state([state])
         return self._adopt(frame, bool(frame.ended[0]))
 
     def observation_space(self, agent: str) -> spaces.Space:
-        """Return an agent's observation space."""
+        """Return the space of one drone's observation.
+
+        Args:
+            agent: The drone's name, such as ``"drone_0"``.
+        """
         return self.observation_spaces[agent]
 
     def action_space(self, agent: str) -> spaces.Space:
-        """Return an agent's action space."""
+        """Return the space of one drone's action.
+
+        Args:
+            agent: The drone's name, such as ``"drone_0"``.
+        """
         return self.action_spaces[agent]
 
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, Infos]:
-        """Start an episode. With no seed, it is the next one of the last seed's sequence."""
+        """Start an episode.
+
+        Args:
+            seed: A whole number from 0 that fixes this episode and those after it. With no seed,
+                the episode is the next in the last seed's sequence.
+            options: Ignored. PettingZoo's API requires the argument.
+
+        Returns:
+            The observations and the infos, each as a dict by agent.
+        """
         if seed is not None:
             self.np_random_seed = as_seed(seed)
         self.agents = []
@@ -138,19 +165,34 @@ class SwarmEnv(SingleForm, ParallelEnv):
         return self.simulation.step(actions)[0]
 
     def step(self, actions: dict[str, Any]) -> Step:
-        """Fly one action of each drone for ``dt`` seconds."""
-        return self._told(self._advance(self._stacked(actions)))
+        """Fly one action of each drone for ``dt`` seconds.
+
+        Args:
+            actions: An action for every agent. One that is out of range is clipped, and one that is
+                not finite brakes the drone. Both set ``invalid_action`` in the info.
+
+        Returns:
+            The observations, rewards, terminations, truncations and infos, each as a dict by agent.
+
+        Raises:
+            InputError: An agent is missing, or an action has the wrong shape. Nothing moves.
+        """
+        return self._step_result(self._advance(self._stacked(actions)))
 
     def step_filtered(self, actions: dict[str, Any]) -> Step | None:
-        """Filter and fly the actions in one call, unless something has replaced those methods."""
+        """Filter and fly the actions in one compiled call, for ``SafetyFilterWrapper``.
+
+        Returns None if a subclass or a patch may have replaced ``step`` or ``filter``. The wrapper
+        must then call those two itself.
+        """
         if type(self) is not SwarmEnv or "step" in vars(self) or "filter" in vars(self):
             return None
-        return self._told(self.simulation.step(self._stacked(actions), filtered=True)[0])
+        return self._step_result(self.simulation.step(self._stacked(actions), filtered=True)[0])
 
     def _stacked(self, actions: dict[str, Any]) -> Floats:
         return stack_actions(actions, self.agents, self.simulation.actions.shape[2])
 
-    def _told(self, frame: Frame) -> Step:
+    def _step_result(self, frame: Frame) -> Step:
         agents = self.possible_agents
         terminated, truncated = bool(frame.terminated[0]), bool(frame.truncated[0])
         observations, infos = self._adopt(frame, terminated or truncated)
@@ -183,7 +225,7 @@ class SwarmEnv(SingleForm, ParallelEnv):
         return self.mission().trees
 
     def movers(self) -> Floats | None:
-        """Return what moves and does not give way (1, K, 5 or 6), if anything."""
+        """Return the walkers (1, K, 5 or 6) as the filter's movers, or None if there are none."""
         return self.simulation.movers if self.config.n_walkers else None
 
     def graph(self) -> Floats:
@@ -203,7 +245,7 @@ class SwarmEnv(SingleForm, ParallelEnv):
         return self.simulation.make_filter(choice)
 
     def attach_filter(self, safety: BatchFilter) -> None:
-        """Learn which filter is in front, so as to reset, save and draw it."""
+        """Take note of the wrapper's filter, so as to reset, save and draw it."""
         self.simulation.safety = safety
 
     def filter(self, actions: dict[str, Any], stages: Callable[..., Stages]) -> Floats:

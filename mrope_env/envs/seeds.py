@@ -40,14 +40,15 @@ def apart(seed: int, purpose: str) -> int:
 
 
 def is_apart(seed: int) -> bool:
-    """Say whether a seed is one of those."""
+    """Say whether a seed came from ``apart``."""
     return seed >= 1 << 64
 
 
 def calling(kind: type) -> Any:
-    """Return the object of some class whose method led to this call, if there is one.
+    """Return the nearest object of class ``kind`` that has a method on the call stack, if any.
 
-    Libraries seed the environment of a resumed run as they did the first, and do not tell it so.
+    A library seeds the environment of a resumed run as it did for the first run, and does not say
+    that it is resuming. Its own object is the only place to find that out.
     """
     frame = inspect.currentframe()
     while frame is not None and not isinstance(frame.f_locals.get("self"), kind):

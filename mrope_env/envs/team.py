@@ -20,18 +20,23 @@ from mrope_env.simulation.simulation import Simulation, as_seed, choose_filter
 
 
 class TeamEnv(SingleForm, gymnasium.Env):
-    """``gymnasium.make("mrope/Swarm-v0")``: the task of ``SwarmEnv``, for a single agent.
+    """The Gymnasium environment, in which one agent flies the whole team behind the filter.
 
-    An action is (N, D), an observation is the drones' observations in a row, and the reward is
-    their mean. ``info["cost"]`` counts the drones that collided.
+    Build it with ``gymnasium.make("mrope/Swarm-v0")``, which passes on the keywords below. An
+    action has a row for each drone, and an observation is the drones' observations joined in one
+    row. The reward is the mean of the drones' rewards, and ``info["cost"]`` counts the drones that
+    collided.
 
     Args:
-        config: A ``Config``, or a scenario file.
-        mode: The filter's mode, by default the task's own, or None for no filter.
-        solver: The filter's solver.
-        compression: How the team gets its ellipses.
-        flat_actions: Take an action as one row (D N,), which some libraries need.
-        **overrides: Fields of ``Config`` to change.
+        config: A ``Config``, or the path of a TOML or YAML scenario file.
+        mode: The safety filter's mode, such as ``"avoid"``. ``"auto"`` chooses the task's own mode,
+            and None means no filter.
+        solver: The solver of the filter's planner, ``"fast"`` or ``"clarabel"``, as for
+            ``vector_env``.
+        compression: How the planner's ellipses are fitted, ``"shared"`` or ``"consensus"``, as for
+            ``vector_env``.
+        flat_actions: Whether the drones' actions are given as one row, which some libraries need.
+        **overrides: Settings to change, such as ``preset="crowd"`` or ``n_drones=8``.
     """
 
     metadata: dict[str, Any] = {"render_modes": ["human", "rgb_array"], "render_fps": 10}  # noqa: RUF012
@@ -61,12 +66,12 @@ class TeamEnv(SingleForm, gymnasium.Env):
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy goes on where this one is. With PyBullet it needs a reset."""
-        return vars(self) | {"spec": cloudpickle.dumps(self.spec)}  # it holds any functions given
+        return vars(self) | {"spec": cloudpickle.dumps(self.spec)}  # the spec may hold lambdas
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "simulation" in state:
             vars(self).update(state, _running=state["_running"] and state["simulation"].running)
-        else:  # releases 0.1 and 0.2 kept these
+        else:  # a pickle of release 0.1 or 0.2
             TeamEnv.__init__(self, *state["_ezpickle_args"], **state["_ezpickle_kwargs"])
         self.spec = cloudpickle.loads(state["spec"]) if "spec" in state else None
         if state.get("state"):
@@ -88,13 +93,29 @@ class TeamEnv(SingleForm, gymnasium.Env):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[NDArray[np.float32], dict[str, Any]]:
-        """Start an episode."""
+        """Start an episode.
+
+        Args:
+            seed: A whole number from 0 that fixes this episode and those after it. With no seed,
+                the episode is the next in the last seed's sequence.
+            options: Ignored. Gymnasium's API requires the argument.
+
+        Returns:
+            The observation and the info.
+        """
         super().reset(seed=as_seed(seed))
         self._running = False
         return self._adopt(self.simulation.reset({0: self.np_random}), ended=False)[::2]
 
     def step(self, action: Any) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
-        """Filter and fly the team's action."""
+        """Filter the team's action, and fly it for ``dt`` seconds.
+
+        Args:
+            action: An array with a row for each drone, or a single row with ``flat_actions``.
+
+        Returns:
+            The observation, the reward, whether a drone collided, whether time is up, and the info.
+        """
         if not self._running:
             raise ResetNeeded("No episode is running. Call env.reset() before env.step().")
         actions = as_actions(action, self.action_space.shape or ())
@@ -105,7 +126,15 @@ class TeamEnv(SingleForm, gymnasium.Env):
         return observation, reward, bool(frame.terminated[0]), bool(frame.truncated[0]), info
 
     def set_state(self, state: State) -> tuple[NDArray[np.float32], dict[str, Any]]:
-        """Go on from what ``get_state`` returned. Returns that step's observation and info."""
+        """Restore a saved state, so that the episode continues exactly as it would have.
+
+        Args:
+            state: What ``get_state`` returned, in an environment with the same fixed settings and
+                the same filter mode.
+
+        Returns:
+            The observation and the info of the step at which the state was saved.
+        """
         frame = self.simulation.set_state([state])
         self.np_random = self.simulation.generator(0)
         return self._adopt(frame, bool(frame.ended[0]))[::2]

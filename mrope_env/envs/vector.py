@@ -24,7 +24,7 @@ from mrope_env.tasks.views import Snapshot
 
 
 def read_autoreset(mode: AutoresetMode | str) -> AutoresetMode:
-    """Accept a member, or its name or value as text."""
+    """Return the ``AutoresetMode`` for a member of it, or for a member's name or value."""
     for member in AutoresetMode:
         if mode in (member, member.value, member.name, member.name.lower()):
             return member
@@ -32,15 +32,16 @@ def read_autoreset(mode: AutoresetMode | str) -> AutoresetMode:
 
 
 class SwarmVectorEnv(BatchForm, VectorEnv):
-    """Many worlds behind the filter. Build it with ``mrope_env.vector_env``.
+    """A batch of worlds behind the safety filter. Build it with ``mrope_env.vector_env``.
 
-    Actions are (num_envs, N, D) and observations (num_envs, N, size). A reward is the team's mean,
-    and ``infos["drone_rewards"]`` has each drone's. After ``reset(seed=s)``, world k runs the same
-    episodes as the PettingZoo environment does after ``reset(seed=s + k)``.
+    Actions and observations have the shape (worlds, drones, size). A world's reward is the mean
+    over its drones, and ``infos["drone_rewards"]`` has each drone's own. After ``reset(seed=s)``,
+    world k runs the same episodes as the PettingZoo environment does after ``reset(seed=s + k)``.
 
-    With ``NEXT_STEP`` autoreset, an ending step returns the last observation, and the step after
-    it ignores that world's action and resets it. With ``SAME_STEP``, the ending step resets, and
-    the last observation and infos are in ``infos["final_obs"]`` and ``infos["final_info"]``.
+    With ``next_step`` autoreset, the step that ends an episode returns its last observation. The
+    following step ignores that world's action, and resets the world. With ``same_step``, the ending
+    step resets the world at once, and the episode's last observation and infos are in
+    ``infos["final_obs"]`` and ``infos["final_info"]``.
     """
 
     def __init__(
@@ -84,7 +85,10 @@ class SwarmVectorEnv(BatchForm, VectorEnv):
         return rewards, infos
 
     def _final_infos(self, stepped: Frame, ended: NDArray[np.bool_]) -> dict[str, Any]:
-        """Return what a same-step reset adds. Numeric infos have it always, and as one array."""
+        """Return the infos that a same-step reset adds.
+
+        Numeric infos have these keys in every step, with the last observations as one array.
+        """
         last = self._observations(stepped)
         if self.config.infos == "numeric":
             final = np.where(ended.reshape(-1, *[1] * (last.ndim - 1)), last, np.float32(0.0))
@@ -106,7 +110,17 @@ class SwarmVectorEnv(BatchForm, VectorEnv):
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict | None = None
     ) -> tuple[NDArray[np.float32], dict[str, Any]]:
-        """Reset every world, or those in ``options["reset_mask"]``."""
+        """Start a new episode in every world, or in some of them.
+
+        Args:
+            seed: A whole number s, which gives world k the seed s + k, or a list with a seed or
+                None for each world. A world with no seed continues its last seed's sequence.
+            options: May hold ``"reset_mask"``, an array (worlds,) that is true for the worlds to
+                reset. The first reset must cover every world.
+
+        Returns:
+            The observations and the infos of all the worlds.
+        """
         seeds: Sequence[int | None] = [None] * self.num_envs
         if np.ndim(seed):  # type: ignore[arg-type]
             seeds = list(map(as_seed, seed))  # type: ignore[arg-type]
@@ -121,7 +135,16 @@ class SwarmVectorEnv(BatchForm, VectorEnv):
         return self._started(frame, mask)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        """Filter and fly one action of every drone in every world."""
+        """Filter and fly one action of every drone in every world.
+
+        Args:
+            actions: An array (worlds, drones, size), or (worlds, drones * size) with
+                ``flat_actions``.
+
+        Returns:
+            The observations, then the rewards, terminations and truncations as arrays (worlds,),
+            and a dict of infos in which each array has a row for each world.
+        """
         if self.autoreset_mode is AutoresetMode.DISABLED and self._stopped.any():
             raise ResetNeeded(
                 "Some worlds have ended. Reset them with options={'reset_mask': ...}."
@@ -136,25 +159,51 @@ class SwarmVectorEnv(BatchForm, VectorEnv):
         return self._observations(current), rewards, stepped.terminated, stepped.truncated, infos
 
     def snapshot(self, world: int = 0) -> Snapshot:
-        """Return a copy of one world's state, in SI units."""
+        """Return a copy of one world's state: the drones, the target and the obstacles.
+
+        Args:
+            world: The index of the world.
+        """
         return self._open.snapshot(world)
 
     def state(self) -> NDArray[np.float32]:
-        """Return a row for each world, in ``state_space``: its observations, or the truth."""
+        """Return the state for a centralized critic, with a row for each world.
+
+        A row holds all the drones' observations, or the true state if ``global_state`` is set.
+        """
         return self._open.states()
 
     def set_state(self, states: State | Sequence[State]) -> tuple[Any, dict[str, Any]]:
-        """Go on from a state for each world, or one for all. Returns observations and infos."""
+        """Restore saved states, so that each world continues exactly as it would have.
+
+        Args:
+            states: A list with a state for each world, or one state to put in all of them. Each
+                comes from ``get_state``, in an environment with the same fixed settings and the
+                same filter mode.
+
+        Returns:
+            The observations and the infos of the steps at which the states were saved.
+        """
         frame = self._open.set_state(states)
         self._stopped = frame.ended
         return self._started(frame, np.ones(self.num_envs, dtype=bool))
 
     def render(self) -> tuple[Any, ...] | None:
-        """Return a frame of each world."""
+        """Return a picture (height, width, 3) of each world, in ``rgb_array`` mode."""
         return tuple(self._open.render(self.render_mode, range(self.num_envs)))
 
     def call(self, name: str, *arguments: Any, **keywords: Any) -> tuple[Any, ...]:
-        """Return, for each world, what a method or an attribute of the single environment would."""
+        """Call a method or read an attribute as if each world were a separate environment.
+
+        Args:
+            name: The method or attribute. ``step``, ``reset``, ``close`` and ``set_state`` are
+                refused, and must be called on the batch itself.
+            *arguments: The method's positional arguments.
+            **keywords: The method's keyword arguments.
+
+        Returns:
+            A result for each world.
+        """
         if name in ("render", "state", "get_state"):
             return tuple(getattr(self, name)())
         if name == "snapshot":
@@ -172,11 +221,22 @@ class SwarmVectorEnv(BatchForm, VectorEnv):
         ) * self.num_envs
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
-        """Return a setting or an attribute, once for each world."""
+        """Return a setting or an attribute, repeated for each world.
+
+        Args:
+            name: The setting or attribute.
+        """
         return self.call(name)
 
     def set_attr(self, name: str, values: Any) -> None:
-        """Change a setting in all worlds. As in Gymnasium, a list has an entry for each."""
+        """Change a setting in all the worlds, as ``configure`` does.
+
+        Args:
+            name: The setting.
+            values: The new value. As in Gymnasium, a list or a tuple is taken to have an entry for
+                each world. The worlds share their settings, so the entries must be equal. Use
+                ``configure`` for a value that is itself a list.
+        """
         if isinstance(values, list | tuple):
             if len(values) != self.num_envs or any(np.any(v != values[0]) for v in values):
                 raise InputError(

@@ -99,7 +99,7 @@ class ForestAviary(CtrlAviary):
         self.twists = np.array([linear + angular for linear, angular in twists])
 
     def follow(self, reference: Floats, time: float, wrenches: Floats) -> None:
-        """Write the wrenches that track a reference (N, 3, 3), so long (s) into a step."""
+        """Write the wrenches that track a reference (N, 3, 3), at ``time`` (s) into a step."""
         track(self.poses, self.twists, reference, time, self._airframe, wrenches)
 
     def fly(self, control: Callable[[float, Floats], None], gusts: Floats, trace: Floats) -> None:
@@ -142,7 +142,7 @@ class ForestAviary(CtrlAviary):
 
     def photograph(self, x: float, y: float, z: float, size: int) -> NDArray[np.uint8]:
         """Return a view of a point from above and aside, drawn in software: it needs no display."""
-        # The floor's picture is small: keep it underfoot.
+        # The textured floor is small, so it is moved to stay under the camera.
         self.scenery.move(self.PLANE_ID, 2 * round(x / 2), 2 * round(y / 2), 0.0)
         view = bullet.computeViewMatrixFromYawPitchRoll((x, y, z), 1.7, -20, -55, 0, 2)
         lens = bullet.computeProjectionMatrixFOV(60, 1.0, 0.1, 30.0)

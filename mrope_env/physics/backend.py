@@ -57,8 +57,8 @@ def admit_inputs(
 class Backend:
     """Moves the bodies along a reference, which is an exact double integrator of the inputs.
 
-    A subclass defines ``step``, or if it is compiled ``stages``. Whatever its attributes hold is
-    saved with a state. If anything else changes in an episode, set ``saves_state`` to False.
+    A subclass defines ``step``, or ``stages`` if it is compiled. Its attributes are saved with a
+    state. If it keeps part of an episode's state elsewhere, it must set ``saves_state`` to False.
 
     Args:
         config: The scenario.
@@ -66,7 +66,7 @@ class Backend:
         n_samples: Into how many pieces the trace cuts a step. Collisions are judged along it.
 
     Attributes:
-        rotors: The ``Rotors`` of a back end that is built for a policy that commands those.
+        rotors: The ``Rotors``, if the policy commands the rotors, and otherwise None.
         delay: How long the bodies take to follow their reference (s).
     """
 

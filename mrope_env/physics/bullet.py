@@ -21,7 +21,7 @@ from mrope_env.world.mission import Mission
 _LOADED_RANGE = 8.0  # (m) obstacles join the simulation when a drone comes this near
 _HEADROOM = 0.5  # (m) by which obstacles rise above a team that keeps one height
 _TALLEST = 100.0  # (m) where an obstacle with no top ends in 3D, unless the ceiling is lower
-_RELOAD_TRAVEL = 2.0  # (m)
+_RELOAD_TRAVEL = 2.0  # (m) that a drone moves before more obstacles are looked for
 
 
 class _World:
@@ -64,7 +64,7 @@ class _World:
         self.aviary.place_walkers(discs, height, solid=not self._planar)
 
     def load_near_obstacles(self) -> None:
-        """Add the obstacles that the drones have come near. All of a map would slow every tick."""
+        """Add the obstacles that the drones have come near. A whole map would slow every tick."""
         positions = self.aviary.poses[:, :2]
         if np.abs(positions - self._loaded_at).max() > _RELOAD_TRAVEL:
             near = np.zeros(len(self._waiting), dtype=bool)

@@ -51,13 +51,13 @@ def _admit(
 
     Args:
         worlds: The range.
-        commands: (W, N, 4).
+        commands: (W, N, 4) thrusts, or a lift and body rates.
         guide: (W, N, 3) the inputs that a shield gives the references (m/s^2).
-        guided: Whether there is one. If not, each reference starts again from its body.
-        drones: As measured.
+        guided: Whether there is a shield. If not, each reference starts again from its body.
+        drones: The measured states.
         form: What a command means.
         model: The airframe.
-        gains: Of the rate loop.
+        gains: The gains of the rate loop.
         bodies: Its references are changed in place.
         demands: (W, N, 4) receives the thrusts (N).
         inputs: (W, N, 3) receives what the references fly (m/s^2).
@@ -116,9 +116,9 @@ class Rotors:
     A back end flies ``demands``, writes the true state to ``measured``, and then runs ``measure``.
 
     Attributes:
-        measured: Its positions and velocities are those of the bodies.
-        commands: (W, N, 4) the last that were flown: thrusts, or a lift and body rates.
-        demands: (W, N, 4) the thrusts that those ask for (N).
+        measured: The measured states. Its positions and velocities are the arrays of ``Bodies``.
+        commands: (W, N, 4) the last commands flown: thrusts, or a lift and body rates.
+        demands: (W, N, 4) the thrusts that the commands ask for (N).
         hover: The four thrusts that hover (N).
     """
 
@@ -146,13 +146,16 @@ class Rotors:
             self._sensors.reset(world, (mission.noise_seed, 3))
 
     def admit(self, flags: Ints, guide: Floats | None, inputs: Floats, faulty: Bools) -> Stages:
-        """Take ``commands``, with their flags, and with the inputs of a shield if there is one."""
+        """Yield the stages that turn ``commands`` into thrusts, and move the references on.
+
+        ``guide`` holds the references' inputs if a shield has chosen them, and is otherwise None.
+        """
         given = self.commands, inputs if guide is None else guide, guide is not None
         yield _admit(*given, self.measured, *self._constants, self._bodies, self.demands, inputs)
         yield _note_faults(flags, faulty)
 
     def actions_for(self, accelerations: Floats) -> Floats:
-        """Return the actions (N, 4) with which a controller flies the first world's (N, 3)."""
+        """Return the actions (N, 4) that give the first world's drones ``accelerations`` (N, 3)."""
         commands = np.empty((len(accelerations), 4))
         _command(accelerations, self.measured, *self._constants, commands)
         return self.form.flown(commands, accelerations)

@@ -1,6 +1,7 @@
-"""The fixed bodies of a PyBullet world, which are moved to the next episode and not made anew.
+"""The fixed bodies of a PyBullet world, which are reused from one episode to the next.
 
-PyBullet never frees a shape. So shapes are shared, and a trunk's radius is rounded to suit.
+PyBullet never frees a shape. So bodies share shapes, and a trunk's radius is rounded so that it
+can.
 """
 
 from collections.abc import Callable
@@ -16,11 +17,11 @@ bullet = import_quietly("pybullet")
 BARK, FURNITURE = (0.5, 0.36, 0.22, 1), (0.55, 0.58, 0.62, 1)
 ROBOT, WALKER = (0.85, 0.15, 0.1, 1), (0.2, 0.23, 0.45, 1)
 UPRIGHT = (0.0, 0.0, 0.0, 1.0)
-_GRAIN = 0.005  # (m) of a radius, which is also the least: a surveyed diameter may be zero
+_GRAIN = 0.005  # (m) radii are rounded to this, and never to zero, which a survey may give
 _THINNEST = 0.001  # (m) a solid needs some thickness
 _MOST_BODIES = 2000  # a removed body leaves about a kilobyte behind, and a shape more
 
-Shapes = tuple[int, int]  # for collisions, or -1; and for pictures
+Shapes = tuple[int, int]  # the collision shape, or -1 for none, and the visual shape
 Kind = tuple[Any, ...]  # what makes two bodies alike
 
 

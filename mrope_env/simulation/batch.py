@@ -23,7 +23,7 @@ from mrope_env.simulation.simulation import FilterChoice, Seeds, Simulation
 from mrope_env.tasks.observation import ATTITUDE_SIZE
 from mrope_env.tasks.worlds import preview_length
 
-_PER_THREAD = {True: 80, False: 300}  # drones that are worth a thread, if a step is slow or not
+_PER_THREAD = {True: 80, False: 300}  # drones that justify a thread, by whether a step is slow
 
 
 def usable_cores() -> int:
@@ -98,7 +98,7 @@ def make_batch(
 
 
 def _join(parts: Iterable[Any]) -> Any:
-    """Put the arrays, frames or infos of several shares one after another."""
+    """Join the arrays, frames or infos of several processes along the axis of the worlds."""
     first, *_ = parts = list(parts)
     if isinstance(first, dict):
         return {key: _join(part[key] for part in parts) for key in first}
@@ -108,7 +108,7 @@ def _join(parts: Iterable[Any]) -> Any:
 
 
 class Processes:
-    """Stands for a ``Simulation`` whose shares run in child processes, as PyBullet's have to."""
+    """Stands in for a ``Simulation``, and shares its worlds among child processes for PyBullet."""
 
     def __init__(
         self,
@@ -118,7 +118,7 @@ class Processes:
         autoreset: AutoresetMode,
         workers: int,
     ) -> None:
-        self._local = local = Simulation(config)  # it reports a missing extra, and refuses states
+        self._local = local = Simulation(config)  # raises here if the extra is missing
         self.spaces, self.shape, self.config = local.spaces, (count, config.n_drones), config
         self._options, self._waiting = (count, choice, autoreset, workers), False
         edges = [count * k // workers for k in range(workers + 1)]
@@ -132,7 +132,7 @@ class Processes:
         return make_batch, (self.config, *self._options)
 
     def _call(self, name: str, *arguments: Iterable[Any]) -> list[Any]:
-        """Call every share, all at the same time, with its own entry of each argument."""
+        """Call a method in every child at once. Each argument has an entry for each child."""
         if self._waiting:
             raise ClosedEnvironmentError("This environment was interrupted. Build a new one.")
         self._waiting = True
@@ -144,7 +144,7 @@ class Processes:
         return answers
 
     def _ask(self, name: str, world: int, *arguments: Any) -> Any:
-        """Call the share that holds a world, with the world's number there as the last argument."""
+        """Call a method in the child that holds a world, with the world's local index last."""
         world = range(self.shape[0])[world]
         child, share = next(
             p for p in zip(self._children, self._shares, strict=True) if world in p[1]

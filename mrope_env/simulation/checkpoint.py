@@ -25,14 +25,14 @@ VERSION = 7
 _FREE = {"preset", "render_mode", "render_view", "action", "infos", "proximity_graph"}
 _FREE |= {"global_state", "tracker", *FUNCTIONS}
 _FIXED = [name for name in Config.model_fields if name not in _FREE | TUNABLE]
-# What older versions leave unsaid.
+# The values of the settings that older versions of a state do not record.
 _BEFORE = {"dimensions": 2, "an action for the rotors": None, "map": None}
 
 State = dict[str, Any]
 
 
 def _fixed_settings(worlds: Worlds, safety: BatchFilter | None) -> dict[str, Any]:
-    """Return what an environment must be built with to take a state."""
+    """Return the settings that must be equal for a state to be restored in an environment."""
     config = worlds.config
     return {name: getattr(config, name) for name in _FIXED} | {
         "map": config.map and config.map.digest(),
@@ -89,7 +89,7 @@ def save(worlds: Worlds, safety: BatchFilter | None, built: Config) -> list[Stat
 def config_for(
     states: list[Any], worlds: Worlds, safety: BatchFilter | None, built: Config
 ) -> Config:
-    """Return the config under which some states go on, or refuse them before anything changes."""
+    """Return the config that the states were saved with, or refuse them before anything changes."""
     require_saving(worlds)
     fixed, own = _fixed_settings(worlds, safety), _tunable_settings(worlds.config, built)
     for state in states:
@@ -99,7 +99,7 @@ def config_for(
             )
         check_version(state, VERSION, "the state")
         settings = _BEFORE | state["settings"]
-        if predates_smoothing(state, worlds):  # the margin that follows from the physics was wider
+        if predates_smoothing(state, worlds):  # such a state has a wider derived margin
             settings.pop("tracking_margin")
         for name, value in fixed.items():
             if (saved := settings.get(name, value)) != value:

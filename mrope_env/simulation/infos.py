@@ -1,4 +1,4 @@
-"""What a step or a reset tells. Every form of the environment reshapes this."""
+"""The results of a step or a reset, which each environment reshapes for its own API."""
 
 import itertools
 from typing import NamedTuple
@@ -39,7 +39,10 @@ def filter_infos(worlds: Worlds, safety: BatchFilter) -> Columns:
 
 
 def frame_of(worlds: Worlds, safety: BatchFilter | None) -> Frame:
-    """Return the present results. A collision ends an episode, so its last cost is its total."""
+    """Return copies of the latest results.
+
+    ``episode_cost`` equals the step's cost, because the first collision ends an episode.
+    """
     config, out = worlds.config, worlds.outcome
     ended, flag = out.terminated | out.truncated, float if config.infos == "numeric" else bool
     infos = {
@@ -72,7 +75,10 @@ def for_drones(infos: Columns, n_drones: int) -> list[dict]:
 
 
 def for_team(frame: Frame) -> tuple[Floats, Columns]:
-    """Return the rewards (W,) and the infos of the team as one agent: its mean, and its costs."""
+    """Return the rewards (W,) and the infos of each team as a single agent.
+
+    The reward is the mean over the drones, and the cost is the sum.
+    """
     infos, costs = frame.infos, np.einsum("wn->w", frame.infos["cost"])  # faster than ``sum``
     team = {"cost": costs, "episode_cost": costs.copy()}
     drones = {"drone_rewards": frame.rewards, "drone_costs": infos["cost"]}

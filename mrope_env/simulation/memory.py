@@ -1,8 +1,9 @@
-"""Copying all that an object holds about some worlds, and putting it back.
+"""Copying everything that an object holds about some worlds, and putting it back.
 
-Nothing is listed. Every attribute is followed, down to arrays whose first axis is the world and
-dicts with a random generator for each world. Only scratch and constants are left out, and the
-attributes or tuples' fields that a class names in ``not_saved``, because a reset rebuilds them.
+No list of attributes is kept. ``capture`` follows every attribute, down to arrays whose first axis
+is the world and to dicts with a random generator for each world. It leaves out scratch arrays and
+constants. It also leaves out the attributes and tuple fields that a class names in ``not_saved``,
+because a reset rebuilds those.
 """
 
 import copy
@@ -73,7 +74,7 @@ def capture(
 
 
 def restore(owner: Any, worlds: list[int], saved: dict[str, Any]) -> None:
-    """Write back what ``capture`` returned, to any worlds of an object of the same make."""
+    """Write back what ``capture`` returned, to any worlds of an object that was built alike."""
     live = _attributes(owner)
     for name, part in saved.items():
         if isinstance(part, dict):

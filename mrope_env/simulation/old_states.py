@@ -15,7 +15,7 @@ from mrope_env.filters.steering.scout import send
 from mrope_env.physics.crazyflie.backend import Crazyflie
 from mrope_env.tasks.worlds import Worlds
 
-# The attributes that may now hold an entry, where that is not just its name.
+# For an old entry that has been renamed, the attributes that may hold it.
 _RENAMED = {"gusts": ["_state"], "generator": ["_generators"], "post": ["packets"]}
 _RENAMED |= {"noise": ["_stream", "noise"]}
 
@@ -43,7 +43,10 @@ def _detours_of_version_1(notes: np.ndarray, traces: Floats, limits: Limits) -> 
 
 
 def _placed(saved: dict[str, Any], owner: Any) -> dict[str, Any]:
-    """Return old entries as ``capture`` does. They stood beside the named tuples that hold them."""
+    """Return old entries nested as ``capture`` nests them.
+
+    An old state is flatter: it keeps the fields of a named tuple directly under the tuple's owner.
+    """
     found: dict[str, Any] = {}
     live = owner.memory() if hasattr(owner, "memory") else vars(owner)
     homes = {None: live} | {k: v._asdict() for k, v in live.items() if hasattr(v, "_asdict")}
@@ -60,12 +63,12 @@ def _placed(saved: dict[str, Any], owner: Any) -> dict[str, Any]:
 
 
 def predates_smoothing(state: Mapping[str, Any], worlds: Worlds) -> bool:
-    """Say whether a state is of Crazyflies that were sent their reference as it was."""
+    """Say whether a state is of Crazyflies whose setpoints were not smoothed."""
     return state["version"] < 6 and isinstance(worlds.backend, Crazyflie)
 
 
 def upgraded(state: dict[str, Any], worlds: Worlds, safety: BatchFilter | None) -> dict[str, Any]:
-    """Return the arrays of a state of version 1 or 2, named as they are now."""
+    """Return the arrays of a state of version 1 or 2, under the present version's names."""
     found = {"worlds": _placed(state["task"] | {"generator": state["generator"]}, worlds)}
     if safety is not None:
         saved = dict(state["filter"])

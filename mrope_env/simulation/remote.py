@@ -20,7 +20,7 @@ from collections.abc import Callable
 from queue import Empty, SimpleQueue
 from typing import IO, Any
 
-_GONE = -1  # the number of the answer that says that the child has ended
+_GONE = -1  # in place of a call's number, it says that the child has ended
 
 
 class RemoteError(RuntimeError):
@@ -106,7 +106,7 @@ class Remote:
             [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            start_new_session=True,  # which Windows ignores, and has this for:
+            start_new_session=True,  # Windows ignores this, and uses creationflags instead
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
         self._owner = os.getpid()
@@ -162,7 +162,7 @@ class Remote:
 
 
 class Local:
-    """Has the calls of a ``Remote``, for an object that lives in this process."""
+    """Offers the methods of a ``Remote``, for an object that lives in this process."""
 
     def __init__(self, served: Any) -> None:
         self._served = served

@@ -37,7 +37,7 @@ from mrope_env.tasks.worlds import Worlds, make_target
 from mrope_env.world.mission import Mission
 from mrope_env.world.target import Target
 
-Seeds = Mapping[int, Any]  # by world: a number, a generator, or None to go on with its own
+Seeds = Mapping[int, Any]  # by world: a number, a generator, or None to keep its generator
 _PATIENCE = 3.0  # (s) between two notices of a long reset
 _log = logging.getLogger(__name__)
 
@@ -86,7 +86,7 @@ def choose_filter(
     if mode is None or mode == NO_FILTER:
         return None
     task = task_of(config)
-    if mode == AUTO:  # at the rotors' rate, a planner would be slow and would look little ahead
+    if mode == AUTO:  # at the rotors' short period, a planner would be slow and short-sighted
         mode = "avoid" if config.commands_rotors and task.mode == "certified" else task.mode
     check_options(config, mode, solver, compression)
     if config.dimensions == 3:
@@ -105,15 +105,15 @@ class Simulation(Worlds):
     Args:
         config: The scenario.
         n_worlds: How many worlds.
-        backend: By default the one that the config names.
-        target: By default the task's.
+        backend: What moves the drones. By default it is the physics that the config names.
+        target: What the drones follow. By default it is the task's target.
         choice: The filter that every step goes through, if any.
         autoreset: When a world that has ended starts again.
-        threads: How many share the worlds. The results do not depend on it.
+        threads: How many threads share the worlds. The results do not depend on this.
 
     Attributes:
-        safety: That filter, or the one of a wrapper, which calls ``filter`` before each step.
-        actions: (W, N, A) the last that were flown, after any filter.
+        safety: The filter of ``choice``, or that of a wrapper, which runs it before each step.
+        actions: (W, N, A) the last actions that were flown, after any filter.
         running: Whether every world has an episode, and no step has failed.
     """
 
@@ -142,7 +142,7 @@ class Simulation(Worlds):
         self._generators: dict[int, np.random.Generator] = {}
         self._drawn: dict[int, Mission] = {}  # during a step, for the worlds that it will reset
         self._viewers: dict[int, Viewer] = {}
-        self._guide: Floats | None = None  # from a filter's step until it is flown: its inputs
+        self._guide: Floats | None = None  # the filter's inputs, until they have been flown
         self.running = False
 
     def make_filter(self, choice: FilterChoice) -> BatchFilter:
@@ -175,14 +175,14 @@ class Simulation(Worlds):
             raise ResetNeeded("No episode is running. Call reset() first.")
 
     def generator(self, world: int, seed: Any = None) -> np.random.Generator:
-        """Return what draws a world's missions, which starts afresh from any seed."""
+        """Return the generator of a world's missions. If a seed is given, it starts from that."""
         if seed is not None or world not in self._generators:
             self._generators[world] = seeded(seed)
             self._drawn.pop(world, None)
         return self._generators[world]
 
     def frame(self, filtered: bool = False) -> Frame:
-        """Return the results of the last step or reset. If ``filtered``, with a wrapper's too."""
+        """Return the latest results. With ``filtered``, they include a wrapper's filter infos."""
         return frame_of(self, self.safety if self._filters or filtered else None)
 
     def _begin(self, world: int, mission: Mission) -> None:
@@ -205,13 +205,13 @@ class Simulation(Worlds):
             self.safety.set_obstacles(world, mission.obstacles)
 
     def _restart(self, seeds: Seeds) -> None:
-        self.running, said = False, 0.0
+        self.running, last_notice = False, 0.0
         for done, (world, seed) in enumerate(seeds.items()):
             rng = self.generator(world, seed)
             self.factory.start(rng, partial(self._begin, world), self._drawn.pop(world, None))
-            if time.monotonic() > said + _PATIENCE:  # the first world may have to compile
-                said = time.monotonic()
-                if done:
+            if time.monotonic() > last_notice + _PATIENCE:
+                last_notice = time.monotonic()
+                if done:  # the first world does not count, since it may have had to compile
                     _log.warning("Resetting a large batch: %d of %d worlds.", done, len(seeds))
         self.running = True
 
@@ -223,7 +223,7 @@ class Simulation(Worlds):
         return self.frame()
 
     def stagger(self) -> None:
-        """Cut each running episode short by another share, so that the worlds fall out of step."""
+        """Shorten each running episode by a different amount, so that they do not end together."""
         count = self.shape[0]
         self.last_steps[:] = np.ceil(self.last_steps * np.arange(1, count + 1) / count)
 
@@ -293,7 +293,7 @@ class Simulation(Worlds):
         return frame, frame
 
     def step_some(self, actions: Floats, waiting: list[int]) -> Frame:
-        """Fly a step in all worlds but some, which stay as they are."""
+        """Fly a step in every world except those in ``waiting``, which stay as they are."""
         checkpoint.require_saving(self)
         parts = [self] if self.safety is None else [self, self.safety]
         kept = [capture(part, waiting, self.shape[0]) for part in parts]

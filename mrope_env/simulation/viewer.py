@@ -13,7 +13,7 @@ from mrope_env.filters.batch import BatchFilter
 from mrope_env.filters.core.jit import Floats
 from mrope_env.tasks.worlds import Worlds
 
-_LATEST = 0.5  # (s) behind real time. A caller who is later has paused, and is not caught up with.
+_LATEST = 0.5  # (s) a caller this far behind real time has paused, so the lost time is not made up
 _log = logging.getLogger(__name__)
 
 
@@ -31,7 +31,7 @@ class Viewer:
         self._worlds, self._world = worlds, world
         self._mission: object = None
         self._step = -1  # of the last call
-        self._began = 0.0  # when this episode did, by the clock that the window keeps to (s)
+        self._began = 0.0  # (s) the monotonic time at which this episode began
         self._trail: list[Floats] = []
         self._targets: list[Floats] = []
         self._camcorders: dict[bool, Any] = {}

@@ -24,7 +24,7 @@ from mrope_env.world.mission import Mission
 
 Maker = Callable[[Config, int], Backend]
 _SECONDS = 12.0
-_SHIFTS = 16  # by so many periods, a vertical input is moved against the level one
+_SHIFTS = 16  # a vertical input is tried at this many offsets in time from the level one
 _APART = 50.0  # (m) between the bodies, which fly at once and must not feel each other
 
 

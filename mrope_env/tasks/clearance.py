@@ -1,4 +1,4 @@
-"""The least distances along a step, from the bodies' true positions and nothing else."""
+"""The least distances to other things during a step, from the bodies' true positions alone."""
 
 import math
 
@@ -69,8 +69,8 @@ def drone_distances(
 ) -> None:
     """Write each drone's least distance to any other (N,), from ``traces`` (N, S + 1, D).
 
-    One may be given as infinite if it is over the first of ``ranges`` (m) in a large team, or over
-    the second in any. ``ends`` (N, D) is scratch.
+    To save work, a distance may be reported as infinite if it exceeds ``ranges[1]`` (m), or in a
+    large team if it exceeds ``ranges[0]``. ``ends`` (N, D) is scratch.
     """
     end, farthest = traces.shape[1] - 1, 0.0
     for i in range(len(traces)):
@@ -122,12 +122,12 @@ def _past_side(trace: Floats, walker: Floats, dt: float) -> float:
 def walker_distance(trace: Floats, walkers: Floats, dt: float, enough: float, like: Vec) -> float:
     """Return how near (m) a trace (S + 1, D) came to any of the ``walkers`` (K, 5 or 6).
 
-    A distance over ``enough`` (m) may be given as the one that is seen from above.
+    Where the horizontal distance exceeds ``enough`` (m), it is returned in place of the exact one.
     """
     least = math.inf
     for k in range(len(walkers)):
         distance = _past_side(trace, walkers[k], dt)
-        if len(like) == 3:  # noqa: SIM102  (alone, this test drops the branch from the plane's kernel)
+        if len(like) == 3:  # noqa: SIM102  (numba prunes this test only if it stands alone)
             if distance < min(least, enough):
                 body = Prism(walkers[k : k + 1], walkers[k, 4], -math.inf, walkers[k, 5])
                 distance = _swept_prism(trace, body, (dt * walkers[k, 2], dt * walkers[k, 3]), like)

@@ -45,10 +45,12 @@ from mrope_env.world.routing import LEAST_CLEARANCE
 from mrope_env.world.solids import in_sight
 
 ROUNDS = 10  # of averaging in each step
-# The spectral density of the target's acceleration (m^2/s^3), and the time (s) in which a velocity
-# fades when no measurement confirms it. From 0.1 to 1, the evasive density hardly matters.
+# Each pair is the spectral density of the target's acceleration (m^2/s^3), and the time (s) in
+# which an estimated velocity fades with no measurement. For an evasive target, any density from 0.1
+# to 1 does about as well.
 _STEADY, _EVASIVE = (0.03, 10.0), (1.0, 2.0)
-_PRIOR = (4.0, 0.25)  # variances of the first guess: at the drone (m^2), and at rest (m^2/s^2)
+# The first guess is a target at rest under the drone, with these variances (m^2 and m^2/s^2).
+_PRIOR = (4.0, 0.25)
 
 
 class Beliefs(NamedTuple):
@@ -63,12 +65,12 @@ class Beliefs(NamedTuple):
 
 
 class Sensor(NamedTuple):
-    """What a drone's view of the target is like, in SI units."""
+    """How a drone sees the target, and how it expects the target to move, in SI units."""
 
     noise: float
     view_range: float
-    agility: float
-    coast_time: float
+    agility: float  # the spectral density of the target's acceleration
+    coast_time: float  # in which an estimated velocity fades with no measurement
     headroom: float  # the target passes under any obstacle whose bottom is higher
     limits: Limits
 
@@ -100,7 +102,7 @@ def _write_message(message: Floats, p: Vec, v: Vec, omega: Mat, z: Vec, weight: 
 
 @inner
 def _average(messages: Floats, others: Ints, weights: Floats) -> None:
-    """Run the rounds, an even number, which go back and forth between the two ``messages``."""
+    """Average with the neighbours. ``ROUNDS`` is even, so the result is in ``messages[0]``."""
     for turn in range(ROUNDS):
         old, new = messages[turn % 2], messages[1 - turn % 2]
         for i in range(len(others)):

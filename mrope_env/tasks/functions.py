@@ -64,7 +64,7 @@ def given(config: Config, name: str) -> Function | None:
 
 
 def as_term(term: Any, of_reward: bool) -> Term | Function:
-    """Return a term of a task's reward or of its observation, or refuse what is none."""
+    """Return a built-in term as it is, wrap a user's function, and refuse anything else."""
     if isinstance(term, Term) and (term.size is None) == of_reward:
         return term
     if not callable(term):
@@ -80,23 +80,25 @@ class Terms:
 
     Args:
         config: The scenario.
-        sizes: As for ``Worlds``.
+        sizes: The length of each observation term, and then of ``observation_fn``'s result.
         out: (W, N, size) receives the task's observations.
 
     Attributes:
-        observations: The user's terms, with their entries.
-        rewards: The user's terms, with their weights.
+        observations: The user's observation terms, each with its slice of ``out``.
+        rewards: The user's reward terms, each with its weight.
     """
 
     def __init__(self, config: Config, sizes: Sequence[int], out: NDArray[np.float32]) -> None:
         task, ends = task_of(config), np.cumsum(sizes)
         listed = zip(task.observations(config), sizes, ends, strict=False)
-        seen = [(as_term(t, False), out[..., end - size : end]) for t, size, end in listed if size]
-        paid = [(as_term(t, True), float(w)) for t, w in task.rewards(config).items() if w]
-        if not np.isfinite([weight for _, weight in paid]).all():
+        observed = [
+            (as_term(t, False), out[..., end - size : end]) for t, size, end in listed if size
+        ]
+        rewarded = [(as_term(t, True), float(w)) for t, w in task.rewards(config).items() if w]
+        if not np.isfinite([weight for _, weight in rewarded]).all():
             raise InputError("A weight of the task's reward is not finite. Give a number.")
-        self._compiled, self._grid = (_only(Term, seen), _only(Term, seen + paid)), None
-        self.observations, self.rewards = _only(Function, seen), _only(Function, paid)
+        self._compiled, self._grid = (_only(Term, observed), _only(Term, observed + rewarded)), None
+        self.observations, self.rewards = _only(Function, observed), _only(Function, rewarded)
         self.reward_fn = given(config, "reward_fn")
         self.observation_fn = given(config, "observation_fn") if sizes[-1] else None
         own = self.observations, self.rewards, self.reward_fn, self.observation_fn, task.success
@@ -104,7 +106,7 @@ class Terms:
 
     def stages(self, worlds: Any) -> list[list[Stage]]:
         """Return the built-in terms' stages: those after a reset, and those after a step."""
-        if worlds.grid is not self._grid:  # of all that they read, only this is ever replaced
+        if worlds.grid is not self._grid:  # the terms' other inputs are never replaced
             self._stages = [[t.stage(own, worlds) for t, own in each] for each in self._compiled]
             self._grid = worlds.grid
         return self._stages

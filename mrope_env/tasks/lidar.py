@@ -175,7 +175,13 @@ def _meet_obstacles(rays: Rays, grid: ObstacleGrid, world: int, eye: Vec) -> Non
 def lidar(
     worlds: Range, out: Floats, bodies: Bodies, grid: ObstacleGrid, movers: Floats, rays: Rays
 ) -> None:
-    """The distance (m) along each ray, ring after ring."""
+    """Observation term: the distance along each ray of a lidar (m), with no noise.
+
+    A ray runs from the drone's centre to the first tree, polygon, wall, drone or walker that it
+    meets, and at most to ``lidar_range``. Of a ring's R = ``lidar_rays`` rays, ray k points 360 k /
+    R degrees anticlockwise from +x. In 3D the term has one ring after another, one for each angle
+    in ``lidar_elevations``.
+    """
     eyes, cells, like = rays.eyes, rays.cells, rays.box[::2]
     for world in range(worlds[0], worlds[1]):
         for drone in range(len(eyes)):

@@ -20,9 +20,9 @@ from mrope_env.world.site import Site
 from mrope_env.world.spline import length_of
 from mrope_env.world.team import NoRoomError, random_graph
 
-# Draws that may fail in a row: until the settings are known to allow a mission, and from then on.
+# How many draws in a row may fail: before any mission has been found, and after one has.
 _FIRST_TRIES, _LATER_TRIES = 30, 1000
-_SEARCHED_TREES = 10_000  # each so many take a try away, so that a refusal is quick
+_SEARCHED_TREES = 10_000  # a forest larger than this gets fewer tries, to keep a refusal quick
 
 
 class MissionFactory:
@@ -46,7 +46,7 @@ class MissionFactory:
     ) -> Mission:
         """Draw until ``begin`` finds a mission's start safe, and return that mission.
 
-        ``drawn`` is a first one that has been drawn already.
+        If ``drawn`` is a mission that was drawn in advance, it is tried first.
         """
         failures: list[Any] = []
         while len(failures) < self._tries:
@@ -80,9 +80,13 @@ class MissionFactory:
         return site
 
     def _what_to_lower(self, config: Config, like: np.random.Generator, state: Any) -> str:
-        """Name a limit or two, and their values, with which the margin lets the team in."""
+        """Return advice on which limits to lower, so that the margin shrinks and the team fits.
+
+        Each candidate is tried on the draw that failed, by putting a copy of the generator ``like``
+        in the ``state`` that it had then. If none helps, the advice is empty.
+        """
         terms = deviations(vars(config))
-        for cause in ("simulate_downwash", "model_error"):  # which are no limits
+        for cause in ("simulate_downwash", "model_error"):  # the user cannot lower these
             terms.pop(cause, None)
         name = "max_acceleration" if config.commands_rotors else max(terms, key=terms.__getitem__)
         both = [("max_acceleration", "max_speed")] * (name != "disturbance")

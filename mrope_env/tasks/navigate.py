@@ -18,13 +18,13 @@ from mrope_env.world.team import random_starts
 
 _SPREAD = 0.8  # (m) radius of the ring on each side of the forest
 _RISE = 0.5  # (m) by which a goal in 3D may be over or under ``altitude``
-# On a map, a mission lasts so many times as long as its longest route takes, and some more (s).
+# On a map, a mission lasts _SLOWNESS times as long as its longest route takes, plus _SETTLING (s).
 _SLOWNESS, _SETTLING = 2.0, 30.0
 
 
 @stage
 def _judge(worlds: Range, rules: Rules, out: Outcome) -> None:
-    """The tracking error is the mean distance to the goals. Success is to be at all of them."""
+    """Set the tracking error to the mean distance to the goals, and check that all have arrived."""
     for world in range(worlds[0], worlds[1]):
         total, farthest = 0.0, 0.0
         for distance in out.target_distances[world]:
@@ -34,13 +34,22 @@ def _judge(worlds: Range, rules: Rules, out: Outcome) -> None:
 
 
 class Navigate(Task):
-    """Each drone has a goal, which stands in the target's place in its observation."""
+    """The task in which each drone flies to a goal of its own. Subclass it for tasks with goals.
+
+    In a drone's observation, its goal takes the place of the target. An episode succeeds if nothing
+    collides and every drone ends within ``goal_radius`` of its goal. The task sets ``objective`` to
+    ``navigate`` and ``max_cycles`` to 250, and its filter mode is ``avoid``.
+    """
 
     settings: ClassVar[Mapping[str, Any]] = {"objective": "navigate", "max_cycles": 250}
     mode = "avoid"
 
     def rewards(self, config: Config) -> dict[AnyTerm, float]:
-        """Pay for heading for the goal, and for being there."""
+        """Reward ``progress`` and ``arrival``, and penalise ``spin`` and ``collision``.
+
+        Args:
+            config: The environment's settings, whose ``reward`` holds the weights.
+        """
         return {
             terms.progress: config.reward.progress,
             terms.arrival: config.reward.arrival,

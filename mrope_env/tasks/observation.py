@@ -44,7 +44,7 @@ def _write_body(row: Floats, slot: int, offset: Vec, velocity: Vec, present: boo
 
 @observation(lambda config: config.dimensions)
 def velocity(worlds: Range, out: Floats, bodies: Bodies, rules: Rules) -> None:
-    """The drone's own velocity."""
+    """Observation term: the drone's measured velocity (m/s). It has 2 entries, or 3 in 3D."""
     for world in range(worlds[0], worlds[1]):
         for drone in range(out.shape[1]):
             _write(out[world, drone], 0, point(bodies.velocities[world], drone, rules.counted))
@@ -52,7 +52,12 @@ def velocity(worlds: Range, out: Floats, bodies: Bodies, rules: Rules) -> None:
 
 @observation(lambda config: config.dimensions * (2 + len(PREVIEW_TIMES)))
 def target(worlds: Range, out: Floats, bodies: Bodies, known_paths: Floats, rules: Rules) -> None:
-    """The offset to the target or the goal, its velocity, and where it goes from there."""
+    """Observation term: the target or the drone's goal. It has 12 entries, or 18 in 3D.
+
+    The six vectors are the offset from the drone to the target (m), the target's velocity (m/s),
+    and how far the target will have moved after 0.5, 1, 2 and 3 s (m). If the target is estimated,
+    all six come from the drone's own forecast.
+    """
     dt, like = rules.limits.dt, rules.counted
     for world in range(worlds[0], worlds[1]):
         for drone in range(out.shape[1]):
@@ -66,7 +71,11 @@ def target(worlds: Range, out: Floats, bodies: Bodies, known_paths: Floats, rule
 
 @observation(lambda config: (2 * config.dimensions + 1) * N_NEAREST)
 def neighbours(worlds: Range, out: Floats, bodies: Bodies, rules: Rules, work: Work) -> None:
-    """For each of the nearest drones in range: the offset, the relative velocity, and 1."""
+    """Observation term: the four nearest drones. It has 20 entries, or 28 in 3D.
+
+    Each drone within ``sensing_range`` fills one slot, nearest first. A slot holds the offset to
+    that drone (m), its relative velocity (m/s), and a 1. An empty slot is all zeros.
+    """
     reach, like = rules.limits.sensing_range, rules.counted
     for world in range(worlds[0], worlds[1]):
         p, v = bodies.positions[world], bodies.velocities[world]
@@ -85,7 +94,7 @@ def neighbours(worlds: Range, out: Floats, bodies: Bodies, rules: Rules, work: W
 def _write_obstacle(
     entries: Floats, grid: ObstacleGrid, world: int, m: int, p: Vec, reach: float
 ) -> None:
-    """Write the entries about row m of the last search."""
+    """Write the entries for the obstacle in row m of what ``discs_near`` last found."""
     _write(entries, 0, to_found(grid, world, m, p)[0])
     _write(entries, len(p), (grid.near[m, 2], 1.0))
     if len(p) == 3:
@@ -97,9 +106,12 @@ def _write_obstacle(
 def obstacles(
     worlds: Range, out: Floats, bodies: Bodies, grid: ObstacleGrid, rules: Rules, work: Work
 ) -> None:
-    """For each of the nearest trees or polygons in range: the offset to it, its radius, and 1.
+    """Observation term: the four nearest trees or polygons. It has 16 entries, or 28 in 3D.
 
-    In 3D, the heights of its bottom and its top over the drone follow, as far as the range.
+    Each obstacle within ``sensing_range`` fills one slot, nearest first. A slot holds the offset to
+    the obstacle's nearest point (m), its radius (m, or 0 for a polygon), and a 1. In 3D the heights
+    of its bottom and its top above the drone follow (m), limited to ``sensing_range``. An empty
+    slot is all zeros.
     """
     reach, like, size = rules.limits.sensing_range, rules.counted, out.shape[2] // N_NEAREST
     for world in range(worlds[0], worlds[1]):
@@ -119,7 +131,11 @@ def obstacles(
 
 @observation(lambda config: 2 * config.dimensions)
 def walls(worlds: Range, out: Floats, bodies: Bodies, rules: Rules) -> None:
-    """The nearness of the sides at -x, +x, -y, +y, -z and +z: 0 out of range, and 1 touching."""
+    """Observation term: the nearness of each wall of the arena. It has 4 entries, or 6 in 3D.
+
+    The order is -x, +x, -y and +y, and in 3D then the floor and the ceiling. An entry rises from 0,
+    when the wall is ``sensing_range`` or more away, to 1 when the drone's centre is at the wall.
+    """
     limits = rules.limits
     for world in range(worlds[0], worlds[1]):
         for drone in range(out.shape[1]):
@@ -131,7 +147,12 @@ def walls(worlds: Range, out: Floats, bodies: Bodies, rules: Rules) -> None:
 
 @observation(2)
 def sighting(worlds: Range, out: Floats, sightings: Floats, rules: Rules) -> None:
-    """1 if the drone sees the target, and for how long (s) the team has lost it."""
+    """Observation term: whether an estimated target is in sight. It has 2 entries.
+
+    The first is 1 if this drone sees the target, and otherwise 0. The second is the time since the
+    drone last saw it, or heard of a sighting from the team (s), up to 10. For a target that shares
+    its path, the entries are always 1 and 0.
+    """
     for world in range(worlds[0], worlds[1]):
         for drone in range(out.shape[1]):
             for k in range(2):
@@ -142,7 +163,12 @@ def sighting(worlds: Range, out: Floats, sightings: Floats, rules: Rules) -> Non
 def walkers(
     worlds: Range, out: Floats, bodies: Bodies, movers: Floats, rules: Rules, work: Work
 ) -> None:
-    """For each of the nearest walkers in range: the offset to them, their velocity, and 1."""
+    """Observation term: the four nearest walkers. It has 20 entries, or 28 in 3D.
+
+    Each walker within ``sensing_range`` fills one slot, nearest first. A slot holds the offset to
+    the walker's nearest point (m), the walker's own velocity (m/s), and a 1. An empty slot is all
+    zeros. The term has no entries if ``n_walkers`` is 0.
+    """
     for world in range(worlds[0], worlds[1]):
         for drone in range(out.shape[1]):
             p, count = point(bodies.positions[world], drone, rules.counted), 0
@@ -163,10 +189,13 @@ def walkers(
 def attitude(
     worlds: Range, out: Floats, quadrotors: Quadrotors, known_paths: Floats, hover_thrust: float
 ) -> None:
-    """The body's three axes, its rates, and each rotor's thrust over that of a hover, less 1.
+    """Observation term: the state of the drone's body and rotors. It has 22 entries.
 
-    Then come two vectors along the body's axes, since the rotors act along those: its velocity, and
-    the offset to the target or the goal, shortened to 1 m.
+    They are the body's x, y and z axes (9), its body rates (3, rad/s), and each rotor's thrust
+    divided by its thrust in a hover, minus 1 (4). Two vectors follow, along the body's axes because
+    the rotors act along those: the velocity (3, m/s), and the offset to the target or the goal,
+    shortened to at most 1 m (3). The term has no entries unless ``action`` is ``motors`` or
+    ``rates``.
     """
     for world in range(worlds[0], worlds[1]):
         for drone in range(out.shape[1]):

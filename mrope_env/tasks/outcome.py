@@ -15,7 +15,7 @@ from mrope_env.filters.settings import Limits
 from mrope_env.physics.backend import Bodies
 from mrope_env.tasks import clearance
 
-N_NEAREST = 4  # drones, trees, and walkers that a drone observes
+N_NEAREST = 4  # a drone observes this many each of drones, obstacles and walkers
 
 
 class Outcome(NamedTuple):
@@ -26,8 +26,8 @@ class Outcome(NamedTuple):
     costs: Floats  # (W, N) 1 for a drone that touched something, else 0
     drone_distances: Floats  # (W, N) least distance to another drone's centre (m); see ``survey``
     tree_clearances: Floats  # (W, N) least room from rim to obstacle (m)
-    walker_clearances: Floats  # (W, N) the same to a walker
-    target_distances: Floats  # (W, N) level to the target, or straight to the drone's goal (m)
+    walker_clearances: Floats  # (W, N) least room from rim to walker (m)
+    target_distances: Floats  # (W, N) horizontal to the target, or direct to the goal (m)
     tracking_errors: Floats  # (W,) from the centroid to the target, or the mean to the goals (m)
     terminated: Bools  # (W,) something collided
     truncated: Bools  # (W,) time is up, with no collision
@@ -56,7 +56,7 @@ class Rules(NamedTuple):
     """The constants of a task, in SI units. Each number is the setting of the same name."""
 
     limits: Limits
-    counted: Vec  # 1 for each axis that counts in the distance to the target or a goal, or else 0
+    counted: Vec  # 1 for each axis that counts in the distance to the target or a goal, else 0
     altitude: float
     drone_radius: float
     standoff: float

@@ -16,13 +16,22 @@ from mrope_env.world.target import Target
 
 
 class Pursue(Task):
-    """The team monitors a target that has no path, and tries to shake it off."""
+    """The task in which the target flees from the team. Subclass it for an evasive target.
+
+    The task sets ``target_route`` to ``evasive`` and ``max_cycles`` to 300, and its filter mode is
+    ``avoid``. The ``evasive`` preset also sets ``target_knowledge`` to ``estimated``, which this
+    class does not.
+    """
 
     settings: ClassVar[Mapping[str, Any]] = {"target_route": "evasive", "max_cycles": 300}
     mode = "avoid"  # the ellipse would hold back a team that has to search
 
     def observations(self, config: Config) -> list[AnyTerm]:
-        """Add whether the target is in sight."""
+        """List the default terms, with ``sighting`` added after ``walls``.
+
+        Args:
+            config: The environment's settings.
+        """
         found = super().observations(config)
         found.insert(found.index(terms.walkers), terms.sighting)
         return found

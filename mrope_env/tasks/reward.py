@@ -1,4 +1,4 @@
-"""The terms of the reward. Each adds its value times a weight, where bell(x) = 1 / (1 + x^2)."""
+"""The terms of the reward. Each adds its value, times a weight, to every drone's reward."""
 
 import math
 
@@ -12,12 +12,16 @@ from mrope_env.tasks.outcome import Outcome, Rules, Work, end_of, goal_of
 from mrope_env.tasks.term import Term
 from mrope_env.world.solids import in_sight
 
-_LEVEL = (0.0, 0.0)  # like a vector that is seen from above
+_LEVEL = (0.0, 0.0)  # passed as ``like``, to read only the x and y of a position
 
 
 @Term
 def centroid(worlds: Range, weight: float, rules: Rules, outcome: Outcome) -> None:
-    """bell(tracking error / centroid_scale)."""
+    """Reward term: 1 / (1 + x^2), where x is the tracking error over ``reward.centroid_scale``.
+
+    The tracking error is the horizontal distance from the team's centroid to the target. Every
+    drone gets the same value.
+    """
     for world in range(worlds[0], worlds[1]):
         value = weight / (1.0 + (outcome.tracking_errors[world] / rules.centroid_scale) ** 2)
         for drone in range(outcome.rewards.shape[1]):
@@ -26,7 +30,11 @@ def centroid(worlds: Range, weight: float, rules: Rules, outcome: Outcome) -> No
 
 @Term
 def standoff(worlds: Range, weight: float, bodies: Bodies, rules: Rules, outcome: Outcome) -> None:
-    """bell(distance to the ring of radius standoff over the target, at altitude, / its scale)."""
+    """Reward term: 1 / (1 + x^2), where x measures how far the drone is from its viewing ring.
+
+    The ring has the radius ``standoff``, and is above the target at the height ``altitude``. x is
+    the distance to the ring divided by ``reward.standoff_scale``.
+    """
     for world in range(worlds[0], worlds[1]):
         for drone, distance in enumerate(outcome.target_distances[world]):
             outward = (distance - rules.standoff) / rules.standoff_scale
@@ -56,7 +64,12 @@ def spread(
     work: Work,
     outcome: Outcome,
 ) -> None:
-    """The angle to the next drone as the target sees them, over 2 pi / N, within view range."""
+    """Reward term: how evenly the drones surround the target, from 0 to 1.
+
+    Seen from the target, take the angle between this drone and the drone with the nearest bearing.
+    The value is that angle divided by 360 / ``n_drones`` degrees, and at most 1. A drone beyond
+    ``view_range`` gets 0.
+    """
     for world in range(worlds[0], worlds[1]):
         for drone in range(len(work.points)):
             offset = sub(
@@ -78,7 +91,7 @@ def sight(
     rules: Rules,
     outcome: Outcome,
 ) -> None:
-    """1 if the target is within view range, with no obstacle in between."""
+    """Reward term: 1 if the target is within ``view_range`` with no obstacle in between, else 0."""
     for world in range(worlds[0], worlds[1]):
         for drone, distance in enumerate(outcome.target_distances[world]):
             if distance <= rules.view_range:
@@ -93,7 +106,10 @@ def sight(
 def progress(
     worlds: Range, weight: float, bodies: Bodies, true_paths: Floats, rules: Rules, outcome: Outcome
 ) -> None:
-    """The speed towards the goal, over max_speed."""
+    """Reward term: the drone's speed towards its goal, divided by ``max_speed``.
+
+    The value is negative while the drone moves away from its goal.
+    """
     for world in range(worlds[0], worlds[1]):
         for drone, distance in enumerate(outcome.target_distances[world]):
             start = point(bodies.trace[world, drone], 0, rules.counted)
@@ -106,7 +122,7 @@ def progress(
 
 @Term
 def arrival(worlds: Range, weight: float, rules: Rules, outcome: Outcome) -> None:
-    """bell(distance to the goal / goal_radius)."""
+    """Reward term: 1 / (1 + x^2), where x is the distance to the goal over ``goal_radius``."""
     for world in range(worlds[0], worlds[1]):
         for drone, distance in enumerate(outcome.target_distances[world]):
             bell = 1.0 / (1.0 + (distance / rules.goal_radius) ** 2)
@@ -115,7 +131,11 @@ def arrival(worlds: Range, weight: float, rules: Rules, outcome: Outcome) -> Non
 
 @Term
 def spin(worlds: Range, weight: float, quadrotors: Quadrotors, outcome: Outcome) -> None:
-    """|yaw rate| / pi. Without it, a policy on the rotors learns to spin, and steers badly."""
+    """Reward term: the absolute yaw rate divided by pi rad/s. Give it a negative weight.
+
+    Without this penalty, a policy that commands the rotors learns to spin, and steers badly. The
+    value is 0 unless ``action`` is ``motors`` or ``rates``.
+    """
     for world in range(worlds[0], worlds[1]):
         for drone, rates in enumerate(quadrotors.body_rates[world]):
             outcome.rewards[world, drone] += weight * abs(rates[2]) / math.pi if len(rates) else 0.0
@@ -123,7 +143,7 @@ def spin(worlds: Range, weight: float, quadrotors: Quadrotors, outcome: Outcome)
 
 @Term
 def collision(worlds: Range, weight: float, rules: Rules, outcome: Outcome) -> None:
-    """1 if the drone has just collided."""
+    """Reward term: 1 if the drone collided in this step, else 0. Give it a negative weight."""
     for world in range(worlds[0], worlds[1]):
         for drone, cost in enumerate(outcome.costs[world]):
             outcome.rewards[world, drone] += weight * cost

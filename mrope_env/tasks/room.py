@@ -23,10 +23,11 @@ _WALL_TOPS, _SILLS, _WINDOW_HEIGHT = (0.37, 0.53), (0.33, 0.43), 0.43
 _BEAM_BOTTOMS, _GOAL_HEIGHTS = (0.53, 0.67), (0.2, 0.8)
 # As shares of its length, from the partition:
 _BEAM_PLACES, _COLUMN_PLACES = (0.17, 0.23), (0.09, 0.23)
-_HIGH_WALL, _WINDOW_DRIFT = 0.4, 0.15  # of its width: that wall, and its offset from the middle
+# As shares of its width: the wall with the window, and that wall's largest offset from the middle.
+_HIGH_WALL, _WINDOW_DRIFT = 0.4, 0.15
 _WINDOW_WIDTH, _WALL_THICKNESS, _BEAM_THICKNESS = 1.5, 0.1, 0.3  # (m)
 _COLUMN_RADII = (0.15, 0.3)  # (m)
-_LEAST_PITCH, _JITTER = 0.7, 0.1  # (m) between the places at each end, and each one's own shift
+_LEAST_PITCH, _JITTER = 0.7, 0.1  # (m) of the lattice of starts and goals, and their random shift
 
 
 def _boxes(rng: np.random.Generator, length: float, width: float, height: float) -> Floats:
@@ -67,7 +68,12 @@ def _frame(site: Site) -> tuple[Floats, float, float, float]:
 
 
 class Room(Navigate):
-    """Every other drone starts at the far end, and each has a goal at a height of its own."""
+    """The task in which drones cross a furnished room in 3D. Subclass it to keep that room.
+
+    Half of the team starts at each end, and each drone has a goal at the other end, at a random
+    height. The task has the settings of the ``room`` preset. Its observation, reward and rule of
+    success are those of ``Navigate``.
+    """
 
     settings: ClassVar[Mapping[str, Any]] = TASKS["room"]
 

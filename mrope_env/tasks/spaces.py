@@ -15,7 +15,7 @@ from mrope_env.tasks.term import Term
 from mrope_env.tasks.views import MOST_TREES, global_state_size
 from mrope_env.tasks.worlds import Worlds, make_target
 
-_SAMPLES = 16  # missions that show whether the user's code adds trees
+_SAMPLES = 16  # missions that are drawn to find out whether the user's code adds trees
 
 
 def _most_trees(config: Config) -> int:
@@ -31,7 +31,8 @@ class Spaces:
     """Makes new spaces, for one drone or with leading axes.
 
     Attributes:
-        sizes: As ``Worlds`` takes them. Each of the user's functions is tried once to find its own.
+        sizes: The length of each observation term, and then of ``observation_fn``'s result. Each
+            of the user's functions is called once to find its length.
         size: The length of a drone's observation.
         state_size: The length of ``state()``.
     """

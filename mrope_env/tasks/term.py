@@ -1,8 +1,8 @@
-"""Terms, of which a task's observation and its reward are composed.
+"""The class of the built-in terms, of which a task's observation and reward are composed.
 
-A user's term is a function of a ``WorldState``. A built-in one is compiled. Its first arguments
-are the range of worlds and its own output, and the others name the attributes of ``Worlds`` that it
-reads.
+A user's term is a plain function of a ``WorldState``. A built-in term is a compiled stage. Its
+first argument is the range of worlds, and its second is its output array or its reward's weight.
+Each further argument is the attribute of ``Worlds`` that has the same name.
 """
 
 import inspect
@@ -15,7 +15,7 @@ from mrope_env.filters.core.pipeline import Stage, stage
 
 
 class Term:
-    """A compiled term. ``size`` gives the number of its entries, and is None for a reward's."""
+    """A compiled term. ``size`` returns its length for a config, and is None for a reward term."""
 
     def __init__(self, function: Any, size: Callable[[Config], int] | None = None) -> None:
         self.size, self.__doc__, self.__name__ = size, function.__doc__, function.__name__
@@ -35,5 +35,5 @@ class Term:
 
 
 def observation(size: int | Callable[[Config], int]) -> Callable[[Any], Term]:
-    """Compile a term that writes so many entries, to an array (W, N, size) of its own."""
+    """Return a decorator for a term that writes ``size`` entries to an array (W, N, size)."""
     return lambda function: Term(function, size if callable(size) else lambda config: size)

@@ -22,59 +22,99 @@ AnyTerm = Term | Callable[[WorldState], Any]
 
 
 class Places(NamedTuple):
-    """Where a mission happens (m)."""
+    """The target's path, the starts and the goals of a mission (m)."""
 
     knots: Floats  # (P, 2) of the target's path
     starts: Floats  # (N, D)
     goals: Floats = np.zeros((0, 2))  # (N, D) if each drone has its own
-    allowance: float = 0.0  # (s) for reaching them, if max_cycles is not set
+    allowance: float = 0.0  # (s) the time for reaching the goals, if max_cycles is not set
 
 
 @stage
 def _judge(worlds: Range, rules: Rules, out: Outcome) -> None:
-    """A mission succeeds with no collision, and the tracking error under its limit throughout."""
+    """Clear ``succeeding`` after a collision, or once the tracking error reaches its limit."""
     for world in range(worlds[0], worlds[1]):
         near = out.tracking_errors[world] < rules.max_tracking_error
         out.succeeding[world] &= near and not out.terminated[world]
 
 
 class Task:
-    """The team monitors one target, which follows a path. Subclass it to write your own task.
+    """The default task, in which the team follows a target along a path. Subclass it for your own.
 
-    Override any of ``settings``, ``mode``, ``layout``, ``observations`` and ``rewards``, and add
-    any of ``move`` and ``success``. One object serves all worlds, so it should keep nothing.
-
-    Attributes:
-        settings: Values of the config to start from. Keywords change them.
-        mode: The filter's mode that ``"auto"`` stands for.
-        move: A method from a ``WorldState`` to where the target (W, D) or the goals (W, N, D) are
-            after the step (m). It replaces their own motion.
-        success: A method from a ``WorldState`` to whether each world (W,) would be a success if
-            it ended now. One that has collided is none.
+    Override only the members that should differ, and pass the class or an instance as ``task=`` to
+    any environment. One task object serves every world of a batch, so it must not keep any state of
+    an episode.
     """
 
     settings: ClassVar[Mapping[str, Any]] = {}
+    """Values of ``Config`` that the task starts from, such as ``{"max_cycles": 200}``. Keywords
+    that are given to the environment override them.
+    """
     mode = "certified"
+    """The filter's mode for this task. An environment uses it when its own mode is ``"auto"``."""
     move: Any = None
+    """An optional method ``move(self, state)`` that replaces the motion of the target or the goals.
+
+    It is called in each step with a ``WorldState``, after the drones have moved. It returns the new
+    position of the target (worlds, dimensions), or for ``navigate`` the new goals (worlds, drones,
+    dimensions), in metres. The observation and the filter forecast the motion as a straight line.
+    """
     success: Any = None
+    """An optional method ``success(self, state)`` that replaces the built-in rule of success.
+
+    It is given a ``WorldState``, and returns an array (worlds,) of whether each episode would be a
+    success if it ended now. An episode with a collision is never a success.
+    """
 
     def layout(self, config: Config, rng: np.random.Generator) -> Mapping[str, Any]:
-        """Return the settings of the layout that change for one episode, such as ``forest``."""
+        """Choose the layout of one episode. It is called at each reset.
+
+        If the layout turns out to have no room for a mission, the method is called again.
+
+        Args:
+            config: The environment's settings.
+            rng: The world's random generator. Draw only from this, so that a seed fixes the
+                episode.
+
+        Returns:
+            The settings that differ in this episode, such as ``forest``, ``polygons``,
+            ``target_path``, ``start_positions``, ``goals`` or ``target_speed``. By default there
+            are none.
+        """
         return {}
 
     def observations(self, config: Config) -> list[AnyTerm]:
-        """Return the terms of a drone's observation, in order.
+        """List the terms of a drone's observation.
 
-        A term is one of ``terms``, or a function from a ``WorldState`` to (W, N, size).
+        By default they are ``velocity``, ``target``, ``neighbours``, ``obstacles``, ``walls``,
+        ``walkers``, ``lidar`` and ``attitude``. The last three are empty unless the settings ask
+        for them.
+
+        Args:
+            config: The environment's settings.
+
+        Returns:
+            The terms, in the order in which they are joined. Each is an observation term from
+            ``terms``, or your own function from a ``WorldState`` to an array (worlds, drones,
+            size). A function of your own makes the observation space unbounded.
         """
         own = [terms.velocity, terms.target]
         near = [terms.neighbours, terms.obstacles, terms.walls, terms.walkers, terms.lidar]
         return [*own, *near, *[terms.attitude] * config.commands_rotors]
 
     def rewards(self, config: Config) -> dict[AnyTerm, float]:
-        """Return the weight of each term of the reward.
+        """Give the terms of the reward, which is their weighted sum.
 
-        A term is one of ``terms``, or a function from a ``WorldState`` to (W, N) or (W,).
+        By default they are ``centroid``, ``standoff``, ``spread`` and ``sight``, and the penalties
+        ``spin`` and ``collision``, with the weights in the setting ``reward``.
+
+        Args:
+            config: The environment's settings.
+
+        Returns:
+            A dict from each term to its weight. A term is a reward term from ``terms``, or your own
+            function from a ``WorldState`` to an array (worlds, drones). A function may return
+            (worlds,) to give the whole team the same value.
         """
         return {
             terms.centroid: config.reward.centroid,

@@ -12,34 +12,45 @@ from mrope_env.config import Config
 from mrope_env.filters.core.jit import Bools, Floats
 
 MOST_TREES = 256  # in the global state, which would otherwise grow with a large stand
-_TALLEST = 30.0  # (m) where a tree with no top ends there, unless the ceiling is lower
+_TALLEST = 30.0  # (m) the global state cuts trees off at this height, or at a lower ceiling
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A copy of one world's state, in SI units. Fields can also be read as ``snapshot["name"]``.
+    """A copy of one world's state, as ``env.snapshot()`` returns it.
 
-    D is the config's ``dimensions``.
+    In the shapes, N is the number of drones and D is the setting ``dimensions``. A field can also
+    be read by its name, as in ``snapshot["positions"]``.
 
     Attributes:
-        positions: (N, D) as measured.
-        velocities: (N, D) as measured.
-        reference_positions: (N, D) the double integrator that the bodies follow.
-        reference_velocities: (N, D).
-        altitudes: (N,).
-        trees: (M, 3) x, y and radius, or in 3D (M, 5) with the bottom and the top.
-        target: (D,) on the ground. Where drones navigate, the mean of their goals.
-        trace: (N, S + 1, D) true positions through the last step, both ends included.
-        graph: (N, N) the communication graph's doubly stochastic weights.
-        time: Since the reset.
-        polygons: (P, K, 2) corners. One with fewer than K repeats its last.
-        goals: (N, D) where drones navigate, and else no rows.
-        walkers: (K, 5) x, y, vx, vy and radius, or in 3D (K, 6) with the top.
-        polygon_heights: (P, 2) each polygon's bottom and top, which may be infinite.
-        attitudes: (N, 4) quaternions x, y, z, w as measured, if the policy commands the rotors.
-        body_rates: (N, 3) then too. Otherwise both have no columns.
-        deviations: (N,) each body's distance from its reference, which the margin must cover. A
-            Crazyflie flies 0.12 s late, and is compared with the reference of that long ago.
+        positions: (N, D) the drones' measured positions, with any sensor noise (m).
+        velocities: (N, D) the drones' measured velocities (m/s).
+        reference_positions: (N, D) the position of each drone's reference, which is the ideal point
+            that the drone follows (m).
+        reference_velocities: (N, D) the velocity of each reference (m/s).
+        altitudes: (N,) each drone's true height (m).
+        trees: (M, 3) each tree's x, y and radius (m). In 3D the shape is (M, 5), with the heights
+            of the bottom and the top.
+        target: (D,) the target's true position on the ground (m). For ``navigate`` it is the mean
+            of the goals.
+        trace: (N, S + 1, D) the true positions at even intervals through the last step, from its
+            start to its end (m).
+        graph: (N, N) the weights of the communication graph. Each row and column sums to 1.
+        time: The time since the reset (s).
+        polygons: (P, K, 2) the corners of the polygons, cut into convex pieces (m). A piece with
+            fewer than K corners repeats its last corner.
+        goals: (N, D) each drone's goal for ``navigate`` (m). Otherwise the array has no rows.
+        walkers: (K, 5) each walker's x, y, vx, vy and radius (m and m/s). In 3D the shape is
+            (K, 6), with the walker's height.
+        polygon_heights: (P, 2) the heights of each piece's bottom and top, which may be infinite
+            (m).
+        attitudes: (N, 4) the measured attitudes, as quaternions x, y, z, w. The array has no
+            columns unless ``action`` is ``motors`` or ``rates``.
+        body_rates: (N, 3) the measured body rates (rad/s). The array has no columns unless
+            ``action`` is ``motors`` or ``rates``.
+        deviations: (N,) each drone's distance from its reference, which ``tracking_margin`` must
+            cover (m). A Crazyflie follows 0.12 s late, so it is compared with where its reference
+            was 0.12 s ago.
     """
 
     positions: Floats
@@ -66,30 +77,38 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class WorldState:
-    """What a task's own functions are given: W worlds of N drones, in SI units.
+    """The state of several worlds, as it is given to your own task's functions.
 
-    The arrays are read-only, and valid during the call. W varies from call to call, so a function
-    should keep nothing, and treat each world alone.
+    In the shapes, W is the number of worlds, N is the number of drones and D is the setting
+    ``dimensions``. The arrays are read-only, and are valid only during the call. One call may cover
+    any part of a batch, so a function must treat each world by itself and keep nothing between
+    calls.
 
     Attributes:
-        config: The scenario.
-        positions: (W, N, D) as measured.
-        velocities: (W, N, D) as measured.
-        true_positions: (W, N, D).
-        previous_positions: (W, N, D) the true ones before the step.
-        accelerations: (W, N, D) those that were flown, after any filter.
-        target: (W, D) its true position. Where drones navigate, the mean of their goals.
-        target_velocity: (W, D).
-        goals: (W, N, D) each drone's goal, which is the target unless they navigate.
-        trees: (W, M, 3) x, y and radius, in no fixed order. A spare row has a radius of -inf.
-            In 3D it is (W, M, 5), with the bottom and the top, which may be infinite.
-        walkers: (W, K, 5) x, y, vx, vy and radius, or in 3D (W, K, 6) with the top.
-        time: (W,) since the reset.
-        costs: (W, N) 1 for a drone that has just collided.
-        rewards: (W, N) the task's reward. A term must not read it, or the observation.
-        observations: (W, N, size) the task's observation, with any lidar.
-        attitudes: (W, N, 4) quaternions x, y, z, w as measured, if the policy commands the rotors.
-        body_rates: (W, N, 3) then too. Otherwise both have no columns.
+        config: The environment's settings.
+        positions: (W, N, D) the drones' measured positions, with any sensor noise (m).
+        velocities: (W, N, D) the drones' measured velocities (m/s).
+        true_positions: (W, N, D) the drones' positions with no noise (m).
+        previous_positions: (W, N, D) the true positions at the start of the step (m).
+        accelerations: (W, N, D) the accelerations flown in the step, after any filter (m/s^2).
+        target: (W, D) the target's true position (m). For ``navigate`` it is the mean of the goals.
+        target_velocity: (W, D) the target's true velocity (m/s).
+        goals: (W, N, D) each drone's goal (m). For ``track``, every goal is the target.
+        trees: (W, M, 3) each tree's x, y and radius, in no fixed order (m). Spare rows, which hold
+            no tree, have a radius of -inf. In 3D the shape is (W, M, 5), with the heights of the
+            bottom and the top, which may be infinite.
+        walkers: (W, K, 5) each walker's x, y, vx, vy and radius (m and m/s). In 3D the shape is
+            (W, K, 6), with the walker's height.
+        time: (W,) the time since each world's reset (s).
+        costs: (W, N) 1 for a drone that collided in this step, and otherwise 0.
+        rewards: (W, N) the task's reward, for ``reward_fn`` to build on. A task's own terms must
+            not read it, because it is incomplete when they are called.
+        observations: (W, N, size) the task's observation, with any lidar, for ``observation_fn`` to
+            build on. A task's own terms must not read this either.
+        attitudes: (W, N, 4) the measured attitudes, as quaternions x, y, z, w. The last axis is
+            empty unless ``action`` is ``motors`` or ``rates``.
+        body_rates: (W, N, 3) the measured body rates (rad/s). The last axis is empty unless
+            ``action`` is ``motors`` or ``rates``.
     """
 
     config: Config
@@ -135,7 +154,7 @@ def global_state_size(config: Config, n_trees: int) -> int:
 
 
 def global_state(state: WorldState, size: int) -> NDArray[np.float32]:
-    """Return the truth about each world in a row (W, size). docs/tasks.md lists the entries."""
+    """Return each world's true state as a row (W, size). docs/tasks.md lists the entries."""
     count, origin = len(state.target), state.target[:, None]
     travel = state.true_positions - state.previous_positions
     drones = [state.true_positions - origin, travel / state.config.dt, state.goals - origin]

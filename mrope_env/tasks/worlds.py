@@ -54,8 +54,8 @@ class Worlds:
         config: The scenario.
         backend: Moves the drones.
         target: What they follow.
-        sizes: The length of each term of the task's observation, and then that of what
-            ``observation_fn`` makes of it. One of no length is left out.
+        sizes: The length of each observation term, and then of ``observation_fn``'s result. A
+            term or a function whose length is 0 is left out.
 
     Attributes:
         missions: Each world's present layout.
@@ -65,11 +65,11 @@ class Worlds:
         steps: (W,) steps since each world's reset.
         last_steps: (W,) the step at which time is up.
         inputs: (W, N, D) the accelerations last flown (m/s^2).
-        commands: What the last actions came to: those inputs, or (W, N, 4) for the rotors.
+        commands: The last actions in SI units: ``inputs`` itself, or (W, N, 4) for the rotors.
         quadrotors: The measured states of drones whose rotors are commanded.
         faulty: (W, N) whether the last action was out of range or not finite.
         outcome: The result of the last step or reset.
-        observations: (W, N, size) the outcome's, or those of ``observation_fn``.
+        observations: (W, N, size) the task's observations, or the result of ``observation_fn``.
         success: (W,) the outcome's ``succeeding``, or the verdict of the task's ``success``.
     """
 

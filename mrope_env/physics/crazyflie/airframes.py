@@ -10,7 +10,7 @@ GRAVITY = 9.81  # (m/s^2)
 FULL_SCALE = 65535.0  # the motor command that asks for a rotor's greatest thrust
 STOCK_MASS_THRUST = 132000.0  # ctrlMel.massThrust: motor command for each newton of total thrust
 MASS, THRUST_SCALE, POSE_ERROR = "ctrlMel.mass", "ctrlMel.massThrust", "locSrv.extPosStdDev"
-STOCK_PARAMETERS = {  # those that the model heeds, besides the mass and the scale of the thrust
+STOCK_PARAMETERS = {  # the parameters that the model uses, besides MASS and THRUST_SCALE
     "ctrlMel.kp_xy": 0.4,  # (N/m)
     "ctrlMel.kp_z": 1.25,
     "ctrlMel.kd_xy": 0.2,  # (N s/m)
@@ -52,9 +52,10 @@ class Build(NamedTuple):
 
 
 def make_build(frame: Airframe, parameters: Mapping[str, float] | None = None) -> Build:
-    """Return a drone that weighs what it is told, with some firmware parameters changed.
+    """Return a drone whose true mass equals its ctrlMel.mass, with some parameters changed.
 
-    Unless they are among those, the mass and the scale of the thrust are right for the airframe.
+    Unless ``parameters`` sets them, the mass and the scale of the thrust are right for the
+    airframe.
     """
     right = {MASS: frame.mass, THRUST_SCALE: mass_thrust(frame.max_thrust)}
     values = STOCK_PARAMETERS | right | dict(parameters or {})

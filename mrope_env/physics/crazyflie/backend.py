@@ -45,7 +45,7 @@ class Swarms(NamedTuple):
 
 @inner
 def _in_space(a: Vec, z: float) -> Vec:
-    """Return a vector with three entries. One of the plane is given this z."""
+    """Return a vector with three entries. A vector with two entries is given this z."""
     if len(a) == 2:
         return a[0], a[1], z
     return a
@@ -53,7 +53,7 @@ def _in_space(a: Vec, z: float) -> Vec:
 
 @inner
 def _weighted(weights: Floats, past: Floats, like: Vec) -> Vec:
-    """Return the sum of a past's rows (2 + K, D), with these weights (2 + K,)."""
+    """Return the weighted sum of the rows of a reference's past (2 + K, D)."""
     total = scale(0.0, like)
     for k in range(len(weights)):
         total = along(total, weights[k], point(past, k, like))

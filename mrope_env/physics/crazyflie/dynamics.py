@@ -49,7 +49,7 @@ LONGEST_STEP = 0.005  # (s) the attitude loop rings at 32 rad/s
 OFF, LEVEL, TRACK = range(3)  # the motors stop; only the height is held; the setpoint is flown
 _INTEGRAL_RANGE = (2.0, 2.0, 0.4)  # (m s)
 _MOST_MOMENT = 32000.0
-_MOST_TILT = 0.95  # a sine. The model holds no body that turns over.
+_MOST_TILT = 0.95  # the sine of the tilt. The model cannot represent a body that turns over.
 _UP = (0.0, 0.0, GRAVITY)
 
 
@@ -97,7 +97,7 @@ def _demand(state: Floats, build: Build, believed: Vec, mode: int, h: float) -> 
 def advance(state: Floats, build: Build, gust: Vec, mode: int, floor: float, h: float) -> float:
     """Fly one drone for h (s), at most ``LONGEST_STEP``, in a gust (m/s^2) over a floor (m).
 
-    Returns the upward acceleration (m/s^2) that its accelerometer tells it.
+    Returns the upward acceleration (m/s^2) that its accelerometer measures.
     """
     tilt = at(state, TILT)
     seen = _turn(tilt, build.heading[0], -build.heading[1])
@@ -109,7 +109,7 @@ def advance(state: Floats, build: Build, gust: Vec, mode: int, floor: float, h: 
     velocity = row(state, VELOCITY)
     felt = along(along(gust, lift, direction), -build.drag / build.mass, velocity)
     change, expected = scale(h, sub(felt, _UP)), sub(scale(dot(felt, direction), believed), _UP)
-    if state[POSITION, 2] + h * (velocity[2] + change[2]) <= floor:  # it stands, and feels so
+    if state[POSITION, 2] + h * (velocity[2] + change[2]) <= floor:  # it rests on the floor
         change, rate, direction = scale(-1.0, velocity), (0.0, 0.0), (0.0, 0.0, 1.0)
         state[POSITION, 2], expected = floor, add(scale(1.0 / h, change), row(state, BIAS))
     put(state, ROTORS, rotors)
@@ -123,7 +123,7 @@ def advance(state: Floats, build: Build, gust: Vec, mode: int, floor: float, h: 
 
 @kernel
 def hover(state: Floats, build: Build, setpoint: Vec, pose_period: float) -> None:
-    """Set the state to a settled hover. A wrong mass sags, as far as the integral leaves it."""
+    """Set the state to a settled hover. With a wrong mass, the drone may sag a little."""
     for i in range(ROWS):
         put(state, i, (0.0, 0.0, 0.0))
     lacking = GRAVITY * (build.mass / build.thrust_gain - build.mass_setting)

@@ -57,7 +57,7 @@ def _spread(state: Floats, first: int, t: float, on_v: float, on_b: float) -> No
 
 @kernel
 def grow_doubt(state: Floats, seconds: float) -> None:
-    """Move the covariance on."""
+    """Propagate the covariance over some seconds, as a Kalman filter's prediction does."""
     _spread(state, SPREAD, seconds, _LEVEL_NOISE, _BIAS_NOISE)
     _spread(state, HEIGHT_SPREAD, seconds, _HEIGHT_NOISE, 0.0)
 
@@ -74,11 +74,11 @@ def _gain(state: Floats, first: int, variance: float) -> Vec:
 
 @kernel
 def take_pose(state: Floats, position: Vec, error: float) -> None:
-    """Correct the estimate by a measured position, whose standard deviation is said to be this."""
+    """Correct the estimate by a measured position, with an assumed standard deviation (m)."""
     level, upright = _gain(state, SPREAD, error**2), _gain(state, HEIGHT_SPREAD, error**2)
     for axis in range(3):
         kp, kv, kb = level if axis < 2 else upright
-        surprise = position[axis] - state[ESTIMATE, axis]
-        state[ESTIMATE, axis] += kp * surprise
-        state[ESTIMATED_VELOCITY, axis] += kv * surprise
-        state[BIAS, axis] += kb * surprise
+        innovation = position[axis] - state[ESTIMATE, axis]
+        state[ESTIMATE, axis] += kp * innovation
+        state[ESTIMATED_VELOCITY, axis] += kv * innovation
+        state[BIAS, axis] += kb * innovation

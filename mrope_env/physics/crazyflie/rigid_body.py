@@ -44,13 +44,13 @@ def _fly(
 
     Args:
         worlds: The range.
-        demands: (N).
-        gusts: (W, N, 3) (m/s^2).
+        demands: (W, N, 4) the thrusts asked for (N).
+        gusts: (W, N, 3) the gusts' accelerations (m/s^2).
         lightness: (W,) the model's mass over the true one.
         model: The airframe, and the step of the integration.
         pieces: How many such steps lie between two points of the trace.
-        truth: Changed in place.
-        measured: Receives it too.
+        truth: The true states, changed in place.
+        measured: Receives a copy of the true states.
         trace: (W, N, S + 1, 3) receives the positions.
     """
     left = model.left[0] ** (pieces * (trace.shape[2] - 1))

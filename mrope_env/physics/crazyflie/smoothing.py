@@ -39,7 +39,10 @@ def pulses(order: int, times: ArrayLike, dt: float, count: int) -> Floats:
 
 
 def _integral(order: int, ages: Floats, dt: float) -> Floats:
-    """Return weights (..., 2 + K) for -v, p or the integral of p over the age, for order 1 to 3."""
+    """Return weights (..., 2 + K) that give a quantity at some ages (s) before the period's end.
+
+    The quantity is -v for order 1, p for order 2, and the integral of p over the age for order 3.
+    """
     powers = [0.0 * ages, 1.0 + 0.0 * ages, ages, 0.5 * ages**2]
     state = np.stack([powers[order - 1], -powers[order]], axis=-1)
     return np.concatenate([state, pulses(order, ages, dt, past_length(dt) - 2)], axis=-1)

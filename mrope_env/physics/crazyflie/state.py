@@ -6,7 +6,7 @@ from mrope_env.filters.core.vectors import Vec
 POSITION, VELOCITY = 0, 1  # (m), (m/s)
 TILT = 2  # x and y of the thrust's unit vector
 RATE = 3  # (rad/s) at which it tilts towards x and y
-ROTORS = 4  # what they give: angular acceleration towards x and y (rad/s^2), and thrust (N)
+ROTORS = 4  # their output: angular acceleration towards x and y (rad/s^2), and thrust (N)
 ESTIMATE, ESTIMATED_VELOCITY = 5, 6  # (m), (m/s)
 BIAS = 7  # (m/s^2) gravity times the estimated tilt's error
 SPREAD = 8  # two rows: the covariance of those three along x or y, as pp, pv, pb and vv, vb, bb
