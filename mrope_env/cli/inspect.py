@@ -131,17 +131,25 @@ def _document(file: Path, overrides: dict[str, Any]) -> Found:
 
 
 def inspect(
-    file: Annotated[Path, Argument(help="A map, a stem map, a route, a scenario or a fleet file.")],
+    file: Annotated[
+        Path, Argument(help="A map, a table of trees or points, a scenario or a fleet file.")
+    ],
     setting: Annotated[
-        str | None, Option("--as", help=f"What a table is for: {', '.join(FILE_SETTINGS)}.")
+        str | None,
+        Option(
+            "--as",
+            help=f"Read the file as this setting does: {', '.join(SOURCES)}. By default "
+            "a table whose titles mention trees or sizes is a forest, and any other a target_path.",
+        ),
     ] = None,
     changes: options.Changes = None,
     picture: Annotated[
-        Path | None, Option(help="Where to draw it. By default in a new folder in runs/.")
+        Path | None,
+        Option(help="The picture to write. By default it is plan.png in a new folder in runs/."),
     ] = None,
     as_json: options.Json = False,
 ) -> None:
-    """Say how a file is read, with its counts, extent and sizes in metres, and draw it."""
+    """Show how a file is read: print its counts, extent and sizes in metres, and draw it."""
     from mrope_env.rendering.replay import save_figure
     from mrope_env.rendering.site_plan import draw_site
 

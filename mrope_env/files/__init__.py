@@ -1,1 +1,1 @@
-"""Readers for users' files, and the formats that we write."""
+"""Reading users' tables, scenarios and maps, and writing flight logs and other results."""

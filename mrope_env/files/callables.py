@@ -12,7 +12,7 @@ from mrope_env.filters.core.validation import nearest_name
 
 
 def import_module_of(what: str, name: str) -> ModuleType:
-    """Return the module of a callable's name. Importing it runs code."""
+    """Import the module in ``module:callable`` or ``file.py:callable``, which runs its code."""
     module_name, folder = name.rpartition(":")[0], Path.cwd()
     if module_name.endswith(".py"):
         folder, module_name = Path(module_name).resolve().parent, Path(module_name).stem
@@ -29,7 +29,7 @@ def import_module_of(what: str, name: str) -> ModuleType:
 
 
 def import_callable(what: str, name: str | Callable[..., Any]) -> Callable[..., Any]:
-    """Return a callable, given itself or its name."""
+    """Import the callable that ``name`` names. A callable is returned as it is."""
     if callable(name):
         return name
     module, attribute = import_module_of(what, name), name.rpartition(":")[2]

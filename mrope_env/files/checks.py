@@ -1,7 +1,7 @@
-"""Whether what was read looks like a stand or a route, whoever chose the columns.
+"""Checking that the rows look like a stand or a route, even if the user named the columns.
 
-What cannot be right is refused. What could be right, such as a single row of trees, is loaded with
-a warning.
+A reading that cannot be right is refused. A reading that is odd but possible, such as a single row
+of trees, is loaded with a warning.
 """
 
 import warnings
@@ -16,7 +16,7 @@ from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Bools, Floats
 
 _SPECK = 0.01  # (m) no stand or route is smaller
-_STRAY = 30.0  # a stray point is so many times farther from the middle than any point before it
+_STRAY = 30.0  # a stray point is this many times farther from the median than the nearer points
 
 
 def _where(table: Table) -> str:
@@ -29,7 +29,7 @@ def _flag(table: Table, doubt: str) -> None:
 
 
 def strays(points: Floats) -> Bools:
-    """Return which points, under half of all, lie far beyond the others."""
+    """Return a mask of the outliers: points that lie far beyond the rest. Under half can be."""
     distances = np.abs(points - np.median(points, axis=0)).max(axis=1)
     outer = np.sort(distances)[len(points) // 2 :]
     beyond = outer[1:][outer[1:] > _STRAY * np.maximum(outer[:-1], 10.0)]
@@ -50,9 +50,9 @@ def _doubt_of_values(values: Floats) -> str | None:
 
 
 def check_columns(table: Table, placing: Placing, values: Floats, is_stand: bool) -> None:
-    """Flag an id, a constant or another quantity as a coordinate.
+    """Warn if a column that is read as a coordinate looks like an id, a constant or a velocity.
 
-    Straight routes and rows of starts are common, so they pass if their titles are x and y.
+    Straight routes and rows of starts are common. They draw no warning under the usual titles.
     """
     if has_powers(placing[:2]):
         _flag(table, "x and y name coefficients of polynomials. Leave them out to read the curve.")
@@ -68,7 +68,7 @@ def check_columns(table: Table, placing: Placing, values: Floats, is_stand: bool
 
 
 def check_metric(table: Table, placing: Placing, size_unit: str | None) -> None:
-    """Flag positions that are taken for metres in a survey whose sizes are in inches or feet."""
+    """Warn if positions are taken for metres in a survey whose sizes are in inches or feet."""
     imperial = METRES_PER_UNIT["in"], METRES_PER_UNIT["ft"]
     if METRES_PER_UNIT[size_unit or "m"] in imperial and "utm" not in placing.first.title.lower():
         _flag(
@@ -79,7 +79,7 @@ def check_metric(table: Table, placing: Placing, size_unit: str | None) -> None:
 
 
 def check_stand(table: Table, trees: Floats) -> None:
-    """Refuse a stand of no width, and flag trunks that have no room or that stand far off."""
+    """Refuse a stand under 1 cm across. Warn of trunks that overlap or stand far from the rest."""
     extent, radii = np.ptp(trees[:, :2], axis=0).max(), trees[:, 2]
     problem = f"all {len(trees):,} trunks stand within {extent:.2g} m"
     if 0.0 < extent < _SPECK and len(trees) > 2:
@@ -98,14 +98,14 @@ def check_stand(table: Table, trees: Floats) -> None:
 
 
 def check_length(table: Table, points: Floats) -> None:
-    """Flag a route that goes nowhere. A single point is a target that is meant to stand still."""
+    """Warn of a route with no length. A single point passes, as a target that stands still."""
     if len(points) > 1 and np.ptp(points, axis=0).max() < _SPECK:
         x, y = points[0]
         _flag(table, f"the route has no length, and stays at ({x:.3f}, {y:.3f}). Check x and y.")
 
 
 def check_route(table: Table, points: Floats) -> None:
-    """Flag waypoints that go nowhere, or that leap about as the rows of several bodies do."""
+    """Warn of a route with no length, or one that leaps about as if it mixed several bodies."""
     check_length(table, points)
     extent, legs = np.ptp(points, axis=0).max(), np.linalg.norm(np.diff(points, axis=0), axis=1)
     if len(legs) >= 100 and extent >= _SPECK and np.percentile(legs, 40) > 0.1 * extent:

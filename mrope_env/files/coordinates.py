@@ -1,4 +1,4 @@
-"""Where the numbers in a table's two columns of position are, in metres."""
+"""Converting a table's two columns of position to x and y in metres."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from mrope_env.filters.core.jit import Bools, Floats
 _TURNS = {"deg": 360.0, "gon": 400.0, "rad": 2.0 * np.pi}
 _GLOBE = (360.0, 90.0)  # the greatest longitude and latitude
 _METRES_PER_DEGREE = 111_195.0  # of latitude
-_HUDDLE = 0.05  # points that all lie within this are more likely in degrees than in metres
+_HUDDLE = 0.05  # points that span less than this are more likely in degrees than in metres
 
 
 def _crs_of(table: Table, placing: Placing, options: TableOptions) -> str | None:
@@ -33,7 +33,7 @@ def has_unit(table: Table, placing: Placing, options: TableOptions) -> bool:
 
 
 def off_the_globe(table: Table, placing: Placing, values: Floats, options: TableOptions) -> Bools:
-    """Return the cells (K, 2) that are no longitude or latitude, where most rows have both."""
+    """Return a mask (K, 2) of impossible longitudes and latitudes, if most rows are possible."""
     crs, beyond = _crs_of(table, placing, options), np.abs(values) > _GLOBE
     return beyond & bool(crs and beyond.any(axis=1).mean() < 0.5 and is_geographic(crs))
 
@@ -56,7 +56,7 @@ def _angle_unit(placing: Placing, angles: Floats, options: TableOptions) -> str:
 
 
 def _from_polar(table: Table, placing: Placing, values: Floats, options: TableOptions) -> Floats:
-    """Azimuths run clockwise from north, which is +y."""
+    """Convert azimuths and distances to x and y. Azimuths run clockwise from north (+y)."""
     angles, distances = values.T
     unit = _angle_unit(placing, angles, options)
     length = options.position_unit or placing.second.unit or "m"
@@ -75,7 +75,7 @@ def _could_be_degrees(points: Floats) -> bool:
 
 
 def _huddled(points: Floats, radii: Floats) -> Floats | None:
-    """Return the points that lie too close together for metres, if all or most trunks do."""
+    """Return the points that are too close together to be in metres, or None if most are not."""
     spread = np.ptp(points, axis=0).max()
     is_fine = not np.allclose(points, points.round(3), rtol=0.0, atol=1e-9)
     is_apart = np.abs(points).max(axis=1).min() > max(20.0 * spread, 1.0)
@@ -89,7 +89,7 @@ def _huddled(points: Floats, radii: Floats) -> Floats | None:
 
 
 def _refuse_degrees(table: Table, placing: Placing, points: Floats, radii: Floats) -> None:
-    """Degrees under other titles show as points far too close together, away from the origin."""
+    """Refuse degrees under titles such as x and y. They form a tiny cluster far from the origin."""
     if (near := _huddled(points, radii)) is None or np.abs(near).max() < 1.0:
         return
     as_given, swapped = _could_be_degrees(near), _could_be_degrees(near[:, ::-1])
@@ -99,7 +99,8 @@ def _refuse_degrees(table: Table, placing: Placing, points: Floats, radii: Float
         f"The points lie within {np.ptp(near, axis=0).max():.2g} of each other, around "
         f"({near[0, 0]:g}, {near[0, 1]:g}), so they look like degrees"
     )
-    # A body may stand still, but trunks cannot share a spot. Only a latitude stays under 90.
+    # Degrees are advised only for trunks, since a route in metres may really stay at one spot.
+    # The longitude must be known too: from the titles, or because its values are over 90.
     if not radii.size or (as_given and swapped and not placing.is_titled):
         raise OpenChoiceError(
             f"{problem}. If they are, give crs={WGS84} with the longitude as x. If they are "
@@ -117,7 +118,7 @@ def _refuse_degrees(table: Table, placing: Placing, points: Floats, radii: Float
 
 
 def _refuse_another_scale(table: Table, placing: Placing, points: Floats) -> None:
-    """A table's longitudes and latitudes show whether its x and y are metres, or feet, say."""
+    """Refuse x and y if the table's longitudes and latitudes show that they are not in metres."""
     spare = [column for column in table.columns if column.in_degrees and column not in placing[:2]]
     longitudes, latitudes = position_columns(spare)
     if len(longitudes) * len(latitudes) != 1:

@@ -39,7 +39,7 @@ def _find_header(head: str, is_header: IsHeader) -> tuple[str, int, list[str] | 
     heads = {delimiter: list(_rows(head, delimiter)) for delimiter in _DELIMITERS}
     guesses = {delimiter: unnamed_header(heads[delimiter]) for delimiter in ";\t|, "}
     best = max(guesses, key=lambda delimiter: guesses[delimiter][2])
-    # A comment that speaks of x and y is no header for a delimiter that the data do not use.
+    # Try the delimiters that the data use first, lest a comment about x and y pass for a header.
     for delimiter in sorted(heads, key=lambda delimiter: guesses[delimiter][2] == 0):
         if (guesses[delimiter][2] or delimiter != " " or not guesses[best][2]) and (
             found := named_header(heads[delimiter], is_header)

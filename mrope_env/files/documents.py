@@ -19,7 +19,7 @@ _ODD_SPACE = re.compile(r"^[-\w. \t]*(?:[:=] *)?([\xa0\u2000-\u200b\u202f\u3000]
 
 
 def _tidy(text: str, path: PathLike) -> str:
-    """Drop a Markdown fence, and refuse a space beside a key that only looks like one."""
+    """Drop a Markdown fence, and refuse a no-break or other special space beside a key."""
     odd = None if text.isascii() else _ODD_SPACE.search(text)
     if odd:
         line = text.count("\n", 0, odd.end()) + 1
@@ -61,7 +61,10 @@ def read_document(path: PathLike, what: str) -> dict[str, Any]:
 
 
 def resolve(document: dict[str, Any], path: PathLike, newest: int, files: Iterable[str]) -> None:
-    """Check and remove our format's version, and make the keys in ``files`` start from ``path``."""
+    """Check and remove a document's version, and resolve the paths in it, in place.
+
+    A relative path under one of the keys in ``files`` starts from the folder of ``path``.
+    """
     check_version(document, newest, path)
     document.pop("version", None)
     for key in files:

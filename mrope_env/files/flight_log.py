@@ -1,4 +1,4 @@
-"""Flight logs: JSON lines, so that a log which is cut short opens up to where it ends.
+"""Flight logs. They are JSON lines, so a log that is cut short can be read as far as it goes.
 
 The first line is the header, then come steps and events, and last a summary. docs/files.md lists
 the keys. A number that is not finite is stored as null.
@@ -44,7 +44,7 @@ def plain(value: Any) -> Any:
 class FlightLogWriter:
     """Appends whole lines to a new file, each handed to the operating system at once.
 
-    ``listener`` is then given each line's record too.
+    After each line is written, ``listener`` is called with its record.
     """
 
     def __init__(self, path: PathLike, listener: Callable[[Record], None] | None = None) -> None:
@@ -100,7 +100,8 @@ class FlightLog:
     Attributes:
         header: The config, trees, target path, seed, policy and filter mode.
         steps: One record for the start, and one for each step.
-        events: What a supervisor reported, each with the number of ``steps_before`` it.
+        events: What the hardware's supervisor reported. Each event's ``steps_before`` is the
+            number of step records that precede it.
         summary: The mission's report, or None if the log was cut short.
     """
 
@@ -133,7 +134,7 @@ def _read_lines(path: Path) -> list[bytes]:
 
 
 def _add_deviations(step: Record) -> None:
-    """Give a step of version 1 the key that it lacks, from two that it has."""
+    """Compute the ``deviations`` that a step of version 1 lacks, from its positions."""
     with contextlib.suppress(KeyError, TypeError, ValueError):
         offsets = np.subtract(step["positions"], step["reference_positions"], dtype=float)
         step["deviations"] = np.hypot(*offsets.T).tolist()

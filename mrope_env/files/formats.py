@@ -13,7 +13,7 @@ from mrope_env.filters.core.errors import InputError
 
 MAX_MEGABYTES = 200
 MAX_MARKUP_MEGABYTES = 50  # GeoJSON and GPX, which take far more memory for each byte
-# What it is, its suffixes, and how it starts.
+# For each format that is refused: its name, its suffixes, and a pattern for its first bytes.
 _UNREAD = (
     ("KML", ".kml .kmz", rb"\s*(<[\s\S]*)?<kml\b"),
     ("a web page, and not the file that it shows", ".html .htm", rb"(?i)\s*<(!doctype )?html"),
@@ -42,7 +42,7 @@ def _refusal(options: TableOptions, name: str) -> InputError:
 
 
 def read_sheet(options: TableOptions, what: str, is_header: IsHeader, wants_lines: bool) -> Sheet:
-    """Return a file's cells. With ``wants_lines``, a map's lines are preferred to its points."""
+    """Return a file's cells. With ``wants_lines``, GeoJSON and GPX give lines before points."""
     path, data = options.file, read_bytes(options.file, what, MAX_MEGABYTES)
     if data.startswith(b"PK\x03\x04") and b"xl/workbook.xml" in data:
         return read_workbook(options, data, is_header)
@@ -56,9 +56,9 @@ def read_sheet(options: TableOptions, what: str, is_header: IsHeader, wants_line
     for name, _, start in _UNREAD:
         if re.match(start, data[:2000]):
             raise _refusal(options, by_suffix if by_suffix and "archive" in name else name)
-    if len(data) > MAX_MARKUP_MEGABYTES * 1e6:  # so it is a table: count before decoding
+    if len(data) > MAX_MARKUP_MEGABYTES * 1e6:  # only text may be this large: count lines first
         check_size(path, data.count(b"\n"))
-    # Every code page agrees on digits and English titles. Other titles need Unicode or this one.
+    # Digits and English titles are the same in every code page, so cp1252 is a safe fallback.
     text = decode(data, "cp1252")
     is_json, is_xml = (
         re.match(start, text) for start in (r'\s*(\[\s*[\[{]|\{\s*")', r"\s*<[?!\w]")

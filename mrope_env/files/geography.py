@@ -14,7 +14,7 @@ from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Floats
 
 WGS84 = "EPSG:4326"
-_SCALE_TOLERANCE = 0.002  # twice UTM's worst
+_SCALE_TOLERANCE = 0.002  # a map is true to scale within this, which is twice UTM's worst error
 _OFF_THE_MAP = 2e7  # (m) for a point that the map cannot show, which is then refused as a stray
 
 
@@ -112,10 +112,10 @@ def is_geographic(crs: str) -> bool:
 
 
 def to_metres(points: Floats, crs: str, to_crs: str | None) -> tuple[Floats, str]:
-    """Return points (K, 2), east and north, in metres, and the name of the map that they are on.
+    """Project points (K, 2) to metres east and north. Return them, and the projection's name.
 
-    That is ``to_crs``, or their own if it is true to scale there, or else their UTM zone. So two
-    files of one place land on the same map.
+    The projection is ``to_crs`` if that is given. Otherwise it is ``crs`` if that is true to scale
+    at the points, or else their UTM zone. Two files of one place therefore get the same projection.
     """
     import pyproj
 

@@ -1,4 +1,4 @@
-"""Noticing a table that holds several plots, censuses or routes, or too much ground."""
+"""Noticing that a table holds several plots, censuses or routes, or spans too large an area."""
 
 import warnings
 from collections.abc import Iterator
@@ -12,15 +12,15 @@ from mrope_env.files.titles import CENSUSES, GROUPS, STEM_IDS, TRACKS, Column
 from mrope_env.filters.core.jit import Floats, Ints
 
 MAX_EXTENT = 10_000.0  # (m) of a stand or a path
-_CROP = 500.0  # (m) the side of the square that is offered
-_MOST_SITES = 20  # in a column that is not named as one of sites
+_CROP = 500.0  # (m) the side of the square that a refusal suggests as a crop
+_MOST_SITES = 20  # most values in a column that is taken for sites without a title to say so
 _REMAPPED = 2.0  # (m) how far a stem's position may differ from one census to the next
 
-Groups = tuple[Column, list[str], Ints]  # a column, its values as they first come, and each row's
+Groups = tuple[Column, list[str], Ints]  # a column, its distinct values, and each row's group
 
 
 def _groupings(table: Table, options: TableOptions, columns: list[Column]) -> Iterator[Groups]:
-    """Yield the columns that part the rows into groups, and that no option has chosen from."""
+    """Yield the columns that divide the rows into groups, except those that ``where`` names."""
     chosen = [table.column(name) for name in options.where]
     for column in (column for column in columns if column not in chosen):
         numbers: dict[str, int] = {}
@@ -38,7 +38,7 @@ def _boxes(points: Floats, labels: Ints) -> tuple[Floats, Floats]:
 
 
 def _coincide(low: Floats, high: Floats) -> bool:
-    """Say whether many boxes are nearly the same as another."""
+    """Say whether over a quarter of the groups have nearly the same bounding box as another."""
     from scipy.spatial import KDTree
 
     corners = np.hstack([low, high])
@@ -89,13 +89,16 @@ def check_one_plot(table: Table, points: Floats, polar: bool, options: TableOpti
 
 
 def _first_rows(keys: np.ndarray) -> Ints:
-    """Return for each row the first that has the same key."""
+    """Return, for each row, the index of the first row that has the same key."""
     _, firsts, labels = np.unique(keys, return_index=True, return_inverse=True)
     return firsts[labels]
 
 
 def _stems(table: Table, points: Floats) -> Ints:
-    """Return each stem's first row: by its place, or by its id if it was mapped again nearby."""
+    """Return, for each row, the index of the first row that is of the same stem.
+
+    Stems are matched by position, or by id if the rows that share an id lie close together.
+    """
     found = [_first_rows(points @ [1.0, 1j])]
     for column in (column for column in table.columns if STEM_IDS.fullmatch(column.name)):
         firsts = _first_rows(np.array([cell[:40] for cell in table.cells(column)]))
@@ -125,14 +128,14 @@ def _ask_census(table: Table, groups: Groups, stems: Ints) -> OpenQuestionError:
 
 
 def check_one_census(table: Table, points: Floats, options: TableOptions) -> None:
-    """Ask about stems that come again in a later census, and flag many other repeats."""
+    """Ask which census to read if stems recur in several. Warn of many other repeated stems."""
     named = [column for column in table.columns if CENSUSES.fullmatch(column.name)]
     if any(table.column(name) in named for name in options.where):
         return
     for groups in _groupings(table, options, named):
         stems = _stems(table, points)
         visits = np.unique(np.unique(stems + 1j * groups[2]).real, return_counts=True)[1]
-        # A year may be that of planting, and some spots are planted again.
+        # A year may be the year of planting, and spots are replanted, so it needs more repeats.
         if (visits > 1).mean() > (0.05 if "census" in groups[0].name else 0.25):
             question = _ask_census(table, groups, stems)
             question.fallback = {"where": {str(table.name_of(groups[0])): EVERY}}
@@ -148,7 +151,7 @@ def check_one_census(table: Table, points: Floats, options: TableOptions) -> Non
 
 
 def check_extent(table: Table, points: Floats, has_unit: bool, options: TableOptions) -> None:
-    """Refuse too much ground, and offer the column that splits it, or else a crop."""
+    """Refuse points that span too far. Suggest a column that splits them into sites, or a crop."""
     extent = np.ptp(points, axis=0).max()
     if extent <= MAX_EXTENT:
         return
@@ -157,7 +160,7 @@ def check_extent(table: Table, points: Floats, has_unit: bool, options: TableOpt
     for groups in _groupings(table, options, named_first[:30]):
         low, high = _boxes(points, groups[2])
         is_site = GROUPS.fullmatch(groups[0].name) or len(groups[1]) <= _MOST_SITES
-        # Groups that fill the ground between them may be one site, in a smaller unit.
+        # With no unit, groups that adjoin may be one site that was measured in centimetres, say.
         are_apart = has_unit or (high - low).max(axis=1).sum() < extent / 2.0
         if is_site and are_apart and (high - low).max() <= MAX_EXTENT:
             raise _ask(table, groups, f"sites over {problem}")

@@ -1,4 +1,4 @@
-"""How a table is to be read, and the question that a reader asks when a file does not say."""
+"""The options for reading a table, and the errors that ask for them when a file is ambiguous."""
 
 import json
 import os
@@ -21,7 +21,7 @@ _SIZE = re.compile(r"(\d+\.?\d*|\.\d+) *([a-z]*)")
 
 
 class TableOptions(Settings):
-    """A file of trees or points, and how to read it. docs/files.md explains each key."""
+    """A file of trees or points, and how to read it. docs/tables.md explains each key."""
 
     file: Path
     x: Name = None
@@ -94,9 +94,12 @@ class TableOptions(Settings):
 
 
 class OpenQuestionError(InputError):
-    """Something that a file leaves open, with the options that the file itself supports.
+    """An ambiguity in a file, for which the file's own content suggests an answer.
 
-    If it has a ``fallback`` and is the only question, the file loads with those options, and warns.
+    Attributes:
+        answer: The options that the refusal advises.
+        fallback: If this is set and there is no other question, the file is loaded with these
+            options and a warning, instead of being refused.
     """
 
     fallback: dict[str, Any] | None = None
@@ -107,9 +110,10 @@ class OpenQuestionError(InputError):
 
 
 class OpenChoiceError(OpenQuestionError):
-    """Something that only the user can settle, with one of the options ``keys``.
+    """An ambiguity that only the user can settle, by giving one of the options named in ``keys``.
 
-    The ``trial`` options let the reader go on to the next question, and are never advised.
+    The reader assumes the ``trial`` options in order to find the next question. It never advises
+    them.
     """
 
     def __init__(self, message: str, *keys: str, **trial: Any) -> None:
@@ -123,13 +127,13 @@ def is_source(value: Any) -> bool:
 
 
 def joined(options: Mapping[str, Any], answer: Mapping[str, Any]) -> dict[str, Any]:
-    """Return options with an answer added. Its ``where`` adds to theirs."""
+    """Return the options with an answer added. The ``where`` entries of both are kept."""
     where = {**options.get("where", {}), **answer.get("where", {})}
     return {**options, **answer} | ({"where": where} if where else {})
 
 
 def refusal(setting: str, given: TableOptions, questions: list[OpenQuestionError]) -> InputError:
-    """List what a file leaves open, then the keys to choose, and last the options to add."""
+    """Return one error that lists the questions, the keys to choose, and the advised options."""
     keys: list[str] = []
     answers: dict[str, Any] = {}
     for question in questions:

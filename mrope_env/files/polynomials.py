@@ -18,8 +18,8 @@ from mrope_env.files.titles import METRES_PER_UNIT, Column, position_columns
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Floats
 
-_GAP = 0.02  # (m) between two pieces, which rounded coefficients may leave
-_SAG = 1e-4  # (m) between the curve and the line from one sample to the next
+_GAP = 0.02  # (m) the largest gap between two pieces that is put down to rounded coefficients
+_SAG = 1e-4  # (m) the most that the line between two samples may stray from the curve
 _USUAL_WIDTH = 33  # a duration, and eight coefficients for each of four axes
 _DURATION = re.compile(r"duration(s|sec|seconds)?")
 _COMMENTED = re.compile(r"\s*#+\s*[\d.]")  # a piece that is commented out
@@ -68,7 +68,7 @@ def _gaps(pieces: Floats) -> Floats:
 
 @np.errstate(over="ignore", invalid="ignore")
 def _by_values(table: Table) -> Terms | None:
-    """Know the usual layout by its pieces: most of those that move end where the next starts."""
+    """Recognise the usual 33 columns without titles: most pieces end where the next starts."""
     if len(table.columns) < _USUAL_WIDTH or position_columns(table.columns)[0]:
         return None
     if table.numeric() != table.columns[:_USUAL_WIDTH]:

@@ -1,4 +1,4 @@
-"""Which columns of a table place its rows."""
+"""Choosing the columns of a table that hold the positions."""
 
 import re
 from typing import NamedTuple
@@ -30,7 +30,7 @@ class Placing(NamedTuple):
 
     @property
     def is_titled(self) -> bool:
-        """Whether the columns' own titles say that they are these."""
+        """Whether both columns have usual titles for their roles, such as x and y."""
         xs, ys = (polar_columns if self.polar else position_columns)(self[:2])
         return (xs, ys) == ([self.first], [self.second])
 
@@ -53,7 +53,7 @@ def _are_unit_vectors(values: Floats) -> bool:
 
 
 def _by_values(table: Table, numeric: list[Column]) -> Placing:
-    """Place a table with no header: two bare columns, or poses, which their rotations reveal."""
+    """Choose the columns of a table with no header. It must have only two, or rows of poses."""
     width = len(numeric) if len(numeric) == len(table.columns) else 0
     if width == 2:
         return Placing(numeric[0], numeric[1])
@@ -71,7 +71,7 @@ def _by_values(table: Table, numeric: list[Column]) -> Placing:
 
 
 def _by_unusual_titles(table: Table, numeric: list[Column]) -> Exception:
-    """Advise the only pair of titles that speak of a place. Otherwise list the pairs first."""
+    """Advise the only pair of titles that mentions a position, or else list the candidates."""
     twins = twin_columns(numeric)
     if len(places := [pair for pair in twins if pair[0].of_a_place]) == 1:
         return _advise(table, "No usual titles name the positions, but two mention one.", places[0])
@@ -126,7 +126,7 @@ def _height_column(table: Table, placing: Placing, options: TableOptions) -> Col
     names = {"z", "height", placing.first.name.replace("x", "z")}
     if len(found := [column for column in spare if column.name in names]) == 1:
         return found[0]
-    # An altitude may be over the sea, and a column with no title may be anything.
+    # Ask about these: an altitude may be above sea level, and an untitled column may be anything.
     found += [c for c in spare if re.match("alt|ele|up$|h$", c.name) or not table.titled]
     if found := [column for column in found if table.is_numeric(column)]:
         raise OpenChoiceError(

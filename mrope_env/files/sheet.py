@@ -20,13 +20,13 @@ class Sheet:
     """Rows under a header.
 
     Attributes:
-        form: The format, for people.
+        form: The name of the file's format, for messages.
         header: The titles, or None if the file has none.
-        rows: Those that are not empty.
-        delimiter: What parts the cells in the file, if it is delimited text.
-        quoted_names: Whether rows start with a quote, and not all cells do, as R writes them.
+        rows: The rows that are not empty.
+        delimiter: What separates the cells in the file, if it is delimited text.
+        quoted_names: Whether each row's first cell is quoted but not every cell, as R writes them.
         placed: Whether the format itself makes the first two columns x and y.
-        crs: Their coordinate system, if the format gives one.
+        crs: The coordinate system of x and y, if the format gives one.
     """
 
     form: str
@@ -52,7 +52,7 @@ def is_data(cells: Sequence[str]) -> bool:
 
 
 def named_header(head: Sequence[Row], is_header: IsHeader) -> Row | None:
-    """Return the row that names the positions. Of several above the data, the last does."""
+    """Return the last row above the data whose titles name the positions, if there is one."""
     found = None
     for row in head:
         if is_header(row[1]):
@@ -63,7 +63,11 @@ def named_header(head: Sequence[Row], is_header: IsHeader) -> Row | None:
 
 
 def unnamed_header(head: Sequence[Row]) -> tuple[int, list[str] | None, int]:
-    """Return the line before the data, its titles if any, and how many rows are of one width."""
+    """Find a header whose titles are not known: the last row of words above the data.
+
+    Returns:
+        Its line number or 0, its titles or None, and how many data rows have the commonest width.
+    """
     data = [row for row in head if is_data(row[1])]
     if not data:
         return 0, None, 0

@@ -1,4 +1,4 @@
-"""Which column of a table gives its trunks' sizes, and what radii those are."""
+"""Choosing the column of a table that holds the trunks' sizes, and converting those to radii."""
 
 import re
 
@@ -12,13 +12,13 @@ from mrope_env.filters.core.jit import Floats
 
 MAX_RADIUS = 10.0  # (m) more than any tree's, so a larger value has the wrong unit
 RADIUS_PER_SIZE = {"radius": 1.0, "diameter": 0.5, "girth": 0.5 / np.pi}
-_THICK_TRUNKS = (0.02, 4.0)  # (m) what the diameter of a stand's thickest trunks can be
+_THICK_TRUNKS = (0.02, 4.0)  # (m) the plausible range of diameters for a stand's thickest trunks
 
 Size = tuple[str, Column]  # its kind, and the column
 
 
 def choose_sizes(table: Table, options: TableOptions, taken: tuple[Column, ...]) -> list[Size]:
-    """Return the columns of sizes: none if ``missing`` stands for all, or several that agree."""
+    """Return the column of sizes, or several that agree, or none if ``missing`` gives all sizes."""
     for kind in SIZE_KINDS:
         if (name := getattr(options, kind)) is not None:
             return [(kind, table.column(name))]
@@ -67,7 +67,7 @@ def _scale(kind: str, column: Column, unit: str | None = None) -> float:
 
 
 def _ask_unit(kind: str, column: Column, values: Floats) -> OpenQuestionError:
-    """Advise a unit only if no other gives trunks that a forest can have."""
+    """Ask for the sizes' unit. Advise one only if no other unit gives plausible trunks."""
     known = values[values > 0.0] if (values > 0.0).any() else np.zeros(1)
     thick = {
         unit: 2.0 * _scale(kind, column, unit) * np.percentile(known, 95)

@@ -1,7 +1,8 @@
 """Stem maps and waypoints, from a path or from a dict of ``TableOptions``.
 
-What a file leaves open is never guessed. The reader tries an answer to each question, to find the
-next, and then refuses the file once. It advises only the answers that the file supports.
+The reader never guesses what a file leaves open. When it meets a question, it assumes an answer and
+reads again, in order to find the next question. It then refuses the file with one message that
+lists them all, and advises only the answers that the file's content supports.
 """
 
 import warnings
@@ -34,7 +35,7 @@ ROUTE = "target_path"
 
 
 class Survey(NamedTuple):
-    """Rows of x, y and then a radius or a height (m) if any, with how they were read."""
+    """Rows of x, y and any radius or height (m), the file's format, and notes on the reading."""
 
     rows: Floats
     form: str
@@ -78,7 +79,7 @@ def _placed(table: Table, placing: Placing, values: Floats, options: TableOption
 
 
 def _refuse_mixed_marks(table: Table, columns: Sequence[Column], values: Floats) -> None:
-    """A number with the wrong decimal mark is not missing, and must not be skipped."""
+    """Refuse a number with the wrong decimal mark, which would otherwise count as missing."""
     for row, k in np.argwhere(np.isnan(values)).tolist():
         if numbers.is_number(table.rows[row][1][columns[k].index]):
             raise InputError(f"'{table.path}', {table.describe(row, columns[k])}. Mend it.")
@@ -142,7 +143,7 @@ def _interpret(sheet: Sheet, options: TableOptions, setting: str, heights: bool)
 
 
 def _for_points(options: TableOptions, setting: str) -> TableOptions:
-    """Points have no sizes, so their ``unit`` is that of the positions."""
+    """Adapt options to a table of points. Points have no sizes, so ``unit`` is the positions'."""
     if options.stand_in or any(getattr(options, kind) is not None for kind in SIZE_KINDS):
         raise InputError(f"{setting} has no sizes. Leave out diameter, radius, girth or missing.")
     return _with(options, {"position_unit": options.position_unit or options.unit})

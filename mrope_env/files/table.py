@@ -18,7 +18,7 @@ from mrope_env.filters.core.validation import nearest_name
 
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum|mean|average|count):?", re.IGNORECASE)
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
-_SAMPLE = 2000  # rows that tell what a column holds
+_SAMPLE = 2000  # rows that are sampled to decide whether a column holds numbers
 _MOST_LISTED = 24  # columns in a message
 
 
@@ -52,7 +52,7 @@ class Table:
 
     Attributes:
         titled: Whether the file has a header. Without one, the titles are the columns' numbers.
-        notes: What was done to the rows, for people.
+        notes: Sentences for ``mrope inspect`` on how the rows were read.
     """
 
     def __init__(self, sheet: Sheet, options: TableOptions) -> None:
@@ -66,7 +66,7 @@ class Table:
         if not self.rows:
             raise InputError(f"'{self.path}' has a header and no rows. Add one for each point.")
         width = Counter(len(cells) for _, cells in self.rows).most_common(1)[0][0]
-        header = self._over(header, width, options) or [str(k + 1) for k in range(width)]
+        header = self._aligned(header, width, options) or [str(k + 1) for k in range(width)]
         self.columns = [column_of(index, title) for index, title in enumerate(header)]
         self._even_out(options.ragged)
         self._name_repeats()
@@ -89,8 +89,8 @@ class Table:
         )
         return True
 
-    def _over(self, header: list[str], width: int, options: TableOptions) -> list[str]:
-        """Return the titles in line with rows that mostly have ``width`` cells."""
+    def _aligned(self, header: list[str], width: int, options: TableOptions) -> list[str]:
+        """Return the titles, lined up with rows that mostly have ``width`` cells."""
         if len(header) > width and header[0].strip() in ("#", "%", "//"):
             header = header[1:]  # the mark of a comment, and not a column of numbers
         if not header or len(header) == width or options.ragged in ("end", "skip"):
@@ -127,7 +127,11 @@ class Table:
         return header
 
     def _even_out(self, ragged: str | None) -> None:
-        """Pad or cut the rows whose odd cells can only be at the end, and let no other shift."""
+        """Give every row one cell for each column.
+
+        A row is padded or cut only if its missing or extra cells must be at its end, or if
+        ``ragged`` says so. In any other odd row the cells may have shifted to the wrong columns.
+        """
         width = len(self.columns)
         if all(len(cells) == width for _, cells in self.rows):
             return
@@ -184,7 +188,7 @@ class Table:
                 heading = ""
 
     def keep(self, wanted: Bools, others: str) -> None:
-        """Keep only some rows. ``others`` says what the rest are."""
+        """Keep only the ``wanted`` rows. ``others`` describes the rest, for notes and errors."""
         if not wanted.any():
             raise InputError(f"'{self.path}' has only rows {others}.")
         if not wanted.all():
@@ -223,7 +227,7 @@ class Table:
         raise InputError(f"'{self.path}' has no column '{name}'. It has {titles}.")
 
     def name_of(self, column: Column) -> str | int:
-        """Return what names a column in an option."""
+        """Return the title by which an option can name a column, or else the column's number."""
         unique = [other.title for other in self.columns].count(column.title) == 1
         plain = column.title.isprintable() and "=" not in column.title
         return (

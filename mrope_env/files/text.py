@@ -105,8 +105,8 @@ def write_text(path: PathLike, text: str) -> None:
 
 @contextmanager
 def claimed(folder: Path) -> Iterator[None]:
-    """Keep other runs out of a folder. The system lifts the claim however this process ends."""
-    import filelock  # not sooner: its audit hook makes every id() in the process ten times slower
+    """Lock a folder against other runs. The system releases the lock however this process ends."""
+    import filelock  # imported late, since its audit hook makes every id() ten times slower
 
     folder.mkdir(parents=True, exist_ok=True)
     try:

@@ -62,7 +62,7 @@ TRACKS = re.compile(
     r"id|(agent|drone|robot|uav|cf|vehicle|body|object|person|ped|pedestrian|track|route|traj"
     r"|trajectory|run|trial|episode)(id|name|no|nr|number)?|name|.*childframeid"
 )
-# Names of x and y, from the surest. The first rank that a table has is the one that is read.
+# Names of x and y, the most reliable first. The first rank that a table has is read.
 _RANKS = (
     r"(?P<axis>[xy])",
     r"(?P<axis>east|north)(ing)?|(g|utm|pos)(?P<axis2>[xy])|utm(?P<axis3>[en])|(?P<axis4>[xy])coord",
@@ -209,7 +209,7 @@ def polar_columns(columns: Sequence[Column]) -> tuple[list[Column], list[Column]
 
 
 def size_columns(columns: Sequence[Column]) -> list[Column]:
-    """Return the columns that are named as a trunk's size, or only the plainest of them."""
+    """Return the columns that are titled as a trunk's size. Plainer titles exclude the others."""
     known = [column for column in columns if column.size_kind]
     plain = [column for column in known if column.name in _PLAIN_SIZES]
     usual = [column for column in known if column.name.rstrip("0123456789") not in _RARER_SIZES]

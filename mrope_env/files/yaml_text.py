@@ -1,4 +1,4 @@
-"""YAML as people mean it, and within bounds of time and memory."""
+"""Parsing YAML without its surprising conversions, and within bounds of time and memory."""
 
 import re
 from collections.abc import Hashable
@@ -45,7 +45,7 @@ def _check_size(text: str) -> None:
             sizes[event.anchor] = 1 + len(event.value) // 100
         elif isinstance(event, yaml.CollectionStartEvent):
             opened.append((event.anchor, count))
-            count, sizes[event.anchor] = count + 1, MAX_VALUES  # an alias inside it never ends
+            count, sizes[event.anchor] = count + 1, MAX_VALUES  # refuses an alias to itself
         elif isinstance(event, yaml.CollectionEndEvent):
             anchor, before = opened.pop()
             sizes[anchor] = count - before

@@ -16,21 +16,24 @@ from mrope_env.world.solids import Box, clearance_at
 
 CELL = 0.1  # (m)
 _GREED = 1.1  # the heuristic's weight: the path costs at most this much more than the cheapest
-_TIGHT_COST = 100.0  # for the target
+_TIGHT_COST = 100.0  # the ``Berth.tight_cost`` of the target's routes
 _NO_GOAL = -1
 
 
 class Berth(NamedTuple):
     """How a route keeps away from obstacles and walls."""
 
-    wanted: float  # (m)
-    least: float  # (m)
+    wanted: float  # (m) with less clearance than this, a route costs more
+    least: float  # (m) with less clearance than this, a node is blocked
     tight_cost: float  # extra cost of a metre of route, for each metre of clearance that it lacks
     walls: Box
 
 
 class Lattice(NamedTuple):
-    """X Y Z nodes inside a closed border, numbered (i Y + j) Z + k. In the plane, Z is 1."""
+    """A grid of X by Y by Z nodes, of which the outermost are a blocked border.
+
+    Node (i, j, k) has the number (i Y + j) Z + k. In the plane, Z is 1.
+    """
 
     costs: Floats  # (X Y Z,) per metre: 1 in the open, and NaN until a search comes there
     shape: tuple[int, int, int]
@@ -95,7 +98,7 @@ def _new_cost(lattice: Lattice, grid: ObstacleGrid, node: int) -> float:
         room = clearance_at(p[:2], grid, 0, berth.walls, berth.wanted + 0.001)
     else:
         room = clearance_at(p, grid, 0, berth.walls, berth.wanted + 0.001)
-    # In whole tenths of a millimetre, so that moving the map moves the route with it.
+    # Round to 0.1 mm, so that rounding errors do not change the route when the map is shifted.
     room = math.floor(room * 1e4 + 0.37) / 1e4
     lack = max(berth.wanted - room, 0.0)
     return 1.0 + berth.tight_cost * lack if room >= berth.least else math.inf
@@ -146,7 +149,7 @@ class _Search(NamedTuple):
 def _explore(
     lattice: Lattice, grid: ObstacleGrid, start: int, goal: int, most: float, search: _Search
 ) -> bool:
-    """Search until the goal is reached, or all that costs under ``most``. Say whether it is."""
+    """Search the nodes that cost under ``most`` to reach. Stop at the goal, and return True."""
     (spent, arrival, closed), costs, size = search, lattice.costs, 1
     keys, nodes = np.empty(2 * len(costs) + 64), np.empty(2 * len(costs) + 64, np.int64)
     keys[0], nodes[0], spent[start] = 0.0, start, 0.0
@@ -192,7 +195,7 @@ def route_between(lattice: Lattice, grid: ObstacleGrid, start: int, goal: int) -
 
 
 def reachable(lattice: Lattice, grid: ObstacleGrid, start: int, most: float) -> tuple[Ints, Floats]:
-    """Return the nodes to which the way costs under ``most`` (m), and what it costs to each."""
+    """Return the nodes that cost under ``most`` (m) to reach from ``start``, and their costs."""
     search = _new_search(len(lattice.costs))
     _explore(lattice, grid, start, _NO_GOAL, most / lattice.cell, search)
     nodes = np.flatnonzero(search.closed)

@@ -1,12 +1,13 @@
 """A target that tries to shake off the team.
 
-Every second or so it weighs a fan of straight dashes, and standing still. Each scores, at its end,
+About once a second, the target chooses between standing still and a fan of straight dashes. Each
+choice is scored at the point where it ends, as
 
     w_d (distance from where the team's centroid is heading) + w_c (share of drones that a trunk
     hides it from) + w_s (1 if it passes a gap too tight for a drone) - (how far out of the forest)
 
-plus a random whim. The first term makes it double back on a team in full flight, and the second
-stop behind a trunk. When no drone has it in view, it lies low.
+plus a random term. The first term makes the target double back when the team is flying fast, and
+the second makes it stop behind a trunk. It stands still if no drone sees it and the team is far.
 """
 
 import math
@@ -27,8 +28,8 @@ _ACCELERATION = 2.0  # (m/s^2)
 _DASH = 1.2  # (m) how far ahead a dash is judged
 _LEAD = 1.0  # (s) how far ahead the team's centroid is forecast
 _HEADINGS = 24
-_RESOLVE = (0.6, 1.6)  # (s) for how long it keeps to a choice
-_DISTANCE, _COVER, _SQUEEZE, _WHIM = 1.0, 1.5, 0.5, 0.8  # the weights
+_RESOLVE = (0.6, 1.6)  # (s) the range of times for which the target keeps to a choice
+_DISTANCE, _COVER, _SQUEEZE, _WHIM = 1.0, 1.5, 0.5, 0.8  # w_d, w_c, w_s and the random weight
 _PAUSE = 0.12  # the chance that it stops, whatever the scores
 
 
@@ -105,7 +106,7 @@ def _flee(
     gait: Gait,
     pursuers: Pursuers,
 ) -> None:
-    """Move each target by one step. It chooses anew when its resolve ends, or its way does."""
+    """Move each target by one step. It chooses again when its time is up or its way is blocked."""
     for world in range(worlds[0], worlds[1]):
         path, motion = evaders.paths[world, 0], evaders.motion[world]
         view = look_round(grid, world, at(path, 0), _DASH + pursuers.view_range, gait.headroom)

@@ -12,7 +12,7 @@ from mrope_env.world.mission import LayoutError
 _CLUMP_SIZE = 5  # trees, on average
 _CLUMP_SPREAD = 0.8  # (m) standard deviation of a tree's offset from its clump's centre
 _BARK_GAP = 0.05  # (m) the least between two trunks
-_CANDIDATES = 3  # for each tree, since those that overlap an earlier one are dropped
+_CANDIDATES = 3  # positions drawn for each tree, since those that overlap are dropped
 
 
 @allocating
@@ -45,7 +45,7 @@ def generate_forest(
 def natural_stand(
     rng: np.random.Generator, size: Vec, density: float, radii: Vec, clumped: bool
 ) -> tuple[Floats, Walls]:
-    """Scatter trees around the origin, evenly or in Thomas's clumps, with none overlapping.
+    """Scatter trees around the origin, uniformly or by a Thomas cluster process. None overlap.
 
     Returns:
         The trees (M, 3), and the stand's bounds.

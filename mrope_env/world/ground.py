@@ -55,9 +55,9 @@ def outside(point: Vec, box: Walls) -> float:
 
 @kernel
 def stride(view: View, velocity: Vec, wanted: Vec, gait: Gait) -> Vec:
-    """Return the next step's velocity from the view's eye: towards ``wanted``, into nothing.
+    """Return the next velocity of a body at ``view.eye``, which accelerates towards ``wanted``.
 
-    It slides along the nearest obstacle, and is zero where it would meet a second one or a wall.
+    The body slides along the nearest obstacle. It stops if it would hit a second one or a wall.
     """
     change = sub(wanted, velocity)
     new = along(velocity, min(norm(change), gait.acceleration * gait.dt), unit(change))

@@ -41,7 +41,7 @@ class Mission:
     goals: Floats = field(default_factory=_nowhere)  # (N, D) if the drones navigate (m)
     walkers: Floats = field(default_factory=_nowhere)  # (K, 2) their starts (m)
     walker_speed: float = 0.0  # (m/s)
-    bounds: Walls = (0.0, 0.0, 0.0, 0.0)  # of the ground that they and an evasive target roam
+    bounds: Walls = (0.0, 0.0, 0.0, 0.0)  # where walkers and an evasive target roam (m)
     tags: Floats | None = None  # (P, 3) each polygon's bottom and top (m), and its number
     allowance: float = 0.0  # (s) on a map, ample time to reach the goals
 
@@ -56,7 +56,7 @@ class Mission:
         return self.links.dense()
 
     def duration(self, dt: float, max_cycles: int | None) -> int:
-        """Return the steps that it lasts if nothing collides: to the path's end, or the limit."""
+        """Return the episode's steps if nothing collides: to the path's end, or to a time limit."""
         if self.length > 0.0 and self.target_speed > 0.0:
             steps = math.ceil(self.length / (self.target_speed * dt))
             return min(steps, max_cycles or steps)

@@ -16,11 +16,11 @@ from mrope_env.world.mission import LayoutError
 from mrope_env.world.planner import Planner
 from mrope_env.world.routing import TEAM_ROOM, Crossing
 
-_REACH = 20.0  # (m) of route from a region's hub, unless the team needs more
+_REACH = 20.0  # (m) how far a region extends along routes from its hub, unless the team needs more
 _HUBS = 256
 _PROBES = 250_000  # points at which a map is searched for open ground
 _SPARE = 0.05  # (m) on top of the gap, at a start or a goal
-_SMALLEST = 4.0  # (m) with no arena, the side of the least ground on which places are drawn
+_SMALLEST = 4.0  # (m) with no arena, places are drawn in an area at least this long and wide
 
 
 class Trip(NamedTuple):
@@ -48,12 +48,12 @@ class OpenGround:
 
     Args:
         config: The scenario.
-        obstacles: Those that it gives.
-        given: Its starts and its goals, each (N, D) or None.
-        grid: One that holds just these obstacles, or None. Sharing it saves memory.
+        obstacles: The scenario's obstacles, including the map's.
+        given: The scenario's starts and its goals, each (N, D) or None.
+        grid: An existing grid of exactly these obstacles, or None. Sharing it saves memory.
 
     Attributes:
-        bounds: Of the ground on which places are drawn: the arena, or else the obstacles (m).
+        bounds: Where places are drawn: the arena, or else the box around the obstacles (m).
     """
 
     def __init__(
@@ -100,7 +100,7 @@ class OpenGround:
         places = lattice.places_of(nodes)
         offsets = np.round((places - lattice.places_of(np.array([first]))) / lattice.cell)
         inside = ((low <= places) & (places <= high)).all(axis=1)
-        for gaps in (2.0, 1.1):  # apart, so that a drone can pass between two; or else packed
+        for gaps in (2.0, 1.1):  # first wide enough for a drone to pass between two, then packed
             stride = math.ceil(gaps * config.drone_gap / lattice.cell)
             kept = np.flatnonzero(inside & (offsets % stride == 0).all(axis=1))
             rooms = planner.room_at(places[kept], config.path_clearance + TEAM_ROOM + 1.0)
@@ -159,7 +159,7 @@ class OpenGround:
         return Trip(*ends, self._longest_given + distances.max())
 
     def crossing(self, rng: np.random.Generator) -> Crossing:
-        """Return a way along one region, for a target. Its ends have room for the team."""
+        """Return a crossing of one region for the target. Both ends have room for the team."""
         starts, room = self._given[0], self._config.path_clearance + TEAM_ROOM
         region = self._draw_region(rng, None if starts is None else starts[0], 2)
         spots = region.spots[region.rooms >= min(room, np.sort(region.rooms)[-2])]

@@ -33,23 +33,26 @@ def _box_for(walls: Floats, around: Floats) -> Floats:
 
 
 def _line(points: Floats, parts: int) -> Floats:
-    """Return a line's points (P, D), with each leg cut into so many parts."""
+    """Return a polyline's points (P, D), with each segment divided into ``parts`` equal ones."""
     along = np.arange((len(points) - 1) * parts + 1) / parts
     return np.column_stack([np.interp(along, range(len(points)), axis) for axis in points.T])
 
 
 class Planner:
-    """Searches the finest lattice, down to 0.1 m, that is not too large. If that fails, finer ones.
+    """Finds a drone's route by A*.
+
+    It searches a lattice of 0.1 m, and then finer ones if it finds no route. If a lattice of 0.1 m
+    would have too many nodes, it searches only the finest lattice that fits.
 
     Args:
         config: The scenario.
         obstacles: What stands in the way.
-        level: Whether routes keep one height. They do anyway if all obstacles are endless.
-        grid: One that holds just these obstacles, if there is one already.
+        level: Whether routes keep one height. They always do if no obstacle has a top or a bottom.
+        grid: An existing grid of exactly these obstacles, or None.
 
     Attributes:
         grid: The obstacles, in its only world.
-        axes: Along how many axes the lattices go.
+        axes: The number of dimensions of the lattices, 2 or 3.
         cells: The spacings (m) of the lattices, in the order in which they are tried.
     """
 
@@ -75,7 +78,7 @@ class Planner:
         self.lattice = cache(self._new_lattice)
 
     def _new_lattice(self, cell: float) -> Lattice:
-        """Keep nodes so far from obstacles that the line between two neighbours keeps the gap."""
+        """Return a lattice in which the line between any two open neighbours keeps the gap."""
         least = math.hypot(self._gap, 0.5 * math.sqrt(self.axes) * cell)
         berth = Berth(max(self._gap + _BERTH, least), least, _TIGHT_COST, self._walls)
         return lattice_over(self._box, cell, berth)
@@ -110,7 +113,7 @@ class Planner:
                 continue
             if len(nodes := route_between(lattice, self.grid, first, last)):
                 nodes = _line(nodes, math.ceil(lattice.cell / _PITCH))
-                route = np.tile(goal, (len(nodes) + 1, 1))  # a level one is at the goal's height
+                route = np.tile(goal, (len(nodes) + 1, 1))  # a level route is at the goal's height
                 route[:-1, : self.axes] = nodes
                 return route
         return np.zeros((0, len(goal)))

@@ -14,7 +14,7 @@ from mrope_env.world.mission import LayoutError
 from mrope_env.world.solids import clearances
 from mrope_env.world.spline import smooth
 
-LEAST_CLEARANCE = 0.25  # (m) from the path to bark, where the forest allows no more
+LEAST_CLEARANCE = 0.25  # (m) the least distance from the path to a trunk, even in a dense forest
 TEAM_ROOM = 0.3  # (m) on top of the clearance, where a path starts, turns or ends
 _APPROACH = 1.6  # (m) of open ground before and after the forest
 _FROM_WALLS = 0.9  # (m)
@@ -69,7 +69,7 @@ class Crossing(NamedTuple):
     across: Span  # (m)
 
     def box(self, inset: bool = False) -> Walls:
-        """Return the ground between the lines, or with ``inset`` without the open ground."""
+        """Return the box between the two lines. ``inset`` cuts off the open ground at each end."""
         low, high = sorted(self.ends)
         cut = min(_APPROACH, (high - low) / 4) * inset
         forward = low + cut, high - cut
@@ -80,7 +80,10 @@ class Crossing(NamedTuple):
         return self.across[0] + (self.across[1] - self.across[0]) * (0.1 + 0.8 * share)
 
     def open_spot(self, grid: ObstacleGrid, end: int, sideways: float, room: float) -> Vec:
-        """Return a point on the first line (0) or the last (1), with ``room`` (m) if any has."""
+        """Return a point near ``sideways`` on the first line (``end`` = 0) or the last (1).
+
+        It has ``room`` (m) around it, or else as much as any point of that line has.
+        """
         spot = _point(self.axis, self.ends[end], sideways)
         if clearances(np.array([spot]), grid, 0, NO_WALLS, room)[0] >= room:
             return spot

@@ -29,14 +29,14 @@ _SIDES = (
 
 
 class Site:
-    """What a config fixes is prepared, and checked, once. The rest is drawn for each mission.
+    """Prepares and checks once what a config fixes, and draws the rest for each mission.
 
     Attributes:
         given: The obstacles that the config gives.
-        obstacles: Those of the mission at hand.
-        grid: Those of them that stand in the way on the ground, in its only world.
-        bounds: Of that mission's forest (m).
-        knots: (P, 2) of the path that the config gives, if any (m).
+        obstacles: The obstacles of the current mission.
+        grid: A grid with one world, of the current obstacles that block the way on the ground.
+        bounds: The bounds of the current mission's forest (m).
+        knots: (P, 2) the knots of the config's ``target_path`` (m), or None.
         open_ground: Where the team can fly, if the config has a map.
     """
 
@@ -66,7 +66,7 @@ class Site:
         return obstacles if planar else obstacles.reaching(-np.inf, self.config.headroom)
 
     def adopt(self, obstacles: Obstacles, bounds: Walls) -> Obstacles:
-        """Make some obstacles those of the mission at hand, and return them."""
+        """Set the obstacles and the bounds of the current mission, and return the obstacles."""
         self.obstacles, self.bounds = obstacles, bounds
         self.grid = put_obstacles(self.grid, 0, *self._on_the_ground(obstacles))
         return obstacles
@@ -126,7 +126,7 @@ class Site:
         return getattr(self.config, name) if ends is None else float(rng.uniform(*ends))
 
     def grow(self, rng: np.random.Generator) -> Obstacles:
-        """Start on a new mission, and return its obstacles."""
+        """Return the obstacles of a new mission. A forest is generated unless one is given."""
         config, stand = self.config, self.given.trees
         if self.open_ground is not None:
             self.bounds = self.open_ground.bounds
@@ -162,7 +162,11 @@ class Site:
         return natural_stand(rng, size, config.tree_density, config.tree_radii, clumped)
 
     def cross(self, rng: np.random.Generator) -> Crossing:
-        """Cross an arena along its length, a given stand towards +x, and the rest any way."""
+        """Choose how the target crosses the site.
+
+        It crosses an arena along its length, a given stand towards +x, and a generated forest in
+        one of four directions at random.
+        """
         if self.open_ground is not None:
             crossing = self.open_ground.crossing(rng)
             self.bounds = crossing.box()
@@ -178,7 +182,7 @@ class Site:
     def starts_around(
         self, centre: Floats, rng: np.random.Generator, obstacles: Obstacles | None = None
     ) -> Floats:
-        """Return a safe formation (N, D) around a point, among its obstacles or those given."""
+        """Return safe starts (N, D) around a point, among ``obstacles`` or the current ones."""
         config, (x, y) = self.config, centre.tolist()
         grid = self.grid if obstacles is None else grid_of(self._on_the_ground(obstacles))
         places = random_starts(rng, config.n_drones, (x, y), config.standoff, grid, self.limits)

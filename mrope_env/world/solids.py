@@ -30,14 +30,14 @@ def to_cylinder(centre: Vec, radius: float, heights: Band, p: Vec) -> tuple[Vec,
 
 @inner
 def to_found(grid: ObstacleGrid, world: int, m: int, p: Vec) -> tuple[Vec, float]:
-    """Do as ``to_cylinder`` for row m of what ``discs_near`` has found around p."""
+    """Return ``to_cylinder`` for row m of the obstacles that ``discs_near`` found around p."""
     heights = heights_of(grid, world, grid.near[m, SLOT])
     return to_cylinder(at(grid.near, m), grid.near[m, 2], heights, p)
 
 
 @inner
 def to_walker(walkers: Floats, k: int, p: Vec) -> tuple[Vec, float]:
-    """Do as ``to_cylinder`` for row k of ``walkers`` (K, 5 or 6), which in space ends in a top."""
+    """Return ``to_cylinder`` for row k of ``walkers`` (K, 5 or 6). In 3D a row ends in the top."""
     return to_cylinder(at(walkers, k), walkers[k, 4], (-math.inf, walkers[k, -1]), p)
 
 
@@ -92,7 +92,7 @@ def clearance_at(p: Vec, grid: ObstacleGrid, world: int, box: Box, cap: float) -
 
 @allocating
 def clearances(points: Floats, grid: ObstacleGrid, world: int, box: Box, cap: float) -> Floats:
-    """Do as ``clearance_at`` for each of some points (P, D)."""
+    """Return ``clearance_at`` for each of the ``points`` (P, D)."""
     result = np.empty(len(points))
     for i in range(len(points)):
         result[i] = clearance_at(point(points, i, box[::2]), grid, world, box, cap)

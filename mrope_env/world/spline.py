@@ -13,7 +13,7 @@ _BAND_PASSES = 24
 
 @inner
 def point_at(knots: Floats, s: float) -> Vec:
-    """Evaluate the spline through ``knots`` (P >= 2, 2) s knots from its start, up to its end."""
+    """Evaluate the spline through ``knots`` (P >= 2, 2) at the fractional index s, clipped."""
     last = len(knots) - 1
     i = int(clip(s, 0.0, last - 1.0))
     t, p = clip(s - i, 0.0, 1.0), at(knots, i)

@@ -26,7 +26,10 @@ class NoRoomError(LayoutError):
 
 @cache
 def _lattice(count: int) -> Floats:
-    """Return the sites of a unit hexagonal lattice that are nearest a point between three."""
+    """Return the ``count`` sites of a unit hexagonal lattice that are nearest the origin.
+
+    The origin lies between three sites, and not on one.
+    """
     side = np.arange(-math.isqrt(count) - 1, math.isqrt(count) + 2)
     i, j = (index.ravel() for index in np.meshgrid(side, side))
     sites = np.column_stack([i + 0.5 * j - 0.45, math.sqrt(0.75) * j - 0.2])
@@ -119,12 +122,12 @@ def _metropolis(order: Ints, picks: Floats, pairs: Ints, room: int) -> tuple[Int
 
 @cache
 def _below_diagonal(count: int) -> Floats:
-    """Return 0 below the diagonal of (N, N), and 1 elsewhere, which no chance is over."""
+    """Return (N, N) with 0 below the diagonal and 1 elsewhere, to rule out the other draws."""
     return 1.0 - np.tri(count, k=-1)
 
 
 def _skip(rng: np.random.Generator, draws: int) -> None:
-    """Leave a generator where that many uniform draws would."""
+    """Advance a generator as if it had made ``draws`` uniform draws."""
     before = rng.bit_generator.state
     after = rng.bit_generator.advance(draws).state  # type: ignore[attr-defined]
     rng.bit_generator.state = {**before, "state": after["state"]}
@@ -133,8 +136,9 @@ def _skip(rng: np.random.Generator, draws: int) -> None:
 def random_graph(rng: np.random.Generator, n_drones: int, probability: float) -> Graph:
     """Return a random spanning tree plus random links, with Metropolis weights.
 
-    Past 32 drones, each has as many of those links, on average, as it has in a team of 32. The
-    generator still moves on by one draw for each pair, so that a seed keeps its later missions.
+    In a team of over 32, a drone has as many random links on average as it has in a team of 32.
+    The generator is still advanced by one draw for each pair, so that a seed's later missions
+    match those of earlier releases.
     """
     order = rng.permutation(n_drones)
     if n_drones <= _DENSE:

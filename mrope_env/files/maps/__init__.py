@@ -9,7 +9,7 @@ from pydantic import Field
 
 from mrope_env.files.documents import read_document
 from mrope_env.files.maps import dynobench, kinds, movingai, ros, sdf
-from mrope_env.files.maps.model import Map, warn_of_gaps
+from mrope_env.files.maps.model import Map, warn_of_left_out
 from mrope_env.files.text import PathLike
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.validation import Settings
@@ -19,7 +19,7 @@ _FORMATS = "a ROS map's YAML, a MovingAI .map or .scen, a dynobench problem or a
 
 
 class _Options(Settings):
-    """A map's file, and what a MovingAI map leaves open."""
+    """A map's file, and the cell size and problem file that only a MovingAI map needs."""
 
     file: Path
     cell: float | None = Field(None, ge=0.001, le=1000.0)
@@ -68,27 +68,35 @@ def read_map(
 ) -> Map:
     """Read a ROS map, a MovingAI map, a dynobench or db-CBS problem, or a Gazebo SDF world.
 
-    Whatever is not read, such as a mesh, is named in a warning and in ``left_out``.
+    The format is recognised from the file's content. Anything that is not read, such as a mesh, is
+    named in a warning and in the result's ``left_out``. Drones do not avoid what is left out.
 
     Args:
-        file: The file, or a dict of these three arguments.
-        cell: The side of a MovingAI map's cells (m). By default 1.
-        problem: Its .scen file, with starts and goals.
+        file: The path of the map, or a dict with the key ``file`` and any of ``cell`` and
+            ``problem``. For a ROS map, give the YAML file. For MovingAI, give a ``.map`` file, or
+            a ``.scen`` file whose map is beside it.
+        cell: The side of one cell of a MovingAI map (m), which is 1 by default. Other formats
+            have their own scale, and refuse this argument.
+        problem: A ``.scen`` file with starts and goals, if ``file`` is a MovingAI ``.map`` file.
 
     Returns:
-        The ``polygons``, ``trees``, ``arena``, ``starts`` and ``goals``, as the settings take them.
-        Each of the last three is None if the file has none.
+        The map. Its ``polygons``, ``trees``, ``arena``, ``starts`` and ``goals`` are in metres, in
+            the forms that ``SafetyFilter`` and the settings take. Each of the last three is None
+            if the file has none.
+
+    Raises:
+        InputError: If the file is missing, damaged, too large, or in none of these formats.
     """
     if not isinstance(file, str | os.PathLike | Mapping):
         raise InputError(f"A map must be a file: {_FORMATS}. Give shapes as polygons or forest.")
     given = dict(file) if isinstance(file, Mapping) else {"file": file}
     site = _read(_Options(**{"cell": cell, "problem": problem} | given))
-    warn_of_gaps(site)
+    warn_of_left_out(site)
     return site
 
 
 def is_read(value: Any) -> bool:
-    """Say whether a setting's value holds a map itself, and so names no file to read."""
+    """Say whether a setting's value is a map that has been read, as a ``Map`` or as its dict."""
     return isinstance(value, Map) or (isinstance(value, Mapping) and "kind" in value)
 
 

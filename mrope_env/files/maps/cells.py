@@ -9,7 +9,9 @@ from mrope_env.files.text import PathLike
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.core.jit import Bools, Floats, Ints
 
-_LONGEST_SLIVER = 64  # cells. A search tests upright boxes, and a slanted sliver's is mostly empty.
+# Obstacles are searched by their axis-aligned bounding boxes. The box of a long, thin, slanted
+# rectangle is mostly empty, so such slivers are cut into lengths of this many cells.
+_LONGEST_SLIVER = 64
 
 
 def check_cells(path: PathLike, width: int, height: int) -> None:
@@ -27,9 +29,10 @@ def _among(values: Ints, others: Ints) -> Bools:
 
 
 def rectangles_of(solid: Bools, path: PathLike) -> Ints:
-    """Return rectangles (P, 4) of cells, each as two columns and two rows: a first and an end.
+    """Return rectangles (P, 4) that cover the solid cells.
 
-    Each run of solid cells in a row extends the rectangle of an equal run in the row before.
+    Each is its first column, end column, first row and end row, with the ends excluded. A run of
+    solid cells in a row extends the rectangle of an equal run in the row before.
     """
     height, width = solid.shape
     found, count = [], 0

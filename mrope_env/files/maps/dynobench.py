@@ -12,7 +12,7 @@ from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.validation import as_floats, as_list
 
 KIND = "dynobench problem"
-# After x and y, such a robot's state goes on with an angle or a velocity.
+# Robot types whose third state variable is an angle or a velocity, and not a height.
 _PLANAR = re.compile(r"unicycle|^car|2d|^(single|double)_integrator_0")
 _PLACELESS = re.compile(r"acrobot")
 _SQUARE = np.array([[-0.5, -0.5], [0.5, -0.5], [0.5, 0.5], [-0.5, 0.5]])
@@ -30,7 +30,7 @@ def _numbers(entry: Any, key: str, what: str, least: int, most: int = 1000) -> F
 
 
 def _entries(holder: dict[str, Any], key: str) -> list[tuple[str, str, Any]]:
-    """Return the name, the type and the keys of each entry of a list."""
+    """Return a label for messages, the type and the dict of each entry in the list at ``key``."""
     found = []
     for k, entry in enumerate(as_list(key, holder.get(key) or [], "a list, with '-' before each")):
         if not isinstance(entry, dict) or not isinstance(entry.get("type"), str):

@@ -1,4 +1,4 @@
-"""A map as it is kept, whatever format it came in."""
+"""The ``Map`` that every map reader returns."""
 
 import hashlib
 import warnings
@@ -21,7 +21,7 @@ MAX_PLACE = 1e8  # (m) beyond this, float64 is too coarse for the guard
 
 
 def _rows(*widths: int, or_none: bool = False) -> PlainValidator:
-    """Return what checks an array of rows with one of these widths, and makes it read-only."""
+    """Return a validator for an array with one of these widths. It makes the array read-only."""
 
     def check(value: Any) -> Floats | None:
         if value is None and or_none:
@@ -43,23 +43,30 @@ _Trees = Annotated[Any, _rows(3, 5), _AS_LISTS]
 
 
 class Map(Settings):
-    """What a map holds, in metres. ``read_map`` returns it, and the setting ``map`` takes it.
+    """The obstacles, bounds, starts and goals of a map, in metres.
+
+    ``read_map`` returns a ``Map``, and the setting ``map`` accepts one in place of a file. The
+    obstacles are upright cylinders, in ``trees``, and convex pieces, in ``polygons``. A map cannot
+    be changed. Two maps are equal if they have the same shapes, bounds, starts and goals.
 
     Attributes:
-        file: The file that it was read from.
-        other_files: Those that were read with it, such as its picture.
-        kind: The name of its format.
-        corners: (C, 2) of one convex piece after another, each anticlockwise.
-        counts: How many corners each piece has.
-        heights: (P, 2) each piece's bottom and top, or no rows if they have no end.
-        trees: (M, 3) x, y and radius of upright cylinders, or (M, 5) with a bottom and a top.
-        arena: x_min, x_max, y_min and y_max, if it has an edge.
-        levels: The floor and the ceiling of a problem in three dimensions.
-        starts: (K, 2 or 3), or None.
-        goals: The same.
-        is_team: Whether all those are meant to fly at once.
-        notes: How it was read.
-        left_out: What it holds that is not read, and so not avoided.
+        file: The path that the map was read from.
+        other_files: The paths of the files that were read with it, such as a ROS map's picture.
+        kind: The name of the format, such as ``"ROS map"``.
+        corners: (C, 2) the corners of all the convex pieces, one piece after another, each
+            anticlockwise (m). ``polygons`` gives them piece by piece.
+        counts: The number of corners of each piece.
+        heights: (P, 2) the bottom and the top of each piece (m). It has no rows if the format
+            gives no heights, and the pieces then reach endlessly up and down.
+        trees: (M, 3) the x, y and radius of each cylinder (m), or (M, 5) with its bottom and top.
+        arena: The bounds x_min, x_max, y_min and y_max (m), or None if the map has no edge.
+        levels: The heights of the floor and the ceiling (m) of a 3D problem, or else None.
+        starts: (K, 2) or (K, 3) the start positions (m), or None if the file has none.
+        goals: The goal for each start, in the same shape, or None.
+        is_team: True if all K robots are meant to fly at once, as in a dynobench problem. False
+            if they are separate problems, as in a MovingAI ``.scen`` file.
+        notes: Sentences on how the file was read, which ``mrope inspect`` prints.
+        left_out: The names of the things in the file that were not read. Drones do not avoid them.
     """
 
     file: str
@@ -78,7 +85,7 @@ class Map(Settings):
     left_out: tuple[str, ...] = ()
 
     def model_post_init(self, context: Any) -> None:
-        """Check the shapes and the size, once. A validator would run again in each config."""
+        """Check the shapes and the extent. Unlike a validator, this is not rerun by each config."""
         counts, (bottoms, tops) = np.array(self.counts, dtype=np.int64), self.heights.T
         if (
             counts.sum() != len(self.corners)
@@ -106,14 +113,14 @@ class Map(Settings):
         return hash(self.digest())
 
     def digest(self) -> str:
-        """Return a short name for its shapes and places, whichever file they came from."""
+        """Return a hash of the shapes, bounds, starts and goals. The file's name does not count."""
         found = hashlib.sha256(repr((self.counts, self.arena, self.levels, self.is_team)).encode())
         for rows in (self.corners, self.heights, self.trees, self.starts, self.goals):
             found.update(b"|" if rows is None else repr(rows.shape).encode() + rows.tobytes())
         return found.hexdigest()[:16]
 
     def obstacles(self) -> Obstacles:
-        """Return its trees and its pieces."""
+        """Return a copy of the cylinders and the convex pieces, in the filter's internal form."""
         corners, ends = self.corners.copy(), np.cumsum((0, *self.counts)).tolist()
         pieces = tuple(map(corners.__getitem__, map(slice, ends, ends[1:])))
         tags = np.column_stack([self.heights, range(len(pieces))]) if len(self.heights) else None
@@ -121,7 +128,11 @@ class Map(Settings):
 
     @property
     def polygons(self) -> list[Any]:
-        """The pieces as ``polygons`` takes them: corners (K, 2), in a dict if they have heights."""
+        """The convex pieces, in the form that ``SafetyFilter`` and the setting ``polygons`` take.
+
+        Each piece is an array (K, 2) of corners (m). If the map has heights, each is instead a dict
+        of its ``corners``, ``bottom`` and ``top``.
+        """
         pieces = self.obstacles().polygons
         if not len(self.heights):
             return list(pieces)
@@ -131,7 +142,7 @@ class Map(Settings):
         ]
 
     def raised(self, by: float) -> "Map":
-        """Return a problem in three dimensions, moved up (m)."""
+        """Return a copy of a 3D problem in which everything is ``by`` metres higher."""
         changes: dict[str, Any] = {
             "heights": self.heights + by,
             "trees": self.trees + np.array([0.0, 0.0, 0.0, by, by])[: self.trees.shape[1]],
@@ -152,7 +163,11 @@ def _are_convex(corners: Floats, counts: Any) -> bool:
 
 
 def packed(pieces: Sequence[Floats] | Floats, heights: Any = ()) -> dict[str, Any]:
-    """Return a map's fields for convex pieces, listed so that neighbours are found quickly."""
+    """Return the ``corners``, ``counts`` and ``heights`` of a ``Map`` with these convex pieces.
+
+    The pieces are put in the order of a k-d tree, so that neighbours on the map are close in the
+    list. That makes the search for nearby pieces quick.
+    """
     from scipy.spatial import KDTree
 
     if not len(pieces):
@@ -174,8 +189,8 @@ def listed(things: Sequence[str], most: int = 8) -> str:
     return ", ".join(things[:most]) + f" and {len(things) - most:,} more" * (len(things) > most)
 
 
-def warn_of_gaps(site: Map) -> None:
-    """Name what is left out."""
+def warn_of_left_out(site: Map) -> None:
+    """Warn of the things in a map's file that were not read."""
     if site.left_out:
         warnings.warn(
             f"Left out of '{site.file}': {listed(site.left_out)}. Drones do not avoid what is left "

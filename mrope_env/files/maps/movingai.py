@@ -61,7 +61,11 @@ def _read_grid(path: Path) -> Bools:
 
 
 def _read_problems(path: Path) -> tuple[str, Any]:
-    """Return the map's name, and rows (K, 7): line, width, height, and two columns and rows."""
+    """Return the map's name, and a row for each problem (K, 7).
+
+    A row is the line number, the map's width and height, and the column and row of the start and
+    of the goal.
+    """
     names, rows = set(), []
     for number, line in _lines(path, PROBLEMS):
         if found := _PROBLEM.fullmatch(line):

@@ -47,7 +47,7 @@ class _Description(Settings):
             raise InputError(f"'{path}': {error}") from None
 
     def states(self, shades: Floats) -> Any:
-        """Return what some shades stand for, from 0 for black to 1 for white."""
+        """Classify shades, from 0 for black to 1 for white, as free, unknown or occupied."""
         chances = shades if self.negate else 1.0 - shades
         if self.mode == "raw":  # the value is a percentage, and any over 100 is unknown
             chances = np.where(shades * 255.0 < 100.5, shades * 2.55, np.nan)
@@ -110,7 +110,7 @@ def _corners_outside(edge: Floats) -> list[Floats]:
 
 
 def read_ros(path: Path, document: dict[str, Any]) -> Map:
-    """Return a map in which every cell that is not free is solid, and so is all outside it."""
+    """Return a map in which all is solid but the free cells, even outside the picture."""
     description = _Description.of(document, path)
     image = _picture_of(path, description.image)
     cell, origin = description.resolution, description.origin

@@ -15,10 +15,10 @@ from mrope_env.filters.core.jit import Floats
 
 KIND = "Gazebo world (SDF)"
 MAX_PARTS = 100_000  # models, links and shapes
-_GROUND = 0.001  # (m) what is no higher than this is the floor
-_LOW = 0.15  # (m) the same for a level plane
-_UPRIGHT = 0.01  # the sine of the greatest lean at which a cylinder stays one
-_HARMLESS = re.compile(r"(?i)/(sun|ground[_ ]plane)/?$")  # Gazebo's own models
+_GROUND = 0.001  # (m) a shape whose top is no higher than this is part of the floor
+_LOW = 0.15  # (m) a level plane that is no higher than this is the floor
+_UPRIGHT = 0.01  # the sine of the greatest lean at which a cylinder is still read as a cylinder
+_HARMLESS = re.compile(r"(?i)/(sun|ground[_ ]plane)/?$")  # built in, and no obstacles
 _CUBE = np.array(list(itertools.product((-0.5, 0.5), repeat=3)))
 _SIDES = 16  # of the prism around a cylinder that leans
 _RIM = np.exp(2j * math.pi * np.arange(_SIDES) / _SIDES) / math.cos(math.pi / _SIDES)
@@ -61,7 +61,7 @@ class _Scene:
             )
 
     def _add_hull(self, points: Floats, pose: Floats) -> None:
-        """Add the upright prism around some points (K, 3) of a frame."""
+        """Add the upright prism around points (K, 3), which are given in the frame ``pose``."""
         import shapely
 
         points = np.round(points @ pose[:3, :3].T + pose[:3, 3], 6)
@@ -148,7 +148,7 @@ class _Scene:
 
 
 def _world_of(root: Element, path: Path) -> Element:
-    """Return a file's world, or for a model's file its root, with the state's changes made."""
+    """Return the world, or the root of a model's file, after any saved insertions and deletions."""
     worlds = root.findall("world")
     if root.tag not in ("sdf", "gazebo") or not (worlds or root.findall("model")):
         raise InputError(f"'{path}' has no <world> or <model> inside <sdf>. Give a Gazebo world.")
@@ -164,7 +164,7 @@ def _world_of(root: Element, path: Path) -> Element:
 
 
 def read_sdf(path: Path) -> Map:
-    """Return the collision shapes of a world or a model, and name all that is not among them."""
+    """Return the collision shapes of a world or a model. The rest is named in ``left_out``."""
     includes, scene = Includes(path), _Scene()
     try:
         world = _world_of(includes.write_out(parse(path), path.parent), path)

@@ -30,7 +30,7 @@ def refusal(element: Element, message: str) -> InputError:
 
 
 def parse(path: Path) -> Element:
-    """Return a file's root. Like Gazebo, it takes any comment, and prefixes with no namespace."""
+    """Return a file's root. As in Gazebo, malformed comments and undeclared prefixes pass."""
     text = read_text(path, "SDF file", _MAX_MEGABYTES)
     builder, parser = TreeBuilder(), expat.ParserCreate()
 
@@ -54,7 +54,7 @@ def parse(path: Path) -> Element:
 
 
 def numbers(holder: Element, tag: str, default: tuple[float, ...]) -> Floats:
-    """Return the numbers in a child element, which has as many as its default."""
+    """Return the numbers in the child ``tag``, or else ``default``. Their counts must match."""
     if (element := holder.find(tag)) is None or not (words := (element.text or "").split()):
         return np.array(default, dtype=np.float64)
     try:
