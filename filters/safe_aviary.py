@@ -29,9 +29,10 @@ def _bullet() -> Any:
 
 
 def _torques_of_dynamics(aviary: Any) -> Floats:
-    """Return each rotor's torque over its thrust (4, 3) under ``Physics.DYN`` (m).
+    """Return each rotor's torque per newton of thrust (4, 3) under ``Physics.DYN`` (m).
 
-    Releases of the library differ in its signs, so this runs one rotor at a time, and undoes that.
+    The signs differ between releases of gym-pybullet-drones. So this function measures them, by
+    running one rotor at a time for one tick, and then restores the drone's state.
     """
     bullet, body, before = _bullet(), aviary.DRONE_IDS[0], aviary.rpy_rates[0].copy()
     torques = []
@@ -71,7 +72,7 @@ def airframe_of(aviary: Any) -> Airframe:
 
 
 def _boxes(aviary: Any) -> dict[int, Floats]:
-    """Return the corners (2, 3) of a box around every other body, widened to centimetres (m)."""
+    """Return the bounding box (2, 3) of each obstacle by its id, rounded outwards to 1 cm (m)."""
     bullet, client, found = _bullet(), {"physicsClientId": aviary.CLIENT}, {}
     bodies = {bullet.getBodyUniqueId(k, **client) for k in range(bullet.getNumBodies(**client))}
     for body in sorted(bodies - {aviary.PLANE_ID, *aviary.DRONE_IDS.tolist()}):
@@ -90,26 +91,38 @@ def _polygon(box: Floats) -> dict[str, Any]:
 
 
 class SafeAviary(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
-    """Keeps the drones of any stock aviary from crashing, whatever its action type.
+    """Puts the shield on any stock aviary of gym-pybullet-drones, whatever its action type.
 
-    It shields the rotor speeds into which the aviary turns an action, and may use their whole
-    range. The airframe, the rate and the obstacles are read from the aviary. Any start is accepted:
-    drones that begin too low or too close spread out first, and report ``invariant_broken``.
+    The aviary turns an action into rotor speeds as usual, and the wrapper filters those speeds. A
+    correction may use the rotors' whole range, even if the action type reaches only a part of it.
+    The airframe, the control rate and the obstacles are read from the aviary. Any start is
+    accepted: drones that begin too low or too close spread out first, and report
+    ``invariant_broken`` until they have.
 
-    Spaces, observations and rewards are unchanged. The info gains an entry for each drone under:
+    Spaces, observations and rewards are unchanged. The info of a step gains these keys, each with
+    one entry for each of the N drones:
 
-    - ``applied_rpm``: the rotor speeds that were flown.
-    - ``intervention``: how far the thrusts were changed, over half of a rotor's greatest.
-    - ``deviations``: how far each body was from its reference (m).
+    - ``applied_rpm``: (N, 4) the rotor speeds that were flown (RPM).
+    - ``intervention``: the norm of the change to the four thrusts, divided by half of a rotor's
+      greatest thrust.
+    - ``deviations``: the distance from the body to its reference (m).
     - ``filter_status``: ``"ok"``, or the names of ``FilterStatus`` flags joined by ``+``.
     - ``filter_cause``: what changed the command, such as ``"guard: floor"``.
 
     Args:
-        env: An aviary, which may be wrapped.
-        **settings: As for ``Shield``, such as ``mode``, ``max_speed`` or ``arena``.
+        env: An aviary, which may already be wrapped.
+        **settings: Any keyword of ``Shield`` except ``dt``, such as ``mode``, ``max_speed`` or
+            ``arena``. By default ``floor`` is 0, and ``drone_radius`` covers the drone's hull and
+            propellers. In the learning aviaries ``max_tilt`` defaults to 0.33 rad. If the physics
+            has downwash and there are several drones, ``downwash`` defaults to 2.5 and
+            ``disturbance`` to 1 m/s^2.
 
     Attributes:
-        shield: The ``Shield``. Its ``settings`` have the margin.
+        shield: The ``Shield`` in use. Its margin is ``shield.settings.tracking_margin``.
+
+    Raises:
+        InputError: If ``env`` is not an aviary, if ``dt`` is given, or if ``Shield`` refuses the
+            airframe, the control rate or the settings.
     """
 
     def __init__(self, env: gymnasium.Env, **settings: Any) -> None:
@@ -171,7 +184,7 @@ class SafeAviary(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         self._seen, self._started = seen, True
 
     def _shielded(self, preprocess: Callable[[Any], Any], invalid: Bools, action: Any) -> Floats:
-        """Return the safe rotor speeds (N, 4) for an action, in the aviary's own method's place."""
+        """Stand in for the aviary's ``_preprocessAction``: return safe rotor speeds (N, 4)."""
         aviary = self._aviary
         speeds = np.reshape(preprocess(action), (aviary.NUM_DRONES, 4))
         with np.errstate(over="ignore"):
@@ -184,12 +197,25 @@ class SafeAviary(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         return self._last[1]
 
     def step(self, action: Any, *more: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        """Step the aviary, with the shield between its action and its rotors."""
+        """Step the aviary, with the shield between its action and its rotors.
+
+        Args:
+            action: An action of the wrapped aviary. A drone whose action is not finite brakes.
+            *more: Any further arguments of the aviary's own ``step``, which are passed on.
+
+        Returns:
+            The aviary's observation, reward, terminated, truncated and info. The info also has the
+            shield's keys.
+
+        Raises:
+            InputError: If the aviary's GUI sliders set the rotor speeds, or if its ``step``
+                bypasses the shield in another way.
+        """
         aviary, values = self._aviary, as_floats("The action", action)
         if aviary.USE_GUI_RPM:
             raise InputError("The GUI's RPM sliders bypass the shield. Turn them off.")
         invalid = np.zeros(aviary.NUM_DRONES, dtype=bool)
-        if not np.isfinite(values).all():  # it would stay in the aviary's controllers for good
+        if not np.isfinite(values).all():  # a NaN would stay in the aviary's controllers for good
             by_drone = values.shape[:1] == invalid.shape
             invalid |= ~np.isfinite(values.reshape(len(invalid) if by_drone else 1, -1)).all(axis=1)
             action = np.where(np.isfinite(values), action, 0)

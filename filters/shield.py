@@ -31,8 +31,8 @@ from mrope_env.filters.settings import FilterSettings, Limits
 from mrope_env.filters.shielded_batch import ShieldedBatch
 from mrope_env.filters.state import FilterState
 
-_SLIP = 0.005  # (m or m/s) by which a state that repeats the last may miss the model's prediction
-_PROPELLERS = 1.71  # the radius of an X-frame whose propellers touch each other, over its arm
+_SLIP = 0.005  # (m or m/s) a repeated state is stale if it is further than this from the prediction
+_PROPELLERS = 1.71  # the radius of an X-frame whose propellers touch each other, in arm lengths
 
 
 class ShieldSettings(FilterSettings):
@@ -41,30 +41,32 @@ class ShieldSettings(FilterSettings):
     max_tilt: float = Field(MAX_TILT, ge=0.3, le=MAX_TILT)
     """How far from upright a command may take a drone (rad)."""
     mass_error: float = Field(0.05, ge=0.0, le=0.5)
-    """By what share the true mass, or the rotors' strength, may differ from the airframe's."""
+    """Fraction by which the true mass, or the rotors' strength, may differ from the airframe's."""
     disturbance: float = Field(0.0, ge=0.0, le=10.0)
     """Largest acceleration that the model leaves out, such as a gust's (m/s^2)."""
     position_noise: float = Field(0.0, ge=0.0, le=1.0)
     """Standard deviation of measured positions, on each axis (m)."""
     velocity_noise: float = Field(0.0, ge=0.0, le=1.0)
-    """The same of velocities (m/s)."""
+    """Standard deviation of measured velocities, on each axis (m/s)."""
     attitude_noise: float = Field(0.0, ge=0.0, le=1.0)
-    """The same of attitudes (rad)."""
+    """Standard deviation of measured attitudes, about each axis (rad)."""
     rate_noise: float = Field(0.0, ge=0.0, le=10.0)
-    """The same of body rates (rad/s)."""
+    """Standard deviation of measured body rates, about each axis (rad/s)."""
 
 
 @dataclass(frozen=True)
 class ShieldResult:
-    """One step's answer. The arrays have the leading axes of the positions.
+    """What ``Shield.step`` returns. In a batch, each array has a leading axis of W worlds.
 
     Attributes:
-        thrusts: (..., N, 4) what to command for the next ``dt`` (N).
-        intervention: (..., N) size of the change to each command, over half of ``max_thrust``. It
-            is zero for a command that has passed untouched.
-        status: (..., N) ``FilterStatus`` flags; zero when there is nothing to report.
-        deviations: (..., N) each body's distance from its reference (m).
-        cause: (..., N) why each command was changed, such as ``"guard: drone 2"``.
+        thrusts: (..., N, 4) the safe thrust of each rotor, to be commanded for the next ``dt`` (N).
+        intervention: (..., N) the Euclidean norm of the change to each drone's four thrusts,
+            divided by half of ``max_thrust``. It is zero for a command that passed untouched.
+            Clipping a thrust to its range does not count as a change.
+        status: (..., N) each drone's ``FilterStatus`` flags, or zero if there is nothing to report.
+        deviations: (..., N) the distance from each body to its reference (m).
+        cause: (..., N) why each command was changed. For example, ``str(cause[0])`` may be
+            ``"guard: drone 2"``.
     """
 
     thrusts: Floats
@@ -85,7 +87,7 @@ def _predict(drones: Quadrotors, commands: Floats, model: Model) -> None:
 
 
 def _unit_attitudes(attitudes: Floats, known: Bools | bool) -> Floats:
-    """Return quaternions (W, N, 4) of unit length, and refuse a known one that is far from it."""
+    """Normalise quaternions (W, N, 4). Refuse a ``known`` one whose length is far from 1."""
     lengths = np.where(known, np.hypot.reduce(attitudes, axis=2), 1.0)
     if np.abs(lengths - 1.0).max() > 0.1:
         raise InputError(
@@ -96,13 +98,17 @@ def _unit_attitudes(attitudes: Floats, known: Bools | bool) -> Floats:
 
 
 class Shield(ArrayFilter):
-    """Turns any rotor thrusts into safe ones, for one team (N, ...) or a batch (W, N, ...).
+    """Turns any rotor thrusts into safe ones, for one team of N drones or a batch of W teams.
 
-    A guarded reference follows each body. A command passes untouched if, in the model, a backup
-    controller can afterwards stop the body without leaving its margin around that reference.
-    Otherwise it is blended with that controller's command, or replaced by it.
+    Each drone has a reference: an ideal point that follows its body, and that the guard keeps clear
+    of everything. A command passes untouched if, in the shield's model, a backup controller can
+    afterwards stop the body without leaving the margin around that reference. Otherwise the command
+    is blended with the controller's command, or replaced by it.
 
-    Example:
+    The margin, ``tracking_margin``, is derived from the airframe, the limits and the errors that
+    you state. It is checked in the model at each step, and is not proved.
+
+    Examples:
         >>> shield = Shield("2.1+", dt=0.02, floor=0.0)
         >>> state = [[0.0, 0.0, 1.0]], [[0.0, 0.0, 0.0]], [[0.0, 0.0, 0.0, 1.0]], [[0.0, 0.0, 0.0]]
         >>> shield.reset(*state)
@@ -110,16 +116,33 @@ class Shield(ArrayFilter):
         [[0.08, 0.08, 0.08, 0.08]]
 
     Args:
-        airframe: An ``Airframe``, or ``"2.1+"`` or ``"brushless"`` for those Crazyflies.
+        airframe: The drones' ``Airframe``, or ``"2.1+"`` or ``"brushless"`` for those Crazyflies.
         dt: The control period (s), at most 0.05.
-        mode: How the reference is filtered: ``"avoid"`` or ``"guard"``.
-        **overrides: Fields of ``FilterSettings``, and ``max_tilt`` (rad). Also how wrong the model
-            may be: ``mass_error`` (a share, 0.05 by default), ``disturbance`` (m/s^2), and the
-            standard deviations ``position_noise``, ``velocity_noise``, ``attitude_noise`` and
-            ``rate_noise``.
+        mode: How the reference is filtered. ``"avoid"`` steers it round whatever blocks it, and
+            ``"guard"`` only keeps it clear.
+        **overrides: Any field of ``FilterSettings``, and the keywords below. Unless you set
+            ``drone_radius``, it is 1.71 times the longest arm, and at least 0.1 m.
+
+    Keyword Args:
+        max_tilt (float): How far from upright a command may take a drone (rad), from 0.3 to the
+            default of pi/4.
+        mass_error (float): The fraction by which the true mass, or the rotors' strength, may
+            differ from the airframe's. The default is 0.05.
+        disturbance (float): The largest acceleration that the model leaves out, such as that of a
+            gust, ground effect or downwash (m/s^2). It and the four kinds of noise default to 0.
+        position_noise (float): The standard deviation of measured positions, on each axis (m).
+        velocity_noise (float): The standard deviation of measured velocities, on each axis (m/s).
+        attitude_noise (float): The standard deviation of measured attitudes, about each axis (rad).
+        rate_noise (float): The standard deviation of measured body rates, about each axis (rad/s).
 
     Attributes:
-        settings: Those in force, with the ``tracking_margin`` that follows from all of the above.
+        airframe: The ``Airframe`` in use.
+        settings: The settings in force, including the derived ``tracking_margin``.
+
+    Raises:
+        InputError: If the airframe is too weak to fly at the limits, if ``dt`` is over 0.05 s, if
+            the noise would saturate the rotors, if the margin would have to be over 1 m, or if a
+            given ``tracking_margin`` leaves no room to brake.
     """
 
     def __init__(
@@ -136,7 +159,7 @@ class Shield(ArrayFilter):
         limits = settings.dt, settings.max_speed, settings.max_acceleration
         budget = budget_of(airframe, errors, *limits)
         settings = settings.with_margin(budget.margin)
-        budget.tube_within(settings.tracking_margin)  # which refuses one that is too narrow
+        budget.tube_within(settings.tracking_margin)  # raises if the margin is too narrow
         super().__init__(settings, mode, "fast", "shared", 0.0)
 
     def _make_batch(self, settings: FilterSettings, limits: Limits, shape: Any) -> BatchFilter:
@@ -164,23 +187,34 @@ class Shield(ArrayFilter):
         worlds: ArrayLike | None = None,
         recover: bool = False,
     ) -> None:
-        """Start an episode. Obstacles, radii and ``worlds`` are as for ``SafetyFilter.reset``.
+        """Start an episode, in every world or in some.
+
+        In a batch, ``trees``, ``polygons`` and ``radii`` are each either shared or listed world by
+        world. With ``worlds`` or ``recover``, those that you leave out stay as they were.
 
         Args:
-            positions: (N, 3) or (W, N, 3) (m), with z up. A drone on the floor is lifted off it.
-            velocities: In the world's frame (m/s).
-            attitudes: Quaternions x, y, z, w, from the body to the world.
-            body_rates: About the body's own axes (rad/s).
-            trees: Rows of x, y and radius, each optionally followed by a bottom and a top (m).
-            thrusts: What the rotors give now (N). By default, they hover.
-            polygons: Outlines or lines.
-            radii: (N,) each drone's own (m).
-            worlds: The worlds to reset, while the others go on.
-            recover: Accept an unsafe start. The controller then flies those drones, and they
-                report ``INVARIANT_BROKEN``, until they are upright and have room.
+            positions: (N, 3) or (W, N, 3) positions, with z up (m). A drone that starts on the
+                floor is lifted off it.
+            velocities: (..., N, 3) velocities in the world's frame (m/s).
+            attitudes: (..., N, 4) unit quaternions x, y, z, w, from the body's frame to the
+                world's. A level drone has ``[0, 0, 0, 1]``.
+            body_rates: (..., N, 3) angular velocities about the body's own axes (rad/s).
+            trees: Upright cylinders, as rows of x, y and radius. A row may go on with the heights
+                of the bottom and the top (m).
+            thrusts: (..., N, 4) the thrust that each rotor gives now (N). The default is the thrust
+                of a hover.
+            polygons: Outlines or lines, each as rows of x and y (m). To give one heights, pass a
+                dict with ``corners``, and ``bottom`` or ``top`` or both.
+            radii: (N,) each drone's own radius, in place of ``drone_radius`` (m).
+            worlds: The numbers, or a mask, of the worlds to reset while the others go on. The
+                arrays then have one row for each of those worlds, or else cover the whole batch.
+            recover: Whether to accept an unsafe start. The backup controller then flies the unsafe
+                drones, which report ``INVARIANT_BROKEN`` until they are upright and have room.
 
         Raises:
-            UnsafeStartError: If a drone starts too near something, too fast, or too tilted.
+            UnsafeStartError: If a drone starts too near something, too fast or too tilted, and
+                ``recover`` is false.
+            InputError: If an array has the wrong shape, or an attitude is not a unit quaternion.
         """
         if worlds is not None:
             self._running("resetting some worlds")
@@ -211,17 +245,31 @@ class Shield(ArrayFilter):
         stale: ArrayLike | None = None,
         movers: Any = None,
     ) -> ShieldResult:
-        """Filter one step's commands. The rotors are estimated from the results, so send those.
+        """Filter one step's commands.
+
+        Always send the returned thrusts to the rotors. The shield does not measure the rotors: it
+        estimates their thrust from the commands that it has returned.
 
         Args:
-            positions: As measured, like the next three, in the shapes given to ``reset``.
-            velocities: (m/s).
-            attitudes: Quaternions x, y, z, w.
-            body_rates: (rad/s).
-            thrusts: (..., N, 4) what the policy asks of each rotor (N). Any value is survived.
-            stale: (..., N) true for a drone that lacks a fresh state. It brakes, and is flown on
-                the model's prediction. So is one whose state is not finite.
-            movers: As for ``SafetyFilter.step``.
+            positions: (..., N, 3) measured positions, in the shape given to ``reset`` (m).
+            velocities: (..., N, 3) measured velocities in the world's frame (m/s).
+            attitudes: (..., N, 4) measured attitudes, as unit quaternions x, y, z, w.
+            body_rates: (..., N, 3) measured angular velocities about the body's axes (rad/s).
+            thrusts: (..., N, 4) the thrust that the policy asks of each rotor (N). A value out of
+                range is clipped, and a value that is not finite makes that drone brake.
+            stale: (..., N) true for each drone that lacks a fresh state. Such a drone brakes, and
+                the model's prediction stands in for its state. A drone whose state is not finite
+                counts as stale too.
+            movers: Moving obstacles, as rows of x, y, vx, vy, radius and optionally a top, in
+                metres and m/s. Only ``"avoid"`` mode accepts them, and it evades them with no
+                guarantee.
+
+        Returns:
+            The safe thrusts, with each drone's status and the cause of any change.
+
+        Raises:
+            InputError: If ``reset`` has not succeeded, if an array has the wrong shape, or if an
+                attitude is not a unit quaternion.
         """
         state, shape = self._running("step"), self._shape
         state.require_start()
@@ -254,10 +302,13 @@ class Shield(ArrayFilter):
 def _adopt(
     state: FilterState, drones: Quadrotors, measured: list[Floats], marked: Bools
 ) -> tuple[Ints, Floats]:
-    """Put the fresh states over the predicted ones. Returns the flags and the deviations (W, N).
+    """Replace the predicted states by the measured ones, except where those are stale.
 
-    A body that is further from its reference than an obstacle has to be has jumped, and its
-    reference starts again from it. If it is over the speed limit, that reference is at rest.
+    A body has jumped if it is further from its reference than the gap to an obstacle. Its reference
+    then starts again from the body, and is at rest if the body is over the speed limit.
+
+    Returns:
+        Each drone's flags (W, N), and its deviation (W, N) (m).
     """
     (p, v), limits = measured[:2], state.batch.limits
     with np.errstate(invalid="ignore", over="ignore"):

@@ -1,4 +1,4 @@
-"""The one filter with the shield around it, for commands to the rotors."""
+"""``BatchFilter`` with the shield's stages around it, for commands to the rotors."""
 
 import numpy as np
 
@@ -23,11 +23,12 @@ class ShieldedBatch(BatchFilter):
     Args:
         craft: The drones' airframe, and how wrong it may be.
         drones: Their measured states, which the caller keeps up to date.
-        settings: As for ``BatchFilter``, like the other arguments.
+        settings: As for ``BatchFilter``. So are the remaining arguments.
 
     Attributes:
         inputs: (W, N, 3) the accelerations of the references (m/s^2).
-        intervention: (W, N) size of the change to each command, over half of an entry's range.
+        intervention: (W, N) the norm of the change to each command, with each entry divided by
+            half of its range.
     """
 
     not_saved = (*BatchFilter.not_saved, "quadrotors", "form", "plan")

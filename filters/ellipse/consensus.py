@@ -2,11 +2,12 @@
 
 A drone starts each step knowing only the trees that it senses. In each round it fits the ellipse
 to the trees that it knows, and sends those that touch it to its neighbours in the communication
-graph. It keeps what it receives. Once a round teaches nobody anything, neighbours know each other's
-active trees, so all hold the same ellipse: that of all their trees together. Each drone then fits
-the ellipses along the horizon by itself, to every tree that it knows.
+graph. It keeps what it receives. Once a round brings no drone a new tree, neighbours know each
+other's active trees, so all hold the same ellipse: that of all their trees together. Each drone
+then fits the ellipses along the horizon by itself, to every tree that it knows.
 
-A polygon travels as its point nearest the target. Those that a drone senses itself count whole.
+A polygon is sent as its point nearest the target. A drone uses the whole of a polygon only if it
+senses that polygon itself.
 """
 
 from functools import partial
@@ -155,7 +156,8 @@ def run_round(
 def _adopt(known: Floats, held: Floats, grid: ObstacleGrid, slot: int, fitted: Floats) -> None:
     """Put a drone's ``known`` trees (K, 3) in its slot of the grid, if they are not there yet.
 
-    ``held`` (C, 3) remembers what is there. A change voids the ``fitted`` targets (T + 1, 2).
+    ``held`` (C, 3) records what the slot holds. After a change, the ``fitted`` targets (T + 1, 2)
+    are set to NaN, so that the drone's ellipses are fitted again.
     """
     same = grid.cell_start[slot, -1] == len(known)
     for m in range(len(known)):
@@ -173,7 +175,7 @@ def _sense_polygons(
 ) -> None:
     """Hide, in a drone's copy ``discs`` (P, 3) of a world's table, the polygons out of its reach.
 
-    A change voids the ``fitted`` targets (T + 1, 2).
+    After a change, the ``fitted`` targets (T + 1, 2) are set to NaN, as in ``_adopt``.
     """
     for k in range(len(discs)):
         radius = table.discs[world, k, 2] if is_near(table, world, k, eye, reach) else -np.inf
@@ -244,7 +246,7 @@ class ConsensusCompression:
 
     Args:
         along_horizon: Fits the ellipses, for a view of each of N drones in W worlds.
-        sensing_range: How far a drone senses bark (m).
+        sensing_range: How far a drone senses the surface of an obstacle (m).
 
     Attributes:
         corridor: Each drone's ellipses.
@@ -264,7 +266,7 @@ class ConsensusCompression:
 
     def _allocate(self, n_discs: int, n_polygons: int) -> None:
         (n_worlds, n_drones), self._n_discs = self._shape, n_discs
-        # Each view may see a polygon as another point.
+        # A polygon's nearest point depends on the target, which each drone may see elsewhere.
         capacity, slots = min(n_discs + n_polygons * n_drones, MOST_KNOWN), n_worlds * n_drones
         self.knowledge = empty_knowledge(n_drones, capacity)
         self._work = ellipse_work(FIXED_PLANES + capacity)

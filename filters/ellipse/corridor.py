@@ -1,8 +1,8 @@
 """Obstacle compression: one safe ellipse for each point of the target's path over the horizon.
 
-An ellipse is stored as a row (B_xx, B_xy, B_yy, c_x, c_y) in metres: the set {B r + c : |r| <= 1},
-already shrunk so that a drone whose centre is inside touches nothing, unless it is flagged as
-overflowing.
+An ellipse is the set {B r + c : |r| <= 1}, stored as a row (B_xx, B_xy, B_yy, c_x, c_y) in metres.
+It is already shrunk, so that a drone whose centre is inside touches nothing. The exceptions are
+flagged: an ellipse in too narrow a gap, and one that was enlarged to hold a large team.
 """
 
 import math
@@ -35,13 +35,13 @@ class EllipseRules(NamedTuple):
     bound: float  # inradius of the octagon around the target (m)
     shrink: float  # what a drone's centre must keep clear of any half-plane (m)
     walls: Walls
-    least_radius: float = 0.0  # of a disc with as much area as the team needs (m)
+    least_radius: float = 0.0  # the radius of a disc with as much area as the team needs (m)
 
 
 def ellipse_rules(
     settings: FilterSettings, limits: Limits, n_drones: int, guarded: bool = True
 ) -> EllipseRules:
-    """Collect the rules for a team. Only behind the guard may its ellipse overflow onto trunks."""
+    """Collect the rules for a team. An ellipse may cover trunks only if the mode is guarded."""
     return EllipseRules(
         settings.beta_area,
         settings.beta_centre,
@@ -54,7 +54,7 @@ def ellipse_rules(
 
 @kernel
 def tree_reach(rules: EllipseRules) -> float:
-    """Return the octagon's circumradius (m). Bark further from the target has no effect."""
+    """Return the octagon's circumradius (m). A tree further from the target has no effect."""
     return rules.bound / math.cos(math.pi / 8)
 
 
@@ -62,10 +62,12 @@ def tree_reach(rules: EllipseRules) -> float:
 def write_planes(planes: Floats, target: Vec, trees: Floats, rules: EllipseRules) -> int:
     """Write the half-planes a . (p - target) <= b, and count them.
 
-    They are the octagon, the walls that cut it and, last, for each of ``trees`` (M, 3) the tangent
-    that faces the target. A target at or inside an obstacle is given a sliver of room, which the
-    shrink reports. A polygon comes as the disc that stands for it at the target, so its plane is a
-    supporting one.
+    First come the octagon's sides, and then the walls that cut the octagon. Last, each of ``trees``
+    (M, 3) gives its tangent that faces the target. A polygon is passed as a disc whose tangent is a
+    supporting line of the polygon.
+
+    If the target is at or inside an obstacle, b is ``THINNEST``, so that an ellipse still exists.
+    ``store_shrunk`` then reports a narrow gap.
     """
     count = 8
     for side, a in enumerate(_SIDES):

@@ -16,7 +16,7 @@ from mrope_env.filters.core.vectors import Mat, apply, at, dot, norm, scale, sma
 
 _MAX_ITERATIONS = 60
 _TOLERANCE = 1e-9
-_TO_BOUNDARY = 0.99
+_TO_BOUNDARY = 0.99  # the fraction of the longest feasible step that is taken
 
 
 class EllipseWork(NamedTuple):

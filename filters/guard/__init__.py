@@ -1,1 +1,1 @@
-"""The guard: all that the proof in docs/filter.md covers, and nothing else."""
+"""The guard: the code that the proof in docs/proof.md covers, and its derivative."""

@@ -1,8 +1,9 @@
-"""What the guard falls back on where the invariant is broken: braking at the limit.
+"""The guard's fallback where the invariant is broken: braking at the acceleration limit.
 
-The rows then ask for a push outwards, which can take the place of braking and end in a collision
-that braking would have avoided. So the guard compares two flights: its answer followed by braking
-at the limit, and braking at the limit at once. It keeps the answer only if that loses no room.
+In that case the rows ask for a push outwards. The push can take the place of braking, and end in a
+collision that braking would have avoided. So the guard compares two flights: its own answer
+followed by braking at the limit, and braking at the limit at once. It keeps its answer only if the
+first flight goes no deeper into any gap than the second.
 """
 
 import math
@@ -27,7 +28,7 @@ from mrope_env.filters.guard.shapes import out_of_prism
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import Team
 
-_MOMENTS = 32  # at which the two flights are compared
+_MOMENTS = 32  # the number of times at which the two flights are compared
 
 
 @inner
@@ -38,7 +39,10 @@ def full_braking(v: Vec, limits: Limits) -> Vec:
 
 @inner
 def _braking_distance(speed: float, time: float, limits: Limits) -> float:
-    """Return how far (m) one axis goes in ``time`` (s): whole steps at the limit, and then one."""
+    """Return how far (m) a drone moves along one axis while it brakes for ``time`` (s).
+
+    It brakes at the limit for a whole number of steps, and sheds the remaining speed in one more.
+    """
     a, dt = limits.max_acceleration, limits.dt
     at_limit = dt * math.floor(abs(speed) / (a * dt))
     first, last = min(time, at_limit), clip(time - at_limit, 0.0, dt)  # (s) in each of the two
@@ -66,7 +70,10 @@ def _room(
     space: Space,
     limits: Limits,
 ) -> float:
-    """Return the room (m) over the gap from x to a row's thing. Teammates brake at the limit."""
+    """Return the distance (m) from x to the drone, wall or obstacle ``what``, less the gap.
+
+    A teammate is taken to be where it would be after braking at the limit for ``time`` (s).
+    """
     (kind, k), world, m = kind_and_index(what), who[0], limits.squash
     if kind == Kind.DRONE.value:
         p, v = point(team.positions[world], k, m), point(team.velocities[world], k, m)
@@ -89,8 +96,8 @@ def row_that_loses_room(
     Args:
         u: The input for this step (m/s^2), after which the drone brakes at the limit.
         who: The world and the drone.
-        count: How many of ``space.rows`` the drone has. Only those that are broken are checked,
-            unless it is over the speed limit, where no row can be trusted.
+        count: How many of ``space.rows`` the drone has. Only the broken rows are checked,
+            unless the drone is over the speed limit, where no row can be trusted.
         team: The state.
         space: The obstacles, and the rows.
         limits: The drones' limits.

@@ -19,16 +19,17 @@ _NOT_CONVERGED = int(FilterStatus.NOT_CONVERGED)
 
 @inner
 def backup_input(velocity: Vec, limits: Limits) -> Vec:
-    """Return -v / tau (m/s^2), which is within the limit for any speed that is."""
+    """Return -v / tau (m/s^2), clipped to the limit. Only a drone that is too fast is clipped."""
     return within(scale(-1.0 / limits.tau, velocity), limits.max_acceleration)
 
 
 @kernel
 def nearest_safe(wish: Vec, rows: Floats, count: int) -> tuple[Vec, bool]:
-    """Project the wished d onto the rows; d = 0 is the answer if rounding defeats that.
+    """Project the wished d onto the rows, and say whether that succeeded.
 
-    Only a broken invariant makes a bound positive, asking for a push outwards. If the pushes
-    conflict they are eased, down to zero, where the rows still say "come no closer".
+    A bound is positive only where the invariant is broken, and then asks for a push outwards. If
+    the pushes conflict, they are scaled down, as far as zero, where the rows still say "come no
+    closer". If rounding makes even that projection fail, the answer is d = 0, the backup input.
     """
     for effort in EFFORTS:
         d, met = project(wish, rows, count, effort)
@@ -39,7 +40,7 @@ def nearest_safe(wish: Vec, rows: Floats, count: int) -> tuple[Vec, bool]:
 
 @inner
 def _binding_row(wish: Vec, d: Vec, rows: Floats, count: int) -> int:
-    """Return the row that the wish misses by most, among those that bind its projection d."""
+    """Return the row that the wish violates most, among those active at its projection d."""
     binding, most = 0, -math.inf
     for i in range(count):
         missed = shortfall_of(rows, i, wish, 1.0)
@@ -61,8 +62,8 @@ def _brake_hard(v: Vec, rows: Floats, count: int, limits: Limits) -> Vec:
 def guard(worlds: Range, team: Team, space: Space, limits: Limits) -> None:
     """Replace each input in a range of worlds by the nearest safe one, and add to the flags.
 
-    A drone with a braking flag wishes for d = 0, and one that the caller has flagged as broken
-    wishes to brake at the limit.
+    If a drone has one of the ``BRAKING`` flags, its wish is replaced by the backup input. If the
+    caller has set its ``INVARIANT_BROKEN`` flag, the wish is replaced by braking at the limit.
     """
     for world in range(worlds[0], worlds[1]):
         enter_world(world, team, space, limits)
@@ -91,7 +92,7 @@ def guard(worlds: Range, team: Team, space: Space, limits: Limits) -> None:
 
 @kernel
 def least_rooms(team: Team, space: Space, limits: Limits, world: int, rooms: Floats) -> None:
-    """Write the least room (m) that each drone's segment has over any gap to ``rooms`` (N,)."""
+    """Write to ``rooms`` (N,) the least distance (m) by which each segment clears its gaps."""
     enter_world(world, team, space, limits)
     for drone in team.drones:
         rooms[drone] = write_rows(world, drone, team, space, limits)[2].room
@@ -109,6 +110,6 @@ def brake_flagged(velocities: Floats, limits: Limits, inputs: Floats, status: In
 
 @stage
 def brake(worlds: Range, velocities: Floats, limits: Limits, inputs: Floats, status: Ints) -> None:
-    """Do as ``brake_flagged``, in the guard's place."""
+    """Run ``brake_flagged`` as a stage. It takes the guard's place in modes that have none."""
     rows = slice(worlds[0], worlds[1])
     brake_flagged(velocities[rows], limits, inputs[rows], status[rows])

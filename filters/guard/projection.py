@@ -1,7 +1,8 @@
 """The exact projection of a point onto an intersection of half-spaces, in two or three variables.
 
-Rows are taken one by one. When the optimum so far misses a row, the new optimum lies on that row's
-boundary, which leaves the same problem in one variable less. On a line it is an interval.
+Each half-space w . d >= b is one row of an array, and the rows are taken one by one. When the
+optimum so far violates a row, the new optimum lies on that row's boundary, which leaves the same
+problem with one variable less. With one variable left, the feasible set is an interval.
 """
 
 import math
@@ -11,12 +12,15 @@ from mrope_env.filters.core.vectors import Vec, along, clip, cross, dot, norm, p
 
 TOLERANCE = 1e-10  # by how much a row may be missed, in the units of the point
 BOUND = 3  # the column of a row that holds b, after its unit normal w
-_PARALLEL = 1e-13  # the sine of an angle between normals that is only rounding
+_PARALLEL = 1e-13  # two normals count as parallel if the sine of their angle is below this
 
 
 @inner
 def shortfall_of(rows: Floats, i: int, d: Vec, effort: float) -> float:
-    """Return b - w . d for row i. A positive b, which shuts out the origin, is scaled by effort."""
+    """Return b - w . d for row i, which is positive if d violates the row.
+
+    A positive b excludes d = 0 and so asks for a push. It is first multiplied by ``effort``.
+    """
     bound = rows[i, BOUND]
     return (bound * effort if bound > 0.0 else bound) - dot(point(rows, i, d), d)
 

@@ -1,4 +1,4 @@
-"""The guard's rows, in two or three dimensions. docs/filter.md has the proof.
+"""The guard's linear constraints, or rows, in two or three dimensions. See docs/proof.md.
 
 The backup input u = -v / tau takes a drone along a straight segment from p to its stop point
 q = p + (tau - dt/2) v. With any input written as u = -v / tau + d, one step gives
@@ -6,7 +6,9 @@ q = p + (tau - dt/2) v. With any input written as u = -v / tau + d, one step giv
     p+ = p + (dt - dt^2 / (2 tau)) v + (dt^2 / 2) d        q+ = q + tau dt d
 
 Invariant: the segment from p to q, taken relative to any other drone, obstacle or wall, stays a gap
-away from it. Each row w . d >= b keeps that so for one of them, and d = 0 meets them all.
+away from it. Each row w . d >= b preserves that for one of them, and d = 0 meets every row.
+
+Throughout, "room" is a distance less the gap. It is negative where the invariant is broken.
 """
 
 import math
@@ -40,21 +42,21 @@ PUSH = 0.5  # share of the acceleration limit with which a drone moves back out 
 ROUNDING = 1e-6  # a gap (m) or speed limit (m/s) missed by less than this is not reported
 ROOM, THING = BOUND + 1, BOUND + 2  # a row's last columns: its room (m), and what it is for
 _SLACKEST = -3.5  # times a_max. The limits keep |d| under 2 sqrt(3) a_max, so no lower bound binds.
-_FIXED_ROWS = 12  # the input's limits, and the walls
-_SOFT_GROUND = 0.03  # (m) how far a drone that stands may seem to be sunk into the ground
+_FIXED_ROWS = 12  # at most six rows for the limits, and six for the walls, floor and ceiling
+_SOFT_GROUND = 0.03  # (m) how far below its starting height a standing drone may be measured
 
 
 class Space(NamedTuple):
     """The obstacles and the drones' own values in W worlds, and scratch for one drone at a time."""
 
     grid: ObstacleGrid
-    excess: Floats  # (W, N) each drone's radius, less the one that the limits' gaps count (m)
+    excess: Floats  # (W, N) each drone's radius, less ``drone_radius`` (m)
     reach: Floats  # (W,) the sensing range (m)
     ground: Floats  # (W, N) the height at which each drone stood at its start (m), or -inf
     causes: Floats  # (W, N, 2) each drone's record for ``blame``
     rows: Floats  # (R, 6) unit normal w, padded to three entries, bound b (m/s^2), room and thing
-    sensed: Floats  # (M + N, 4) discs
-    cells: Cells  # the drones of the world at hand
+    sensed: Floats  # (M + N, 4) scratch: the trees and teammates near one drone, as discs
+    cells: Cells  # the drones of the current world, sorted into a grid
 
 
 def scratch_for(grid: ObstacleGrid, n_drones: int, axes: int) -> dict[str, Any]:
@@ -79,22 +81,22 @@ def empty_space(shape: tuple[int, int], limits: Limits) -> Space:
 
 @inner
 def enter_world(world: int, team: Team, space: Space, limits: Limits) -> None:
-    """File a world's drones, so that each can find those in range."""
+    """Sort a world's drones into ``space.cells``, so that each can find those in range."""
     file_points(space.cells, team.positions[world], space.reach[world], limits.squash)
 
 
 @inner
 def senses_teammate(p: Vec, who: tuple[int, int], other: int, team: Team, space: Space) -> bool:
-    """Say whether another drone is in range of the one at p. No stage may use one that is not."""
+    """Say whether ``other`` is in range of the drone at p. Stages may use only those."""
     offset = sub(point(team.positions[who[0]], other, p), p)
     return other != who[1] and norm(offset) <= space.reach[who[0]]
 
 
 class Tally(NamedTuple):
-    """How far a drone's rows have got."""
+    """A running summary of the rows that have been written for one drone."""
 
-    used: int  # rows
-    room: float  # the least room (m) over any gap, along the present segments
+    used: int  # the number of rows
+    room: float  # the least room (m) so far, along the present segments
 
 
 @inner
@@ -123,7 +125,7 @@ def _add_row(
         w: Unit normal, pointing away from the other body.
         room: w.p - gap for the relative position p (m).
         v: The relative velocity (m/s).
-        share: How much of the room this drone may use.
+        share: The fraction of the room that this drone may use: 1/2 against a drone, and else 1.
         limits: The drones' limits.
     """
     dt, tau, count, closing = limits.dt, limits.tau, tally.used, dot(w, v)
@@ -139,7 +141,7 @@ def _add_row(
 
 @inner
 def _out_of_play(share: float, limits: Limits) -> float:
-    """Return the room (m) along a whole segment from which on its row cannot bind."""
+    """Return the room (m) above which a row cannot bind, so that it need not be written."""
     return -_SLACKEST * limits.max_acceleration * limits.tau * limits.dt / share
 
 
@@ -156,14 +158,14 @@ class Body(NamedTuple):
 def _add_surface_row(
     rows: Floats, tally: Tally, what: int, w: Vec, distance: float, body: Body, limits: Limits
 ) -> Tally:
-    """Append the row for something that stands still, which the drone is ``distance`` (m) past.
+    """Append the row for a wall or an obstacle, which is ``distance`` (m) from the drone along w.
 
     A drone that started on the ground is inside that surface's gap until it has taken off. Its row
     is v_z + dt u_z >= 0 instead, so it never sinks, and it leaves the gap with the invariant met.
     """
     p, v, room = body.p, body.v, distance - body.gap
     standing = len(p) == 3 and w[-1] > 1.0 - 1e-12 and room < 0.0
-    start_above = body.ground - (p[-1] - distance)  # (m) of its start over this surface
+    start_above = body.ground - (p[-1] - distance)  # (m) its start's height over this surface
     if not (standing and -_SOFT_GROUND <= start_above < body.gap):
         return _add_row(rows, tally, what, w, room, v, 1.0, limits)
     count, lowest = tally.used, p[-1] + (limits.tau - 0.5 * limits.dt) * min(v[-1], 0.0)
@@ -219,7 +221,10 @@ def _add_drone_rows(
 
 @slicing
 def prism_of(grid: ObstacleGrid, world: int, what: float, limits: Limits) -> Prism:
-    """Return a row's tree or polygon. One that stands on the floor has no way out underneath."""
+    """Return a row's tree or polygon as a prism.
+
+    A prism that stands on the floor is extended downwards, so that no push leads out underneath it.
+    """
     kind, k = kind_and_index(what)
     if kind == Kind.TREE.value:
         corners, radius, tags = grid.trees[world, k : k + 1], grid.trees[world, k, 2], grid.tags
@@ -231,7 +236,7 @@ def prism_of(grid: ObstacleGrid, world: int, what: float, limits: Limits) -> Pri
 
 @inner
 def _past_obstacle(prism: Prism, p: Vec, travel: Vec) -> tuple[Vec, float]:
-    """Part a tree or a polygon from the segment. In the plane, its heights do not count."""
+    """Separate a tree or a polygon from the segment. In the plane, its heights do not count."""
     if len(p) == 3:  # noqa: SIM102  (on its own, this test drops the branch from the planar kernel)
         if prism.bottom > -math.inf or prism.top < math.inf:
             return past_prism(prism, p, travel)
@@ -269,7 +274,8 @@ def write_rows(
     """Write one drone's rows to ``space.rows``, after ``enter_world``.
 
     Returns:
-        The tally after the limits and walls, after the obstacles too, and after the drones too.
+        Three running tallies, in the order in which the rows are written: after the limits and
+        walls, after the obstacles, and after the other drones.
     """
     p = point(team.positions[world], drone, limits.squash)
     v = point(team.velocities[world], drone, limits.squash)

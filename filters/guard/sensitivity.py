@@ -1,4 +1,4 @@
-"""The derivative of the guard's answer in the wish.
+"""The derivative of the guard's answer with respect to the wish.
 
 The answer is a projection. While the same rows bind, it moves with the wish in their null space.
 So its Jacobian is the projector P = I - Q Q', where Q is an orthonormal basis of their normals.
@@ -26,8 +26,8 @@ from mrope_env.filters.guard.rows import Space, enter_world, write_rows
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import BRAKING, Team
 
-_BINDING = 1e-8  # (m/s^2) the slack under which a row binds
-_DEPENDENT = 1e-7  # the length under which what is new in a normal is only rounding
+_BINDING = 1e-8  # (m/s^2) a row binds if its slack is below this
+_DEPENDENT = 1e-7  # a normal is dependent if its part outside the earlier ones is this short
 
 
 @inner
@@ -43,7 +43,7 @@ def _remove(normal: Vec, projector: Floats) -> None:
 
 @inner
 def _null_space(wish: Vec, rows: Floats, count: int, projector: Floats) -> Vec:
-    """Project a wished d as the guard does, write that projector (D, D), and return the answer."""
+    """Return the guard's projection of a wished d, and write its Jacobian (D, D)."""
     d = wish
     for effort in EFFORTS:
         d, met = project(wish, rows, count, effort)
@@ -63,8 +63,8 @@ def differentiate(
 ) -> None:
     """Write d input_i / d wish_j to ``jacobians`` (W, N, D, D), once the guard has run.
 
-    An entry of the wish that was clipped has no effect, and an entry of the input that was clipped
-    feels none. Nor does the wish matter to a drone that was made to brake instead.
+    Column j is zero if entry j of the wish was clipped, and row i is zero if entry i of the input
+    was clipped. The whole Jacobian is zero for a drone that was made to brake instead.
     """
     most = limits.max_acceleration
     for world in range(worlds[0], worlds[1]):

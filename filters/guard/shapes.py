@@ -1,8 +1,9 @@
-"""For each shape, the half-space that parts it from a drone's stopping segment.
+"""For each shape, the half-space that separates it from a drone's stopping segment.
 
-Each function returns w, the unit vector from the shape's nearest point to the segment's, and how
-far (m) along w the segment's start is past the whole shape. That second number comes from the
-shape's support, so the half-space is clear of the shape even if rounding has turned w.
+The segment runs from p to p + travel (m). Each ``past_*`` function returns the unit vector w from
+the shape's nearest point to the segment's nearest point, and the distance w . p - h (m), where h is
+the shape's support along w. Since h is computed for the w that was found, the half-space is clear
+of the shape even if rounding has turned w.
 """
 
 import math
@@ -26,23 +27,24 @@ from mrope_env.filters.core.vectors import (
     unit,
 )
 
-_HALVINGS = 44  # of a segment, which places its nearest point to 1e-13 of its length
+_HALVINGS = 44  # bisection steps, which find a segment's nearest point to 1e-13 of its length
 _GOLDEN_ANGLE = math.pi * (3.0 - math.sqrt(5.0))
 
 
 @kernel
 def _spoke(number: int) -> Vec:
-    """Return a point on the unit circle. No two numbers share one."""
+    """Return a point on the unit circle, which is different for every number."""
     return math.cos(_GOLDEN_ANGLE * number), math.sin(_GOLDEN_ANGLE * number)
 
 
 @inner
 def past_point(p: Vec, travel: Vec, pair: tuple[int, int]) -> tuple[Vec, float]:
-    """Part the origin from the segment from p to p + travel.
+    """Separate the origin from the segment from p to p + travel.
 
-    A segment through the origin has no such w. The drone then steps aside. At rest it takes w from
-    the numbers of the ``pair``, itself and the other, such that any heap of drones on one point can
-    spread out in a ring. Either way the other drone finds the opposite vector.
+    If the segment passes through the origin, no direction separates them, and w points sideways so
+    that the drone steps aside. If the segment is the origin itself, w is derived from ``pair``, the
+    numbers of this drone and the other, so that any number of drones on one point spread out in a
+    ring. In every case the other drone finds the opposite vector.
     """
     nearest = nearest_on_segment(p, add(p, travel))
     if norm(nearest) > 1e-9:
@@ -56,14 +58,14 @@ def past_point(p: Vec, travel: Vec, pair: tuple[int, int]) -> tuple[Vec, float]:
 
 @inner
 def past_tree(tree: Floats, p: Vec, travel: Vec) -> tuple[Vec, float]:
-    """Part an upright column on the disc ``tree`` (3,) from the segment."""
+    """Separate an upright column on the disc ``tree`` (3,) from the segment."""
     w, distance = past_point((p[0] - tree[0], p[1] - tree[1]), travel[:2], (0, 1))
     return lift(w, p), distance - tree[2]
 
 
 @inner
 def past_polygon(corners: Floats, p: Vec, travel: Vec) -> tuple[Vec, float]:
-    """Part an upright column on the convex polygon ``corners`` (K, 2) from the segment."""
+    """Separate an upright column on the convex polygon ``corners`` (K, 2) from the segment."""
     w, _ = parting(corners, p[:2], add(p, travel)[:2])
     return lift(w, p), beyond_support(corners, p[:2], w)
 
@@ -79,7 +81,7 @@ class Prism(NamedTuple):
 
 @inner
 def _offset(prism: Prism, x: Vec) -> Vec:
-    """Return x less the prism's point that is nearest to it."""
+    """Return the vector (m) from the prism's nearest point to x."""
     w, distance = outward(prism.corners, x[:2])
     side = max(distance - prism.radius, 0.0)
     return side * w[0], side * w[1], x[2] - clip(x[2], prism.bottom, prism.top)
@@ -133,10 +135,10 @@ def _nearest_offset(prism: Prism, p: Vec, travel: Vec) -> Vec:
 
 @kernel
 def past_prism(prism: Prism, p: Vec, travel: Vec) -> tuple[Vec, float]:
-    """Part a prism from the segment, in three dimensions.
+    """Separate a prism from the segment, in three dimensions.
 
-    Its support is that of its outline along the level part of w, plus w_z times its top or bottom.
-    If the segment meets the prism, w is the way out at p.
+    The prism's support is that of its outline along the horizontal part of w, plus w_z times its
+    top or bottom. If the segment meets the prism, w is the direction out of the prism at p.
     """
     offset = _nearest_offset(prism, p, travel)
     w = unit(offset) if norm(offset) > 1e-9 else out_of_prism(prism, p)[0]

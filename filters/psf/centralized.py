@@ -19,7 +19,7 @@ from mrope_env.filters.status import BRAKING, Team
 
 
 class TeamModel:
-    """The joint problem, with a plane for every pair. That of a pair out of range is void."""
+    """The joint problem, with a plane for every pair. A pair out of range gets 0 >= -1."""
 
     def __init__(self, n_drones: int, weights: Weights, limits: Limits) -> None:
         self.drones = [PsfModel(0, weights, limits) for _ in range(n_drones)]

@@ -2,7 +2,9 @@
 
 Eliminating each row's ds and dz, as ``rows.py`` does, leaves an unconstrained optimal control
 problem for the Riccati recursion. A sweep backwards and one forwards solve it for the predictor,
-and two more for the corrector. Each does all its work on a stage at once, while that is in cache.
+and two more for the corrector. A sweep does all its work on a stage while that stage is in cache.
+
+A row's "stiffness" is its term in the Hessian, and its "force" is its term in the gradient.
 """
 
 from mrope_env.filters.core.jit import Floats, inner
@@ -39,7 +41,7 @@ from mrope_env.filters.psf.workspace import (
 )
 from mrope_env.filters.settings import Limits
 
-_REST_STIFFNESS = (1e6, 1e9)  # of the proximal term that stands for v_T = 0, by precision
+_REST_STIFFNESS = (1e6, 1e9)  # weight of the proximal term for v_T = 0, in float32 and float64
 
 
 @inner

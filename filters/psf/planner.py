@@ -1,7 +1,8 @@
 """Solving the predictive problem of every drone in every world.
 
-The solver is twice as fast in float32, which holds the first input within its tolerance as long as
-the forces stay small. A problem beyond that, or one that ends with a flag, is solved in float64.
+The solver is twice as fast in float32. That keeps the first input within its tolerance as long as
+the multipliers stay small, which they do near the target. The problem of a drone that is further
+away, and any problem that ends with a flag, is solved in float64.
 """
 
 import math
@@ -47,12 +48,12 @@ def corridor_flags(flags: Ints, hard: bool) -> int:
 
 
 class Queue(NamedTuple):
-    """The drones of W worlds that have a problem to solve, each numbered world N + drone."""
+    """The drones of W worlds that have a problem to solve. Each is numbered world * N + drone."""
 
     numbers: Ints  # (W N,) scratch
-    neighbours: Ints  # (W, N, K) each one's nearest in range, and then -1
+    neighbours: Ints  # (W, N, K) each drone's nearest neighbours in range, padded with -1
     packed: Ints  # (WIDTH,) scratch: the drone in each lane
-    efforts: Ints  # (W N,) the iterations that each last took
+    efforts: Ints  # (W N,) the iterations that each drone's last problem took
     distances: Floats  # (K,) scratch
     cells: Cells
 
@@ -67,7 +68,10 @@ def empty_queue(shape: tuple[int, ...], n_planes: int, limits: Limits) -> Queue:
 
 @inner
 def _enqueue(queue: Queue, count: int, number: int) -> None:
-    """Insert a drone by its effort. A pack waits for its slowest, so like should go with like."""
+    """Insert a drone into the queue, which is sorted by the iterations of its last problem.
+
+    A pack of eight takes as long as its slowest problem, so similar problems should share a pack.
+    """
     while count and queue.efforts[queue.numbers[count - 1]] > queue.efforts[number]:
         queue.numbers[count], count = queue.numbers[count - 1], count - 1
     queue.numbers[count] = number
@@ -77,7 +81,7 @@ def _enqueue(queue: Queue, count: int, number: int) -> None:
 def _find_neighbours(
     queue: Queue, positions: Floats, drone: int, nearest: Ints, limits: Limits
 ) -> None:
-    """Write the nearest drones in range, and then -1. In space, some may pass over or under."""
+    """Write the nearest drones in range, padded with -1. In 3D, skip those far above or below."""
     p, reach, kept = point(positions, drone, limits.squash), limits.sensing_range, 0
     for j in range(
         nearest_points(queue.cells, positions, drone, p, reach, nearest, queue.distances)
@@ -202,7 +206,8 @@ def _plan(
 def float32_reach(weights: Weights, dt: float) -> float:
     """Return how far (m) from the target float32 is exact enough, as measured against float64.
 
-    Rounding in the slack's force, which grows with that distance, must not drown the effort's.
+    The gradient of the slack's cost grows with that distance. Its rounding error must stay small
+    beside the gradient of the effort's cost.
     """
     if weights.hard or dt < 0.02 or weights.rho_effort < 0.04 * dt * dt:
         return 0.0
@@ -232,7 +237,7 @@ class FastPlanner:
 
 
 class Poser:
-    """Builds the same problems one at a time, for another solver."""
+    """Builds the fast solver's problems one at a time, for Clarabel to solve."""
 
     def __init__(self, weights: Weights, limits: Limits, shape: tuple[int, int]) -> None:
         self.pack, self._hard, self._limits = empty_pack(weights), weights.hard, limits

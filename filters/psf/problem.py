@@ -62,7 +62,11 @@ def make_weights(settings: FilterSettings, n_planes: int, hard: bool) -> Weights
 
 
 class Givens(NamedTuple):
-    """What eight drones know, each from its own position. Arrays are (rows, columns, WIDTH)."""
+    """What eight drones know, with each drone's own position as its origin.
+
+    The arrays are (rows, columns, WIDTH), with one SIMD lane for each drone. The shapes below leave
+    out that last axis.
+    """
 
     start: Floats  # (2, 2) v_0 (m/s), and the wish (m/s^2)
     shapes: Floats  # (T + 1, 3) B_xx, B_xy, B_yy of the ellipse now and at each step ahead (m)
@@ -138,11 +142,11 @@ def write_neighbour(givens: Givens, lane: int, j: int, to_other: Vec, present: b
 
 @kernel
 def build_problems(pack: Pack, gap: float) -> None:
-    """Work out the rows from the givens.
+    """Compute the pack's position rows from ``pack.givens``.
 
-    The plane between two drones turns with the ellipse, w_k ~ B_k B_0^-1 w_0, and its midpoint
-    moves with the target. The drone keeps half of the ``gap`` (m) on its own side. A missing
-    neighbour becomes the row -1 <= 0.
+    The plane between two drones turns with the ellipse: w_k is along B_k B_0^-1 w_0. Its midpoint
+    moves with the target, and the drone keeps half of the ``gap`` (m) on its own side. A missing
+    neighbour becomes the row -1 <= 0, which always holds.
     """
     givens = pack.givens
     to_disc = inverse(symmetric(givens.shapes, 0, 0))

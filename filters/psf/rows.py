@@ -17,13 +17,13 @@ from typing import NamedTuple
 from mrope_env.filters.core.jit import Floats, inner
 from mrope_env.filters.core.lanes import Lanes, fma, load, store
 
-# A row's columns. ``correct_row`` puts the step in the place of two that it no longer needs.
+# A row's columns. ``correct_row`` overwrites two of them with the step, to save memory.
 _SLACK, _DUAL = 0, 1  # s, z
 _SCALE = _SLACK_SHARE = 2  # w, and then ds / s
 _DRIFT = _DUAL_SHARE = 3  # w (g - c z), and then dz / z
 _SECOND = 4  # the predictor's -ds dz
 COLUMNS = 5
-# In float32 and in float64. It keeps the recursion's numbers in range as s goes to zero.
+# Added to c, in float32 and in float64, to keep the recursion's numbers finite as s goes to zero.
 _LEAST_COMPLIANCE = (1e-7, 1e-13)
 
 

@@ -5,7 +5,8 @@ its own problem alone: not on earlier steps, and not on the problems in the othe
 
 Only the first input is flown, and it settles long before the rest of the plan. So where a plan is
 sure to exist, the solver stops once two Newton steps in a row point at the same first input.
-Elsewhere it goes on until the duality gap proves that input's error small, or no plan feasible.
+Otherwise it goes on until the duality gap proves that the first input's error is small, or the
+multipliers prove that no plan is feasible.
 """
 
 from mrope_env.filters.core.jit import Floats, inner, kernel
@@ -33,20 +34,24 @@ from mrope_env.filters.status import FilterStatus
 INPUT_TOLERANCE = 7e-4  # (m/s^2) bound on the first input's error
 _FEASIBLE = (1e-5, 1e-7)  # largest residual of a constraint, in float32 and in float64
 _MAX_ITERATIONS = 80
-_PATIENCE = 3.5  # iterations
+_PATIENCE = 3.5  # a plan is accepted after more iterations than this within the gap's tolerance
 _SHORT_STEP = 0.3  # after a shorter step, look for a proof of infeasibility
 _INFEASIBLE = float(FilterStatus.INFEASIBLE)
 _NOT_CONVERGED = float(FilterStatus.NOT_CONVERGED)
 
-# The first input has settled when its step and the change in its aim are under these shares of the
-# tolerance, and the gap is under this share of rho_1. Ten times that gap lets errors through.
+# The first input has settled when its Newton step, and the change in where that step leads, are
+# under these shares of the tolerance, and the duality gap is under this share of rho_1. With ten
+# times that gap, errors get through.
 _LAST_STEP, _LAST_CHANGE, _SETTLED_GAP = 0.7, 0.43, 0.005
 
-# These were searched for the fewest iterations over tracking, trained and hostile missions.
+# The values below were tuned for the fewest iterations on tracking, trained and hostile missions.
 _TO_BOUNDARY = 0.998
-_EFFORT, _GAIN = 0.65, 3.3  # the guess: share of the input limit; (1/s) on the velocity
-_FOLLOWING, _CENTRING = 0.85, 0.013  # its move: shares of the target's, and of the way inwards
-_URGENT_STAGES, _AHEAD = 10, 19
+# The initial guess uses this share of the input limit, and this gain (1/s) on its velocity error.
+_EFFORT, _GAIN = 0.65, 3.3
+# In a step, the guess makes these shares of the target's move and of the way to the ellipse's
+# centre.
+_FOLLOWING, _CENTRING = 0.85, 0.013
+_URGENT_STAGES, _AHEAD = 10, 19  # stages that count as early; how far ahead that centre is taken
 _LEAST_SLACKS = (0.05, 0.16)  # of a box, and of a position row
 _BARRIERS = (0.004, 0.3)  # the least s z to start with: with soft rows, and with hard ones
 _URGENCY = (0.03, 1e-4)  # what a violated row adds to that, in rho_3 g^2: early, and late
@@ -124,9 +129,12 @@ def _settled(step: Vec, change: Vec, gap: Lanes, weights: Weights) -> Lanes:
 
 @inner
 def _end(answers: Floats, ending: Lanes, u: Vec, flags: float, iterations: int) -> Lanes:
-    """Note the answer in the lanes that are running and ``ending``. Returns those that go on.
+    """Write the answer in the running lanes where ``ending`` is positive.
 
-    A running lane is flagged as not converged, which is the largest of the flags.
+    A lane is running while it has the flag ``NOT_CONVERGED``, which is the largest flag used here.
+
+    Returns:
+        A number that is positive in the lanes that are still running.
     """
     ending = where_positive(load(answers, 0, FLAGS) - _INFEASIBLE, ending, 0.0)
     for column, new in enumerate((u[0], u[1], spread(flags, answers), spread(iterations, answers))):

@@ -19,32 +19,39 @@ X_FRAME = np.array([[1.0, -1.0], [-1.0, -1.0], [-1.0, 1.0], [1.0, 1.0]]) / math.
 
 
 class Airframe(Settings):
-    """A quadrotor, in SI units. Its body axes have z along the thrust, from its centre of mass.
+    """The physical description of a quadrotor, in SI units, from which ``Shield`` builds its model.
 
-    Give either ``arm`` or ``rotor_positions``. With ``arm``, it is an X-frame whose rotors are
-    numbered as a Crazyflie's: front right, back right, back left and front left, with x forward.
+    The body's frame has its origin at the centre of mass, with x forward, y to the left, and z
+    along the thrust. Pass the fields as keywords, and give either ``arm`` or ``rotor_positions``.
+
+    Raises:
+        InputError: If both or neither of ``arm`` and ``rotor_positions`` are given, if the rotors
+            cannot hold the body level, or if they are too weak to hover.
     """
 
     mass: Positive
-    """(kg)."""
+    """The mass of the whole drone (kg)."""
     inertia: tuple[Positive, Positive, Positive]
-    """About the body's x, y and z (kg m^2)."""
+    """The moments of inertia about the body's x, y and z axes (kg m^2)."""
     max_thrust: Positive
-    """Of one rotor (N)."""
+    """The greatest thrust of one rotor (N)."""
     arm: Positive | None = None
-    """From the centre to a rotor (m)."""
+    """The distance from the centre to each rotor of an X-frame (m).
+
+    The rotors are numbered as on a Crazyflie: front right, back right, back left and front left.
+    """
     rotor_positions: tuple[Place, Place, Place, Place] | None = None
-    """The x and y of each rotor (m)."""
+    """The x and y of each rotor in the body's frame, for a frame of any other shape (m)."""
     torque_ratio: Positive
-    """A rotor's torque about z, over its thrust (m)."""
+    """A rotor's torque about the body's z axis, divided by its thrust (m)."""
     torque_signs: tuple[Sign, Sign, Sign, Sign] = (-1, 1, -1, 1)
-    """Which way each rotor turns the body about z."""
+    """The sign of each rotor's torque on the body: 1 turns it anticlockwise, seen from above."""
     rotor_lag: float = Field(0.0, ge=0.0, le=1.0)
     """Time constant with which a rotor's thrust follows its command (s)."""
     drag: float = Field(0.0, ge=0.0)
-    """Force against the velocity (N s/m)."""
+    """The linear drag coefficient: the force against the motion for each m/s of speed (N s/m)."""
     gravity: Positive = 9.81
-    """(m/s^2)."""
+    """The acceleration of gravity (m/s^2)."""
 
     @property
     def rotors(self) -> Floats:
@@ -53,19 +60,23 @@ class Airframe(Settings):
 
     @property
     def effects(self) -> Floats:
-        """(4, 4) the lift (m/s^2) and the angular accelerations (rad/s^2) per newton of each."""
+        """(4, 4) the accelerations that one newton of each rotor's thrust causes.
+
+        Each column is a rotor. The rows are the acceleration along the body's z axis (m/s^2), and
+        the angular accelerations about its x, y and z axes (rad/s^2).
+        """
         x, y = self.rotors.T
         wrench = np.array([np.ones(4), y, -x, self.torque_ratio * np.array(self.torque_signs)])
         return wrench / np.array([self.mass, *self.inertia])[:, None]
 
     @property
     def shares(self) -> Floats:
-        """(4,) each rotor's thrust (N) for 1 m/s^2 of lift, with no torque."""
+        """(4,) each rotor's thrust (N) for 1 m/s^2 along the body's z axis, with no torque."""
         return np.linalg.inv(self.effects)[:, 0].astype(np.float64)
 
     @property
     def max_lift(self) -> float:
-        """The most acceleration that the rotors give with no torque (m/s^2)."""
+        """The greatest total thrust with no torque, divided by the mass (m/s^2)."""
         return self.max_thrust / float(self.shares.max())
 
     @model_validator(mode="after")
@@ -104,7 +115,7 @@ class Craft(NamedTuple):
     airframe: Airframe
     errors: Errors
     rates: bool  # whether a command is a lift and three body rates, and not four thrusts
-    max_tilt: float = MAX_TILT  # (rad) that a plan may reach
+    max_tilt: float = MAX_TILT  # (rad) the greatest tilt that a plan may reach
 
 
 # Mass, inertia, torque, rotor lag and drag are those that utiasDSL/drone-models identified. The arm

@@ -3,8 +3,9 @@
     p' = v        v' = lift b - g e_z - drag v + push
     q' = q (omega, 0) / 2        omega' = spin - J^-1 (omega x J omega)
 
-b is the body's z axis. The lift (m/s^2) and the spin (rad/s^2) are linear in the four thrusts, and
-follow their commands with the rotors' first-order lag.
+b is the body's z axis, and J its inertia. The lift is the total thrust over the mass (m/s^2), and
+the spin is J^-1 times the rotors' torque (rad/s^2). Both are linear in the four thrusts, and follow
+their commands with the rotors' first-order lag. The push is any acceleration from outside (m/s^2).
 """
 
 import math
@@ -37,8 +38,8 @@ def empty_quadrotors(shape: tuple[int, ...]) -> Quadrotors:
 
 
 def body_rates(attitudes: Floats, angular_velocities: Floats) -> Floats:
-    """Return angular velocities (N, 3) of the world's frame in those of bodies (N, 4)."""
-    from scipy.spatial.transform import Rotation  # which is slow to import
+    """Rotate angular velocities (N, 3) from the world's frame into each body's frame (rad/s)."""
+    from scipy.spatial.transform import Rotation  # SciPy is slow to import
 
     return Rotation.from_quat(attitudes).apply(angular_velocities, inverse=True)
 
@@ -62,8 +63,8 @@ class Model(NamedTuple):
     drag: float  # (1/s)
     effects: tuple[Four, ...]  # the rows of ``Airframe.effects``
     coupling: Vec  # (J_z - J_y) / J_x, and so on in turn
-    # The share of a rotor's error that is left at the end of a step, on average over it, and on
-    # average with more weight on its start, as a second integral has.
+    # The fraction of a rotor's error, its thrust less its command, that remains in a step: at the
+    # end, on average, and on an average that is weighted towards the start as in a double integral.
     left: tuple[float, float, float]
 
 
@@ -157,7 +158,7 @@ def advance(body: Body, thrusts: Four, model: Model, lightness: float, push: Vec
         body: The state now.
         thrusts: The commands, which are held through the step.
         model: The airframe and the step.
-        lightness: The model's mass over the true one.
+        lightness: The model's mass divided by the true mass.
         push: An acceleration from outside (m/s^2).
     """
     h, (at_end, mean, early) = model.dt, model.left

@@ -69,7 +69,7 @@ def in_range(command: Four, form: CommandForm) -> Four:
 
 @inner
 def usable(command: Four, form: CommandForm) -> tuple[Four, int]:
-    """Return a command in range, or that for a hover if it is not finite, and its flag."""
+    """Return a command clipped to its range, and its flag. A non-finite one becomes a hover."""
     flag = 0
     for k in range(4):
         if not math.isfinite(command[k]):
@@ -87,7 +87,7 @@ def thrusts_for(command: Four, body: Body, form: CommandForm, model: Model, gain
 
 @inner
 def command_for(wanted: Vec, body: Body, form: CommandForm, model: Model, gains: Gains) -> Four:
-    """Return the controller's command for an acceleration by the thrust and gravity (m/s^2)."""
+    """Return the controller's command that makes thrust plus gravity ``wanted`` (m/s^2)."""
     command = aim(body, wanted, model, gains)
     return in_range(command if form.rates else rate_loop(body, command, model, gains), form)
 

@@ -13,13 +13,17 @@ from mrope_env.filters.core.lanes import fma, where_positive
 from mrope_env.filters.core.vectors import Vec, add, along, clip, dot, norm, scale, sub, times
 from mrope_env.filters.quadrotor.body import Body, Four, Model, body_axes, gyroscopic
 
-MAX_RATES = (2.0 * math.pi, 2.0 * math.pi, math.pi)  # (rad/s) that the rate loop is asked for
-_LEAST_LIFT = 0.3  # share of gravity that the wanted force keeps, so that it points upwards
-_STEEPEST = 1.0  # the tangent of the wanted force's tilt
+MAX_RATES = (2.0 * math.pi, 2.0 * math.pi, math.pi)  # (rad/s) limits on the commanded body rates
+_LEAST_LIFT = 0.3  # least upward part of the wanted force, as a fraction of gravity
+_STEEPEST = 1.0  # the tangent of the wanted force's greatest tilt
 
 
 class Mixer(NamedTuple):
-    """How lift and spin are shared out. A rotor's load is the lift (m/s^2) if all gave as much."""
+    """How the lift and the spin are shared among the rotors.
+
+    A rotor's load is its thrust divided by its entry of ``shares``. That is the lift (m/s^2) which
+    the drone would have if all four rotors had this load.
+    """
 
     shares: Four  # each rotor's thrust (N) for a load of 1
     roll: Four  # each rotor's load for a spin of 1 rad/s^2 about x
@@ -34,13 +38,11 @@ class Gains(NamedTuple):
 
     position: Vec  # (1/s^2)
     velocity: Vec  # (1/s)
-    braking: (
-        Vec  # (1/s) on the reference's velocity, with which the body follows its backup exactly
-    )
-    lift: float  # by how much the lift is overdriven
+    braking: Vec  # (1/s) feed-forward of the reference's velocity, exact while that brakes
+    lift: float  # gain on the lift's error, which overdrives a lagging rotor
     tilt: float  # (1/s)
     rate: Vec  # (1/s)
-    spin: Vec  # by how much the spin is overdriven
+    spin: Vec  # gain on the spin's error, for the same purpose
     mixer: Mixer
 
 

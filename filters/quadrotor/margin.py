@@ -1,12 +1,12 @@
 """How far a shielded body can be from its reference, and when it counts as settled.
 
-A plan must keep the body in a tube around its reference. The margin is wider than the tube, by what
-the stated errors can add to a plan that has passed:
+A plan must keep the body within a tube around its reference. The margin is wider than the tube's
+radius, by as much as the stated errors can add to a plan that has passed the check:
 
     margin = stretch * tube + reserve
 
-The terms come from the linear closed loops of ``tuning.py``. They are estimates, which hostile
-flights test and the shield watches, and not proofs.
+The terms come from the linear closed loops of ``tuning.py``. They are estimates and not proofs.
+Hostile flights test them, and the shield reports any body that leaves its margin.
 """
 
 import functools
@@ -24,16 +24,17 @@ from mrope_env.filters.quadrotor.tuning import Chain, chains_of, gains_of
 from mrope_env.filters.settings import Limits
 
 LONGEST_DT = 0.05  # (s) a command that is held for longer turns a small quadrotor over
-_PLAY = 0.05  # (m) of the tube, for a policy that asks for more than the limits
-_UNSTATED = 1.15  # stretch for the errors of any model, such as its integration between two steps
-# Standard deviations of the noise's effect. A policy gets a try at every step, and passes when the
-# noise flatters it, so this is far out. It is fitted to lie above hostile flights.
-_DEVIATIONS = 9.0
+_PLAY = 0.05  # (m) extra radius of the tube, for a policy that asks for more than the limits
+_UNSTATED = 1.15  # the stretch for errors that every model has, such as those of integration
+# The margin allows for this many standard deviations of the noise's effect. The number is large
+# because a policy gets a try at every step, and passes whenever the noise makes its command look
+# safe. It is fitted to lie above the deviations of hostile flights.
+_SIGMAS = 9.0
 _BOTH_AXES = 1.6  # the mean of |x| + |y| for two standard normal draws
-_MOST_WASTED = 0.25
+_MOST_WASTED = 0.25  # the largest fraction of the spare thrust that reacting to noise may take
 _WIDEST = 1.0  # (m) a margin beyond this is refused
 _RESPONSE_TIME = 5.0  # (s) for which a linear response is followed
-_HORIZON, _STRIDE = 1.5, 0.06  # (s)
+_HORIZON, _STRIDE = 1.5, 0.06  # (s) the time that a plan has to settle, and between tests of that
 # A new plan keeps within these rates (rad/s). In a faster spin, rotors that lag push the wrong way,
 # and a small error in the model decides whether the body recovers.
 _TILT_RATE, _YAW_RATE = 9.0, 4.0
@@ -43,9 +44,9 @@ _SETTLED_TILT, _SETTLED_YAW_RATE = 0.3, 2.0  # (rad) and (rad/s)
 class Budget(NamedTuple):
     """The parts of the margin."""
 
-    tube: float  # (m) that a policy within the limits needs
-    stretch: float
-    reserve: float  # (m)
+    tube: float  # (m) the radius that a policy needs if it keeps to the limits
+    stretch: float  # the factor by which errors in the model can lengthen a stop
+    reserve: float  # (m) the further offset from a wrong mass, disturbances and noise
 
     @property
     def margin(self) -> float:
@@ -92,9 +93,11 @@ def _check_rate(dt: float) -> None:
 
 
 def _by_noise(chain: Chain, noise: Floats, dt: float) -> float:
-    """Return the standard deviation (m) of the offset, for those (n,) of the measured states.
+    """Return the standard deviation (m) of the body's offset that measurement noise causes.
 
-    Noise misleads the check once, the controller at every step after that, and the watch.
+    ``noise`` (n,) has the standard deviation of each measured state. The three terms are the error
+    in the state from which a plan is checked, the controller's reaction to the noise at every later
+    step, and the error in the position that is compared with the margin.
     """
     offsets = _offsets(chain, dt)
     misled = np.linalg.norm(offsets * noise, axis=1).max()
@@ -103,7 +106,7 @@ def _by_noise(chain: Chain, noise: Floats, dt: float) -> float:
 
 
 def _wasted_thrust(level: Chain, noise: Floats) -> float:
-    """Return the share of the spare thrust that goes into torques which only answer the noise."""
+    """Return the fraction of the spare thrust that the controller spends on reacting to noise."""
     share = _BOTH_AXES * float(np.linalg.norm(level.k * noise)) / level.authority
     if share > _MOST_WASTED:
         raise InputError(
@@ -120,11 +123,12 @@ def budget_of(
     """Return the parts of the margin, or refuse an airframe or a rate that cannot be shielded.
 
     - The tube holds a body that is at full speed and acceleration on every axis when it must brake.
-    - A wrong mass acts as a push w. It takes from the spare thrust, so every stop is that much
-      longer, and it moves the body by the sum of the loop's response to it.
-    - A plan may hold the rotors at full thrust, for as long as they lag and a stop in the tube
-      takes. In that time t no feedback acts, so w moves the body by w t^2 / 2, and an error e in
-      the velocity moves it by e t. Thrust that noise wastes then acts as a push too.
+    - A wrong mass and the disturbance act as a push w (m/s^2). The push uses up spare thrust, which
+      lengthens every stop in proportion. It also moves the body, by at most w times the summed
+      impulse response of the closed loop.
+    - A plan may saturate the rotors for a time t: their lag, plus the time of a stop in the tube.
+      No feedback acts during t, so w moves the body by w t^2 / 2, and an error e in the velocity
+      moves it by e t. The thrust that is spent on reacting to noise then acts as a push too.
     """
     _check_rate(dt)
     g, (level, vertical, _) = frame.gravity, chains_of(frame, dt)
@@ -141,7 +145,7 @@ def budget_of(
     noise = np.array([*errors[2:4], g * errors.attitude_noise, g * errors.rate_noise, 0.0])
     linear = max(_by_noise(level, noise, dt), _by_noise(vertical, noise[[0, 1, 4]], dt))
     wasted = _wasted_thrust(level, noise) * spare * (compliance + 0.5 * saturated**2)
-    misread = math.hypot(_DEVIATIONS * linear, _DEVIATIONS * noise[1] * saturated, wasted)
+    misread = math.hypot(_SIGMAS * linear, _SIGMAS * noise[1] * saturated, wasted)
     budget = Budget(tube, _UNSTATED * spare / max(spare - push, 1e-9), float(pushed + misread))
     if budget.margin > _WIDEST:
         raise InputError(
@@ -155,9 +159,10 @@ def budget_of(
 def _settled_set(chain: Chain, bounds: dict[int, float], braking: Floats) -> Ellipsoid:
     """Return an ellipsoid that the linear loop never leaves, and in which it stays linear.
 
-    In it, the states that ``bounds`` names keep within those, and the rotors and their command use
-    at most half of their authority. With C the rows that say so, P = A' P A + C' C makes x' P x a
-    Lyapunov function. It is scaled until the ellipsoid touches the first bound.
+    ``bounds`` maps the index of a state to its limit. Inside the ellipsoid those limits hold, and
+    the rotors and their command use at most half of their authority. With all of that written as
+    |C x| <= 1 row by row, P = A' P A + C' C makes x' P x a Lyapunov function. P is then scaled so
+    that the ellipsoid x' P x <= 1 just touches the tightest limit.
     """
     from scipy.linalg import solve_discrete_lyapunov
 

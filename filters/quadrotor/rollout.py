@@ -2,8 +2,10 @@
 
 A plan is one step of given thrusts, while the reference flies a given input. From there on the
 reference flies its backup input, and the controller follows it. A plan passes if the body stays in
-an envelope until it has settled. Most plans that fail do so early, so a lane takes its next plan as
-soon as it has a verdict. Lanes never affect each other.
+an envelope until it has settled.
+
+Each plan occupies one SIMD lane of an array called the pack. Most plans that fail do so early, so a
+lane takes its next plan as soon as it has a verdict. Lanes never affect each other.
 """
 
 from typing import NamedTuple
@@ -28,7 +30,7 @@ from mrope_env.filters.quadrotor.controller import Gains, aim, pull, rate_loop
 # The rows of a pack. The body's position is counted from its reference, so float32 is enough.
 _OFFSET, _VELOCITY, _ATTITUDE, _OMEGA, _ROTORS, _THRUSTS, _REFERENCE, _INPUT = range(8)
 _ENVELOPE, _PROGRESS = 8, 9
-_STEPS_LEFT, _VERDICT = 0, 1  # the columns of the last
+_STEPS_LEFT, _VERDICT = 0, 1  # the columns of the _PROGRESS row
 PASSED, UNDECIDED, FAILED = 1.0, 0.0, -1.0
 _ORIGIN = _NO_PUSH = (0.0, 0.0, 0.0)
 
@@ -59,9 +61,9 @@ class Plan(NamedTuple):
     vertical: Ellipsoid
     yaw: Ellipsoid
     horizon: int  # steps within which a plan must settle
-    stride: int  # steps between two tests of that
+    stride: int  # steps between two tests of whether it has settled
     strict: Envelope  # for a new plan
-    loose: Envelope  # for the plan that passed at the last step, which model error has moved
+    loose: Envelope  # for the rest of the last step's plan, which model error may have shifted
 
 
 def empty_pack() -> Floats:
@@ -90,14 +92,14 @@ def put_plan(pack: Floats, lane: int, body: Body, thrusts: Four, p: Vec, v: Vec,
 
 @inner
 def open_lane(pack: Floats, lane: int, envelope: Envelope, steps: int) -> None:
-    """Have the plan in a lane checked: it must settle within so many steps."""
+    """Start the check of a lane's plan, which must settle within ``steps`` steps."""
     _put(pack, _ENVELOPE, lane, envelope[:])
     _put(pack, _PROGRESS, lane, (float(steps), UNDECIDED))
 
 
 @inner
 def take_verdict(pack: Floats, lane: int) -> float:
-    """Return a lane's new verdict, or ``UNDECIDED``. A lane that has given one is idle."""
+    """Return and clear a lane's verdict. It is ``UNDECIDED`` for a running or an idle lane."""
     verdict = pack[_PROGRESS, _VERDICT, lane]
     pack[_PROGRESS, _VERDICT, lane] = UNDECIDED
     return verdict

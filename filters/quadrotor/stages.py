@@ -1,7 +1,7 @@
 """The shield's two stages: one before the guard, and one after it.
 
-The first makes each reference wish to follow its body. The guard then makes that wish safe. The
-second tries these plans in turn, and flies the first that passes:
+``follow_bodies`` gives each reference the wish to follow its body, and the guard makes that wish
+safe. ``choose_plans`` then tries these plans in turn, and flies the first that passes its check:
 
     trial     the rotors get                       the reference flies
     0         the policy's command                 the guard's input
@@ -10,8 +10,8 @@ second tries these plans in turn, and flies the first that passes:
     3         the controller's command             the guard's input
     4         the controller's command             its backup input
 
-The last is the rest of the plan that passed a step ago, and is flown whatever its check says. A
-drone whose reference flies its backup needs no message, so the guard's proof is unchanged.
+Trial 4 is the rest of the plan that passed a step ago, and is flown whatever its check says. A
+reference may fly its backup input without telling the others, so the guard's proof still holds.
 """
 
 import math
@@ -58,7 +58,7 @@ from mrope_env.filters.quadrotor.rollout import (
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import BRAKING, FilterStatus, Team
 
-_FOLLOW = 6.0  # (rad/s) of the critically damped loop in which a reference follows its body
+_FOLLOW = 6.0  # (rad/s) w of the critically damped loop by which a reference follows its body
 _SHARES = (1.0, 0.5, 0.25, 0.0, 0.0)  # of the policy's command, in each trial
 _WORLD, _DRONE, _TRIAL = range(3)  # the columns of a lane's job
 _BACKUP = len(_SHARES) - 1
@@ -66,7 +66,7 @@ _BROKEN = int(FilterStatus.INVARIANT_BROKEN)
 _CLIPPED = int(FilterStatus.CLIPPED_ACTION)
 _UNTRUSTED = BRAKING | _BROKEN  # a drone with one of these flags flies none of its command
 _ACCELERATION, _MARGIN = 0, 2  # the limits, as a cause numbers them
-_SLIGHT = 2e-6  # (m/s^2) more than clipping counts as, and less than any change to a wish
+_SLIGHT = 2e-6  # (m/s^2) for ``blame``: it outweighs clipping, but no real change to a wish
 
 
 class Work(NamedTuple):
@@ -101,8 +101,9 @@ def follow_bodies(
 ) -> None:
     """Make the commands (W, N, 4) usable, and write each reference's wish.
 
-    It is a + w^2 (body.p - p) + 2 w (body.v - v) within the limit, where a is the body's
-    acceleration under the command. A drone that broke the invariant a step ago wishes to brake.
+    The wish is a + w^2 (body.p - p) + 2 w (body.v - v), clipped to the limit, where a is the body's
+    acceleration under the command. If a drone broke the invariant a step ago, its wish is the
+    backup input instead.
     """
     most, like = limits.max_acceleration, limits.squash
     for world in range(worlds[0], worlds[1]):
@@ -146,7 +147,10 @@ def _prepare(
     limits: Limits,
     work: Work,
 ) -> None:
-    """Write the plan of a lane's drone and trial: as that drone's results, and into the pack."""
+    """Write the plan for a lane's drone and trial into the pack.
+
+    The plan's command and input are also written as the drone's results, which stand if it passes.
+    """
     (world, drone, trial), like = work.jobs[lane], limits.squash
     p, v = point(team.positions[world], drone, like), point(team.velocities[world], drone, like)
     if trial == _BACKUP:
@@ -201,7 +205,7 @@ def report(
     causes: Floats,
     intervention: Floats,
 ) -> None:
-    """Write how much each command changed (W, N), over half of its range, and say why.
+    """Write how much each command changed (W, N), in units of half its range, and record why.
 
     The cause is whatever changed the reference's wish. If nothing did, the command asked for more
     than the acceleration limit, or would have thrown the body out of its margin.

@@ -6,8 +6,8 @@ Near hover a quadrotor is three kinds of chain of integrators, each driven throu
     vertical:             position, velocity, acceleration
     yaw:                  rate, angular acceleration
 
-Each gets the discrete LQR gains whose cost weighs every state, and the command, by a size that is
-tolerable for it (Bryson's rule). So a weak, laggy or slowly controlled drone is flown more gently.
+Each chain gets discrete LQR gains. The cost divides every state, and the command, by its tolerable
+size (Bryson's rule). So a weak, laggy or slowly controlled drone is flown more gently.
 """
 
 import functools
@@ -19,10 +19,10 @@ from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.quadrotor.airframe import Airframe
 from mrope_env.filters.quadrotor.controller import Gains, Mixer
 
-_OFFSET, _DRIFT = 0.05, 0.5  # (m) and (m/s) from the reference
-_TILT, _RATE = 0.4, 3.0  # (rad) and (rad/s)
-_OVERDRIVE = 1500.0  # (rad/s^3) more command for each second of lag
-_NO_LAG = 1e-6  # (s)
+_OFFSET, _DRIFT = 0.05, 0.5  # tolerable errors of position (m) and velocity (m/s)
+_TILT, _RATE = 0.4, 3.0  # tolerable tilt (rad) and body rate (rad/s)
+_OVERDRIVE = 1500.0  # (rad/s^3) how much the tolerable command grows with each second of lag
+_NO_LAG = 1e-6  # (s) stands in for a lag of zero
 
 
 class Chain(NamedTuple):
@@ -45,10 +45,11 @@ class Chain(NamedTuple):
         return float(self.k[2] + (len(self.k) == 3))
 
     def braking(self, tau: float, dt: float) -> tuple[Floats, float]:
-        """Return the state (n,) and the command that follow the backup exactly, for 1 m/s of it.
+        """Return the state (n,) and the command that track a braking reference exactly.
 
-        The reference's velocity shrinks by r = 1 - dt / tau in a step, and its position is counted
-        from its stop point. So r x = A x + B c, with a position of -(tau - dt / 2).
+        Both are for a reference that moves at 1 m/s under its backup input. Its velocity shrinks by
+        the factor r = 1 - dt / tau in a step, and its position is counted from its stop point. So r
+        x = A x + B c, with a position of -(tau - dt / 2).
         """
         n = len(self.b)
         equations = np.vstack(
@@ -67,7 +68,7 @@ class Chains(NamedTuple):
 
 
 def _chain(sizes: list[float], authority: float, most: float, frame: Airframe, dt: float) -> Chain:
-    """Return the chain whose states have these tolerable sizes, and whose command has ``most``."""
+    """Return a chain with its LQR gains, for tolerable state ``sizes`` and command ``most``."""
     from scipy.linalg import expm, solve_discrete_are
 
     n, lag = len(sizes) + 1, max(frame.rotor_lag, _NO_LAG)

@@ -1,1 +1,1 @@
-"""Steering changes a wish so that a drone gets on. It promises nothing: the guard comes last."""
+"""Steering changes a wish so that a drone makes progress. Safety rests on the guard after it."""

@@ -1,4 +1,8 @@
-"""Working out where a drone's goal is. The filter is not told, but each wish is a bearing on it."""
+"""Estimating where a drone's goal is, which the filter is not told.
+
+A wish points roughly at the goal, and so gives a bearing. Two bearings from different places cross
+near the goal.
+"""
 
 import numpy as np
 
@@ -14,7 +18,7 @@ Bearings = np.dtype(
     [
         ("known", np.bool_),  # whether there is an estimate
         ("goal", np.float64, 2),  # the estimate (m)
-        ("place", np.float64, 2),  # from where the last bearing was taken, which leads to it (m)
+        ("place", np.float64, 2),  # where the last bearing was taken (m)
     ],
     align=True,
 )
@@ -22,7 +26,9 @@ Bearings = np.dtype(
 
 @inner
 def take_bearing(bearings: np.void, p: Vec, direction: Vec) -> bool:
-    """Move the estimate onto the ray from p, where that meets the last ray if it does.
+    """Move the estimate of the goal onto the ray from p along the unit vector ``direction``.
+
+    If the ray crosses the previous one at a clear angle, the estimate is that crossing.
 
     Returns:
         Whether the ray agrees with the estimate as it was.

@@ -21,10 +21,10 @@ from mrope_env.filters.core.view import (
 from mrope_env.filters.guard.rows import Space
 from mrope_env.filters.steering.scout import OPEN, STRIDE
 
-_BERTH = 1.1  # gaps above a top, or below a bottom
+_BERTH = 1.1  # (gaps) the clearance above a top, or below a bottom
 _LAYERS = 4  # obstacles on top of each other that one climb may pass
 _AHEAD = 0.3  # least cosine between a direction and the way to an obstacle that lies in it
-_HEADINGS = 16  # in which the edge of a slab is looked for
+_HEADINGS = 16  # the number of directions in which the edge of a slab is looked for
 
 
 class Route(NamedTuple):
@@ -95,13 +95,17 @@ def _blocked_stretch(view: View, onward: Vec, gap: float) -> tuple[float, float]
 
 @inner
 def extra_length(length: float, onward: float, aside: float) -> float:
-    """Return the cost (m) of a way that gets so far onward and aside, and has to come back."""
+    """Estimate by how much (m) a path is longer than the straight line.
+
+    The path is ``length`` long, and ends ``onward`` along that line and ``aside`` from it (m). The
+    last term is the cost of coming back to the line.
+    """
     return length - onward + 0.4 * abs(aside)
 
 
 @kernel
 def over_or_under(drone: Climber, onward: Vec, space: Space) -> Route:
-    """Return the shorter of the routes over and under what stands in a level direction."""
+    """Return the shorter route, over or under, past the obstacle in the direction ``onward``."""
     eye, z, best = drone.p[:2], drone.p[2], Route(drone.p, drone.p, math.inf)
     before, past = _blocked_stretch(_view(drone, z, z, space), onward, drone.gap)
     if before == math.inf:
@@ -131,7 +135,7 @@ def straight_across(drone: Climber, onward: Vec, space: Space) -> Route:
 
 @kernel
 def leads_on(drone: Climber, route: Route, further: Vec, space: Space) -> bool:
-    """Say whether the drone senses that a level line (m) from a route's end is free."""
+    """Say whether the drone sees that the way is free for ``further`` (m) past a route's end."""
     start, end, z = route.second[:2], add(route.second[:2], further), route.second[2]
     view = _view(drone, z, z, space)
     in_range = norm(sub(end, view.eye)) < view.reach

@@ -1,9 +1,10 @@
-"""Leading a drone round what stands between it and where its wish points.
+"""Leading a drone round the obstacles that stand between it and where its wish points.
 
-Sliding along an obstacle gets past a trunk, but not along a wall to its door, nor out of a pocket,
-where the way first leads back. So a drone that an obstacle bars sends a scout ahead, and follows it
-for as long as its policy wants to go on. In space it goes over or under the obstacle instead, if
-that is shorter. One that has got nowhere for a while counts its teammates as obstacles.
+Sliding along an obstacle gets a drone past a trunk. It does not get the drone along a wall to its
+door, nor out of a pocket, where the way first leads back. So a drone that an obstacle blocks sends
+a scout ahead (see ``scout.py``), and follows the scout for as long as its policy wants to go on. In
+3D it goes over or under the obstacle instead, if that is shorter. A drone that has been stuck for a
+while counts its teammates as obstacles too.
 
 While a drone flies sideways, its wish is partly a wish to brake, and says little about its goal. So
 on a long detour it stops now and then to take a bearing. If the goal cannot be reached, it rests.
@@ -77,13 +78,13 @@ from mrope_env.filters.steering.scout import (
     write,
 )
 
-_STRIDES = 64  # that a scout takes at most in one go, which is 5 m with the default gap
+_STRIDES = 64  # the most steps that a scout takes in one go: 5 m with the default gap
 _IN_EARNEST = 0.2  # share of the input limit. A gentler wish may be for a goal just inside the gap.
-_ALIGNED = 0.9  # least cosine between wish and intent. In a turn, the intent tells of no goal.
-_PATIENCE = 2.0  # times as long as a leg should take, after which the detour is given up
+_ALIGNED = 0.9  # least cosine between wish and sought velocity. In a turn, neither shows the goal.
+_PATIENCE = 2.0  # a detour is given up when a leg takes this many times as long as it should
 _GROWTH = (1.0, 1.5, 2.25, 3.4, 5.0)  # how the distance between stops grows with their number
-_WAITS = 2  # times that a stuck drone waits on for a clear way round teammates
-_FLEETING = 0.25  # share of the time that counts as doubt on a detour round teammates
+_WAITS = 2  # how many times a stuck drone waits for a clear way round its teammates
+_FLEETING = 0.25  # the least rate at which doubt grows on a detour round teammates
 _GO_ON, _ANY_WAY, _ONLY_A_CLIMB, _OFF_THE_WALL = range(4)  # whether a detour starts, and which
 _PASSING = 20.0  # backup times that a moving goal may take to pass through an obstacle
 _FORGETTING = 4.0  # backup times of free flight, after which the goal may well be another
@@ -159,7 +160,7 @@ def _take_bearing_in_flight(
 
 @inner
 def _start(note: np.void, f: Flight, team: Team, space: Space, limits: Limits) -> None:
-    """Choose the shortest way past. Of two sides that cost the same, keep to that of the last."""
+    """Start a detour by the shortest way. If both sides cost the same, keep the last side."""
     sought = sought_velocity(f.v, f.wish, limits)
     onward, side = unit(sought[:2]), -1.0 if note["scout"]["side"] < 0.0 else 1.0
     note["speed"] = norm(intended_velocity(f.v, point(team.inputs[f.world], f.drone, f.v), limits))
@@ -213,13 +214,13 @@ def _climb(note: np.void, f: Flight, limits: Limits) -> Vec:
 
 @inner
 def _is_unwanted(note: np.void, f: Flight, way: Vec, limits: Limits) -> bool:
-    """Say whether the policy has stopped wanting to go a way. Braking alone does not show that."""
+    """Say whether the policy has stopped wanting to go along ``way``, and is not just braking."""
     return dot(f.wish, way) <= 0.0 and _is_doubtful(note, f, way, limits)
 
 
 @inner
 def _is_doubtful(note: np.void, f: Flight, way: Vec, limits: Limits) -> bool:
-    """Say whether the wish seeks little speed along a way."""
+    """Say whether the sought velocity has little speed along ``way``."""
     return dot(sought_velocity(f.v, f.wish, limits), way) < 0.2 * note["speed"]
 
 
@@ -243,7 +244,7 @@ def _advance_scout(note: np.void, view: View, gap: float, limits: Limits) -> Non
 
 @inner
 def _follow(note: np.void, f: Flight, team: Team, space: Space, limits: Limits) -> Vec:
-    """Return the level velocity that leads after the scout. End the detour, or stop, when due."""
+    """Return the level velocity that follows the scout, and end or pause the detour if due."""
     view, scout = _surroundings(f, note["crowded"], team, space, limits), note["scout"]
     _advance_scout(note, view, f.gap, limits)
     offset, bearings = sub(read(note["aim"]), view.eye), note["bearings"]
@@ -274,9 +275,10 @@ def _follow(note: np.void, f: Flight, team: Team, space: Space, limits: Limits) 
 def _consider_climb(
     note: np.void, f: Flight, way: Vec, extra: float, space: Space, limits: Limits
 ) -> None:
-    """In space, go over or under what is in a level way, if that costs under ``extra`` (m).
+    """In 3D, start a climb past the obstacle along ``way``, if it adds less than ``extra`` (m).
 
-    Like the scout, it leaves an outline only if it then gets nearer the goal than it has been.
+    As for the scout, the drone may leave an outline only if that brings it nearer to the goal than
+    it has ever been.
     """
     if len(way) == 2:
         return
@@ -348,7 +350,7 @@ def _steer(note: np.void, f: Flight, start: int, team: Team, space: Space, limit
 
 @inner
 def _is_in_earnest(f: Flight, limits: Limits) -> bool:
-    """Say whether a wish is strong, and points the way that it leads."""
+    """Say whether a wish is strong, and points the same way as the velocity that it seeks."""
     sought = sought_velocity(f.v, f.wish, limits)
     aligned = dot(f.wish, sought) > _ALIGNED * norm(f.wish) * norm(sought)
     return aligned and norm(f.wish) > _IN_EARNEST * limits.max_acceleration

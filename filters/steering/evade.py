@@ -1,8 +1,9 @@
 """Steering round movers: people, animals and other robots, which do not give way.
 
-No proof covers them, since a drone can be cornered. If the velocity that a drone's wish leads to
-keeps its berth from every mover, the wish stands. Otherwise the drone tries a fan of velocities c,
-each held either briefly or throughout, and takes that with the least
+No proof covers movers, since they can corner a drone. The berth is the clearance that a drone wants
+on top of the gap. If the velocity c_wish that its wish leads to keeps the berth from every mover,
+the wish stands. Otherwise the drone tries a fan of velocities c, each held either briefly or for
+the whole forecast, and takes the one with the least cost
 
     (|c - c_wish|^2 + w_v |c - v|^2) / v_max^2 + the cost of the flight in ``forecast.py``
 
@@ -49,12 +50,12 @@ from mrope_env.filters.steering.sightings import IN_USE, NUMBER, RADIUS, TOP, TR
 
 _HEADINGS = 16
 _SPEEDS = (0.3, 0.6, 1.0)  # shares of the speed limit
-_NUDGES = 8  # of the best velocity of the fan, each by _NUDGE times the speed limit
-_NUDGE = 0.15
-_BRIEFLY = 4  # stages
+_NUDGES = 8  # small changes that are tried on the fan's best velocity
+_NUDGE = 0.15  # their size, as a share of the speed limit
+_BRIEFLY = 4  # stages of the forecast for which a velocity is held, if not for all
 _STEADINESS = 0.2  # w_v, which keeps a drone from changing its mind at every step
 _INTENT = 0.5  # (s) for how long an input is taken to last
-_RESPONSE = 0.1  # (s) in which the drone takes up a velocity, as far as its limit allows
+_RESPONSE = 0.1  # (s) the time to reach a new velocity, as far as the acceleration limit allows
 _EVADING = int(FilterStatus.EVADING)
 _CORNERED = int(FilterStatus.CORNERED)
 

@@ -5,9 +5,10 @@ is slowed by teammates, obstacles and walls as the guard would slow it. The flig
 
     mean_t [fade(t) (w_m sum_movers short^3 + w_d sum_drones short^2) + w_t stray^2]
 
-where ``short`` is by how much a distance falls under the one wanted, as a share of it. The berth
-wanted from a mover grows with how far it will have walked, since it may turn. ``stray`` is how far
-the drone is from its station: the place that puts its team's centroid on the target, if any.
+where ``short`` is the fraction by which a clearance falls short of the wanted one, the berth. The
+berth from a mover grows with the distance that the mover will have walked, since it may turn. If
+there is a target, ``stray`` is the drone's distance from its station: the place that would put the
+team's centroid on the target. ``fade`` discounts the later stages.
 """
 
 import math
@@ -38,7 +39,7 @@ from mrope_env.filters.guard.rows import distance_to_wall
 from mrope_env.filters.settings import Limits
 from mrope_env.filters.steering.sightings import RADIUS, TOP, Sight, velocity_of
 
-STAGES = 15
+STAGES = 15  # time steps of a forecast
 BERTH, FAR = 2, 3  # the columns of a mover's forecast after x and y
 
 # Chosen on recorded pedestrians and on the crowd task, with seeds from 1000. A wider berth hardly
@@ -51,7 +52,7 @@ _MOVER_WEIGHT, _DRONE_WEIGHT, _TARGET_WEIGHT = 2000.0, 80.0, 1.5  # the last in 
 _FADING = 2.8  # the fade at the end of the forecast is exp(-_FADING)
 _NEAR_STATION = 0.3  # (m) within which a drone does not count as straying
 _FURTHEST_STATION = 2.5  # (m) from the target
-_CATCHING_UP = 1.0  # (s) in which it makes up for straying
+_CATCHING_UP = 1.0  # (s) the time in which a drone aims to get back to its station
 
 
 class Situation(NamedTuple):
@@ -67,20 +68,20 @@ class Situation(NamedTuple):
     teammates: Floats  # (M, 2, D) the positions and velocities of those in range
     path: Floats  # (T + 1, 2) the target's, or empty
     station: Vec  # where it should be, relative to the target (m)
-    stride: float  # of one stage (s)
+    stride: float  # the length of one stage (s)
 
 
 class Forecast(NamedTuple):
     """How a flight would go."""
 
     cost: float
-    room: float  # the least over the gap to a mover whose berth it enters (m), or infinity
-    threat: int  # which of the sightings that is
+    room: float  # least distance less the gap (m) to a mover whose berth is entered, or infinity
+    threat: int  # the index of that mover among the sightings
 
 
 @inner
 def forecast_movers(s: Situation, sight: Sight, limits: Limits) -> None:
-    """Write each mover's place and berth at each stage (m), and from how far it may matter."""
+    """Write each mover's position, berth and range of influence at each stage (m)."""
     for m in range(len(s.movers)):
         velocity = velocity_of(s.movers, m)
         closing = s.stride * (norm(velocity) + math.sqrt(2.0) * limits.max_speed)
@@ -107,7 +108,7 @@ def _slowed(v: Vec, away: Vec, room: float, limits: Limits) -> Vec:
 
 @inner
 def _slowed_by_obstacles(p: Vec, v: Vec, s: Situation, limits: Limits) -> Vec:
-    """Return v as walls and obstacles leave it. It is zero in a dead end."""
+    """Return v as the guard would limit it near walls and obstacles. It is zero in a dead end."""
     braking = limits.tau * limits.max_speed  # (m) from further off, nothing slows the drone
     for side in range(2 * len(p)):
         room = distance_to_wall(side, p, limits) - s.gap
@@ -169,7 +170,7 @@ def _near_teammates(p: Vec, time: float, s: Situation, limits: Limits) -> float:
 def balancing_station(teammates: Floats, path: Floats) -> Vec:
     """Return the offset (m) from the target that puts the centroid of the drones in range on it.
 
-    So a team parts round a walker, where all would otherwise swerve to the same side.
+    This makes a team split round a walker. Otherwise all its drones would swerve to the same side.
     """
     station = (0.0, 0.0)
     for k in range(len(teammates) if len(path) else 0):
@@ -190,9 +191,10 @@ def _after_target(p: Vec, time: float, s: Situation, limits: Limits) -> tuple[Ve
 
 @kernel
 def forecast(held: Vec, stages: int, enough: float, s: Situation, limits: Limits) -> Forecast:
-    """Fly at a held velocity (m/s) for some stages, and then as wished, or after the target.
+    """Return the outcome of flying at the velocity ``held`` (m/s) for the first ``stages``.
 
-    The forecast ends early once it has cost ``enough``.
+    After those the drone follows the target if there is one, and else its wish. The forecast ends
+    early once its cost exceeds ``enough``.
     """
     p, v, cost, least, threat = s.p, s.v, 0.0, math.inf, 0
     fade, fading = 1.0, math.exp(-_FADING / STAGES)

@@ -1,13 +1,13 @@
 """Stepping aside for a teammate, where there is no room to pass.
 
 Each drone tells those in range which way it wants to go, and whether teammates hold it up. A drone
-that stands in that way gives way if it is parked, or if it is held up too and has the lower rank.
-It backs to the nearest spot that leaves the way free, and waits there until the other has passed.
-Then its own policy takes over again, and brings it back.
+that stands in the asker's way gives way if it is parked, or if it is held up too and has the lower
+rank. It backs to the nearest spot that leaves the way free, and waits there until the asker has
+passed. Then its own policy takes over again, and brings it back.
 
-A drone that is held up while it gives way asks in turn, with the rank of the one that it serves. So
-a whole queue backs out of a passage. One that is ahead of the asker and going the same way takes on
-its rank instead, so that a queue pushes as one.
+A drone that is held up while it gives way asks others in turn, with the rank of the drone that it
+serves. So a whole queue backs out of a passage. A drone that is ahead of the asker and going the
+same way does not give way. It takes on the asker's rank instead, so that the queue pushes as one.
 """
 
 import math
@@ -41,16 +41,16 @@ from mrope_env.filters.steering.intent import drive, intended_velocity, sought_v
 from mrope_env.filters.steering.progress import FOLLOWING, FREE
 from mrope_env.filters.steering.scout import read, write
 
-_PARKED = 0.15  # share of the speed limit, under which a drone seeks to go nowhere
-_HELD_UP = 0.5  # backup times with little headway, after which it asks
+_PARKED = 0.15  # a drone is parked if it seeks less than this share of the speed limit
+_HELD_UP = 0.5  # backup times (tau) with little headway, after which a drone asks for the way
 _DEADLOCK = 2.5  # backup times, after which a drone that is not parked gives way too
 _LONGEST = 8.0  # backup times for which it gives way to one request
 _WAY = 2.5  # gaps: the length of the way that a drone asks for
-_FORBEARANCE = 0.8  # share by which a drone is slower to take a detour round teammates
-_DEMOTION = 1 << 32  # ranks, for a drone that only wants to return to its parking place
+_FORBEARANCE = 0.8  # slows the count towards a detour round teammates by this share
+_DEMOTION = 1 << 32  # is taken off the rank of a drone that is only returning to its parking place
 _ALONG = 0.3  # least cosine between the ways of two drones that go the same way
 _HEADINGS = 16
-_SPOTS = (0.4, 0.8, 1.3, 2.0)  # gaps from the drone
+_SPOTS = (0.4, 0.8, 1.3, 2.0)  # (gaps) the distances at which a drone looks for a free spot
 
 Request = np.dtype(
     [
@@ -223,7 +223,7 @@ def give_way(
     Args:
         worlds: The range.
         team: Its inputs are changed in place.
-        wishes: (W, N, D) the policy's (m/s^2).
+        wishes: (W, N, D) the policy's accelerations (m/s^2).
         space: The obstacles.
         limits: The drones' limits.
         notes: (W, N) of ``Detour``.

@@ -1,4 +1,8 @@
-"""Between accelerations and velocities. The steering knows no goal, and reads it off the wish."""
+"""Converting between wished accelerations and velocities.
+
+The steering does not know a drone's goal. It assumes that the policy is a velocity controller, and
+infers the velocity that the policy seeks from the wish: v + T wish, with T the response time.
+"""
 
 from mrope_env.filters.core.jit import inner
 from mrope_env.filters.core.vectors import Vec, along, scale, shortened, sub
@@ -7,7 +11,7 @@ from mrope_env.filters.settings import Limits
 
 @inner
 def _response(limits: Limits) -> float:
-    """Return the time (s) in which a policy is taken to seek its velocity: half the backup's."""
+    """Return the assumed response time T (s) of a policy: half of tau, and at least one step."""
     return max(0.5 * limits.tau, limits.dt)
 
 

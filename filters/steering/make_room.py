@@ -1,8 +1,8 @@
 """Making room for a drone that has to move out of a gap.
 
-The guard pushes such a drone outwards, but never into a teammate's gap. So a teammate that is
-content where it is could pin it against a trunk for good. Those nearby therefore draw back, on
-hearing that it reported a broken invariant in the step before.
+The guard pushes such a drone outwards, but never into a teammate's gap. So a teammate that wishes
+to stay where it is could pin the drone against a trunk for good. To prevent that, drones draw back
+from any nearby teammate that reported a broken invariant in the step before.
 """
 
 from mrope_env.filters.core.cause import Kind, Stage, blame, thing
@@ -15,13 +15,13 @@ from mrope_env.filters.settings import Limits
 from mrope_env.filters.status import Team
 from mrope_env.filters.steering.intent import drive
 
-_NEARBY = 2.2  # gaps: those that touch it, and those that touch them
+_NEARBY = 2.2  # (gaps) far enough to include the neighbours' own neighbours
 _SPEED = 0.3  # share of the speed limit
 
 
 @stage
 def make_room(worlds: Range, team: Team, space: Space, limits: Limits, broken: Bools) -> None:
-    """Replace the input of each drone that is near one of the ``broken`` (W, N), and is not one."""
+    """Steer each drone away from nearby ``broken`` (W, N) ones, unless it is broken itself."""
     m = limits.squash
     for world in range(worlds[0], worlds[1]):
         enter_world(world, team, space, limits)

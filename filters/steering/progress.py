@@ -1,4 +1,4 @@
-"""What a drone remembers of its way round obstacles, and how it tells that it gets nowhere."""
+"""What a drone remembers of its detour, and how it detects that it is stuck or circling."""
 
 import math
 from typing import NamedTuple
@@ -12,12 +12,15 @@ from mrope_env.filters.steering.bearings import Bearings
 from mrope_env.filters.steering.scout import Scout, read, write
 
 _INSISTING = 0.6  # share of the input limit. A gentler wish may be for a goal inside a gap.
-_STUCK = 4.0  # backup times without moving two gaps. A crowd that is still flowing takes fewer.
-STILL = 0.05  # share of the speed limit
-_LAPS = 1.5  # round its goal, after which a drone rests
+# A drone is stuck after this many backup times (tau) without moving two gaps. In a crowd that is
+# still flowing, it takes fewer.
+_STUCK = 4.0
+STILL = 0.05  # a drone stands still below this share of the speed limit
+_LAPS = 1.5  # a drone rests after this many laps round its goal
 
 FREE, FOLLOWING, STOPPING, CLIMBING, RESTING = range(5)
 
+# One drone's memory, which the steering's functions call its note.
 Detour = np.dtype(
     [
         ("phase", np.int64),
@@ -27,15 +30,15 @@ Detour = np.dtype(
         ("aim", np.float64, 3),  # the point that the drone heads for (m)
         ("after", np.float64, 3),  # in a climb, the point that it heads for next (m)
         ("way", np.float64, 3),  # in a climb, the direction that it intended at the start
-        ("speed", np.float64),  # that it intended at the start (m/s)
+        ("speed", np.float64),  # the speed that it intended at the start (m/s)
         ("seconds", np.float64),  # how long it may still take to reach its aim
         ("stops", np.int64),  # how many bearings it has stopped for on this detour
-        ("doubt", np.float64),  # for how long since the last its wish has not led to the goal (s)
+        ("doubt", np.float64),  # time since the last stop with the wish not towards the goal (s)
         ("crowded", np.bool_),  # whether teammates count as obstacles
-        ("place", np.float64, 2),  # where it last was when it had got somewhere (m)
+        ("place", np.float64, 2),  # where it was when it last made progress (m)
         ("waited", np.float64),  # for how long it has been blocked since then (s)
         ("jams", np.int64),  # how often it has been found stuck since then
-        ("calm", np.float64),  # for how long nothing has blocked it (s)
+        ("calm", np.float64),  # for how long it has been neither blocked nor on a detour (s)
         ("wish", np.float64, 3),  # an earlier wish, to tell when the policy changes its mind
         ("wound", np.float64),  # by how much the wish has turned while it was blocked (rad)
         ("troubled", np.float64),  # time since it last flew freely for a backup time (s)
@@ -79,7 +82,7 @@ def keep(field: np.ndarray, value: Vec) -> None:
 
 @inner
 def is_stuck(note: np.void, f: Flight, limits: Limits) -> bool:
-    """Keep count of how long a drone has been blocked in one place."""
+    """Update how long a drone has been blocked in one place, and say whether that is too long."""
     if norm(sub(f.p[:2], read(note["place"]))) > 2.0 * f.gap:
         write(note["place"], f.p)
         note["waited"], note["jams"] = 0.0, 0
@@ -90,7 +93,7 @@ def is_stuck(note: np.void, f: Flight, limits: Limits) -> bool:
 
 @inner
 def is_circling(note: np.void, f: Flight) -> bool:
-    """Add up how the wish turns. It turns once for each lap that a drone flies round its goal."""
+    """Add up how far the wish has turned, and say whether the drone keeps lapping its goal."""
     before, now = read(note["wish"]), f.wish[:2]
     sine, cosine = dot(now, rightward(before)), dot(now, before)
     note["wound"] = note["wound"] + math.atan(sine / cosine) if cosine > 0.0 else 0.0

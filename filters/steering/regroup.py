@@ -1,8 +1,8 @@
 """Leading a drone back when obstacles stand between it and the team.
 
 The ellipse pulls along a straight line, which can pin a drone that has fallen outside against a
-row of trunks. The target's own trail is a way through: the drone heads for the newest point of it
-that it can reach in a straight line, as far as what it senses tells.
+row of trunks. The target's own trail is a way through. So the drone heads for the newest point of
+the trail to which it senses no obstacle in a straight line.
 
 Drones that reach a gap abreast can wedge like the stones of an arch. So a stalled drone backs away
 from an adjacent one that is further along the trail, which then goes first.
@@ -39,7 +39,8 @@ from mrope_env.filters.status import BRAKING, FilterStatus, Team
 _SPACING = 0.15  # (m) between points of the trail
 _LENGTH = 128  # points
 _OUTSIDE = 0.15  # (m) beyond the rim, from which a drone counts as outside
-_GRAZING = 0.03  # (m) of the gap that a line may cut, since a drone at the gap must see past bark
+# (m) a clear line may cut this far into a gap, or a drone at a trunk would have none.
+_GRAZING = 0.03
 _STALLED = 0.15  # share of the speed limit
 _ADJACENT = 1.25  # drone gaps
 _ACROSS = 1.25  # over 1, so that a drone's place in line is taken near where it stands
@@ -48,7 +49,7 @@ _REGROUPING = int(FilterStatus.REGROUPING)
 
 
 class Trail(NamedTuple):
-    """Where each view has seen the target, in a ring buffer."""
+    """The target's past positions, in a ring buffer. V is 1, or N if each drone has its own."""
 
     points: Floats  # (W, V, L, 2) (m)
     counts: Ints  # (W, V) points added so far
@@ -94,9 +95,10 @@ def _way_back(view: View, points: Floats, count: int, limits: Limits) -> Vec:
 
 @inner
 def _place_in_line(position: Vec, points: Floats, count: int) -> tuple[float, Vec]:
-    """Return how far (m) a point is from the target by way of the trail, and the way back there.
+    """Return a point's distance (m) from the target by way of the trail, and a direction.
 
-    Going across to the trail counts for a little more than going along it.
+    The direction is the unit vector backwards along the trail, where the point joins it. Going
+    across to the trail counts for a little more than going along it.
     """
     least, backwards, along_trail = math.inf, (0.0, 0.0), 0.0
     for index in range(count - 1, max(count - _LENGTH, 0), -1):

@@ -24,15 +24,17 @@ from mrope_env.filters.core.vectors import (
 from mrope_env.filters.core.view import View, is_clear_between, nearest_obstacle
 from mrope_env.filters.settings import Walls
 
-STRIDE = 0.5  # gaps in each step of the scout
-OPEN = 3.0  # gaps of free way ahead, with which it is past: no pocket's mouth is that deep
-_BERTH = 1.02  # gaps from an obstacle. More would shut ways that a drone can take.
+STRIDE = 0.5  # (gaps) the length of each step of the scout
+OPEN = 3.0  # (gaps) with this much free way ahead the scout is past. No pocket's mouth is so deep.
+_BERTH = 1.02  # (gaps) its distance from an obstacle. More would shut ways that a drone can take.
 _TURNS = 16  # headings that are tried at each step
 _TURN = 2.0 * math.pi / _TURNS
-_PATIENCE = 30.0  # gaps by which it may get further from the goal, before it tries the other side
+_PATIENCE = 30.0  # (gaps) how much further from the goal it may get before trying the other side
 _LEFT, _RIGHT = 1, 2  # as bits
 
-WALKING, RETURNING, PAST, SHUT_OUT = range(4)  # RETURNING is to the nearest point, to be SHUT_OUT
+# A scout is WALKING until it is PAST the obstacle. If it finds no way past, it is RETURNING to the
+# point where it was nearest to the goal, and there it is SHUT_OUT.
+WALKING, RETURNING, PAST, SHUT_OUT = range(4)
 
 Scout = np.dtype(
     [
@@ -42,7 +44,7 @@ Scout = np.dtype(
         ("side", np.float64),  # 1 if it turns right at an obstacle, and -1 if left
         ("following", np.bool_),  # whether it is on an outline
         ("nearest", np.float64, 2),  # where it has been nearest to the goal (m)
-        ("mark", np.float64, 2),  # a point that it has passed, by which it knows a full circle (m)
+        ("mark", np.float64, 2),  # a point that it has passed, to recognise a full circle (m)
         ("mark_heading", np.float64, 2),
         ("since_mark", np.int64),  # steps
         ("patience", np.float64),  # (m), which doubles each time that it turns back
@@ -88,14 +90,14 @@ def _is_open(view: View, p: Vec, onward: Vec, length: float, gap: float) -> bool
 
 @inner
 def consider(scout: np.void, place: Vec, goal: Vec) -> None:
-    """Count a place as one where the scout has been, if it is the nearest to the goal so far."""
+    """Make ``place`` the scout's nearest point, if it is nearer to the goal than the last."""
     if norm(sub(goal, place)) < norm(sub(goal, read(scout["nearest"]))):
         write(scout["nearest"], place)
 
 
 @inner
 def is_overtaken(scout: np.void, view: View, goal: Vec, gap: float) -> bool:
-    """Say whether the drone at the eye is past too, as when it went by a trunk's other side."""
+    """Say whether the drone is already past the obstacle, as by the other side of a trunk."""
     offset = sub(goal, view.eye)
     level = norm(offset) < norm(sub(goal, read(scout["nearest"]))) + STRIDE * gap
     return level and _is_open(view, view.eye, unit(offset), min(OPEN * gap, norm(offset)), gap)
@@ -103,9 +105,10 @@ def is_overtaken(scout: np.void, view: View, goal: Vec, gap: float) -> bool:
 
 @kernel
 def first_contact(view: View, onward: Vec, gap: float, furthest: float) -> Vec:
-    """Return the point on a ray from which an obstacle is in the way, or else the eye.
+    """Return the first point along ``onward`` with an obstacle just ahead, or else the eye.
 
-    A fast drone is barred from far off. A scout sent from there would take itself to be past.
+    The guard blocks a fast drone while it is still far from the obstacle. A scout that started
+    there would see a free way ahead, and conclude that it was already past.
     """
     for k in range(int(furthest / (STRIDE * gap)) + 1):
         p = along(view.eye, k * STRIDE * gap, onward)
@@ -188,11 +191,12 @@ def walk(scout: np.void, view: View, goal: Vec, gap: float, walls: Walls) -> Non
     in_range = lost == 0.0 or norm(sub(along(p, length, onward), view.eye)) < view.reach
     may_leave = in_range and _is_open(view, p, onward, length, gap)
     apart = nearest_obstacle(view, p)[1]
-    gone = scout["following"] and apart > (_BERTH + 3.0 * STRIDE) * gap  # as a teammate may be
+    # The outline was a teammate, which has moved away.
+    gone = scout["following"] and apart > (_BERTH + 3.0 * STRIDE) * gap
     if gone or (may_leave and lost < STRIDE * gap):
         scout["state"] = PAST
         return
-    berth = min(_BERTH * gap, 1.01 * apart)  # a scout that is too near only has to gain on it
+    berth = min(_BERTH * gap, 1.01 * apart)  # a scout that is too near only has to move away
     gaining = lost == 0.0 or not scout["following"]
     straight = may_leave or (gaining and _is_free(view, p, onward, gap, berth))
     heading = onward if straight else _along_outline(scout, view, onward, gap, berth)

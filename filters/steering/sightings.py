@@ -1,7 +1,8 @@
 """What a drone makes of its sightings of movers, which may be late and noisy.
 
-Sightings carry no names. So a drone matches each with the nearest mover that it has been tracking,
-and moves that track a share of the way to the sighting. Exact sightings are taken as they are.
+A sighting does not say which mover it is of. So a drone matches each sighting with the nearest of
+its tracks, and moves that track part of the way to the sighting. If ``mover_noise`` is zero, the
+sightings are used as they are.
 """
 
 import math
@@ -13,15 +14,15 @@ from mrope_env.filters.core.vectors import Vec, along, at, dot, norm, put, scale
 from mrope_env.filters.settings import FilterSettings, Limits
 
 RADIUS, TOP, NUMBER = 4, 5, 6  # the columns of a sighting after x, y, vx and vy
-IN_USE = 4  # the column of a track after those
-TRACKS = 48  # that a drone keeps. It takes any further movers as they are sighted.
+IN_USE = 4  # the column of a track after x, y, vx and vy
+TRACKS = 48  # the most tracks that a drone keeps. Further movers are not smoothed.
 _USUAL_RANGE = 6.0  # (m)
 _USUAL_HORIZON = 2.5  # (s)
 _BRISK = 1.5  # (m/s) a walker's speed
 _WALKER = 0.5  # (m) a walker's radius, and some room
 _SWERVING = 0.9  # (m/s^2) how much a walker's velocity changes at random
 _MATCHING = 1.9  # (s) times the noise: how far a sighting may be from its track
-_MISMATCH = 0.35  # (s) turns a difference in velocity into a distance, for that purpose
+_MISMATCH = 0.35  # (s) turns a difference in velocity into a distance, when matching
 _SURPRISE = 1.0  # (1/s) how much a sighting's offset from its track adds to the velocity
 
 
@@ -31,7 +32,7 @@ class Sight(NamedTuple):
     reach: float  # (m)
     lead: float  # from a sighting until the drone's answer takes effect (s)
     noise: float  # of a sighted velocity (m/s)
-    gain: float  # the share of a sighting in a track
+    gain: float  # the weight of a new sighting in a track
     horizon: float  # how far ahead the drone looks (s)
 
 

@@ -1,14 +1,16 @@
 """Turning a wish that the guard would stop, so that drones get past each other.
 
-The guard alone lets drones that meet head on stand for good. A blocked drone tries a fan of
-headings around the one that it intends, and takes that with the least
+Under the guard alone, drones that meet head on can stand still for good. So a blocked drone tries a
+fan of headings around its intended heading, and takes the one with the least cost
 
     |angle| (1 to the right, 3 to the left) + 4 (1 - free distance / look-ahead)
 
-Since all prefer the right, two that meet pass each other, and a crowd circulates. The new wish
-counts for as much as the old one was blocked, so one that nothing stops is left as it is. A drone
-that an obstacle blocks first looks for a detour. With no teammate to pass, it then prefers that
-detour's side, since turning the other way would undo it.
+Since all drones prefer the right, two that meet pass each other, and a crowd circulates. The turned
+wish is blended in by as much as the guard would have cut from the original, so a wish that nothing
+blocks is left as it is.
+
+A drone that an obstacle blocks first looks for a detour. If it has no teammate to pass, it prefers
+the side of that detour to the right, since turning the other way would undo the detour.
 """
 
 import math
@@ -55,10 +57,10 @@ _FAN = 16  # headings on each side, up to straight back
 _COSINES, _SINES = (f(np.arange(_FAN) * math.pi / _FAN) for f in (np.cos, np.sin))
 _OTHER_SIDE = 3.0  # what a radian to the other side costs, in radians to the preferred one
 _SHUT = 4.0  # what a heading with no room costs: more than any turn to the preferred side
-_LOOK_AHEAD = 0.6  # obstacle gaps
+_LOOK_AHEAD = 0.6  # in units of the gap to an obstacle
 _EAGERNESS = 2.0  # a wish that is half blocked is replaced whole
-_LEVEL = 0.9  # least upward part of a unit normal, for a top or a bottom that a drone slides along
-_LARGEST_WISH = 1e3  # times the limit, which keeps the sums finite
+_LEVEL = 0.9  # a surface is a top or a bottom if its unit normal has a vertical part over this
+_LARGEST_WISH = 1e3  # wishes are shortened to this many times the limit, to keep sums finite
 
 
 @inner
@@ -97,7 +99,11 @@ def _best_heading(
 def _turn(
     wish: Vec, side: float, f: Flight, rows: Floats, counts: tuple[int, int], limits: Limits
 ) -> Vec:
-    """Return the new wish. What only the first ``counts[0]`` rows take away is not a blockage."""
+    """Return the wish, turned towards a free heading by as much as it is blocked.
+
+    The first ``counts[0]`` rows are the limits and the walls, which do not count as blocking. The
+    rest, up to ``counts[1]``, are the obstacles and the teammates.
+    """
     backup = scale(-1.0 / limits.tau, f.v)
     allowed, _ = nearest_safe(sub(wish, backup), rows, counts[0])
     if meets(allowed, rows, counts[0], counts[1], 1.0):
@@ -178,7 +184,7 @@ def unblock(
         space: The obstacles.
         limits: The drones' limits.
         notes: (W, N) of ``Detour``, changed in place.
-        only: A drone that lacks these flags is left alone.
+        only: Only drones that have all of these flags are steered. With 0, every drone is.
     """
     for world in range(worlds[0], worlds[1]):
         enter_world(world, team, space, limits)
