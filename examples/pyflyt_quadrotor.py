@@ -1,4 +1,9 @@
-"""Put the shield in front of the motors of PyFlyt's quadrotor."""
+"""Put the shield in front of the motors of PyFlyt's quadrotor.
+
+Three drones fly on random throttles, first without the shield and then with it. The code between
+the two "glue" comments is all that another simulator needs: an airframe, a function that reads
+the state, and one that converts between its actions and thrusts in newtons.
+"""
 
 import numpy as np
 from PyFlyt.core import Aviary

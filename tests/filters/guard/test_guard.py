@@ -69,7 +69,7 @@ def test_invariant_holds_for_any_limits_and_states(dt, speed, acceleration, sens
 
 
 def nearest_safe_input(i, p, v, wish, trees, s):
-    """The guard's problem, as docs/filter.md states it."""
+    """The guard's problem, as docs/proof.md states it."""
     dt, tau = s.dt, s.max_speed / s.max_acceleration + s.dt / 2
     u = cp.Variable(2)
     d = u + v[i] / tau

@@ -52,7 +52,7 @@ def test_invariant_holds_in_any_room(dt, speed, acceleration, sensing, axes, mod
 
 
 def nearest_safe_input(i, p, v, wish, room, s):
-    """The guard's problem in 3D, as docs/filter.md states it, with shapely's nearest points."""
+    """The guard's problem in 3D, as docs/proof.md states it, with shapely's nearest points."""
     dt, tau = s.dt, s.max_speed / s.max_acceleration + s.dt / 2
     u, m = cp.Variable(3), np.array([1, 1, 1 / room.downwash])
     d, gap = u + v[i] / tau, room.radii[i] + 0.07
