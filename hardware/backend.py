@@ -29,7 +29,11 @@ _log = logging.getLogger(__name__)
 
 
 class LabTarget:
-    """A target whose path is corrected by measurement, or for a free body predicted from it."""
+    """The task's target in a lab.
+
+    A robot's planned path is shifted to where the robot is measured. The path of a body that moves
+    freely is predicted from its measured velocity.
+    """
 
     def __init__(self, config: Config, kind: str) -> None:
         self._simulated, self._dt = make_target(config, 1), config.dt
@@ -63,7 +67,7 @@ class LabTarget:
 
 
 class RealSwarm(Backend):
-    """Talks to the pilot's process.
+    """The physics back end of a lab. It passes inputs to the pilot, and takes in its reports.
 
     Attributes:
         status: The pilot's last report.
@@ -104,7 +108,7 @@ class RealSwarm(Backend):
             pilot.call("status", timeout=_START_TIMEOUT)
             if fleet.capture is not None and fleet.link == "cflib":
                 advice = f" Check that motion capture streams at {fleet.capture.hostname}."
-            # The robot and the server have time-outs of their own, which are left to speak first.
+            # Outwait the time-outs of the robot and the server, whose errors say more than ours.
             waits = (fleet.target.kind == "turtlebot") + (fleet.link == "crazyswarm2")
             patience = waits * (fleet.connect_timeout + _ANSWER_TIMEOUT)
             pilot.call("open", timeout=patience or fleet.connect_timeout)
@@ -163,7 +167,7 @@ class RealSwarm(Backend):
         self._adopt(self._await(Phase.FLYING, 600.0))
 
     def step(self, inputs: Floats) -> None:
-        """Have the inputs flown from the next period on, and overwrite them with what is flown."""
+        """Fly the inputs in the next period, and overwrite them with what is really flown."""
         seen = self.status.period if self.status else 0
         status = self._ask("fly", inputs[0], seen, self._target.plan())
         self._raise_if_aborted(status)

@@ -17,10 +17,10 @@ from mrope_env.hardware.fleet import Fleet, Target
 from mrope_env.hardware.margin import LEAST_MARGIN, Loop
 
 LEVELS = (0.25, 0.5, 0.75, 1.0)  # shares of the acceleration limit
-_SWINGS = (0.3, 0.4)  # (s) quarters of square waves, near the periods at which a drone strays most
+_SWINGS = (0.3, 0.4)  # (s) quarter periods of the square waves that make a drone stray most
 _REST = 1.0  # (s)
 _REACHED = 0.8  # share of a level's inputs that must be flown as asked, for it to count
-# A calibration keeps a lab's real obstacles and its limits, and none of these.
+# A calibration keeps a lab's real obstacles and limits, and resets these settings to the defaults.
 _OF_THE_TASK = ["task", "objective", "goals", "goal_radius", "target_route", "route_length"]
 _OF_THE_TASK += ["stand", "stand_size", "tree_density", "tree_radii", "scenario_fn"]
 _OF_THE_TASK += ["n_walkers", "walker_speed", "walker_radius", "walker_height"]
@@ -56,7 +56,7 @@ def _fly(env: Any, actions: Floats) -> Iterator[tuple[float, bool]]:
 
 
 def _modelled(config: Config, actions: Floats) -> float:
-    """Return the model's greatest deviation (m), at the worst that the margin allows for."""
+    """Return the model's greatest deviation (m), at the margin's worst latency and mass error."""
     worst = {"latency": 0.04, "mass_error": 0.1, "airframe": config.airframe, "dt": config.dt}
     same = "max_acceleration", "max_speed", "dimensions", "altitude"
     limits = {name: getattr(config, name) for name in same}
@@ -68,14 +68,16 @@ def _modelled(config: Config, actions: Floats) -> float:
 
 @dataclass
 class Calibration:
-    """What was measured, and what follows from it, in SI units.
+    """What a calibration measured, and the settings that follow from it, in SI units.
 
     Attributes:
-        levels: For each that was flown, its acceleration, and the measured and modelled deviation.
-        latency: The greatest of the whole loop, capture included.
+        levels: For each level that was flown, its acceleration, and the measured and the modelled
+            deviation.
+        latency: The greatest latency of the whole loop, motion capture included.
         stopped: Why the pattern ended early, if it did.
         max_acceleration: The greatest that was flown within the margin, or None if none was.
-        tracking_margin: The model's at that limit and latency, scaled up if the drone did worse.
+        tracking_margin: The model's margin at that limit and latency, scaled up if the drone
+            strayed further than the model.
     """
 
     levels: list[dict[str, float]] = field(default_factory=list)
@@ -85,7 +87,7 @@ class Calibration:
     tracking_margin: float | None = None
 
     def accept(self, config: Config, fleet: Fleet, level: dict[str, float]) -> None:
-        """Take a level as the limit. A gentler drone than the model does not lower the margin."""
+        """Take a level as the limit. A drone that beats the model still gets the model's margin."""
         self.max_acceleration = limit = round(level["acceleration"], 3)
         kept = "physics", "airframe", "max_speed", "dimensions", "altitude", "dt"
         same = {name: getattr(config, name) for name in kept}
@@ -111,11 +113,12 @@ def _fly_level(env: Any, actions: Floats, found: Calibration) -> float:
 
 
 def calibrate(env: SafetyFilterWrapper, seed: int = 0) -> Calibration:
-    """Fly the pattern with rising vigour, behind the guard, until the deviation grows too large.
+    """Fly the pattern at rising accelerations, until the deviation grows too large.
 
     Args:
-        env: A ``guard`` round a lab built from ``calibration_env``. It has landed at the end.
-        seed: For a rehearsal's noise.
+        env: A filter in ``guard`` mode, round an environment that was built from the results of
+            ``calibration_env``. The drone has landed when this returns.
+        seed: The seed of a rehearsal's noise.
     """
     swarm: Any = env.unwrapped
     config, found = swarm.config, Calibration()

@@ -1,4 +1,4 @@
-"""The time that the pilot, the supervisor and the emulator run on: the wall's, or a simulated."""
+"""The clocks that the pilot, the supervisor and the emulator run on: real or simulated."""
 
 import heapq
 import itertools
@@ -12,10 +12,10 @@ _POLL = 0.01  # (s)
 
 
 class Clock:
-    """The wall clock.
+    """The real clock.
 
     Attributes:
-        lock: Is held while a repeated action runs. Hold it to touch what that action does.
+        lock: It is held while a repeated action runs. Hold it to use any data of that action.
     """
 
     def __init__(self) -> None:
@@ -58,9 +58,9 @@ class Clock:
 
 
 class SimulatedClock(Clock):
-    """A clock that moves only while someone sleeps or waits on it, and then as fast as it can.
+    """A clock that advances only during ``sleep`` and ``wait_until``, and then as fast as it can.
 
-    Whoever waits runs all that falls due meanwhile, in order. So a run repeats exactly.
+    The waiting thread runs every action that falls due, in order, so a run repeats exactly.
     """
 
     def __init__(self) -> None:

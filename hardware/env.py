@@ -29,24 +29,34 @@ from mrope_env.world.spline import length_of
 
 _SETPOINT_RANGE = 32.0  # (m) a setpoint is 16 bits of millimetres
 _OFF_PATH = 0.5  # (m) how far from its path the robot may start
-_AWAY = [[[3.0, 3.0], [3.1, 3.0], [3.0, 3.1]]]  # a polygon, so that their kernels load too
+# The warm-up step has a polygon out of the way, so that the kernels for polygons are loaded too.
+_DISTANT_POLYGON = [[[3.0, 3.0], [3.1, 3.0], [3.0, 3.1]]]
 _MOVED = 0.03  # (m) a tracked obstacle that moves this far is updated
 
 
 class HardwareEnv(SwarmEnv):
-    """The task of ``SwarmEnv``, flown by Crazyflies. Build it with ``hardware.parallel_env``.
+    """A PettingZoo environment that is flown by real Crazyflies, or by the emulator.
 
-    ``reset`` connects, checks, takes off and gathers the team around the target. ``step`` keeps
-    real time. The end of an episode starts a landing, and ``close`` waits for it.
+    Build it with ``mrope_env.hardware.parallel_env``, and wrap it in ``SafetyFilterWrapper``. Its
+    observations, actions and rewards are those of the simulated environment.
 
-    A lab does not rearrange itself: the first reset's seed fixes the trees and the path. A later
-    episode starts where the target stands, and heads for the path's farther end.
+    ``reset`` connects, runs the pre-flight checks, takes off and gathers the team around the
+    target. ``step`` keeps real time: it returns when its action begins, with the state that is
+    expected at the end of that action. The end of an episode starts a landing, and ``close`` waits
+    for it. ``reset`` raises ``PreflightError`` if the team cannot take off. Both ``reset`` and
+    ``step`` raise ``FlightAbortedError`` if the supervisor ends the flight.
+
+    The seed of the first reset fixes the trees and the target's path, because a lab cannot be
+    rearranged between flights. A later episode starts where the target stands, and heads for the
+    farther end of the path. The environment cannot be copied or pickled, and its state cannot be
+    saved.
 
     Attributes:
-        fleet: The lab's description.
-        emulator: The emulator, if this is a rehearsal and it has started.
-        clock: What the flight runs on. A simulated one moves only in calls such as ``step``, and
-            in its own ``sleep``.
+        fleet: The description of the lab, with only the drones that fly.
+        emulator: In a rehearsal, the ``Emulator``, from the first connection until ``close``.
+            Otherwise None.
+        clock: The clock that the flight runs on. A simulated clock advances only during calls such
+            as ``step``, and in ``clock.sleep(seconds)``.
     """
 
     def __init__(
@@ -71,7 +81,15 @@ class HardwareEnv(SwarmEnv):
         raise InputError("There is one real swarm, so its environment cannot be copied.")
 
     def configure(self, **changes: Any) -> None:
-        """Change the rules. The layout stays."""
+        """Change settings that leave the lab's layout as it is, such as the reward.
+
+        Args:
+            **changes: The new values, under the names of ``Config``'s fields.
+
+        Raises:
+            InputError: If a setting would change the layout, such as the forest or the route, or
+                cannot be changed at all.
+        """
         config = retuned(self.config, changes, TUNABLE)
         if any(getattr(config, name) != getattr(self.config, name) for name in LAYOUT):
             raise InputError("A lab keeps its layout. Close this environment, and build a new one.")
@@ -79,16 +97,22 @@ class HardwareEnv(SwarmEnv):
 
     @property
     def events(self) -> list[Event]:
-        """All that the supervisor has reported."""
+        """Every event that the supervisor has reported, oldest first."""
         return self._swarm.events
 
     @property
     def status(self) -> Status | None:
-        """The pilot's last report, while connected."""
+        """The pilot's last report on the team, or None while the environment is not connected."""
         return self._swarm.status
 
     def movers(self) -> Floats | None:
-        """Return the tracked bodies that move, as the action begins, and then any walkers."""
+        """Return the tracked obstacles that move, followed by any simulated walkers.
+
+        Returns:
+            An array (1, K, 5) of x, y (m), vx, vy (m/s) and radius (m), or None if nothing moves.
+                In 3D a sixth column holds the top (m). A tracked obstacle is placed where it is
+                expected when the next action begins.
+        """
         if self.status is None or not len(self.status.movers):
             return super().movers()
         tops = np.full((len(self.status.movers), self.config.dimensions - 2), np.inf)
@@ -114,20 +138,20 @@ class HardwareEnv(SwarmEnv):
     def _compile(self, layout: Mission) -> None:
         """Run a simulated step, so that no kernel is compiled while the drones are in the air."""
         same = {name: getattr(self.config, name) for name in ("dimensions", "target_knowledge")}
-        options = [("avoid", "shared")]  # the pilot gathers in that, and finds it in the cache
+        options = [("avoid", "shared")]  # the pilot gathers the team in this mode
         if (safety := self.safety) is not None:
             options.append((safety.mode, safety.compression))
         for mode, compression in options:
             gives_way = self.config.give_way and mode == "avoid"
-            twin: Any = SwarmEnv(Config(polygons=_AWAY, give_way=gives_way, **same))
+            twin: Any = SwarmEnv(Config(polygons=_DISTANT_POLYGON, give_way=gives_way, **same))
             wrapped = SafetyFilterWrapper(twin, mode, compression=compression)
-            twin.safety.explains = True  # as it is for a flight log
+            twin.safety.explains = True  # a flight log turns this on
             wrapped.reset(seed=0)
             wrapped.step(dict.fromkeys(twin.agents, np.zeros(self.config.dimensions)))
         own = Simulation(self.config, backend=PointMass(self.config, 1))
         own.fly_only(layout)
         own.step(own.actions)
-        own.form.write(own.inputs[0], own.inputs[0])  # which the built-in policies call
+        own.form.write(own.inputs[0], own.inputs[0])  # the built-in policies call this
         if self.fleet.obstacles or self.config.n_walkers:
             twin.safety.step(twin.readings(), twin.simulation.inputs, None, np.zeros((1, 1, 5)))
 
@@ -159,20 +183,35 @@ class HardwareEnv(SwarmEnv):
     def connect(
         self, seed: int | None = None, on_progress: Callable[[float], None] | None = None
     ) -> None:
-        """Connect now, and not at the first ``reset``. Wrap the environment in its filter first.
+        """Connect to the lab now, instead of at the first ``reset``.
+
+        Wrap the environment in its filter before you call this, because the pilot takes its limits
+        from the filter.
 
         Args:
-            seed: The one that ``reset`` will be given, since it fixes the lab's layout.
-            on_progress: Is told the share that is done. A first connection by radio takes a while.
+            seed: The seed that ``reset`` will be given. It fixes the lab's layout.
+            on_progress: A function that is called with the share of the connecting that is done,
+                from 0 to 1. A first connection by radio can take half a minute.
+
+        Raises:
+            PreflightError: If a device does not answer, or a drone's firmware is unsuitable.
         """
         with self._landing_on_failure():
             self._connect(seeded(seed), on_progress)
 
     def check(self, seed: int | None = None) -> Status:
-        """Connect and run the pre-flight checks, without arming.
+        """Connect and run the pre-flight checks, without arming the drones.
+
+        If the team is in the air, it lands first.
+
+        Args:
+            seed: The seed that ``reset`` will be given. It fixes the lab's layout.
+
+        Returns:
+            The pilot's report, which includes each drone's position and battery voltage.
 
         Raises:
-            PreflightError: With every problem found.
+            PreflightError: If a check fails. The message lists every problem that was found.
         """
         return self._check(self.simulation.generator(0, seed))[0]
 
@@ -247,17 +286,23 @@ class HardwareEnv(SwarmEnv):
         return frame
 
     def land(self) -> None:
-        """Abort the flight with a landing. Any thread may call this."""
+        """Abort the flight and land the team. Any thread may call this.
+
+        The call returns at once. ``step`` raises ``FlightAbortedError`` when the team is down.
+        """
         if (pilot := self._swarm.pilot) is not None:
             pilot.notify("abort", "The operator asked for a landing", False)
 
     def emergency_stop(self) -> None:
-        """Cut every motor, so that the drones fall and lock. Any thread may call this."""
+        """Cut every motor, so that the drones fall. Any thread may call this.
+
+        The drones stay locked until you restart them.
+        """
         if (pilot := self._swarm.pilot) is not None:
             pilot.notify("abort", "emergency stop by the operator", True)
 
     def close(self) -> None:
-        """Land, stop the robot, and disconnect."""
+        """Land the team and wait until it is down, stop the robot, and disconnect."""
         super().close()
         if self.emulator is not None:
             self.emulator.close()

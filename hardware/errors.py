@@ -2,7 +2,7 @@
 
 
 class HardwareError(RuntimeError):
-    """The swarm cannot fly. The message names the drone and the cause."""
+    """The base class of the lab's errors. The message names the drone and the cause."""
 
 
 class PreflightError(HardwareError):
@@ -10,4 +10,7 @@ class PreflightError(HardwareError):
 
 
 class FlightAbortedError(HardwareError):
-    """The supervisor ended the flight. By the time this is raised, the swarm is down."""
+    """The supervisor or the operator ended the flight early.
+
+    The team is down by the time this is raised, unless the message says otherwise.
+    """

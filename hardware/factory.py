@@ -22,11 +22,12 @@ from mrope_env.hardware.margin import fleet_margin, warn_of_parameters
 from mrope_env.tasks import task_of
 
 PAPER_ARENA = Path(__file__).with_name("paper_arena.toml")
+"""The scenario file of the paper's indoor arena: 9 x 4 m, with four drones and four pillars."""
 FLEET_VARIABLE = "MROPE_FLEET"
 
 
 def refuse_rotors(action: Any) -> None:
-    """Refuse an action that has to reach the rotors at once."""
+    """Refuse the actions that command the rotors, since a radio delivers them too late."""
     if action in ROTOR_ACTIONS:
         raise InputError(
             f"The hardware environment cannot fly action = '{action}'. Its commands would cross a "
@@ -39,8 +40,8 @@ def refuse_rotors(action: Any) -> None:
 def _fit_together(config: Config, fleet: Fleet, emulate: bool) -> tuple[Config, Fleet]:
     """Choose the team from the fleet, and refuse what this lab cannot fly."""
     if "n_drones" not in config.model_fields_set:
-        problems = () if config.map is None or config.map.starts is None else config.map.starts
-        config = make_config(config, n_drones=min(len(fleet.drones), len(problems) or MAX_DRONES))
+        starts = () if config.map is None or config.map.starts is None else config.map.starts
+        config = make_config(config, n_drones=min(len(fleet.drones), len(starts) or MAX_DRONES))
     if config.n_drones > len(fleet.drones):
         raise InputError(
             f"n_drones = {config.n_drones}, and the fleet has {len(fleet.drones)}. Lower it."
@@ -121,20 +122,36 @@ def parallel_env(
     clock: str = "real",
     **overrides: Any,
 ) -> HardwareEnv:
-    """Build the environment of the real swarm. Nothing is contacted before ``reset``.
+    """Build an environment that flies real drones, or rehearses a flight on the emulator.
+
+    No device is contacted until you call ``reset``, ``connect`` or ``check``.
 
     Args:
-        config: A ``Config``, or a scenario file. Its ``physics`` is taken to be ``crazyflie``, from
-            which and the fleet's parameters ``tracking_margin`` follows. Noise is not simulated.
-        fleet: A ``Fleet``, a fleet file or a crazyflies.yaml. By default, the file that the
-            environment variable ``MROPE_FLEET`` names.
-        emulate: Rehearse against the emulator, on loopback. The fleet is then optional.
-            ``"radio"`` puts the emulated drones behind cflib's radio driver and a mock dongle.
-        faults: What goes wrong in the rehearsal.
-        allow_unfiltered: Permit a flight with no guard at all.
-        clock: ``"simulated"`` rehearses in this process, as fast as it can and repeatably. It
-            opens no socket, and does not go through cflib.
-        **overrides: Fields of ``Config`` to change.
+        config: A ``Config``, or the path of a scenario file. A real flight needs ``arena``, which
+            is its geofence. ``physics`` is always taken to be ``"crazyflie"``. Unless you set
+            ``tracking_margin``, it is derived from that model and from the fleet's firmware
+            parameters. Sensor noise is not simulated.
+        fleet: A ``Fleet``, or the path of a fleet file or of a crazyflies.yaml. The default is the
+            file that the environment variable ``MROPE_FLEET`` names. The whole fleet flies, unless
+            ``n_drones`` or a map's starts select its first few drones.
+        emulate: True rehearses on the emulator, which replaces every address in the fleet. The
+            fleet is then optional. ``"radio"`` also puts the emulated drones behind cflib's radio
+            driver and a mock dongle.
+        faults: The faults to inject into a rehearsal.
+        allow_unfiltered: Permit a flight with no guard. Without this, ``reset`` refuses to take off
+            unless the environment is wrapped in a filter.
+        clock: ``"real"``, or ``"simulated"`` for a rehearsal that runs in this process, as fast as
+            it can, and repeats exactly. The simulated clock needs ``emulate=True``. It opens no
+            socket, and does not use cflib.
+        **overrides: Fields of ``Config`` to change, such as ``n_drones=2``.
+
+    Returns:
+        The environment. Wrap it in ``SafetyFilterWrapper``.
+
+    Raises:
+        InputError: If no fleet is named for a real flight, if the fleet cannot fly the scenario, or
+            if ``action`` commands the rotors.
+        MissingExtraError: If the ``hardware`` extra is not installed. A rehearsal needs it too.
     """
     if not all(map(importlib.util.find_spec, ("cflib", "roslibpy", "motioncapture"))):
         raise MissingExtraError("The hardware environment", "hardware")
@@ -149,13 +166,10 @@ def parallel_env(
             "To rehearse without them, pass emulate=True (--emulate)."
         )
     named = fleet is not None
-    lab = (
-        stand_in_fleet(config)
-        if fleet is None
-        else fleet
-        if isinstance(fleet, Fleet)
-        else read_fleet(fleet)
-    )
+    if fleet is None:
+        lab = stand_in_fleet(config)
+    else:
+        lab = fleet if isinstance(fleet, Fleet) else read_fleet(fleet)
     config, lab = _fit_together(config, lab, bool(emulate))
     if named and config.map and config.objective == "navigate" and not config.start_positions:
         config = make_config(config, start_positions=[d.initial_position[:2] for d in lab.drones])

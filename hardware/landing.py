@@ -16,7 +16,7 @@ _SPIRAL = 0.1 * np.sqrt(_TURNS) * np.hstack([np.cos(2.4 * _TURNS), np.sin(2.4 * 
 def _room(
     spots: Floats, height: float, taken: Floats, obstacles: Obstacles, limits: Limits
 ) -> Floats:
-    """Return the room (m) over the gaps, on the way down from a height at ``spots`` (P, 2)."""
+    """Return the clearance (m) beyond the gaps, on the way down at each of ``spots`` (P, 2)."""
     below = grid_of(obstacles.reaching(0.0, height + limits.obstacle_gap - _GRAZING))
     to_obstacles = clearances(spots, below, 0, limits.walls, limits.obstacle_gap + 1.0)
     to_drones = np.linalg.norm(spots[:, None] - taken, axis=2).min(axis=1, initial=np.inf)
@@ -38,10 +38,11 @@ def _first_in_reach(
 def landing_places(
     places: Floats, obstacles: Obstacles, limits: Limits
 ) -> tuple[Floats, list[int]]:
-    """Return the places (N, 3) nearest to these, at the same heights, with a clear way down.
+    """Return the nearest places (N, 3), at the same heights, that have a clear way down.
 
-    No obstacle and no other drone is under one. The lowest drones keep their places first. A drone
-    with no free spot within 3 m keeps its own, and the numbers of those are returned too.
+    A way is clear if no obstacle and no other drone is in it. Lower drones have the first claim to
+    their own places. A drone with no free spot within 3 m keeps its place, and the indices of such
+    drones are returned too.
     """
     found, settled, stuck = places.copy(), np.zeros(len(places), dtype=bool), []
     for drone in np.argsort(places[:, 2]).tolist():

@@ -28,11 +28,11 @@ from mrope_env.physics.crazyflie.link import POSE_AGE
 LEAST_MARGIN = 0.10  # (m)
 # The checks allow for errors in measuring a latency (s), and a share of the mass.
 LATENCY_ERROR, WEIGHING_ERROR = 0.005, 0.02
-MASS_SLACK = WEIGHING_ERROR + 0.01  # a drone that passes may be this much further off
+MASS_SLACK = WEIGHING_ERROR + 0.01  # extra mass error that a drone may have, and pass the weighing
 MODELLED = (MASS, *STOCK_PARAMETERS)
 _STEP, _LONGEST = 0.005, 0.15  # (s) of the latencies that are tried
-_LEAST_THRUST = 1.1  # times its weight, that a drone must have
-_SHAPING = "dt", "max_speed", "max_acceleration", "dimensions"
+_LEAST_THRUST = 1.1  # the thrust that a drone needs, as a multiple of its weight
+_SHAPING = "dt", "max_speed", "max_acceleration", "dimensions"  # what the worst input depends on
 
 
 class Loop(NamedTuple):
@@ -50,7 +50,7 @@ class Loop(NamedTuple):
 
     @property
     def usual_latency(self) -> float:
-        """What the scenario's margin allows for (s)."""
+        """The latency (s) that the scenario's margin allows for."""
         return max(self.config.worst("latency"), USUAL_LATENCY) + POSE_AGE
 
     @property
@@ -59,9 +59,10 @@ class Loop(NamedTuple):
         return max(self.config.worst("mass_error"), USUAL_MASS_ERROR)
 
     def margin(self, latency: float) -> float:
-        """Return the margin (m) for any latency up to this one (s), to the next centimetre.
+        """Return the margin (m) for any latency up to this one (s), rounded up to a centimetre.
 
-        It holds with the model's error, and also at the edge of what the checks let through.
+        The margin covers the worst input plus the model's own error. It also covers the worst input
+        at the greatest latency and mass error that the in-flight checks would let through.
         """
         config, terms = self.config, deviations(vars(self.config))
         fly = partial(_worst, self.build, self.rate, tuple(getattr(config, n) for n in _SHAPING))
@@ -77,7 +78,7 @@ class Loop(NamedTuple):
         return min(max(1.0, 2.0 * self.config.deviation_bound, self.config.tracking_margin), 2.0)
 
     def margins(self) -> dict[float, float]:
-        """Return the margins (m) by latency (s), from the usual one until the loop rings."""
+        """Return the margin (m) for each latency (s), from the usual one to near instability."""
         found, latency = {}, self.usual_latency
         while latency <= _LONGEST and (margin := self.margin(latency)) <= self.widest:
             found[round(latency, 4)], latency = margin, latency + _STEP

@@ -27,19 +27,19 @@ class Firmware(enum.IntFlag):
 class Telemetry(NamedTuple):
     """A drone's newest report, in SI units."""
 
-    time: float = -math.inf  # on the pilot's clock, less any time that it spent in a queue
+    time: float = -math.inf  # of its arrival on the pilot's clock, less any wait in a queue
     arrival: float = -math.inf
     position: tuple[float, float, float] = (math.nan, math.nan, math.nan)
     velocity: tuple[float, float, float] = (0.0, 0.0, 0.0)
     flags: int = 0
     variance: float = math.nan  # of the estimated position
-    steady: bool = False  # that has settled
-    adrift: bool = False  # it has grown, as it does with no measurements
+    steady: bool = False  # whether the variance has settled
+    adrift: bool = False  # whether the variance has grown, as it does with no measurements
     voltage: float = math.nan
 
 
 class Phase(enum.StrEnum):
-    """What the team is doing."""
+    """What the team is doing. The phases are in the order of a flight; only 3D needs CLEARING."""
 
     GROUND = "on the ground"
     ARMING = "arming"
@@ -63,12 +63,12 @@ class Reaction(enum.IntEnum):
 
 @dataclass(frozen=True)
 class Event:
-    """Something that the supervisor saw.
+    """Something that the supervisor noticed, and what it did about it.
 
     Attributes:
-        time: Since the connection (s).
-        reaction: ``note``, ``brake``, ``land`` or ``emergency_stop``.
-        message: Names the drone and the cause.
+        time: The time since the connection was made (s).
+        reaction: ``"note"``, ``"brake"``, ``"land"`` or ``"emergency_stop"``.
+        message: A sentence that names the drone and the cause.
     """
 
     time: float
@@ -78,27 +78,48 @@ class Event:
 
 @dataclass(frozen=True)
 class Status:
-    """The team at the end of the running control period, in SI units.
+    """The pilot's report on a team of N drones in D dimensions.
 
-    The reference there is known exactly. A body is expected where that was a delay earlier, plus
-    its present deviation.
+    Positions and velocities are those at the end of the control period that is now running. The
+    reference at that moment is known exactly. A body is expected where its reference was 0.12 s
+    earlier, plus the deviation that was last measured.
     """
 
     phase: Phase
-    period: int  # how many control periods have begun
-    reference_positions: Floats  # (N, D)
-    reference_velocities: Floats  # (N, D)
-    positions: Floats  # (N, D)
-    velocities: Floats  # (N, D)
-    deviations: Floats  # (2, N, D) of position and velocity
-    altitudes: Floats  # (N,)
-    trace: Floats  # (N, S, D) as measured over the last period
-    inputs: Floats  # (N, D) flown in this period
-    flags: Ints  # (N,) ``FilterStatus`` flags that the pilot adds
-    voltages: Floats  # (N,)
-    latencies: Floats  # (N,) of the whole loop, once capture has been measured in the air
-    target: Floats | None  # (2, 2) position and velocity of a tracked target
-    obstacles: Floats  # (K, 3) tracked bodies
-    movers: Floats  # (K', 5) those of them that move: x, y, vx, vy and radius
-    events: list[Event]  # since the last status
-    abort: str | None  # why the supervisor ended the flight
+    """What the team is doing."""
+    period: int
+    """How many control periods have begun since the connection was made."""
+    reference_positions: Floats
+    """The positions (N, D) of the references (m)."""
+    reference_velocities: Floats
+    """The velocities (N, D) of the references (m/s)."""
+    positions: Floats
+    """The expected positions (N, D) of the bodies (m). On the ground, the measured ones."""
+    velocities: Floats
+    """The expected velocities (N, D) of the bodies (m/s)."""
+    deviations: Floats
+    """Each body's offset (2, N, D) from its reference, in position (m) and in velocity (m/s)."""
+    altitudes: Floats
+    """The last measured heights (N,) of the bodies (m)."""
+    trace: Floats
+    """The measured positions (N, S, D) at each of the last period's S setpoints (m)."""
+    inputs: Floats
+    """The accelerations (N, D) that are flown in this period (m/s^2)."""
+    flags: Ints
+    """The ``FilterStatus`` flags (N,) that the pilot adds to those of the filter."""
+    voltages: Floats
+    """The voltages (N,) of the batteries (V)."""
+    latencies: Floats
+    """The latency (N,) of each drone's whole loop (s). The part that is due to motion capture is
+    measured only in the air, and is taken to be 10 ms until then.
+    """
+    target: Floats | None
+    """The position (m) and the velocity (m/s) of a tracked target, as (2, 2), or None."""
+    obstacles: Floats
+    """The tracked obstacles (K, 3): x, y and radius (m)."""
+    movers: Floats
+    """The tracked obstacles that move, as (M, 5): x, y (m), vx, vy (m/s) and radius (m)."""
+    events: list[Event]
+    """The events since the previous report."""
+    abort: str | None
+    """Why the flight was ended early, or None."""

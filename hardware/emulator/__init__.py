@@ -1,4 +1,4 @@
-"""The rehearsal for a flight: a lab on loopback for cflib and roslibpy, or on a simulated clock."""
+"""The emulator, which stands in for a lab so that a flight can be rehearsed."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -19,7 +19,7 @@ from mrope_env.simulation.remote import Local, Remote
 from mrope_env.world.mission import Mission
 
 LOOPBACK = "127.0.0.1"
-_TIMEOUT = 120.0  # (s) it may have to compile
+_TIMEOUT = 120.0  # (s) long enough for the emulator to compile its kernels
 
 
 def _start_lab(*arguments: Any) -> Any:
@@ -29,20 +29,23 @@ def _start_lab(*arguments: Any) -> Any:
 
 
 def _radio_uris(fleet: Fleet) -> list[str]:
-    """Number the fleet's dongles and drones. Those that have no radio share one by four."""
+    """Return each drone's address on the mock dongles. Drones with no radio share one in fours."""
     names = [drone.radio or f"spare {k // 4}" for k, drone in enumerate(fleet.drones)]
     dongles = list(dict.fromkeys(names))
     return [f"radio://{dongles.index(name)}/80/2M/E7E7E7E7{k:02X}" for k, name in enumerate(names)]
 
 
 class Emulator:
-    """Starts the emulated lab: in a process of its own, unless the clock is simulated.
+    """The emulated lab of a rehearsal. Get it from ``env.unwrapped.emulator`` after connecting.
+
+    It runs in a process of its own, unless the clock is simulated.
 
     Attributes:
-        fleet: The given fleet, with every address replaced by the emulator's.
-        connect: What the pilot must connect with. With radios, that puts mock dongles in the place
-            of real ones; without it, their addresses would go out on the air.
-        clock: What it runs on.
+        fleet: The fleet that is rehearsed. On the real clock, every address in it has been replaced
+            by one of the emulator's.
+        connect: The function that the pilot must connect with. In a rehearsal with radios it
+            installs the mock dongles, without which the packets would go to a real radio.
+        clock: The clock that the emulator runs on.
     """
 
     def __init__(
@@ -93,16 +96,33 @@ class Emulator:
             raise InputError(f"{fault.kind} is a radio's fault. Add emulate='radio' (--radio).")
 
     def inject(self, fault: Fault) -> None:
-        """Add a fault, which starts now unless it has a time of its own."""
+        """Add a fault to a rehearsal that is under way.
+
+        Args:
+            fault: The fault. It starts now, unless its ``after`` is set.
+        """
         self._check(fault)
         self._lab.call("ask", "inject", fault, timeout=_TIMEOUT)
 
     def truth(self) -> dict[str, Any]:
-        """Return the true state: collisions, least distances, positions, falls, and more."""
+        """Return what has really happened in the emulated lab, whatever the pilot has measured.
+
+        The result is a dict with these keys. Counts and extremes cover the whole rehearsal.
+
+        - ``collisions``: how many drones have touched an obstacle or another drone.
+        - ``min_drone_distance``: the least distance between two drones' centres (m).
+        - ``min_tree_clearance``: the least distance from a drone's rim to an obstacle (m).
+        - ``positions``, ``headings``: each drone's x, y and z (m), and its yaw (rad).
+        - ``hardest_landings``: each drone's greatest speed on meeting the floor (m/s).
+        - ``fallen``, ``left_arena``: the names of the drones that have done so.
+        - ``motors_on``, ``armed``, ``locked``: the names of the drones in that state now.
+        - ``high_level_commands``: how many packets the high-level commanders have received.
+        - ``robot_speed``: the speed that the ground robot was last given (m/s).
+        """
         return self._lab.call("ask", "truth", timeout=_TIMEOUT)
 
     def setpoint_times(self) -> list[list[float]]:
-        """Return when each drone got each full-state setpoint (s)."""
+        """Return, for each drone, the times (s) at which its full-state setpoints arrived."""
         return self._lab.call("ask", "setpoint_times", timeout=_TIMEOUT)
 
     def close(self) -> None:
@@ -140,7 +160,7 @@ def rehearse(
     radio: bool = False,
     clock: Clock | None = None,
 ) -> Emulator:
-    """Start an emulator. Unless the fleet has ``placed`` them, they stand under the starts."""
+    """Start an emulator. Unless ``placed`` is true, the drones are put under the starts."""
     if not placed:
         places = layout.starts
         if config.dimensions == 3:

@@ -1,4 +1,4 @@
-"""What lies between the host and one emulated drone: a link or a radio's, and its faults."""
+"""The link between the host and one emulated drone, by UDP or by mock radio, with its faults."""
 
 import typing
 from collections.abc import Callable
@@ -26,14 +26,15 @@ class LinkedDrone:
 
     Args:
         airframe: The drone.
-        parameters: Names for its firmware to know, besides those that it heeds.
+        parameters: Names for the firmware to accept, besides those that affect the model.
         radio: Whether the host's packets come from a ``Dongle``.
-        latency: Of setpoints, poses and echoes to the drone (s). A radio's comes from its queues.
-        rng: Decides what is lost.
-        timer: Delivers what is late.
+        latency: The delay (s) of setpoints, poses and echoes on their way to the drone. It is
+            ignored with a radio, whose delay comes from its queues.
+        rng: Decides which packets are lost.
+        timer: Delivers the delayed packets.
 
     Attributes:
-        to_host: What its datagrams are handed to.
+        to_host: The function that takes the drone's datagrams to the host.
     """
 
     def __init__(
@@ -95,7 +96,7 @@ class LinkedDrone:
             self.send(reply)
 
     def send(self, packet: Packet) -> None:
-        """Send the host a packet. A radio's waits out a lost link, and a datagram does not."""
+        """Send the host a packet. While the link is lost, a radio queues it, and UDP drops it."""
         datagram = bytes([packet[0] << 4 | 0x0C | packet[1]]) + packet[2]
         if self._transceiver is not None:
             self._carry(self._transceiver.queue, datagram, 0.0)

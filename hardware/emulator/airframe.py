@@ -28,8 +28,8 @@ LANDED_AFTER = 2.0  # (s) with idle motors
 DISARM_AFTER = 30.0  # (s) without a take-off
 _ENDURANCE = 420.0  # (s)
 _TURBULENCE = 0.05  # (m/s^2) in each step, so that no two flights are quite alike
-_VIBRATION = 0.15  # (m/s^2) on the accelerometer. It and the sag (V) are as in NanoBench's flights.
-_SAG = 0.62
+_VIBRATION = 0.15  # (m/s^2) on the accelerometer, as in NanoBench's flights
+_SAG = 0.62  # (V) of the battery under load, as in NanoBench's flights
 _SPIN_UP = {CRAZYFLIES["2.1+"]: 0.05, CRAZYFLIES["brushless"]: 2.0}  # (s)
 _FALL_HEIGHT, _FALL_SPEED = 0.15, 1.5  # a drone falls if it is dropped from (m), or lands at (m/s)
 
@@ -52,12 +52,12 @@ def _fly(
 class Crazyflie:
     """One drone. Vectors are in the world frame, in SI units.
 
-    It does not arm itself, as a Crazyflie Brushless does not: the stricter case.
+    Like a Crazyflie Brushless, it must be armed by the host. That is the stricter case.
 
     Attributes:
         state: As ``physics/crazyflie/state.py`` lays it out.
-        parameters: Those of the firmware that the model heeds. Call ``configure`` after a change.
-        yaw: Its true heading (rad).
+        parameters: The firmware's parameters. Call ``configure`` after changing one.
+        yaw: The true heading (rad).
     """
 
     def __init__(self, frame: Airframe, mass: float, position: Floats, seed: int) -> None:
@@ -109,7 +109,7 @@ class Crazyflie:
         return sum(bit for bit, is_set in bits.items() if is_set)
 
     def configure(self) -> None:
-        """Take up the parameters."""
+        """Rebuild the model from the parameters and the faults."""
         self._build = make_build(self._frame, self.parameters)._replace(
             mass=self._mass * (1.0 + self._faults.get("heavy", 0.0)),
             heading=(math.cos(self._yaw_error), math.sin(self._yaw_error)),
@@ -122,7 +122,7 @@ class Crazyflie:
             self.state[rows.SETPOINT :] = setpoint
 
     def release(self) -> None:
-        """Hand over to the idle high-level commander, which keeps the motors off and never ages."""
+        """Hand over to the idle high-level commander, so that the motors stop and nothing locks."""
         self._has_setpoint, self._setpoint_time = False, math.inf
 
     def arm(self, wanted: bool, now: float) -> None:

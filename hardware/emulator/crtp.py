@@ -29,7 +29,7 @@ _FULL_POSE = 8  # a position with a quaternion
 
 
 def is_streamed(datagram: bytes) -> bool:
-    """Say whether a datagram is a setpoint or a position: those that are never sent again."""
+    """Say whether a datagram is a setpoint or a position. Neither is sent again if it is lost."""
     return datagram[0] >> 4 in (LOCALIZATION, SETPOINT)
 
 
@@ -49,11 +49,11 @@ class Protocol:
     """Answers one drone's packets.
 
     Attributes:
-        parameters: Their present values.
+        parameters: The present value of each parameter.
         setpoint_times: When each full-state setpoint arrived.
         heard: When the host was last in contact.
-        high_level_commands: How many came. They are not carried out.
-        faults: Those that it has now.
+        high_level_commands: How many high-level commands came. They are not carried out.
+        faults: The faults that the drone has now.
     """
 
     def __init__(self, airframe: Crazyflie, other_parameters: list[str], real_size: bool) -> None:
@@ -73,7 +73,7 @@ class Protocol:
 
     @property
     def version(self) -> int:
-        """That of CRTP."""
+        """The version of CRTP that the firmware reports."""
         return int(self.faults.get("old_firmware", 12))
 
     def restart(self) -> None:

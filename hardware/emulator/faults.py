@@ -6,7 +6,7 @@ from pydantic import Field, field_validator
 
 from mrope_env.filters.core.validation import Settings, check_choice
 
-KINDS = {  # with the default value
+KINDS = {  # each kind's default value; a kind that has no size has 1.0
     "packet_loss": 0.2,  # this share of setpoints and forwarded poses is lost
     "latency": 0.3,  # (s) each way on the link
     "uplink_latency": 0.1,  # (s) towards the drone only
@@ -18,14 +18,14 @@ KINDS = {  # with the default value
     "nan_pose": 1.0,
     "pose_glitch": 3.2,  # (m) its measured position is this far off, along +y
     "frozen_pose": 0.0,  # (m) capture repeats its last pose, with this much jitter
-    "swapped_bodies": 1.0,  # capture takes it for the fleet's next body, and that for it
+    "swapped_bodies": 1.0,  # capture swaps its name with that of the fleet's next body
     "slow_capture": 0.09,  # (s) its poses are this late
     "swapped_axes": 1.0,  # the capture system has y up
     "flipped_body": 1.0,  # the body is tracked upside down
     "low_battery": 3.0,  # (V) whatever the load
     "weak_battery": 2.6,  # (V) under load; it rests at a normal voltage
-    "battery_sag": 0.87,  # (V) by which it falls under load
-    "heavy": 0.3,  # it weighs this share more than it is told
+    "battery_sag": 0.87,  # (V) by which the voltage falls under load
+    "heavy": 0.3,  # the drone is heavier than its ctrlMel.mass by this share
     "heading_drift": 15.0,  # (degrees/s) it turns in the air, and does not know
     "deck_fault": 1.0,  # its firmware reports a faulty deck
     "cannot_arm": 1.0,  # its own checks fail
@@ -42,17 +42,31 @@ KINDS = {  # with the default value
 
 
 class Fault(Settings):
-    """One fault of the emulated lab. docs/hardware.md lists the kinds."""
+    """Something that goes wrong in a rehearsal on the emulator.
+
+    For example, ``Fault(kind="pose_dropout", drone="cf2", after=5, duration=0.3)`` hides cf2 from
+    motion capture for 0.3 s, starting 5 s after the take-off. On the command line, that is
+    ``--fault pose_dropout,drone=cf2,after=5,duration=0.3``.
+    """
 
     kind: str
+    """What goes wrong, such as ``pose_dropout``, ``link_loss`` or ``low_battery``. The emulator's
+    page (docs/emulator.md) describes every kind.
+    """
     drone: str | None = None
-    """The name of a drone or a tracked body. By default all drones."""
+    """The name of the drone, or of another tracked body, that has the fault. By default every drone
+    has it.
+    """
     value: float | None = None
-    """Its size, for the kinds that have one."""
+    """The size of the fault, for the kinds that have one. Its unit and its default depend on the
+    kind: for example, seconds for ``latency`` and volts for ``low_battery``.
+    """
     after: float | None = Field(None, ge=0.0)
-    """Seconds from the first take-off to its start. By default it is there from the outset."""
+    """When the fault starts, counted from the first take-off (s). By default it is there from the
+    outset, so the pre-flight checks meet it too.
+    """
     duration: float | None = Field(None, gt=0.0)
-    """By default it stays."""
+    """How long the fault lasts (s). By default it never ends."""
 
     @field_validator("kind")
     @classmethod
@@ -77,7 +91,7 @@ class FaultSchedule:
         found = {}
         for fault, added in self._faults:
             start = added if fault.after is None else self.takeoff + fault.after
-            meant = fault.drone == drone if fault.drone else is_drone or fault.kind == "walking"
-            if meant and start <= now < start + (fault.duration or math.inf):
+            applies = fault.drone == drone if fault.drone else is_drone or fault.kind == "walking"
+            if applies and start <= now < start + (fault.duration or math.inf):
                 found[fault.kind] = KINDS[fault.kind] if fault.value is None else fault.value
         return found

@@ -21,7 +21,7 @@ from mrope_env.world.mission import Mission
 from mrope_env.world.solids import clearances
 
 STEP = 0.01  # (s) of the physics, and between two frames of motion capture
-_JUDGED = 20  # steps that are judged at once
+_JUDGED = 20  # steps that are checked for collisions in one go
 _IN_THE_AIR = 0.3  # (m) from which a team in 3D counts as having taken off
 _DECK_ERROR = 0.01  # (m) that on-board positioning states
 
@@ -31,10 +31,10 @@ def _pose(position: list[float], yaw: float) -> list[float]:
 
 
 class EmulatedLab:
-    """Is stepped by whoever keeps its time.
+    """The drones, cameras and robot of a rehearsal. Its owner calls ``step`` every ``STEP``.
 
     Attributes:
-        drones: By name.
+        drones: The drones, by name.
         robot: The target.
     """
 
@@ -73,7 +73,7 @@ class EmulatedLab:
         self.step(timer.time())
 
     def _make_drone(self, drone: Drone, layout: Mission, radio: bool) -> LinkedDrone:
-        """Build a drone that weighs what its fleet says, or its kind does, and the mass error."""
+        """Build a drone. Its mass is the fleet's or else the airframe's, plus the mass error."""
         frame, rng = CRAZYFLIES[self._config.airframe], self._rng.spawn(1)[0]
         mass = drone.parameters.get(MASS, frame.mass) * (1.0 + layout.mass_error)
         airframe = Crazyflie(
@@ -119,7 +119,7 @@ class EmulatedLab:
         return any(speeds.values())
 
     def _judge(self) -> None:
-        """Judge the steps since the last time. In the plane, heights do not keep drones apart."""
+        """Check the new steps for collisions. In the plane, heights do not keep drones apart."""
         config, count = self._config, len(self.drones)
         true: Floats = np.reshape(self._unjudged, (-1, count, 3))
         places, self._unjudged = np.ascontiguousarray(true[..., : config.dimensions]), []

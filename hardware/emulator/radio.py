@@ -1,4 +1,4 @@
-"""A Crazyradio that is not there, under cflib's real ``RadioDriver``.
+"""A mock Crazyradio, for cflib's real ``RadioDriver`` to use.
 
 The dongle sends each packet to the emulator over loopback UDP, and waits for what a drone would put
 in its acknowledgement. No USB device is opened or looked for.
@@ -23,7 +23,7 @@ _PATIENCE = 0.5  # (s) for the emulator's answer
 
 
 class Transceiver:
-    """A drone's end: it can only answer, and counts packets so that none is lost or taken twice."""
+    """A drone's radio. It can only answer, and counts packets so that none is lost or repeated."""
 
     def __init__(self) -> None:
         self.outbox: deque[bytes] = deque()
@@ -53,9 +53,9 @@ class Transceiver:
 
 
 class Dongle:
-    """Has what ``RadioDriver`` asks of a Crazyradio. All its drones share its packets a second."""
+    """The part of a Crazyradio that ``RadioDriver`` uses. Its drones share its packet rate."""
 
-    ports: Sequence[int] = ()  # the drones', by their numbers
+    ports: Sequence[int] = ()  # each drone's UDP port
     version = 0.53
     DR_250KPS, DR_1MPS, DR_2MPS = 0, 1, 2
 
@@ -82,7 +82,7 @@ class Dongle:
 
     def send_packet(self, data: Sequence[int]) -> SimpleNamespace:
         """Send in the next free slot, and return the acknowledgement."""
-        # A few slots may be made up, or a sleep that overshoots would lower the rate.
+        # Catch up on a few missed slots, or each sleep that overshoots would lower the rate.
         self._free = max(self._free, time.monotonic() - 3.0 / RADIO_BUDGET) + 1.0 / RADIO_BUDGET
         time.sleep(max(self._free - time.monotonic(), 0.0))
         self._number, answer = (self._number + 1) % 256, b""

@@ -22,7 +22,7 @@ _REQUESTS = {Order.ARM: b"\x01\x01", Order.DISARM: b"\x01\x00", Order.EMERGENCY_
 
 
 class DirectLink(Link):
-    """Sends the packets that cflib would. It reads the drone's tables and does not fetch them."""
+    """Sends the packets that cflib would, but reads the drone's tables directly."""
 
     def __init__(self, drone: Drone, clock: Clock, other_end: LinkedDrone) -> None:
         super().__init__(drone, clock)
@@ -118,7 +118,7 @@ class SimulatedLab:
         return self._open
 
     def connect(self, fleet: Fleet, clock: Clock) -> Devices:
-        """Return the pilot's ends."""
+        """Return the devices through which the pilot reaches this lab."""
         links = [DirectLink(drone, clock, self._lab.drones[drone.name]) for drone in fleet.drones]
         driven = fleet.target.kind == "turtlebot"
         bot = DirectRobot(fleet.target, self._lab.robot) if driven else None

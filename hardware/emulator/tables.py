@@ -8,7 +8,7 @@ from typing import Any
 from mrope_env.physics.crazyflie import state as rows
 
 FORMATS = {1: "B", 2: "H", 4: "b", 5: "h", 7: "f"}  # of log variables, by their types' codes
-BYTE, FLOAT = 8, 6  # those of parameters
+BYTE, FLOAT = 8, 6  # the codes of the parameters' types
 REAL_SIZES = (670, 400)  # log variables and parameters: about the 1,070 of the real firmware
 _MOST_VARIANCE = 100.0  # the firmware's cap
 _SPREADS = {"X": rows.SPREAD, "Y": rows.SPREAD, "Z": rows.HEIGHT_SPREAD}
@@ -46,7 +46,7 @@ SWITCHES = {
 
 
 class Table:
-    """Names with their types' codes, filled up to a size with entries that nobody reads."""
+    """A table of names and type codes, padded with dummy entries up to a given size."""
 
     def __init__(self, types: dict[str, int], filler: int, size: int) -> None:
         others = [(f"other{k // 20}.entry{k}", filler) for k in range(size - len(types))]

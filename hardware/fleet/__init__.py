@@ -25,16 +25,23 @@ _URI = re.compile(
 
 
 class Drone(Settings):
-    """One Crazyflie."""
+    """One Crazyflie: a ``[[drones]]`` table of the fleet file."""
 
     name: str = Field(min_length=1)
-    """Also the name of its rigid body in the motion capture software."""
+    """The drone's name. It must also be the name of its rigid body in the capture software."""
     uri: str
-    """Such as radio://0/80/2M/E7E7E7E701."""
+    """Its address for cflib, such as ``radio://0/80/2M/E7E7E7E701``: the radio's number, the
+    channel, the data rate and the address. Drones on one radio must share a channel. With
+    ``radio://*``, each channel gets a radio of its own.
+    """
     initial_position: tuple[float, float, float]
-    """Where it stands before the first flight (m). It exposes swapped axes and mixed-up names."""
+    """Where the drone stands before the first flight: x, y and z (m). The pre-flight checks compare
+    it with the measured position, which exposes swapped axes and mixed-up names.
+    """
     parameters: dict[str, float] = Field(default_factory=dict)
-    """Firmware parameters to set, such as "ctrlMel.mass"."""
+    """Firmware parameters to write before each flight, by name. Give at least ``ctrlMel.mass``, the
+    drone's mass with its markers (kg).
+    """
 
     @field_validator("uri")
     @classmethod
@@ -45,18 +52,24 @@ class Drone(Settings):
 
     @property
     def radio(self) -> str | None:
-        """The number or the serial of its dongle, if it has one."""
+        """The number or the serial number of the drone's radio, or None for a UDP address."""
         match = _URI.fullmatch(self.uri)
         return match[1] if match else None
 
 
 class Capture(Settings):
-    """The motion capture system."""
+    """The motion capture system: the ``[capture]`` table of the fleet file."""
 
     kind: str
+    """``vicon``, ``optitrack``, ``qualisys`` or ``vrpn``. The kinds ``optitrack_closed_source``,
+    ``nokov``, ``motionanalysis`` and ``fzmotion`` are missing from the wheel of the
+    ``motioncapture`` package, so they need a build from source, or Crazyswarm2. ``mock`` and
+    ``emulated`` are for tests and rehearsals.
+    """
     hostname: str
+    """The name or the IP address of the computer that streams the poses."""
     options: dict[str, str] = Field(default_factory=dict)
-    """More options for ``motioncapture.connect``."""
+    """Further options, which are passed on to ``motioncapture.connect``."""
 
     @field_validator("kind")
     @classmethod
@@ -66,21 +79,29 @@ class Capture(Settings):
 
 
 class Target(Settings):
-    """What the team follows."""
+    """What the team follows: the ``[target]`` table of the fleet file."""
 
     kind: Literal["virtual", "body", "turtlebot"] = "virtual"
-    """A point on the scenario's path, a tracked body, or a robot that we drive along the path."""
+    """``virtual`` is an imaginary point on the scenario's path. ``body`` is a tracked body that
+    moves freely; it has no end of path, so the scenario must set ``max_cycles``. ``turtlebot`` is a
+    tracked robot that the pilot drives along the path, through rosbridge.
+    """
     body: str | None = None
-    """Its rigid body."""
+    """The name of the target's rigid body. Every kind but ``virtual`` needs it."""
     rosbridge_host: str | None = None
+    """The name or the IP address of the robot's rosbridge server. A ``turtlebot`` needs it."""
     rosbridge_port: int = Field(9090, ge=1, le=65535)
+    """The port of the rosbridge server."""
     topic: str = "/cmd_vel"
+    """The topic on which the robot takes its velocity commands."""
     stamped: bool = False
-    """Send TwistStamped, as ROS 2 Jazzy wants, instead of Twist."""
+    """Whether to send ``TwistStamped``, as ROS 2 Jazzy expects. Humble expects ``Twist``."""
     max_speed: float = Field(0.22, gt=0.0, le=2.0)
-    """Of the robot (m/s). The default is a Burger's."""
+    """The robot's top speed (m/s), which ``target_speed`` may not exceed. The default is that of a
+    TurtleBot 3 Burger.
+    """
     max_turn_rate: float = Field(2.84, gt=0.0, le=10.0)
-    """Of the robot (rad/s)."""
+    """The robot's top turn rate (rad/s). The default is that of a TurtleBot 3 Burger."""
 
     @model_validator(mode="after")
     def _check_complete(self) -> Self:
@@ -92,30 +113,53 @@ class Target(Settings):
 
 
 class Fleet(Settings):
-    """A lab. docs/hardware.md explains the file that holds it."""
+    """The description of a lab: its drones, how they are tracked, and the target.
+
+    A fleet file is a TOML or YAML file that has these fields as its keys, and ``version = 2``.
+    """
 
     drones: tuple[Drone, ...] = Field(min_length=1, max_length=64)
-    """In the order of the agents."""
+    """The drones, from 1 to 64, in the order of the agents: the first is ``drone_0``. A fleet file
+    may give the path of a crazyflies.yaml here instead.
+    """
     link: Literal["cflib", "crazyswarm2"] = "cflib"
-    """What talks to the drones: cflib with our own radios, or a running Crazyswarm2 server."""
+    """What talks to the drones. With ``cflib`` the pilot opens the radios itself. With
+    ``crazyswarm2`` it goes through a running Crazyswarm2 server.
+    """
     positioning: Literal["capture", "onboard"] = "capture"
-    """Where the drones' positions come from: motion capture, or a deck such as Lighthouse."""
+    """Where the drones' positions come from: ``capture`` for motion capture, or ``onboard`` for a
+    positioning deck such as Lighthouse or Loco.
+    """
     capture: Capture | None = None
+    """The motion capture system. A real flight through cflib needs it if any drone, obstacle or
+    target is tracked. A rehearsal does not, and nor does a flight through Crazyswarm2.
+    """
     target: Target = Target()
+    """What the team follows. The default is a virtual point."""
     obstacles: dict[str, float] = Field(default_factory=dict)
-    """Tracked bodies to avoid, with their radii (m), besides the scenario's forest."""
+    """Tracked bodies to avoid, besides the scenario's obstacles. Each key is the name of a rigid
+    body, and its value is the radius (m) of an upright cylinder round that body.
+    """
     setpoint_rate: float = Field(50.0, ge=30.0, le=50.0)
-    """Setpoints per second for each drone, at most. Poses go out at the same rate."""
+    """The most setpoints that each drone is sent in a second, from 30 to 50. Its captured position
+    is sent at the same rate.
+    """
     ceiling: float = Field(2.5, gt=0.0, le=30.0)
-    """Top of the geofence (m)."""
+    """The height of the top of the geofence (m)."""
     takeoff_voltage: float = Field(3.7, ge=3.0, le=4.3)
-    """Least battery voltage at rest (V). Unless it is set, it is raised to allow for the sag."""
+    """The battery voltage that a drone needs at rest in order to take off (V).
+
+    If you do not set it, a drone needs ``landing_voltage`` plus the expected sag under load, and at
+    least 3.7 V. For a first flight the expected sag is 0.87 V, so the drone needs 3.97 V by
+    default. Nine in ten [NanoBench](https://github.com/syediu/nanobench-iros2026) flights sagged
+    less than that. For a later flight, it is the drone's last sag plus 0.1 V.
+    """
     landing_voltage: float = Field(3.1, ge=2.8, le=4.0)
-    """Voltage under load at which the team lands (V)."""
+    """The team lands when a battery's voltage under load falls below this (V)."""
     policy_timeout: float = Field(3.0, gt=0.0, le=60.0)
-    """The team lands after this long with no action (s)."""
+    """The team lands when the policy has sent no action for this long (s)."""
     connect_timeout: float = Field(20.0, gt=0.0, le=300.0)
-    """How long a link, motion capture or rosbridge may stay silent while connecting (s)."""
+    """How long a drone, motion capture or rosbridge may stay silent while connecting (s)."""
 
     @field_validator("drones")
     @classmethod
@@ -145,12 +189,16 @@ class Fleet(Settings):
         return self
 
     def ticks_per_period(self, dt: float) -> int:
-        """Return how many setpoints go out in a control period: at least 30 in a second."""
+        """Return how many setpoints a drone is sent in one control period.
+
+        Args:
+            dt: The control period (s).
+        """
         return ticks_per_period(dt, self.setpoint_rate)
 
     @property
     def needs_capture(self) -> bool:
-        """Whether anything is a tracked body."""
+        """Whether any drone, obstacle or target is tracked by motion capture."""
         return (
             self.positioning == "capture" or bool(self.obstacles) or self.target.kind != "virtual"
         )

@@ -99,7 +99,7 @@ def _capture(path: Path) -> dict[str, Any]:
 
 
 def _first_version(entries: Any, path: PathLike) -> dict[str, Any]:
-    """Crazyswarm 1 has a radio for each channel, and ends a drone's address with its id in hex."""
+    """Read Crazyswarm 1's list. Each channel has a radio, and an address ends in the id, in hex."""
     try:
         places = [(int(e["id"]), int(e["channel"]), e["initialPosition"]) for e in entries]
     except (KeyError, TypeError, ValueError):
@@ -122,9 +122,10 @@ def _first_version(entries: Any, path: PathLike) -> dict[str, Any]:
 def read_crazyswarm(
     document: Mapping[str, Any], path: PathLike, by_server: bool = False
 ) -> dict[str, Any]:
-    """Return the fields of a ``Fleet``. If it is flown ``by_server``, that does the tracking.
+    """Return the fields of a ``Fleet``. With ``by_server``, Crazyswarm2 does the tracking.
 
-    Its battery thresholds are left out: they are resting voltages, and would end a flight early.
+    The file's battery thresholds are left out. They are voltages at rest, and under load they would
+    end a flight early.
     """
     document = _unwrapped(document)
     if "crazyflies" in document and "robots" not in document:

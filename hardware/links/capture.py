@@ -57,10 +57,12 @@ def _emulated_frames(settings: Capture) -> Callable[[], Frame]:
 
 
 class Poses:
-    """Keeps the newest pose of every body. One that is hidden or not finite just grows old.
+    """Keeps the newest pose of every body. A hidden body keeps its last pose, which grows old.
+
+    A pose that is not finite counts as hidden.
 
     Attributes:
-        poses: By name.
+        poses: The poses, by the body's name.
         error: Why the stream stopped, if it has.
     """
 
@@ -76,7 +78,7 @@ class Poses:
         self.poses = self.poses | found  # at once, so that a reader never sees half a frame
 
     def flush(self) -> None:
-        """Finish a tick, in which each drone has been sent its position."""
+        """Mark the end of a tick, after each drone has been sent its position."""
 
     def notes(self) -> list[str]:
         """Return what the user should know of this source."""

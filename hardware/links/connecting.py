@@ -12,21 +12,21 @@ import usb.core
 from cflib.crazyflie import Crazyflie
 from cflib.crtp import radiodriver
 
-# cflib closes a link for good after 100 packets without an acknowledgement, which is 0.2 s. With
-# this many, it does so only when a send has waited for 2 s. By then the drone has locked itself.
+# By default cflib closes a link for good after 100 unacknowledged packets, which take 0.2 s. With
+# this many retries it gives up only when a send has waited 2 s, by when the drone has locked.
 _RETRIES = 1500
 _LOG, _PARAMETERS = 5, 2  # ports
 _SHARES = (0.45, 0.275, 0.275)  # of the work: the two tables, and then each parameter's value
 
 
 def _cache_folder() -> str | None:
-    """Return where to keep the firmware's tables. cflib evaluates them, so it must be private."""
+    """Return the cache for the firmware's tables. It is private, as cflib evaluates its files."""
     with contextlib.suppress(OSError, RuntimeError):
         home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
         folder = Path(home) / "mrope" / "crazyflie-tables"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         return str(folder)
-    return None  # connecting is then slow each time, and no worse
+    return None  # without a cache, connecting works but is slow every time
 
 
 class SturdyRadio:
@@ -77,11 +77,11 @@ def new_client() -> Crazyflie:
 
 
 class Handshake:
-    """Follows the packets of a connection that is being made.
+    """Estimates the progress of a connection from the packets that the drone sends.
 
     Attributes:
-        done: The share of it.
-        heard: When it last got further, on the monotonic clock.
+        done: The share of the connecting that is done.
+        heard: When the connection last made progress, on the monotonic clock.
     """
 
     def __init__(self) -> None:

@@ -25,7 +25,10 @@ logging.getLogger("cflib").addHandler(logging.NullHandler())  # we report its fa
 
 
 class CflibLink(Link):
-    """Sends from a thread of its own, since a radio can block for seconds. Only the newest goes."""
+    """A link that sends from a thread of its own, because a radio can block for seconds.
+
+    If commands come faster than they can be sent, only the newest is sent.
+    """
 
     def __init__(self, drone: Drone, clock: Clock) -> None:
         super().__init__(drone, clock)
@@ -96,7 +99,7 @@ class CflibLink(Link):
             self._take_echo(self._clock.time() - sent)
 
     def _write(self, name: str, value: float) -> None:
-        """Go round cflib's queue of writes, which one lost answer would block for good."""
+        """Write a parameter directly. One lost answer would block cflib's own queue for good."""
         entry = self._cf.param.toc.get_element_by_complete_name(name)
         if entry is not None:  # else it is never confirmed, and the checks say so
             packed = struct.pack(entry.pytype, value if entry.ctype == "float" else int(value))
@@ -132,7 +135,7 @@ class CflibLink(Link):
                 return
             try:
                 super().post(*mail)
-            except Exception as error:  # the supervisor lands the team for it
+            except Exception as error:  # the supervisor sees the error, and lands the team
                 self.error = repr(error)
 
     def _command(self, command: Setpoint | Order, position: Vec3 | None) -> None:

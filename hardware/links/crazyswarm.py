@@ -55,11 +55,11 @@ def _import_ros() -> SimpleNamespace:
 
 
 class Server(Poses):
-    """Our node. It hears ``/poses``, and watches that the server answers.
+    """Our ROS 2 node. It listens to ``/poses``, and watches that the server keeps answering.
 
     Attributes:
-        round_trip: Of the last call that the server answered (s).
-        answered: When that was.
+        round_trip: How long the last answered call took (s).
+        answered: When that answer came.
     """
 
     def __init__(self, fleet: Fleet, clock: Clock) -> None:
@@ -80,7 +80,7 @@ class Server(Poses):
         node.create_subscription(ros.capture.NamedPoseArray, "/poses", self._on_poses, newest)
         newest.deadline = ros.rclpy.duration.Duration(seconds=0.01)  # which the server demands
         self._checked = node.create_publisher(ros.capture.NamedPoseArray, CHECKED_POSES, newest)
-        last = node.create_client(ros.Empty, "/all/emergency")  # which the server offers last
+        last = node.create_client(ros.Empty, "/all/emergency")  # the server's last service to start
         if not last.wait_for_service(fleet.connect_timeout):
             raise PreflightError(
                 f"No Crazyswarm2 server has come up within {fleet.connect_timeout:g} s. Start it, "
@@ -125,7 +125,7 @@ class Server(Poses):
         self._believed[name] = position
 
     def flush(self) -> None:
-        """Publish the poses that were believed. With no orientation, only positions are sent on."""
+        """Publish the believed poses. They have no orientation, so the server sends positions."""
         message = self.ros.capture.NamedPoseArray()
         for name, position in self._believed.items():
             body = self.ros.capture.NamedPose(name=name)
@@ -149,7 +149,7 @@ class Server(Poses):
 class ServerLink(Link):
     """One drone's topics and services."""
 
-    renewal = 1.5  # each request makes a new topic
+    renewal = 1.5  # (s) longer than on other links, since each request makes a new topic
 
     def __init__(self, drone: Drone, clock: Clock, server: Server) -> None:
         super().__init__(drone, clock)
@@ -182,7 +182,7 @@ class ServerLink(Link):
         self._radio, self._radio_time = 1e-3 * message.latency_unicast, self._clock.time()
 
     def _fetch_parameters(self) -> None:
-        """Ask one by one, since a name that is unknown empties the whole answer."""
+        """Ask for the parameters one by one, since one unknown name empties the whole answer."""
         found: dict[str, Any] = {}
         self._stored = found
 
@@ -246,7 +246,7 @@ class ServerLink(Link):
         self._take_echo(server.round_trip + self._radio)
 
     def _subscribe(self, block: Block) -> None:
-        """Only the Python server can log anew, and only under a new topic."""
+        """Ask for a log block again. Only the Python server can do that, under a new topic."""
         silence = self._clock.time() - self._heard[block]
         if silence > 1.0 and self._add_logging.service_is_ready():
             topic = f"{block.name}_{round(1000.0 * self._clock.time())}"
@@ -255,7 +255,10 @@ class ServerLink(Link):
             self._server.call(self._add_logging, self._server.ros.srv.AddLogging.Request(**fields))
 
     def _order(self, order: Order) -> None:
-        """There is no stop setpoint. Once released, a drone's idle commander stops its motors."""
+        """Send an order. The server has no stop setpoint, so ``IDLE`` releases the drone.
+
+        A drone that is released falls back on its idle commander, which stops the motors.
+        """
         ros, now, (last, when) = self._server.ros, self._clock.time(), self._last_order
         if order is last and now < when + _REPEAT * (1 + 4 * (order is Order.IDLE)):
             return

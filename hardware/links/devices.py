@@ -11,7 +11,7 @@ from mrope_env.hardware.links.turtlebot import Robot, TurtleBot
 
 
 class Devices(NamedTuple):
-    """The ends of a lab that the pilot holds."""
+    """The pilot's connections to the drones, to motion capture and to the robot."""
 
     links: list[Link]
     capture: Poses | None = None

@@ -22,8 +22,8 @@ from mrope_env.hardware.status import Telemetry
 from mrope_env.physics.crazyflie.link import POSE_AGE
 
 _FIT_TICKS = 10  # between two fits of one drone's capture latency
-_KEPT = 3.5  # (s) of its heights
-_STALL = 0.25  # (s)
+_KEPT = 3.5  # (s) of captured heights that are kept for that fit
+_STALL = 0.25  # (s) between two poses, after which the capture latency is measured afresh
 
 
 class Reading(NamedTuple):
@@ -33,7 +33,7 @@ class Reading(NamedTuple):
     positions: Floats  # (N, 3) the last that were believed
     position_ages: Floats  # (N,)
     blind: Floats  # (N,) for how long the drone itself is known to have had no position
-    latencies: Floats  # (N,) of the whole loop. Until it is measured, capture counts as quick.
+    latencies: Floats  # (N,) of the whole loop, with POSE_AGE for capture until that is measured
     telemetry: list[Telemetry]
 
 
@@ -71,7 +71,7 @@ class Lab:
         return 1.0 if len(ready) == len(self.links) else min(done, 0.99)
 
     def expect(self, driven: bool, aloft: Bools) -> None:
-        """Say whether the team is under way, and which drones (N,) are in the air."""
+        """Tell the tracks whether the team is under way, and which drones (N,) are in the air."""
         for name, is_aloft in zip(self.names, aloft.tolist(), strict=True):
             self.tracks[name].driven = driven and self.captured
             self.tracks[name].aloft = is_aloft and self.captured
@@ -79,7 +79,7 @@ class Lab:
             self.tracks[self.fleet.target.body or ""].driven = driven
 
     def _own_poses(self, telemetry: list[Telemetry]) -> dict[str, Pose]:
-        """Return the drones' own estimates as poses, for a lab in which they are all there is."""
+        """Return the drones' own estimates as poses, for a lab with on-board positioning."""
         for name, report in zip(self.names, telemetry, strict=True):
             known = self._reported.get(name)
             if not report.adrift and report.time > (known.time if known else -math.inf):
@@ -133,7 +133,11 @@ class Lab:
         self.capture_latencies[drone] = math.nan
 
     def _measure_capture(self, drone: int) -> None:
-        """The accelerations came down the link, so its best time is added to their lag."""
+        """Update a drone's capture latency.
+
+        The meter finds how far the poses trail the accelerometer's reports. Those reports are late
+        themselves, so the downlink's time is added, and so is the wait before a pose is sent.
+        """
         link, heights = self.links[drone], np.array(self._heights[drone])
         meter = self._meters[drone]
         meter.update(np.array(list(link.felt)), heights[:, :2])

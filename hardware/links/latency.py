@@ -11,32 +11,33 @@ from numpy.typing import ArrayLike
 from mrope_env.filters.core.jit import Floats
 
 _WRAP = 2**24 / 1000  # (s) a log's timestamp has 24 bits of milliseconds: 4 h 40 min
-_DRIFT = 4e-5  # (s) for each report: 0.1%, which is more than two clocks drift apart
-_SAMPLES = 5  # of which the median counts, so that a hiccup of the host's is no alarm
+_DRIFT = 4e-5  # (s) of clock drift that is allowed for each report. At 0.1%, it is generous.
+_SAMPLES = 5  # echoes whose median is taken, so that one hiccup of the host raises no alarm
 _LONGEST_WAIT = 5.0  # (s) of a report in any queue
 
 _SPAN = 0.08  # (s) to each side, over which a height's second difference is taken: two reports
-# (s) The lags that are tried. The longer they go, the later a change shows.
+# (s) The lags that are tried. A longer range needs older samples, so it shows a change later.
 _LAGS, _ALL_LAGS = np.arange(-0.05, 0.3, 0.004), np.arange(-0.05, 0.8, 0.008)
-_SHORT, _LONG = 20, 55  # reports that are matched: to see a change soon, and to be precise
-_LEAST_MATCH = 0.8  # the correlation of a fit that counts
-# A wave resembles its own last period. So any lag this far (s) from a fit must fit twice as badly.
+_SHORT, _LONG = 20, 55  # reports in a quick fit, and in a precise one
+_LEAST_MATCH = 0.8  # the least correlation of a usable fit
+# A wave also matches itself one period later. So a fit is used only if every lag that is further
+# from it than this (s) has at least twice its misfit.
 _RIVAL = 0.2
-_PRECISE = 0.007  # (s) the standard error of one that is kept
-_KEPT = 25  # fits, of which the median counts
+_PRECISE = 0.007  # (s) the greatest standard error of a fit that is kept
+_KEPT = 25  # fits whose median is taken
 _ACCELEROMETER_AGE = 0.005  # (s) of a logged acceleration, which the firmware has filtered
 
 
 class LatencyMeter:
     """Finds a link's latency from the round trips of echoes and the timestamps of reports.
 
-    The two clocks differ by an unknown constant, so reports show only by how much the downlink is
-    slower than at its best. Take that, and half of the quickest round trip, off a round trip: what
-    is left is the uplink's.
+    The drone's clock and ours differ by an unknown constant. So the timestamps show only how much
+    slower the downlink is than at its best. At its best, the downlink is taken to need half of the
+    quickest round trip. The uplink's latency is a round trip less those two times.
 
     Attributes:
-        latency: The uplink's (s).
-        down: What the downlink is taken to need at its best (s).
+        latency: The uplink's latency (s).
+        down: The downlink's latency at its best (s).
         restarted: Whether the drone's clock has started again.
     """
 
@@ -66,7 +67,7 @@ class LatencyMeter:
 
 
 def probe(seconds: float) -> float:
-    """Return a wave of size 1 that sweeps from 1.2 to 2.4 Hz and back, so its periods differ."""
+    """Return a wave of amplitude 1. It sweeps from 1.2 to 2.4 Hz and back, so periods differ."""
     return math.sin(math.tau * 1.8 * seconds + 1.5 * math.sin(math.tau * 0.4 * seconds))
 
 
@@ -107,7 +108,8 @@ def fit_lag(
         return None
     if (misfits[np.abs(lags - lags[best]) > _RIVAL] < 2.0 * misfits[best]).any():
         return None
-    # A parabola through the nearby misfits has its least at the lag, and its bend is the jerk's.
+    # Fit a parabola to the nearby misfits. Its minimum is the lag, and its curvature, which grows
+    # with the drone's jerk, gives the error.
     near = np.abs(lags - lags[best]) < 0.05
     bend, slope, _ = np.polyfit(lags[near], misfits[near], 2)
     if bend <= 0.0 or not lags[near][0] < (lag := -0.5 * slope / bend) < lags[near][-1]:
@@ -117,10 +119,10 @@ def fit_lag(
 
 
 class CaptureMeter:
-    """Follows by how long one drone's captured poses trail its reports.
+    """Estimates how far one drone's captured poses trail its accelerometer's reports.
 
     Attributes:
-        lag: (s), or NaN until the drone has moved enough.
+        lag: The estimate (s), or NaN until the drone has moved enough.
     """
 
     def __init__(self) -> None:
@@ -133,7 +135,7 @@ class CaptureMeter:
         self._fits.clear()
 
     def update(self, felt: ArrayLike, heights: ArrayLike) -> None:
-        """Take the newest samples. A fit that is far from the lag so far replaces that."""
+        """Take the newest samples. A fit that is far from the present estimate replaces it."""
         known = 0.0 if math.isnan(self.lag) else self.lag
         precise, quick = fit_lag(felt, heights), None
         if known < _LAGS[-1]:  # a quick fit can make a long lag seem one period shorter

@@ -76,7 +76,7 @@ class Link(ABC):
 
     @abstractmethod
     def try_to_finish(self, patience: float) -> bool:
-        """Go on connecting, and say whether that is done. Silence may last ``patience`` (s)."""
+        """Go on connecting, and say whether that is done. Raise after ``patience`` s of silence."""
 
     @abstractmethod
     def stored(self, name: str, default: bool = False) -> float | None:
@@ -144,7 +144,7 @@ class Link(ABC):
         }
 
     def forget(self) -> None:
-        """Take the drone to have been restarted, so that each parameter is written again."""
+        """Assume that the drone was restarted, so that each parameter is written again."""
         self._confirmed.clear()
         self.meter.restarted = False
 

@@ -3,13 +3,13 @@
 import math
 from collections import deque
 
-_STEADY_SPAN = 1e-3  # (m^2) over the last second, as cflib's own reset asks of it
-_WORST_VARIANCE = 0.1  # (m^2) the firmware caps a variance, which is then steady too
+_STEADY_SPAN = 1e-3  # (m^2) the most that a steady variance varies in a second, as in cflib
+_WORST_VARIANCE = 0.1  # (m^2) a bound is needed, since a variance at the firmware's cap is steady
 _SAMPLES = 10
 _GROWTH = 3.0  # times the usual variance. With no measurement, that takes about 0.2 s.
 _CREEP = 1.02  # for each report: the usual variance may grow by 22% a second, across a room
-# A blind estimator keeps part of the drag that it last met as an error in acceleration: in the
-# model, up to 0.26 m/s^2 for each m/s.
+# An estimator that gets no positions keeps part of the drag that it last met, as an error in its
+# acceleration. In the model, that error is up to 0.26 m/s^2 for each m/s of speed.
 _DRAG, _LEAST_BIAS = 0.35, 0.05  # (1/s), (m/s^2)
 
 
@@ -30,11 +30,6 @@ class VarianceWatch:
         self.lost = not variance <= min(_GROWTH * self._usual, _WORST_VARIANCE)
         if not self.lost:
             self._usual = min(self._usual * _CREEP, max(self._recent))
-
-    def restart(self) -> None:
-        """Forget all, as the estimator does."""
-        self._recent.clear()
-        self._usual = math.inf
 
     @property
     def steady(self) -> bool:

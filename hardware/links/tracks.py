@@ -19,9 +19,11 @@ from mrope_env.hardware.status import Telemetry
 FRESH = 0.15  # (s) for which a pose tells where its body is
 POSE_LAND = 0.5  # (s) without a pose, after which a drone comes down
 _NOISE, _JITTER = 0.05, 0.04  # (m) of a pose, and (s) of the time at which it arrives
-_FASTEST, _HARDEST = 3.0, 10.0  # (m/s) of poses that run smoothly, and (m/s^2) of any body
+_FASTEST, _HARDEST = 3.0, 10.0  # bounds on a smooth track's speed (m/s) and acceleration (m/s^2)
 _AGREEMENT, _SKEW = 0.08, 0.15  # (m) between a pose and an estimate, and (s) between their times
-_MOST_DRIFT = 0.2  # (m) more after a gap. With the rest, it is half the gap between two drones.
+# (m) Further disagreement that is allowed after missing poses. With _AGREEMENT, it makes about half
+# the gap between two drones.
+_MOST_DRIFT = 0.2
 _SETTLED = 0.4  # (s) after which a jump is believed, unless the body is steered by it
 _STILL, _LONGEST_STILL = 0.003, 1.5  # (m) and (s): a flying drone's pose is never so still
 _UNSEEN_TRAVEL = 0.04  # (m) that a drone may believe it has flown, while its pose is still
@@ -46,15 +48,15 @@ def disagreement(pose: Pose, own: Telemetry) -> float:
 
 
 class Track:
-    """One body's poses.
+    """The poses of one body.
 
     Attributes:
-        pose: The last that was believed.
-        doubt: Why the newest was not, as in "its pose jumped by 3.2 m". It is empty if it was.
-        alias: The name under which it is tracked, while that is another body's.
+        pose: The last pose that was believed.
+        doubt: Why the newest pose was not believed, such as "its pose jumped by 3.2 m", or "".
+        alias: Another body's name, while motion capture reports this body under that name.
         driven: Whether the body is steered by its poses right now.
-        aloft: Whether it is a drone in the air.
-        unproven: When its poses last came back in a hover, which hides whether they are late.
+        aloft: Whether the body is a drone in the air.
+        unproven: When its poses last resumed during a hover, in which late poses look right.
     """
 
     def __init__(self) -> None:
@@ -71,7 +73,7 @@ class Track:
         self._stray_since = math.inf  # when the poses that are not believed began to run smoothly
 
     def follows(self, pose: Pose) -> bool:
-        """Say whether the body can have got to a pose from its last, which must be recent."""
+        """Say whether the body could have reached a pose from its last believed, recent pose."""
         if self.pose is None or not 0.0 < (gap := pose.time - self.pose.time) <= FRESH:
             return False
         reach = _NOISE + _JITTER * math.hypot(*self._velocity) + 0.5 * _HARDEST * gap**2
@@ -121,7 +123,10 @@ class Track:
         return strayed <= 0.0 and math.dist(pose.position, last.position) <= reach
 
     def offer(self, pose: Pose, own: Telemetry | None = None) -> bool:
-        """Judge the newest pose, given any fresh estimate. Say whether it may be another body's."""
+        """Judge the newest pose, against the drone's own estimate if that is fresh.
+
+        Return True if the pose jumped, and so may belong to another body.
+        """
         before, last = self._offered, self.pose
         if pose is before:
             return False
@@ -183,12 +188,12 @@ class Tracks(dict[str, Track]):
 
     def take(self, poses: Mapping[str, Pose], estimates: Mapping[str, Telemetry]) -> None:
         """Judge the newest poses. A body whose own is missing may be under another's name."""
-        strays = [
+        jumped = [
             name
             for name, track in self.items()
             if name in poses and track.offer(poses[name], estimates.get(name))
         ]
-        for name in strays:
+        for name in jumped:
             pose = poses[name]
             owners = [track for track in self.values() if track.follows(pose)]
             if len(owners) == 1:

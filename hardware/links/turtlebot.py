@@ -30,7 +30,7 @@ class Robot(ABC):
         """Send a velocity (m/s, rad/s)."""
 
     def follow(self, pose: Pose, plan: Floats, moving: bool) -> None:
-        """Steer for ``plan`` (2, 2), a position and a velocity. Unless moving, only turn."""
+        """Steer for ``plan`` (2, 2), a position and a velocity. If not ``moving``, only turn."""
         settings, (x, y, vx, vy) = self._settings, plan.ravel().tolist()
         speed = math.hypot(vx, vy)
         if speed == 0.0:
@@ -52,7 +52,7 @@ class Robot(ABC):
 
 
 class TurtleBot(Robot):
-    """The real one."""
+    """A real TurtleBot 3, reached through rosbridge."""
 
     def __init__(self, settings: Target, timeout: float) -> None:
         import roslibpy
@@ -76,7 +76,7 @@ class TurtleBot(Robot):
         return bool(self._ros.is_connected)
 
     def drive(self, speed: float, turn_rate: float) -> None:
-        """Send a velocity (m/s, rad/s). Nothing is queued to surprise the robot on reconnection."""
+        """Send a velocity (m/s, rad/s). While the bridge is down it is dropped, and not queued."""
         if not self.connected:
             return
         message: dict = {

@@ -19,7 +19,7 @@ _OUTCOMES = {
 class Alarm(NamedTuple):
     """A problem that holds right now."""
 
-    cause: str  # with the drone, it tells one problem from another
+    cause: str  # the cause and the drone together identify a problem
     drone: int | None
     reaction: Reaction
     message: str
@@ -31,11 +31,11 @@ class AlarmLog:
     """Records each alarm once.
 
     Attributes:
-        events: Those that have not been handed over.
+        events: The events that have not yet been passed to the environment.
         abort: Why the flight was ended, if it was.
         braking: The flags of the brakes since the last control period began.
         lost: The drones that can no longer be steered.
-        cut: Those whose motors are stopped.
+        cut: The drones whose motors are stopped.
     """
 
     def __init__(self) -> None:
@@ -62,7 +62,10 @@ class AlarmLog:
                 self.cut.add(alarm.drone)
 
     def keep(self, alarms: Iterable[Alarm]) -> None:
-        """Forget all other brakes and notes, which are then news again. A landing is said once."""
+        """Forget the brakes and notes that have ended, so that a recurrence is a new event.
+
+        An alarm that calls for a landing is never forgotten, and so is reported only once.
+        """
         active = {alarm[:3] for alarm in alarms}
         self._raised = {key for key in self._raised if key in active or key[2] >= Reaction.LAND}
 
@@ -72,5 +75,5 @@ class AlarmLog:
 
     @property
     def causes(self) -> set[str]:
-        """Those of the landing."""
+        """The causes for which a landing has been called."""
         return {cause for cause, _, reaction in self._raised if reaction >= Reaction.LAND}

@@ -32,12 +32,13 @@ AIRBORNE = UNDER_WAY + _ENDING
 _ARMING_TIME = 5.0  # (s) a Brushless may need 2 s to spin up
 _STOPPING_TIME = 2.5  # (s) at most, before the descent
 _CLEARING_TIME = 8.0  # (s) at most, to get out from over obstacles and other drones
-_SETTLING_TIME = 3.0  # (s) a drone whose setpoints stop before it knows that it has landed locks
+_SETTLING_TIME = 3.0  # (s) a drone locks if commands stop before it knows that it has landed
 _GATHERED = 0.15  # (m)
 _USELESS_LATENCY = 0.2  # (s) at which poses steer a drone no better than none
-# (m/s^2) up and down, in flight and at take-off, so that the capture's latency shows.
+# (m/s^2) The vertical wave by which the capture's latency is measured: in flight, and at take-off.
 _PROBES = 1.0, 1.5
-# (m) The least locSrv.extPosStdDev while that is unknown. In between, the margin needs a low one.
+# (m) The least locSrv.extPosStdDev while the capture's latency is unknown. It is raised this far
+# only for the take-off and the landing, because the margin needs a low value during the mission.
 _WARY = {Phase.TAKING_OFF: 0.04} | dict.fromkeys(_ENDING, 0.1)
 
 
@@ -47,9 +48,9 @@ class FlightControl:
     Attributes:
         phase: What the team is doing.
         period: How many control periods have begun.
-        action: The policy's inputs (N, D) for the next period, with the period that it saw.
+        action: The policy's inputs (N, D) for the next period, and the period that it observed.
         target_plan: (2, 2) where the target should be, and its velocity.
-        setups: Each drone's, once it is connected.
+        setups: Each drone's ``Setup``, once the drones are connected.
         sags: (N,) by how much each battery's voltage fell at the last take-off (V), or NaN.
     """
 
@@ -85,7 +86,7 @@ class FlightControl:
         self._resting, self._hover = self._voltages(), HoverCheck(self._lab, self.setups)
         for drone in range(len(goals)) if self._lab.captured else ():
             self._lab.forget_capture(drone)
-        if self._alarms.abort is None:  # one from the last landing, or the operator's, still holds
+        if self._alarms.abort is None:  # an earlier abort, or the operator's, forbids the take-off
             self._enter(Phase.ARMING, _ARMING_TIME)
 
     def land(self) -> None:
@@ -112,7 +113,7 @@ class FlightControl:
     def _supervise(self) -> None:
         """Raise the alarms. A drone with no usable position or heading comes down at once."""
         reading, lab, lift = self.reading, self._lab, self.reference.lift
-        axes = self._axes if self.phase in (*_STEERED, Phase.FLYING) else 2  # the guard's
+        axes = self._axes if self.phase in (*_STEERED, Phase.FLYING) else 2  # the guarded axes
         lift.down[list(self._alarms.cut)] = True
         flying = np.flatnonzero(~lift.down).tolist()
         alarms = self._supervisor.check(reading, flying, self._bodies.deviations[0], axes)
@@ -129,7 +130,7 @@ class FlightControl:
             lab.links[drone].want({POSE_ERROR: error})
 
     def _obstacles(self) -> Obstacles:
-        """Return the obstacles, with tracked bodies, lost drones, and what not to land on."""
+        """Return the obstacles, plus tracked bodies, lost drones, and in a landing the target."""
         found = [self._lab.tracks.obstacles()]
         references = self.reference.positions[0]
         found += [self._bodies.disc(d, self.reading, references) for d in self._alarms.lost]
@@ -146,7 +147,7 @@ class FlightControl:
         elif self.phase in _STEERED:
             wishes, flags = reference.towards(self._goals), flags * (self.phase not in _ENDING)
         elif self.phase is Phase.FLYING and self.action is None:
-            flags |= FilterStatus.STALE_STATE  # the backup input
+            flags |= FilterStatus.STALE_STATE  # this makes the guard fly the backup input
         elif self.phase is Phase.FLYING and self.action is not None:
             (wishes, seen), guarded, driving = self.action, self._guarded, not flags
             flags |= FilterStatus.LATE_ACTION if seen != self.period else 0
@@ -217,7 +218,7 @@ class FlightControl:
             self.note(f"{self._lab.names[away.argmax()]} {verb} {away.max():.1f} m from its place")
 
     def _begin_descent(self) -> None:
-        """Come down briskly to the flare, unless a body has strayed: it would overshoot that."""
+        """Start the descent. It is slow if a body has strayed, as that body could overshoot."""
         strayed = self._alarms.causes == {"tracking"}
         self.reference.lift.descend(slice(None), TOUCHING_SPEED if strayed else CLIMB_SPEED)
         self._enter(Phase.LANDING)
@@ -258,7 +259,7 @@ class FlightControl:
             self._begin_descent()
 
     def tick(self) -> None:
-        """Measure, supervise, and send. Every ``ticks`` of these, a control period begins."""
+        """Measure, supervise and send, once. Every ``ticks`` calls, a control period begins."""
         reference, lift, bodies = self.reference, self.reference.lift, self._bodies
         self._tick += 1
         interval, tick = self._config.dt / self._ticks, self._tick % self._ticks
@@ -285,7 +286,10 @@ class FlightControl:
         self._lab.send([self._command(*each) for each in enumerate(states.tolist())])
 
     def _add_probe(self, upward: Floats, drones: Bools) -> None:
-        """Add a wave to some drones' accelerations (N,). It takes no thrust from the reference."""
+        """Add the probing wave to some drones' upward accelerations (N,).
+
+        The wave shrinks by as much as the reference accelerates, so it never competes for thrust.
+        """
         size = _PROBES[self.phase is Phase.TAKING_OFF]
         spare = (size - np.abs(upward - self.reference.lift.state[2])).clip(0.0)
         upward += spare * drones * probe(self._now)
@@ -300,7 +304,7 @@ class FlightControl:
         return Order.ARM if self.phase is Phase.ARMING else Order.IDLE
 
     def idling(self) -> list[int]:
-        """Return the drones that stand armed, and do not arm themselves: their rotors turn."""
+        """Return the drones that stand with their rotors turning, and that we have to disarm."""
         watched = Firmware.ARMED | Firmware.AUTO_ARM | Firmware.FLYING
         flags = (report.flags & watched for report in self.reading.telemetry)
         return [drone for drone, bits in enumerate(flags) if bits == Firmware.ARMED]

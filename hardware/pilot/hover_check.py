@@ -40,7 +40,10 @@ class HoverCheck:
         return [Alarm("mass", None, Reaction.LAND, "The team does not settle in a hover")]
 
     def _weigh(self, sags: Floats) -> list[Alarm]:
-        """The firmware makes up for a wrong weight with a spring: kp_z times the sag."""
+        """Return an alarm for each drone whose mass is too far off.
+
+        The controller makes up for a wrong mass like a spring, with a force of kp_z times the sag.
+        """
         alarms = []
         for drone, (setup, sag) in enumerate(zip(self._setups, sags.tolist(), strict=True)):
             build, allowed = setup.loop.build, setup.loop.mass_error

@@ -8,22 +8,24 @@ CLIMB_SPEED, TOUCHING_SPEED, BLIND_SPEED = 0.6, 0.22, 0.8  # (m/s)
 _CREEPING_SPEED = 0.15  # (m/s) while a body is far above its setpoint, as on a table
 _ACCELERATION, _BLIND_ACCELERATION = 1.0, 2.5  # (m/s^2)
 _FLARE = 0.35  # (m) above the floor, from where a descent slows: a heavy body sags and overshoots
-_LAGGING = 0.25  # (m)
-_BEHIND, _LONGEST_WAIT = 0.1, 3.0  # (m) and (s): a drone flies for 2 s without setpoints
+_LAGGING = 0.25  # (m) above its setpoint, from where a body's descent creeps
+# A descent waits for a drone that is this far (m) above its setpoint, for this long (s) at most.
+# That outlasts the 2 s for which a drone flies without setpoints.
+_BEHIND, _LONGEST_WAIT = 0.1, 3.0
 _STANDING = 0.08  # (m) the most that a drone on the floor is measured to be above it
-# A descent ends this far under the floor (m): if the drone is seen to stand there, if it is not
-# seen, and if it is seen higher up, where something must be holding it.
+# A descent ends when its setpoint is this far (m) under the floor. The three depths are for a drone
+# that is seen on the floor, one that is not seen, and one that is seen higher up, as on a table.
 _PRESS, _BLIND_PRESS, _DEEPEST = 0.1, 0.4, 1.5
 
 
 class Lift:
-    """A height on top of the reference's own, which in the plane is zero.
+    """A height that is added to the reference's own. In the plane, the reference's own is zero.
 
     Attributes:
         state: (3, N) the lifts (m), and their velocities and accelerations.
-        floors: (N,) where each drone lands (m).
+        floors: (N,) the height at which each drone lands (m).
         descending: (N,) which drones have begun to land.
-        down: (N,) which have landed, or not yet taken off.
+        down: (N,) which drones have landed, or have not yet taken off.
     """
 
     def __init__(self, count: int) -> None:
@@ -46,7 +48,7 @@ class Lift:
         self._goals = self.state[0] + self.state[1] * np.abs(self.state[1]) / _ACCELERATION
 
     def descend(self, drones: Bools | slice, speed: float) -> None:
-        """Have some drones land, at this speed (m/s) or any higher one that they have."""
+        """Have some drones land at this speed (m/s). One that descends faster keeps its speed."""
         self.descending[drones] = True
         self._speeds[drones] = np.maximum(self._speeds[drones], speed)
 
@@ -56,7 +58,7 @@ class Lift:
         return bool(np.abs(self._goals - self.state[0]).max() < 0.005)
 
     def _waiting(self, seconds: float, bases: Floats, estimates: Floats) -> Bools:
-        """Return (N,) which descents wait for a drone that has missed setpoints, lest it dive."""
+        """Return (N,) which descents must wait for a drone that lags, and would otherwise dive."""
         behind = estimates > np.maximum(bases + self.state[0], self.floors) + _BEHIND
         waiting = self.descending & behind & (self._waited < _LONGEST_WAIT)
         self._waited += seconds * waiting
@@ -65,10 +67,10 @@ class Lift:
     def advance(
         self, seconds: float, bases: Floats, bodies: Floats, estimates: Floats, unheard: Bools
     ) -> None:
-        """Move on. No drone's motors are stopped while it is still seen in the air.
+        """Advance the lifts. No drone's motors are stopped while it is still seen in the air.
 
         Args:
-            seconds: By how long.
+            seconds: The time step (s).
             bases: (N,) the reference's heights (m).
             bodies: (N,) the measured heights (m), or NaN.
             estimates: (N,) the heights that the drones believe they have (m), or NaN.

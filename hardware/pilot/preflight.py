@@ -105,7 +105,7 @@ def _estimator_problems(lab: Lab, reading: Reading) -> Iterator[str]:
 
 
 def _await_none(lab: Lab, problems: Callable[[], list[str]], timeout: float, steady: float) -> None:
-    """Wait until there has been no problem for ``steady`` seconds, or raise the last ones."""
+    """Wait until there has been no problem for ``steady`` seconds, or raise the last problems."""
     clock, last = lab.clock, [""]
     good_since = clock.time()
 

@@ -1,8 +1,8 @@
 """The pilot: a process of its own that owns the radios and streams setpoints.
 
-Nothing that the policy does can hold it up, not even keeping the GIL. When the user's process
-ends, however it ends, the pilot lands the swarm and stops the robot. On a simulated clock there is
-no hurry, and it lives in the user's process.
+The policy cannot hold the pilot up, even by keeping the GIL. When the user's process ends, however
+it ends, the pilot lands the swarm and stops the robot. On a simulated clock there are no deadlines,
+so the pilot runs in the user's process.
 """
 
 import contextlib
@@ -38,18 +38,18 @@ class Pilot:
         connect: Connect,
         clock: Clock | None = None,
     ) -> None:
-        if clock is None:  # the process is the pilot's own, and its stream must not wait long
+        if clock is None:  # in the pilot's own process, let no thread hold up the setpoints
             sys.setswitchinterval(0.001)
         self._config, self._connect, self._clock = config, connect, clock or Clock()
         ticks = fleet.ticks_per_period(config.dt)
         self._interval, self._running = config.dt / ticks, True
         self._lab = Lab(fleet, self._clock)
         self._control = FlightControl(config, self._lab, limits, guarded, ticks)
-        for drone in fleet.drones:  # this takes a while, and is kept
+        for drone in fleet.drones:  # this is slow, so fill its cache before connecting
             Loop.of(config, fleet, drone.parameters).margins()
 
     def open(self) -> None:
-        """Start connecting. A vendor's library may never return from this, and keeps the GIL."""
+        """Start connecting. A vendor's library may hang in this call, and hold the GIL."""
         self._lab.open(self._connect)
 
     def progress(self) -> float:
@@ -115,7 +115,7 @@ class Pilot:
             self._control.land()
 
     def abort(self, cause: str, cut_motors: bool) -> None:
-        """End the flight at the user's word, by a landing or by stopping every motor."""
+        """End the flight at the user's request, by a landing or by stopping every motor."""
         with self._clock.lock:
             if not cut_motors:
                 self._control.react(Alarm("user", None, Reaction.LAND, cause))

@@ -44,7 +44,8 @@ class Setpoints:
         ages = smoothing.DELAY + np.linspace(dt, 0.0, ticks + 1)
         self._followed = smoothing.reference_weights(ages, dt)
         trunk = Obstacles(config.as_flown(np.array([[0.0, 0.0, 1.0]])))
-        for lost in ((), (), {0}):  # compile every stage on the ground, with drones in a trunk
+        # Compile every stage before take-off. Drones inside a trunk make the rare stages run too.
+        for lost in ((), (), {0}):
             self.commit(self.inputs.copy(), 0, trunk, True, lost, steer=True)
 
     def start(self, positions: Floats, obstacles: Obstacles) -> None:
@@ -77,8 +78,8 @@ class Setpoints:
 
         Args:
             wishes: (N, D) inputs (m/s^2).
-            flags: For the whole team. With a braking flag, it flies the backup input.
-            obstacles: All that stand still.
+            flags: The whole team's flags. With a braking flag, the team flies the backup input.
+            obstacles: The still obstacles.
             guarded: Whether the guard checks the wishes.
             lost: Drones that are among the obstacles themselves. Their references just brake.
             steer: Whether the drones steer round what is in their way, as in ``avoid``.

@@ -26,13 +26,13 @@ _TRUSTED_LATENCY = 0.08  # (s) at which the stock locSrv.extPosStdDev still damp
 
 
 class Setup(NamedTuple):
-    """One drone's.
+    """One drone's firmware parameters, and the latency that it may fly with.
 
     Attributes:
-        parameters: Those to write before each flight.
-        loop: Its model.
-        margins: What each latency needs, as ``Loop.margins`` returns it.
-        most_latency: Of the whole loop, that it may fly with (s).
+        parameters: The parameters to write before each flight.
+        loop: The model of the drone's closed loop.
+        margins: The margin that each latency needs, as ``Loop.margins`` returns it.
+        most_latency: The greatest latency of the whole loop that the margin covers (s).
     """
 
     parameters: dict[str, float]
@@ -45,7 +45,7 @@ class Setup(NamedTuple):
         return latency <= self.most_latency + LATENCY_ERROR
 
     def pose_error(self, latency: float, least: float) -> float:
-        """Return the locSrv.extPosStdDev (m) to fly with at a latency (s), and no less than this.
+        """Return the locSrv.extPosStdDev (m) to fly with at a latency (s), at least ``least``.
 
         An estimator that trusts late poses oscillates. Its bandwidth goes with the cube root of
         that trust, so the error that it is told must grow with the cube of the latency.

@@ -1,4 +1,4 @@
-"""Watching a flight. docs/hardware.md has these rules as a table."""
+"""The rules by which a flight is watched. docs/supervisor.md has them as a table."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -19,7 +19,7 @@ MOST_HEIGHT_ERROR = 0.3  # (m)
 MOST_DISAGREEMENT = 0.3  # (m) between a drone's estimate and its captured position
 MOST_YAW, MOST_TILT = math.radians(20), math.radians(60)
 RUNAWAY = 0.5  # (m) beyond the geofence
-_MEASURING = 2.5  # (s) by when a longer latency of the capture has shown
+_MEASURING = 2.5  # (s) the time that it takes to notice a longer capture latency
 
 
 def _by_age(
@@ -150,7 +150,8 @@ class Supervisor:
         if (beyond := self._beyond(reading.positions[drone].tolist())) > 0.0:
             text = f"{name} is {beyond:.2f} m outside the geofence"
             yield Alarm("geofence", drone, Reaction.LAND, text, after=0.03)
-            # A fall needs two witnesses. Where a deck is the only one, it must insist.
+            # Cut the motors only if the drone's own estimate agrees. With on-board positioning that
+            # estimate is the only source, so the problem must last longer.
             heard = reading.time - report.time <= FRESH
             if beyond > RUNAWAY and heard and self._beyond(report.position) > 0.0:
                 patience = 0.03 if self._lab.captured else 0.5

@@ -1,4 +1,4 @@
-"""Where the bodies are against their references, and where one may be that is not seen."""
+"""How far each body is from its reference, and where a body may be while it is not seen."""
 
 import numpy as np
 
@@ -11,10 +11,10 @@ from mrope_env.hardware.pilot.supervisor import TELEMETRY_BRAKE
 from mrope_env.physics.crazyflie.link import POSE_AGE
 
 _LONGEST_BLIND = 2.5  # (s) by when a drone that has no poses is down
-_LONGEST_SILENCE = 2.5  # (s) by when one that hears nothing has stopped its own motors
+_LONGEST_SILENCE = 2.5  # (s) by when a drone that hears nothing has stopped its own motors
 _FADING = 0.98  # of a speed in each tick: the estimator takes about a second to forget its drag
 _RECOVERY = 1.0  # (s) that a drone needs after an outage or a gap in its poses
-_LEASH = 0.25  # (m) from a body to its setpoint, after that
+_LEASH = 0.25  # (m) the furthest that a setpoint may be from a body that drifted in an outage
 
 
 class Whereabouts:
@@ -34,8 +34,9 @@ class Whereabouts:
     def update(self, reading: Reading, followed: Floats, floors: Floats) -> None:
         """Take a reading, given the states (N, 2, 3) that the bodies should have now.
 
-        A drone steers by the same late pose that we see, so no latency enters that pose's
-        deviation. But one with a deck follows its late setpoints, and then reports late.
+        With motion capture, a drone steers by the same late pose that we see, so the latency does
+        not affect the deviation. A drone with a deck follows late setpoints and then reports late,
+        so its position is compared with an older reference.
         """
         ages, fresh = reading.position_ages.clip(POSE_AGE, FRESH), reading.position_ages <= FRESH
         if not self._captured:
@@ -64,7 +65,7 @@ class Whereabouts:
         return np.where(reading.position_ages <= FRESH, reading.positions[:, 2], np.nan)
 
     def estimated_heights(self, reading: Reading) -> Floats:
-        """Return (N,) the same by each drone's own estimate, which is what it steers by."""
+        """Return (N,) the heights (m) that the drones estimate and steer by, or NaN if stale."""
         rows = [(reading.time - r.time, r.position[2], r.velocity[2]) for r in reading.telemetry]
         ages, heights, speeds = np.transpose(rows)
         return heights + speeds * np.where(ages <= FRESH, ages, np.nan)
@@ -80,9 +81,9 @@ class Whereabouts:
         return setpoints
 
     def disc(self, drone: int, reading: Reading, references: Floats) -> Floats:
-        """Return the disc (1, 3) that a lost drone is in.
+        """Return a disc (1, 3) that contains a lost drone: x, y and radius (m).
 
-        One without poses follows its reference by dead reckoning, and so its disc grows.
+        A drone with no poses follows its reference by dead reckoning, so its disc grows with time.
         """
         blind = min(float(reading.position_ages[drone]), _LONGEST_BLIND)
         centre = reading.positions[drone, :2]

@@ -20,9 +20,11 @@ _OWN_ROOM = "Describe your own room with --scenario, or"
 def rehearsal_scenario(
     fleet: Path | None, overrides: dict[str, Any], check: bool = True
 ) -> Config | None:
-    """Return the paper's arena for the whole fleet, and ``check`` that it can stand there.
+    """Return the paper's arena, sized for the whole fleet, or None if the task has its own layout.
 
-    A map replaces it. A task keeps its own layout if no fleet is placed, or if it needs no path.
+    A task keeps its own layout if it has a map, if it needs no target path, or if it is a task's
+    preset and no fleet is named. With ``check``, a drone that stands at one of the arena's pillars
+    or walls is refused.
     """
     values = with_preset({}, overrides)
     if values.get("map") is not None:
@@ -31,12 +33,12 @@ def rehearsal_scenario(
         return None
     if not (source := fleet or os.environ.get(FLEET_VARIABLE)):
         return None if values.get("preset") in TASKS else make_config(PAPER_ARENA)
-    with warnings.catch_warnings(action="ignore"):  # the environment gives them
+    with warnings.catch_warnings(action="ignore"):  # the environment repeats these warnings
         drones = read_fleet(source).drones
         arena = make_config(PAPER_ARENA, n_drones=len(drones))
         config = make_config(arena, **overrides | {"physics": "crazyflie"})
     room = config.obstacle_gap - config.widened
-    for drone in drones[: config.n_drones * check]:
+    for drone in drones[: config.n_drones] if check else ():
         x, y, _ = drone.initial_position
         for pillar in () if "forest" in overrides else config.forest or ():
             if np.hypot(x - pillar[0], y - pillar[1]) - pillar[2] < room:

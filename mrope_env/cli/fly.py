@@ -42,11 +42,28 @@ from mrope_env.filters import SafetyFilterWrapper
 from mrope_env.filters.core.errors import InputError
 from mrope_env.filters.status import describe
 from mrope_env.hardware.calibration import calibrate, calibration_env
+from mrope_env.hardware.emulator.faults import KINDS
 from mrope_env.hardware.env import HardwareEnv
 from mrope_env.hardware.factory import FLEET_VARIABLE, refuse_rotors
 
-_UNSET = (1, "tracker", "auto", None)  # the defaults of the flags that a calibration sets
-_FAULT_HELP = "For the emulator, such as 'pose_dropout,drone=cf2,after=5,duration=0.3'."
+_UNSET = (1, "tracker", "auto", None)  # the defaults of --episodes, --policy, --mode and --out
+_EMULATE_HELP = (
+    "Rehearse on the emulator, and contact no real device. With no scenario, a rehearsal flies in "
+    "the paper's arena."
+)
+_RADIO_HELP = "With --emulate: send the packets through cflib's radio driver and a mock dongle."
+_CLOCK_HELP = "real, or simulated for a quick rehearsal that repeats exactly (needs --emulate)."
+_CALIBRATE_HELP = (
+    "Fly a test pattern with the first drone, and print the limits and the margin to use."
+)
+_CHECK_HELP = "Connect and run the pre-flight checks, but do not arm or take off."
+_FAULT_HELP = (
+    "With --emulate: inject a fault, such as 'pose_dropout,drone=cf2,after=5,duration=0.3'. Give "
+    "its kind, and then any of drone, after (s), duration (s) and value. The option may be "
+    f"repeated. The kinds are {', '.join(KINDS)}."
+)
+_EPISODES_HELP = "The number of flights in a row. After an aborted flight, the rest are left out."
+_UNFILTERED_HELP = "Permit a flight with no guard, as in --mode none. The drones can then collide."
 
 
 def _parse_fault(text: str) -> hardware.Fault:
@@ -56,15 +73,13 @@ def _parse_fault(text: str) -> hardware.Fault:
 
 
 def _status_table(swarm: HardwareEnv) -> Table:
-    status, titles = (
-        swarm.status,
-        ("drone", "x", "y", "z", "deviation (m)", "battery (V)", "filter"),
-    )
+    status = swarm.status
+    titles = "drone", "x", "y", "z", "deviation (m)", "battery (V)", "filter"
     if status is None:
         return make_table(("not connected",), ())
-    astray = np.linalg.norm(status.deviations[0], axis=1)
+    deviations = np.linalg.norm(status.deviations[0], axis=1)
     flags = status.flags if swarm.safety is None else swarm.safety.status[0]
-    columns = (*status.positions.T[:2], status.altitudes, astray, status.voltages)
+    columns = (*status.positions.T[:2], status.altitudes, deviations, status.voltages)
     rows = zip(
         (drone.name for drone in swarm.fleet.drones),
         *(column.tolist() for column in columns),
@@ -162,21 +177,13 @@ def fly(
     fleet: options.Fleet = None,
     scenario: options.Scenario = None,
     preset: options.Preset = None,
-    emulate: Annotated[
-        bool, Option("--emulate", help="Rehearse on loopback; by default in the paper's arena.")
-    ] = False,
-    radio: Annotated[
-        bool, Option("--radio", help="With --emulate: go through cflib's driver and a mock dongle.")
-    ] = False,
-    clock: Annotated[
-        str, Option(help="With --emulate: real, or simulated for a quick, repeatable rehearsal.")
-    ] = "real",
-    calibrating: Annotated[
-        bool, Option("--calibrate", help="Measure the first drone, and print the margin to use.")
-    ] = False,
-    check: Annotated[bool, Option("--check", help="Run the pre-flight checks only.")] = False,
+    emulate: Annotated[bool, Option("--emulate", help=_EMULATE_HELP)] = False,
+    radio: Annotated[bool, Option("--radio", help=_RADIO_HELP)] = False,
+    clock: Annotated[str, Option(help=_CLOCK_HELP)] = "real",
+    calibrating: Annotated[bool, Option("--calibrate", help=_CALIBRATE_HELP)] = False,
+    check: Annotated[bool, Option("--check", help=_CHECK_HELP)] = False,
     faults: Annotated[list[str] | None, Option("--fault", help=_FAULT_HELP)] = None,
-    episodes: Annotated[int, Option(min=1, help="Flights in a row.")] = 1,
+    episodes: Annotated[int, Option(min=1, help=_EPISODES_HELP)] = 1,
     map: options.Map = None,
     forest: options.Forest = None,
     target_path: options.TargetPath = None,
@@ -186,15 +193,18 @@ def fly(
     changes: options.Changes = None,
     policy: options.PolicyName = "tracker",
     mode: options.Mode = "auto",
-    allow_unfiltered: Annotated[
-        bool, Option("--allow-unfiltered", help="Permit a flight with no guard.")
-    ] = False,
+    allow_unfiltered: Annotated[bool, Option("--allow-unfiltered", help=_UNFILTERED_HELP)] = False,
     seed: options.Seed = 0,
     out: options.Out = None,
     viewer: options.Viewer = False,
     as_json: options.Json = False,
 ) -> None:
-    """Fly the real swarm, or rehearse against the emulator. The exit status is 1 after an abort."""
+    """Fly real drones, or rehearse the flight on the emulator.
+
+    During a flight, the space bar cuts every motor, and L or Ctrl-C lands the team.
+
+    The exit status is 1 if the flight was aborted.
+    """
     if radio and not emulate:
         raise InputError("--radio chooses the emulator's link. Add --emulate, or leave it out.")
     if calibrating and (check or allow_unfiltered or (episodes, policy, mode, out) != _UNSET):
@@ -230,7 +240,7 @@ def fly(
                 {"ready": True, "voltages": dict(zip(names, voltages, strict=True))}, as_json
             )
             return
-        pilot, watcher = load_policy(policy, env), context.with_resource(live_view(viewer))
+        controller, watcher = load_policy(policy, env), context.with_resource(live_view(viewer))
         folder = output_folder(out, "fly")
         _connect(swarm, seed, as_json)
         labels = {"policy": policy, "mode": mode_of(env), "emulated": emulate}
@@ -238,7 +248,7 @@ def fly(
         def fly_one(episode: int) -> dict[str, Any]:
             name = f"flight-{episode + 1}.jsonl" if episode else "flight.jsonl"
             log = FlightLogWriter(folder / name, watcher)
-            return _fly_episode(env, pilot, None if episode else seed, log, labels)
+            return _fly_episode(env, controller, None if episode else seed, log, labels)
 
         result = _fly_all(env, episodes, fly_one, as_json)
     print_result(result, as_json)
