@@ -26,6 +26,7 @@ plugins:
         python:
           paths: [build/reference]
           options:
+            docstring_options: {returns_multiple_items: false}
             docstring_section_style: list
             filters: ["!^_", "^__call__$"]
             heading_level: 3
@@ -50,13 +51,16 @@ nav:
       - tutorials/lab.md
   - Simulation:
       - environment.md
+      - physics.md
       - tasks.md
       - space.md
       - maps.md
+      - tables.md
       - files.md
       - viewer.md
   - Safety:
       - filter.md
+      - proof.md
       - elsewhere.md
       - motors.md
   - Learning and experiments:
@@ -67,6 +71,7 @@ nav:
       - swarm.md
   - The lab:
       - hardware.md
+      - supervisor.md
       - emulator.md
       - crazyswarm2.md
   - Reference:

@@ -76,7 +76,7 @@ def _middles(room: Room) -> Floats:
 
 
 def stopping_segments(safety: SafetyFilter, p: Floats, v: Floats) -> Floats:
-    """Return each drone's segment (N, 2, D) to its stop point, as docs/filter.md defines it."""
+    """Return each drone's segment (N, 2, D) to its stop point, as docs/proof.md defines it."""
     s = safety.settings
     tau = max(safety.max_speed / s.max_acceleration + s.dt / 2, s.dt)
     return np.stack([p, p + (tau - s.dt / 2) * v], axis=1)

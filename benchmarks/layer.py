@@ -28,7 +28,7 @@ def crowded(worlds: int, axes: int, seed: int) -> tuple[SafetyFilter, Any, Any, 
 
 
 def rows_of(safety: SafetyFilter, p: Any, v: Any) -> tuple[Any, Any]:
-    """Return G (W N, R, D) and h (W N, R) of G u <= h, from the proof in docs/filter.md."""
+    """Return G (W N, R, D) and h (W N, R) of G u <= h, from the proof in docs/proof.md."""
     s, (worlds, count, axes) = safety.settings, p.shape
     dt, tau = s.dt, s.backup_time(s.max_speed)
     others = torch.tensor([[j for j in range(count) if j != i] for i in range(count)])

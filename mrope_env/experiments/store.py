@@ -14,7 +14,7 @@ from mrope_env.files.flight_log import Record, plain
 from mrope_env.files.text import check_version, read_text, write_text
 from mrope_env.filters.core.errors import InputError
 
-PLAN_VERSION = 2  # adds files and release
+PLAN_VERSION = 3  # 2 added files and release, and 3 the settings of scenario 8, with a stored map
 RESULTS_VERSION = 1
 
 

@@ -143,7 +143,7 @@ class Rotors:
         self.measured.thrusts[world] = self.demands[world] = self.hover
         self.commands[world] = self.form.hover
         if self._sensors is not None:
-            self._sensors.reset(world, (mission.noise_seed, 3))
+            self._sensors.reset(world, (mission.noise_seed, 4))
 
     def admit(self, flags: Ints, guide: Floats | None, inputs: Floats, faulty: Bools) -> Stages:
         """Yield the stages that turn ``commands`` into thrusts, and move the references on.

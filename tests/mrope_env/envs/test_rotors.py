@@ -17,6 +17,7 @@ from mrope_env.agents import AggregativeTracker, RandomPolicy
 from mrope_env.experiments.flight import fly_mission
 from mrope_env.files.flight_log import read_flight_log
 from mrope_env.filters import SafetyFilterWrapper
+from mrope_env.physics.noise import NormalStream
 from mrope_env.swarm.world import NodeSwarm
 from tests.helpers import ALL_TASKS, brief_and_long, episode, hold, invoke, make, same
 from tests.mrope_env.rendering.test_viewer import read_back, values
@@ -224,3 +225,13 @@ def test_a_flight_is_logged_and_recorded(action, tmp_path):
     lifts = np.outer(0.3 * np.add(1.0, last["applied_actions"][0]), turn.apply([0, 0, 1]))
     np.testing.assert_allclose(origins[: len(corners)], places, atol=1e-5)
     np.testing.assert_allclose(vectors[: len(corners)], lifts[: len(corners)], atol=1e-5)
+
+
+def test_each_source_of_noise_has_a_stream_of_its_own(monkeypatch):
+    seeds, reset = [], NormalStream.reset
+    monkeypatch.setattr(
+        NormalStream, "reset", lambda *got: seeds.append(got[2]) or reset(*got)
+    )
+    noisy = {"rate_noise": 0.05, "position_noise": 0.001, "disturbance": 0.1, "n_trees": 0}
+    make(None, action="motors", target_knowledge="estimated", **noisy).reset(seed=0)
+    assert len(set(seeds)) == len(seeds) == 4
