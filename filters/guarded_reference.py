@@ -67,7 +67,7 @@ class GuardedReference(ArrayFilter):
     team brakes and reports it. If a drone is much further off, as after a respawn, its reference
     restarts from where the drone is.
 
-    Example:
+    Examples:
         >>> guarded = GuardedReference(delay=0.25)
         >>> positions, velocities = [[0.0, 0.0], [3.0, 0.0]], [[0.0, 0.0], [0.0, 0.0]]
         >>> guarded.reset(positions, velocities)

@@ -20,7 +20,7 @@ class SafetyFilter(ArrayFilter):
     Your simulator must apply each result ``u`` exactly: ``p += dt * v + dt**2 / 2 * u``, and then
     ``v += dt * u``. For drones with lag, delay, drag or noise, use ``GuardedReference``.
 
-    Example:
+    Examples:
         >>> safety = SafetyFilter(mode="guard")
         >>> positions, velocities = [[0.0, 0.0], [0.33, 0.0]], [[0.0, 0.0], [0.0, 0.0]]
         >>> safety.reset(positions, velocities, trees=[[0.0, 2.0, 0.15]])

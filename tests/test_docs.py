@@ -7,6 +7,8 @@ runs; the ``mrope`` command of ``make demo`` then flies ten steps. ``pip`` is le
 tests/test_packaging.py, so here it only has to name extras that exist.
 """
 
+import doctest
+import importlib
 import os
 import re
 import shlex
@@ -72,6 +74,15 @@ def test_code_blocks_run(page, tmp_path):
         elif mark not in ("hardware", "long") and language != "text":
             for result in results_of(language, briefly(code), tmp_path):
                 assert result.returncode == 0, f"{code}\n{result.stderr}"
+
+
+@pytest.mark.parametrize(
+    "module",
+    ["filters.safety_filter", "filters.guarded_reference", "filters.shield", "agents.layer"],
+)
+def test_the_examples_in_docstrings_give_their_output(module):
+    failed, tried = doctest.testmod(importlib.import_module(f"mrope_env.{module}"))
+    assert tried and not failed
 
 
 def test_the_readmes_first_example_needs_no_extra():

@@ -229,9 +229,7 @@ def test_a_flight_is_logged_and_recorded(action, tmp_path):
 
 def test_each_source_of_noise_has_a_stream_of_its_own(monkeypatch):
     seeds, reset = [], NormalStream.reset
-    monkeypatch.setattr(
-        NormalStream, "reset", lambda *got: seeds.append(got[2]) or reset(*got)
-    )
+    monkeypatch.setattr(NormalStream, "reset", lambda *got: seeds.append(got[2]) or reset(*got))
     noisy = {"rate_noise": 0.05, "position_noise": 0.001, "disturbance": 0.1, "n_trees": 0}
     make(None, action="motors", target_knowledge="estimated", **noisy).reset(seed=0)
     assert len(set(seeds)) == len(seeds) == 4
