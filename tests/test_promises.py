@@ -1,7 +1,7 @@
 """What a release promises: its names and signatures, and that stored files keep opening.
 
 ``fixtures/api.txt`` may gain lines and optional arguments, and must lose none. Regenerate it with
-``python -m tests.test_promises``. The files under ``fixtures/v1`` must never be changed.
+``python -m tests.test_promises``. The files under ``fixtures/v*`` must never be changed.
 """
 
 import enum
@@ -25,7 +25,7 @@ from mrope_env.hardware.fleet import read_fleet
 from mrope_env.swarm.network import read_network
 from tests.helpers import FIXTURES, hold, make, mrope, mrope_json
 
-V1, V2, V3, V4, V6, V7, V8, V9 = (FIXTURES / f"v{n}" for n in (1, 2, 3, 4, 6, 7, 8, 9))
+V1, V2, V3, V4, V6, V7, V8, V9, V10 = (FIXTURES / f"v{n}" for n in (1, 2, 3, 4, 6, 7, 8, 9, 10))
 MODULES = [
     "mrope_env",
     "mrope_env.filters",
@@ -182,7 +182,7 @@ def test_a_version_1_campaign_opens_without_being_flown_again(tmp_path):
     assert (tmp_path / "old/results.csv").read_text() == (V1 / "campaign/results.csv").read_text()
 
 
-def test_a_version_1_campaign_is_extended_as_version_2(tmp_path):
+def test_a_version_1_campaign_is_extended_in_the_newest_version(tmp_path):
     shutil.copytree(V1 / "campaign", tmp_path / "old")
     result = mrope("campaign", "--resume", "old", "--trials", 3, cwd=tmp_path)
     assert result.returncode == 0 and "begun with release 0.1.0" in result.stderr
@@ -196,6 +196,21 @@ def test_a_version_2_campaign_opens_without_the_files_that_it_named(tmp_path):
     assert list(read_plan(tmp_path / "old").files) == ["stand.csv"]
     assert mrope_json("campaign", "--resume", "old", cwd=tmp_path)["trials"] == 1
     assert (tmp_path / "old/results.csv").read_text() == (V2 / "campaign/results.csv").read_text()
+
+
+def test_a_version_3_campaign_goes_on_in_the_map_that_it_holds(tmp_path):
+    shutil.copytree(V10 / "campaign", tmp_path / "old")
+    assert mrope_json("campaign", "--resume", "old", "--trials", 2, cwd=tmp_path)["trials"] == 2
+    assert read_plan(tmp_path / "old").base["map"] == read_plan(V10 / "campaign").base["map"]
+    *stored, added = (tmp_path / "old/results.csv").read_text().splitlines()
+    assert stored == (V10 / "campaign/results.csv").read_text().splitlines()
+    assert "True" in added
+
+
+def test_a_version_1_mappo_checkpoint_goes_on_training(tmp_path):
+    shutil.copytree(V10 / "mappo", tmp_path / "old")
+    result = mrope_json("train", "--resume", "old", "--steps", 384, cwd=tmp_path)
+    assert (result["steps"], result["collisions"]) == (384, 0)
 
 
 def test_a_version_1_policy_still_flies_well():
