@@ -217,5 +217,10 @@ class SharedPolicyVecEnv(BatchForm, VecEnv):
         return [None] * len(worlds)
 
     def env_is_wrapped(self, wrapper_class: type, indices: Any = None) -> list[bool]:
-        """Return False for each slot: there are no Gymnasium wrappers inside."""
+        """Return False for each slot: there are no Gymnasium wrappers inside.
+
+        Args:
+            wrapper_class: The wrapper to look for.
+            indices: The slots to answer for. By default all.
+        """
         return [False] * len(self._slots(indices))

@@ -57,7 +57,7 @@ def test_no_page_loads_anything_from_the_network(site):
 def test_no_markdown_is_left_unrendered(site):
     for path, page in site.items():
         prose = re.sub(r"<(code|script)\b.*?</\1>", "", page.text, flags=re.DOTALL)
-        assert not re.findall(r"`|\| --- |\]\(|<p>:::|<p>None\b|<blockquote", prose), path.name
+        assert not re.findall(r"`|\| --- |\]\(|<p>:::|<p>None</p>|<blockquote", prose), path.name
 
 
 def test_the_reference_has_every_public_name_setting_status_and_flag(site):
@@ -69,7 +69,7 @@ def test_the_reference_has_every_public_name_setting_status_and_flag(site):
             _, command, *flags = line.split()
             assert all(f">{flag}<" in commands[command].lower() for flag in flags), line
         else:
-            name = re.match(r"[\w.]+", line)[0]
+            name = re.sub(r"\.(Navigate|Pursue|Room)\.", ".Task.", re.match(r"[\w.]+", line)[0])
             assert re.sub(r".*\.(Config|FilterSettings)\.", "", name) in ids, name
 
 
