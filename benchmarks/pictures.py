@@ -17,6 +17,7 @@ from mrope_env.rendering.replay import (
 from mrope_env.rendering.top_view import new_figure
 
 SEED = 1
+IN_PERSPECTIVE = slice(115, 415), slice(480, None)  # the right panel, without its blank edges
 DOCS = Path(__file__).parent.parent / "docs"
 
 
@@ -36,5 +37,5 @@ if __name__ == "__main__":
     add_legend(figure, entries)
     save_figure(figure, DOCS / "tasks.png")
     under_way = [step for step in logs["room"].steps if max(step["target_distances"]) > 0.02]
-    in_perspective = (frame[:, 480:] for frame in frames_of(replace(logs["room"], steps=under_way)))
-    save_animation(in_perspective, DOCS / "room.gif")
+    frames = frames_of(replace(logs["room"], steps=under_way))
+    save_animation((frame[IN_PERSPECTIVE] for frame in frames), DOCS / "room.gif")

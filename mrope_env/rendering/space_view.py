@@ -85,5 +85,5 @@ class SpaceView:
         axes.scatter(*team.T, c=colours, s=45, edgecolors="black", lw=0.5, depthshade=False)
         axes.set(xlim=bounds[:, 0], ylim=bounds[:, 1], zlim=(0.0, top), xticks=[], yticks=[])
         axes.set(zticks=[0, round(top, 1)], zticklabels=["0", f"{top:.1f} m"])
-        axes.set_box_aspect((*np.ptp(bounds, axis=0), top), zoom=1.0)
+        axes.set_box_aspect((*np.ptp(bounds, axis=0), top), zoom=0.94)  # leaves room for the label
         axes.view_init(elev=27.0, azim=-68.0)
