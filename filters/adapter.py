@@ -37,7 +37,8 @@ class Adapter:
             parts that do not move the agent.
         settings: A ``FilterSettings`` with the environment's ``dt``, the agents' radius, and their
             limits. Choose limits that the actions can reach with some to spare, for the feedback.
-        delay: How long an agent takes to follow an action, which is its lag plus any dead time (s).
+        delay: How long after an action the agent has the acceleration that ``to_acceleration``
+            gives for it (s). A lag that the two conversions already model does not count.
         radius: ``radius(env, agent)`` returns the agent's own radius, if the agents differ. It is
             called at each step, for the agents that are in the episode.
         trees: ``trees(env)`` returns the round obstacles, in the form that ``SafetyFilter.reset``

@@ -30,7 +30,8 @@ class FilterStatus(enum.IntFlag):
     """The action was out of range.
 
     The filter clips it, and then filters it as usual. This is harmless. To avoid it, keep actions
-    inside the action space, or accelerations within ``max_acceleration`` on each axis.
+    inside the action space, or accelerations within ``max_acceleration`` on each axis. Behind an
+    ``Adapter`` it is common, since a valid action can ask for more than that acceleration.
     """
     REGROUPING = 2
     """Obstacles or a jam have cut the drone off from its team, in ``certified`` mode.

@@ -133,7 +133,8 @@ def parallel_env(
             parameters. Sensor noise is not simulated.
         fleet: A ``Fleet``, or the path of a fleet file or of a crazyflies.yaml. The default is the
             file that the environment variable ``MROPE_FLEET`` names. The whole fleet flies, unless
-            ``n_drones`` or a map's starts select its first few drones.
+            ``n_drones`` or a map's starts select its first few drones. If the scenario lists
+            ``goals`` or ``start_positions``, set ``n_drones`` to their number.
         emulate: True rehearses on the emulator, which replaces every address in the fleet. The
             fleet is then optional. ``"radio"`` also puts the emulated drones behind cflib's radio
             driver and a mock dongle.

@@ -175,6 +175,13 @@ def test_a_version_1_flight_log_opens(tmp_path):
     assert (replayed["max_deviation"], replayed["tracking_margin"]) == (0.0, 0.05)
 
 
+@pytest.mark.parametrize(("task", "error"), [("crowd", 0.0564268), ("navigate", 15.2030014)])
+def test_a_flight_log_of_release_0_2_gives_the_figures_that_it_gave(task, error, tmp_path):
+    log = FIXTURES / "717dcd9" / f"{task}.jsonl"
+    replayed = mrope_json("replay", log, "--picture", "a.png", cwd=tmp_path)
+    assert replayed["mean_tracking_error"] == pytest.approx(error, abs=1e-5)
+
+
 def test_a_version_1_campaign_opens_without_being_flown_again(tmp_path):
     shutil.copytree(V1 / "campaign", tmp_path / "old")
     (tmp_path / "old" / "results.csv").unlink()

@@ -20,6 +20,7 @@ from pydantic.fields import FieldInfo
 from mrope_env import Config
 from mrope_env.cli import app
 from mrope_env.config.presets import PRESETS
+from mrope_env.config.tuning import TUNABLE
 
 REQUEST = re.compile(r"^<!-- (\w+)(?:: (.*))? -->$", re.MULTILINE)
 BOUNDS = {"ge": "at least", "gt": "over", "le": "at most", "lt": "under"}
@@ -77,6 +78,8 @@ def _entries(model: type[BaseModel], prefix: str, anchor: str) -> Iterator[str]:
         in_config = Config.model_fields[key] if issubclass(Config, model) else field
         if in_config.description != field.description:
             yield f"**In an environment:** {in_config.description}"
+        if issubclass(Config, model) and key in TUNABLE:
+            yield "You can [change it](../tasks.md#changing-settings-as-you-go) during training."
         if table := _table_in(field):
             yield from _entries(table, f"{name}.", anchor)
 

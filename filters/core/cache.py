@@ -97,7 +97,7 @@ class _CompileNotice(event.Listener):
             self.said = True
             level = logging.WARNING if sys.stderr and sys.stderr.isatty() else logging.INFO
             if _log.isEnabledFor(level) and _first_to_compile():
-                _log.log(level, "Compiling MRoPE's kernels. This happens once and takes a minute.")
+                _log.log(level, "Compiling MRoPE's kernels, once. This can take a few minutes.")
 
     def on_end(self, ended: event.Event) -> None:
         pass

@@ -40,7 +40,8 @@ class Drone(Settings):
     """
     parameters: dict[str, float] = Field(default_factory=dict)
     """Firmware parameters to write before each flight, by name. Give at least ``ctrlMel.mass``, the
-    drone's mass with its markers (kg).
+    drone's mass with its markers (kg). Without it, a 2.1+ is taken to weigh 0.0318 kg, and a
+    Brushless 0.0434 kg.
     """
 
     @field_validator("uri")
@@ -145,7 +146,11 @@ class Fleet(Settings):
     is sent at the same rate.
     """
     ceiling: float = Field(2.5, gt=0.0, le=30.0)
-    """The height of the top of the geofence (m)."""
+    """The height of the top of the geofence (m). Set it at least 0.5 m under the real ceiling.
+
+    In 3D, the guard keeps the drones under the scenario's ``ceiling``, which defaults to this one
+    and may not be higher.
+    """
     takeoff_voltage: float = Field(3.7, ge=3.0, le=4.3)
     """The battery voltage that a drone needs at rest in order to take off (V).
 

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import partial, reduce
 from typing import Any, Self
 
 import cloudpickle
@@ -293,7 +293,7 @@ def with_preset(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str
     period.
     """
     task = None if changes.get("task") is None else as_task(changes["task"])
-    own = {} if task is None else task.settings
+    own = {} if task is None else settings_of(task)
     given = {**base, **own, **changes}
     on_rotors = given.get("action") in ROTOR_ACTIONS
     dt = {**ROTOR_DEFAULTS, **base, **changes}["dt"]
@@ -306,6 +306,12 @@ def with_preset(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str
     preset = PRESETS[name] if given.get("map") is None else for_a_map(PRESETS[name])
     values = merge(merge(base, suited(preset)), changes)
     return ROTOR_DEFAULTS | values if on_rotors else values
+
+
+def settings_of(task: Any) -> dict[str, Any]:
+    """Return a task's settings, laid over those of its base classes."""
+    inherited = [vars(base).get("settings", {}) for base in reversed(type(task).__mro__)]
+    return reduce(merge, [*inherited, task.settings], {})
 
 
 def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

@@ -270,7 +270,7 @@ class WorldSettings(Settings):
             if (rows := getattr(self, name)) is not None and len(rows) != self.n_drones:
                 raise InputError(
                     f"{name} has {len(rows)} rows, and n_drones is {self.n_drones}. "
-                    "Give one row for each drone."
+                    f"Give one row for each drone, or set n_drones = {len(rows)}."
                 )
         starts, goals = self.start_positions, self.goals
         if starts and goals and len(starts[0]) != len(goals[0]):

@@ -41,7 +41,8 @@ def mode_of(env: ParallelEnv) -> str:
 class Report:
     """The figures of one mission, which ``mrope run`` and ``mrope replay`` print.
 
-    Collisions and clearances are judged from the bodies' positions, between steps too.
+    Collisions and clearances are judged from the bodies' positions, between steps too. In a task
+    with goals, ``mrope run`` also prints ``arrived``, the number of drones that end at their goals.
 
     Attributes:
         success: Whether the mission met its task's condition for success, with no collision.
@@ -62,6 +63,7 @@ class Report:
         tracking_margin: The deviation up to which the guarantee holds (m).
         min_walker_clearance: The least distance from a drone's rim to a walker (m).
         formation_radius: How far from the target the tracker's outermost drones should be (m).
+            It means nothing in a task with goals.
     """
 
     success: bool = False

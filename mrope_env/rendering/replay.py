@@ -125,13 +125,16 @@ def _plot_series(rows: list[Axes], log: FlightLog) -> None:
     clearance.axhline(0.0, color="black", linewidth=0.8)
     clearance.set_ylabel("clearance (m)")
     changes = log.series("intervention").reshape(len(time), -1)
-    for change, colour in zip(changes.T, drone_colours(changes.shape[1]), strict=True):
+    colours = drone_colours(changes.shape[1])
+    for change, colour in zip(changes.T, colours, strict=True):
         intervention.plot(time, change, color=colour, linewidth=0.8)
     intervention.set_ylabel("intervention")
     for axes in heights:
-        axes.set_prop_cycle(color=drone_colours(changes.shape[1]))
+        axes.set_prop_cycle(color=colours)
         axes.set_ylabel("height (m)")
         axes.plot(time, log.series("positions")[..., 2], linewidth=0.8)
+        if goals:
+            axes.scatter([time[-1]] * len(goals), np.array(goals)[:, 2], 20, colours, marker="x")
         if log.steps[0].get("walkers"):
             axes.axhline(config["walker_height"], color=WALKER, linestyle="--", label="walkers")
             axes.legend(fontsize=8, frameon=False)

@@ -90,7 +90,8 @@ def open_session(network: Network, listen: list[str], connect: list[str]) -> Any
 def _close_at_exit(session: Any) -> None:
     """Close a session when the main thread ends.
 
-    ``atexit`` cannot do it, because Python first waits for the subscriber's thread to end.
+    ``atexit`` cannot do it, because Python first waits for the subscriber's thread to end. The
+    watching thread is no daemon, since ending one inside a call to Zenoh aborts the process.
     """
 
     def watch() -> None:
@@ -99,7 +100,7 @@ def _close_at_exit(session: Any) -> None:
         if not session.is_closed():
             session.close()
 
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=watch).start()
 
 
 class Radio:

@@ -47,8 +47,8 @@ class Task:
     """
 
     settings: ClassVar[Mapping[str, Any]] = {}
-    """Values of ``Config`` that the task starts from, such as ``{"max_cycles": 200}``. Keywords
-    that are given to the environment override them.
+    """Values of ``Config`` that the task starts from, such as ``{"max_cycles": 200}``. They
+    are added to those of the base class. Keywords that are given to the environment override them.
     """
     mode = "certified"
     """The filter's mode for this task. An environment uses it when its own mode is ``"auto"``."""
@@ -69,7 +69,9 @@ class Task:
     def layout(self, config: Config, rng: np.random.Generator) -> Mapping[str, Any]:
         """Choose the layout of one episode. It is called at each reset.
 
-        If the layout turns out to have no room for a mission, the method is called again.
+        Generated trees do not make way for your starts or goals. If the layout turns out to have no
+        room for a mission, this method is called again and the trees are drawn again. If 30 draws
+        fail at the first reset, an ``InputError`` says what was in the way.
 
         Args:
             config: The environment's settings.

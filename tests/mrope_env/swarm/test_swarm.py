@@ -23,7 +23,7 @@ from mrope_env.swarm.network import link_key, loopback_network, open_session
 from mrope_env.swarm.node import read_setup
 from mrope_env.swarm.wire import LARGEST_PAYLOAD, WORLD, Kind, MalformedError, Stamp, decode, encode
 from mrope_env.swarm.world import NodeSwarm, OnBoardTracker
-from tests.helpers import LAB, MAPS, brief_and_long, episode, long, mrope_json
+from tests.helpers import LAB, MAPS, brief_and_long, episode, long, mrope_json, python
 
 SCENARIO = {"target_speed": 0.5, "sensing_range": 1.6}
 pytestmark = pytest.mark.filterwarnings("ignore:sensing_range")
@@ -244,3 +244,17 @@ def test_a_set_up_that_no_node_would_accept_is_refused_at_once(env, monkeypatch)
     monkeypatch.setattr("mrope_env.swarm.world.LARGEST_PAYLOAD", 100)
     with pytest.raises(mrope_env.InputError, match="Crop the map"):
         env.reset(seed=0)
+
+
+def test_a_process_that_leaves_its_session_open_exits_cleanly():
+    script = """
+import os, sys
+from mrope_env.swarm.network import WORLD, Radio, loopback_network
+for _ in range(8):
+    if not (child := os.fork()):
+        network = loopback_network(1)
+        radios = [Radio(network, me, lambda *_: None) for me in (WORLD, 0)]
+        sys.exit()
+    print(os.waitpid(child, 0)[1], flush=True)
+"""
+    assert python("-c", script, timeout=60).stdout.split() == ["0"] * 8

@@ -60,6 +60,14 @@ def test_built_in_terms_are_the_parts_of_the_built_in_task():
     assert paid == pytest.approx(expected)
 
 
+def test_a_task_adds_its_settings_to_those_of_its_bases():
+    base = task_with(Navigate, settings={"n_drones": 2, "reward": {"arrival": 2.0}})
+    mine = task_with(base, settings={"n_drones": 3, "reward": {"progress": 0.1}})
+    config = make(None, task=mine).config
+    assert (config.objective, config.max_cycles, config.n_drones) == ("navigate", 250, 3)
+    assert (config.reward.arrival, config.reward.progress) == (2.0, 0.1)
+
+
 def test_a_task_moves_its_goals_and_judges_its_success():
     mine = task_with(
         Navigate,
