@@ -1,4 +1,4 @@
-"""The filter's calls in any order, chosen by hypothesis, through every front."""
+"""The filter's calls in any order, chosen by hypothesis, through every entry point."""
 
 import warnings
 from collections import Counter
@@ -195,4 +195,4 @@ def main() -> None:
             tally, seed = tally + run(front, 50, seed), seed + 1
         alarmed = f"{tally['excused'] / tally['drone-steps']:.1%}"
         rows.append((front, f"{tally['calls']:,}", f"{tally['drone-steps']:,}", alarmed))
-    print_table(("front", "calls", "drone-steps", "under an alarm"), rows)
+    print_table(("called through", "calls", "drone-steps", "under an alarm"), rows)

@@ -10,11 +10,11 @@ of which it answers for half against a drone. If no input within the limit does 
 from types import SimpleNamespace
 from typing import Any
 
-import numba
 import numpy as np
 
 from benchmarks.referee import Floats
 from mrope_env.filters import FilterSettings
+from mrope_env.filters.core.jit import allocating, inner
 from mrope_env.filters.core.polygons import outward
 from mrope_env.filters.core.vectors import Vec, at, axis, dot, norm, put, scale, sub, within
 from mrope_env.filters.guard.projection import BOUND, project
@@ -23,7 +23,7 @@ RATE = 10.0  # (1/s) a
 REACH = 0.5  # (m) the sensing range of the GCBF+ benchmark
 
 
-@numba.njit
+@inner
 def _add(rows: Floats, count: int, p: Vec, v: Vec, gap: float, share: float) -> int:
     if not 0.0 < norm(p) < REACH:
         return count
@@ -33,7 +33,7 @@ def _add(rows: Floats, count: int, p: Vec, v: Vec, gap: float, share: float) -> 
     return count + 1
 
 
-@numba.njit
+@allocating
 def _filter(p: Floats, v: Floats, u: Floats, boxes: Floats, limits: Vec) -> None:
     dt, most, fastest, drone_gap, obstacle_gap = limits
     rows = np.zeros((4 + len(p) + len(boxes), 4))

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import mrope_env
 from benchmarks import trips
+from benchmarks.cbf import CbfFilter
 from mrope_env.filters import SafetyFilter
 from tests.helpers import brief_and_long, glide, mrope_json
 
@@ -156,3 +157,7 @@ def test_avoid_is_taken_wherever_a_mode_is(tmp_path):
     assert team.step(np.ones((5, 2)))[4]["filter_status"] == ("ok",) * 5
     assert (batch.step(np.ones((2, 5, 2)))[4]["filter_status"] == "ok").all()
     assert mrope_json("run", "--mode", "avoid", "--no-picture", cwd=tmp_path)["success"]
+
+
+def test_the_baseline_of_the_crowd_benchmark_brings_two_drones_to_their_goals():
+    assert trips.fly(trips.gcbf(2, 4, 512, 0, 0), CbfFilter).arrived == 1.0
