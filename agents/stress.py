@@ -7,6 +7,7 @@ from pettingzoo import ParallelEnv
 
 from mrope_env.agents.policy import Actions, swarm_of, to_actions
 from mrope_env.filters.core.jit import Floats
+from mrope_env.world.mission import Randomness
 
 _LONGEST_HOLD = 2.0  # (s)
 _INSET = 0.3  # (m) from an obstacle's top or bottom
@@ -40,8 +41,8 @@ class RandomPolicy:
             infos: Not used.
         """
         if self._rng is None:
-            seed = (self._env.mission().noise_seed, 2) if self._seed is None else self._seed
-            self._rng = np.random.default_rng(seed)
+            seed = self._env.mission().seed_of(Randomness.RANDOM_POLICY)
+            self._rng = np.random.default_rng(seed if self._seed is None else self._seed)
             self._remaining[:] = 0.0
         due = np.flatnonzero(self._remaining <= 0.0)
         draws = self._rng.uniform(-1.0, 1.0, (len(due), self._held.shape[1]))

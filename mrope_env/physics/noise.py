@@ -8,7 +8,7 @@ from mrope_env.config import Config
 from mrope_env.filters.core.jit import Floats
 from mrope_env.filters.core.pipeline import Range, Stages, stage
 from mrope_env.physics.backend import Bodies
-from mrope_env.world.mission import Mission
+from mrope_env.world.mission import Mission, Randomness
 
 _BLOCK = 32  # steps drawn at a time
 _GUST_TIME = 1.0  # (s) how long a gust lasts
@@ -72,9 +72,9 @@ class Noise:
         """Restart a world's noise, and add it to the first measurement."""
         self._strength[world] = mission.disturbance
         if self._wind is not None:
-            self._state[world] = self._wind.reset(world, (mission.noise_seed, 0))
+            self._state[world] = self._wind.reset(world, mission.seed_of(Randomness.GUSTS))
         if self._sensors is not None:
-            draw = self._sensors.reset(world, (mission.noise_seed, 1))
+            draw = self._sensors.reset(world, mission.seed_of(Randomness.POSITION_SENSORS))
             bodies.positions[world] += self._config.position_noise * draw[0]
             bodies.velocities[world] += self._config.velocity_noise * draw[1]
 

@@ -27,7 +27,7 @@ from mrope_env.filters.quadrotor.controller import Gains
 from mrope_env.filters.quadrotor.tuning import gains_of
 from mrope_env.physics.backend import Bodies
 from mrope_env.physics.noise import NormalStream
-from mrope_env.world.mission import Mission
+from mrope_env.world.mission import Mission, Randomness
 
 LEVEL = (0.0, 0.0, 0.0, 1.0)
 _IN_SPACE = (0.0, 0.0, 0.0)
@@ -143,7 +143,7 @@ class Rotors:
         self.measured.thrusts[world] = self.demands[world] = self.hover
         self.commands[world] = self.form.hover
         if self._sensors is not None:
-            self._sensors.reset(world, (mission.noise_seed, 4))
+            self._sensors.reset(world, mission.seed_of(Randomness.ATTITUDE_SENSORS))
 
     def admit(self, flags: Ints, guide: Floats | None, inputs: Floats, faulty: Bools) -> Stages:
         """Yield the stages that turn ``commands`` into thrusts, and move the references on.

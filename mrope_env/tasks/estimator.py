@@ -40,7 +40,7 @@ from mrope_env.physics.backend import Bodies
 from mrope_env.physics.noise import NormalStream
 from mrope_env.tasks.outcome import end_of
 from mrope_env.world.ground import look_round
-from mrope_env.world.mission import Mission
+from mrope_env.world.mission import Mission, Randomness
 from mrope_env.world.routing import LEAST_CLEARANCE
 from mrope_env.world.solids import in_sight
 
@@ -242,7 +242,7 @@ class TargetEstimator:
         if (graphs := put_graph(beliefs.graphs, world, mission.links)) is not beliefs.graphs:
             self.beliefs = beliefs._replace(graphs=graphs)
         beliefs.sightings[world] = 0.0
-        self._noise[world] = self._stream.reset(world, (mission.noise_seed, 3))
+        self._noise[world] = self._stream.reset(world, mission.seed_of(Randomness.TARGET_SENSORS))
 
     def update(self, grid: ObstacleGrid, moved: bool) -> Stage:
         """Return the stage that measures, shares and forecasts, after a step or after a reset."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from enum import IntEnum, unique
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +18,17 @@ TARGET_RADIUS = 0.1  # (m) a TurtleBot 3 Burger
 
 class LayoutError(InputError):
     """A mission does not fit the forest that was drawn for it. Another draw may."""
+
+
+@unique
+class Randomness(IntEnum):
+    """The independent random streams of a mission. Renumbering them changes seeded flights."""
+
+    GUSTS = 0
+    POSITION_SENSORS = 1
+    RANDOM_POLICY = 2
+    TARGET_SENSORS = 3
+    ATTITUDE_SENSORS = 4
 
 
 def _nowhere() -> Floats:
@@ -44,6 +56,10 @@ class Mission:
     bounds: Walls = (0.0, 0.0, 0.0, 0.0)  # where walkers and an evasive target roam (m)
     tags: Floats | None = None  # (P, 3) each polygon's bottom and top (m), and its number
     allowance: float = 0.0  # (s) on a map, ample time to reach the goals
+
+    def seed_of(self, stream: Randomness) -> tuple[int, int]:
+        """Return the seed of one of the mission's random streams."""
+        return self.noise_seed, stream.value
 
     @cached_property
     def obstacles(self) -> Obstacles:
