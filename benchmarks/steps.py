@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import mrope_env
-from benchmarks.common import in_turns, micro, print_table, spread, timed
+from benchmarks.common import clock, held_actions, in_turns, micro, print_table, spread, timed
 from benchmarks.recorded import MISSIONS
 from mrope_env.agents.loading import load_policy
 from mrope_env.filters import SafetyFilterWrapper
@@ -60,9 +61,8 @@ def _compare_physics() -> None:
     rows = []
     for physics, worlds in (("pybullet", 2), ("crazyflie", 256)):
         env = mrope_env.vector_env(worlds, "guard", physics=physics, workers=1)
-        actions = np.random.default_rng(0).uniform(-1, 1, (20, worlds, 5, 2))
         env.reset(seed=0)
-        times = [timed(env.step, actions[step // 5]) for step in range(100)]
+        times = list(clock(env.step, itertools.islice(held_actions(worlds), 100)))
         rows.append((physics, worlds, np.median(times) / worlds))
     cells = [(name, count, micro(each), f"{rows[0][2] / each:.0f}") for name, count, each in rows]
     print_table(("`guard`, one thread", "worlds", "a world's step", "x PyBullet"), cells)
