@@ -2,7 +2,6 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-warn-conflicts
-FOLDERS := filters agents hardware
 # The oldest releases that pyproject.toml admits, which tests/test_floors.py runs on.
 FLOORS := $(shell sed -nE 's/^ *"(gymnasium|pettingzoo)>=(.*)",/\1==\2/p' pyproject.toml)
 
@@ -25,7 +24,7 @@ quick: lint kernels
 # Compile once, in two halves at a time. Otherwise each test process would compile the same kernels.
 kernels: $(VENV)/.dev
 	$(BIN)/python -m tests.kernels environments & $(BIN)/python -m tests.kernels space && wait $$!
-	$(BIN)/python -m compileall -q mrope_env $(FOLDERS)
+	$(BIN)/python -m compileall -q mrope_env filters agents hardware
 
 test: lint typecheck kernels
 	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not realtime and not long"
@@ -48,11 +47,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 
-# mypy does not follow the package-dir mapping, so it reads a tree of links laid out as installed.
 typecheck: $(VENV)/.dev
-	rm -rf build/typecheck && mkdir -p build/typecheck/mrope_env
-	ln -s "$(CURDIR)"/mrope_env/* $(FOLDERS:%="$(CURDIR)"/%) build/typecheck/mrope_env/
-	cd build/typecheck && ../../$(BIN)/mypy --config-file ../../pyproject.toml \
+	$(BIN)/python -m website.source
+	cd build/source && ../../$(BIN)/mypy --config-file ../../pyproject.toml \
 		--cache-dir ../../.mypy_cache mrope_env
 
 bench: $(VENV)/.bench

@@ -24,7 +24,7 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
-          paths: [build/reference]
+          paths: [build/source]
           options:
             docstring_options: {returns_multiple_items: false}
             docstring_section_style: list

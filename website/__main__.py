@@ -7,6 +7,7 @@ import sys
 
 from website import reference
 from website.pages import ROOT, pages
+from website.source import stage_source
 
 STAGED, SITE = ROOT / "build" / "docs", ROOT / "site"
 
@@ -19,15 +20,6 @@ def stage_pages() -> None:
     for name, markdown in pages():
         (STAGED / name).parent.mkdir(parents=True, exist_ok=True)
         (STAGED / name).write_text(reference.filled_in(markdown), "utf-8")
-
-
-def stage_source() -> None:
-    """Lay the source out as it is installed, since mkdocstrings ignores the package-dir mapping."""
-    package = ROOT / "build" / "reference" / "mrope_env"
-    shutil.rmtree(package, ignore_errors=True)
-    for name in ("", "filters", "agents", "hardware"):
-        ignore = shutil.ignore_patterns("__pycache__")
-        shutil.copytree(ROOT / (name or "mrope_env"), package / name, ignore=ignore)
 
 
 def embed_search_worker() -> None:

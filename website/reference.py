@@ -21,6 +21,7 @@ from mrope_env import Config
 from mrope_env.cli import app
 from mrope_env.config.presets import PRESETS
 from mrope_env.config.tuning import TUNABLE
+from mrope_env.files.maps.model import Map
 
 REQUEST = re.compile(r"^<!-- (\w+)(?:: (.*))? -->$", re.MULTILINE)
 BOUNDS = {"ge": "at least", "gt": "over", "le": "at most", "lt": "under"}
@@ -41,7 +42,7 @@ def _table_in(field: FieldInfo) -> type[BaseModel] | None:
     """Return the group of settings that a field holds, alone or in a list, if it holds one."""
     for member in _members(field.annotation):
         kind = (*typing.get_args(member), member)[0]
-        if inspect.isclass(kind) and issubclass(kind, BaseModel) and kind.__name__ != "Map":
+        if inspect.isclass(kind) and issubclass(kind, BaseModel) and kind is not Map:
             return kind
     return None
 
