@@ -19,6 +19,9 @@ from pathlib import Path
 
 import pytest
 
+from mrope_env import Config
+from mrope_env.config.rotors import AVIARY_DRONE
+from mrope_env.filters import Shield
 from tests.helpers import ROOT, forked, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -92,3 +95,38 @@ def test_the_readmes_first_example_needs_no_extra():
     install, example = (code for _, _, code in BLOCK.findall(PAGES[0].read_text())[:2])
     result = python("-c", absent + example)
     assert install.startswith("pip install .") and result.returncode == 0, result.stderr
+
+
+def has_row(page, label, margins):
+    row = " | ".join([label, *(f"{margin:.2f} m" for margin in margins)])
+    return f"\n| {row} |\n" in (ROOT / "docs" / page).read_text()
+
+
+@pytest.mark.parametrize(
+    ("label", "settings"),
+    [
+        ("`point_mass` or `pybullet`", {}),
+        ("`point_mass` or `pybullet`", {"physics": "pybullet"}),
+        ("`pybullet` with `simulate_downwash`", {"physics": "pybullet", "simulate_downwash": True}),
+        ("`crazyflie`, 2.1+", {"physics": "crazyflie"}),
+        ("`crazyflie`, Brushless", {"physics": "crazyflie", "airframe": "brushless"}),
+    ],
+)
+def test_the_table_of_margins_in_3d_has_the_derived_ones(label, settings):
+    configs = [Config(dimensions=3, max_acceleration=limit, **settings) for limit in (1.0, 1.5)]
+    assert has_row("space.md", label, [config.tracking_margin for config in configs])
+
+
+@pytest.mark.parametrize(
+    ("label", "airframe"),
+    [
+        ("Crazyflie 2.1+", "2.1+"),
+        ("Crazyflie Brushless", "brushless"),
+        ("The CF2X of gym-pybullet-drones", AVIARY_DRONE),
+    ],
+)
+def test_the_table_of_the_shields_margins_has_the_derived_ones(label, airframe):
+    noise = {"position_noise": 0.002, "velocity_noise": 0.02}
+    noise |= {"attitude_noise": 0.01, "rate_noise": 0.05}
+    shields = [Shield(airframe, dt=0.02, **errors) for errors in ({"mass_error": 0.0}, {}, noise)]
+    assert has_row("motors.md", label, [shield.settings.tracking_margin for shield in shields])
