@@ -45,8 +45,8 @@ class ReferenceResult(FilterResult):
 def deviation_bound(settings: FilterSettings, delay: float, axes: int) -> float:
     """Return how far (m) lag and a wrong ``delay`` take a body from its reference, at the limits.
 
-    The formula is fitted to lie above the deviations of simulated bang-bang flights, with up to 0.2
-    s of lag, at 0.3 to 2 m/s and 0.5 to 4 m/s^2. It is not proved, so ``step`` watches the real
+    The formula is fitted to lie above the deviations of simulated bang-bang flights, with up to
+    0.2 s of lag, at 0.3 to 2 m/s and 0.5 to 4 m/s^2. It is not proved, so ``step`` watches the real
     deviation.
     """
     return 0.26 * delay * math.sqrt(axes * settings.max_speed * settings.max_acceleration)

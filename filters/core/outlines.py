@@ -21,9 +21,8 @@ _ROUNDING = 0.015  # (m) how deep a dent can be that comes from writing corners 
 def as_outline(what: str, value: Any) -> Floats:
     """Return an outline's corners (K, 2), with none repeated in a row."""
     given = as_rows(what, value, ("x", "y"))
-    corners = given[
-        (given != np.roll(given, 1, axis=0)).any(axis=1)
-    ]  # the last may repeat the first
+    # Rolling also compares the first corner with the last, which may repeat it.
+    corners = given[(given != np.roll(given, 1, axis=0)).any(axis=1)]
     if len(corners) < 2:
         raise InputError(
             f"{what} has no length. Give a line's two ends, or an outline's corners in order."

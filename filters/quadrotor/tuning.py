@@ -48,8 +48,8 @@ class Chain(NamedTuple):
         """Return the state (n,) and the command that track a braking reference exactly.
 
         Both are for a reference that moves at 1 m/s under its backup input. Its velocity shrinks by
-        the factor r = 1 - dt / tau in a step, and its position is counted from its stop point. So r
-        x = A x + B c, with a position of -(tau - dt / 2).
+        the factor r = 1 - dt / tau in a step, and its position is counted from its stop point.
+        So r x = A x + B c, with a position of -(tau - dt / 2).
         """
         n = len(self.b)
         equations = np.vstack(

@@ -92,8 +92,8 @@ def _loop_factor(c: Conditions) -> float:
 def _by_downwash(c: Conditions, others: float) -> float:
     """Return how far (m) downwash pushes a body, if the other terms add up to ``others`` (m).
 
-    That push e widens the margin and so the vertical gap z, which weakens the push. This solves e =
-    DOWNWASH / (25 z^2) by bisection.
+    That push e widens the margin and so the vertical gap z, which weakens the push. This solves
+    e = DOWNWASH / (25 z^2) by bisection.
     """
     low, high = 0.0, 2.0
     for _ in range(20):

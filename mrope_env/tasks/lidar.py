@@ -178,9 +178,9 @@ def lidar(
     """Observation term: the distance along each ray of a lidar (m), with no noise.
 
     A ray runs from the drone's centre to the first tree, polygon, wall, drone or walker that it
-    meets, and at most to ``lidar_range``. Of a ring's R = ``lidar_rays`` rays, ray k points 360 k /
-    R degrees anticlockwise from +x. In 3D the term has one ring after another, one for each angle
-    in ``lidar_elevations``.
+    meets, and at most to ``lidar_range``. Of a ring's R = ``lidar_rays`` rays, ray k points
+    360 k / R degrees anticlockwise from +x. In 3D the term has one ring after another, one for each
+    angle in ``lidar_elevations``.
     """
     eyes, cells, like = rays.eyes, rays.cells, rays.box[::2]
     for world in range(worlds[0], worlds[1]):
