@@ -7,6 +7,7 @@ from functools import partial, reduce
 from typing import Any, Self
 
 import cloudpickle
+import numpy as np
 from pydantic import BaseModel, Field, model_validator
 
 from mrope_env.config.deviation import MOST_CLIMB, Conditions, spare_thrust
@@ -349,6 +350,42 @@ def read_scenario(path: PathLike) -> dict[str, Any]:
     return values
 
 
+def _by_full_name(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Flatten nested tables, so that each value has a name such as ``reward.sight``."""
+    flat: dict[str, Any] = {}
+    for key, value in values.items():
+        if isinstance(value, Mapping):
+            flat |= {f"{key}.{name}": each for name, each in _by_full_name(value).items()}
+        else:
+            flat[key] = value
+    return flat
+
+
+def over_scenario(path: PathLike, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a scenario file's values, with the overrides made.
+
+    A preset or a task among the overrides replaces values that the user has not named, which may
+    include a lab's geofence. A warning names those that the file states.
+    """
+    stated = read_scenario(path)
+    values = with_preset(stated, overrides)
+    asked, final = merge(stated, overrides), _by_full_name(values)
+    wanted = _by_full_name({key: asked[key] for key in stated if key not in FUNCTIONS})
+    replaced = [
+        name
+        for name, value in wanted.items()
+        if name not in final or not (final[name] is value or np.array_equal(final[name], value))
+    ]
+    if replaced:
+        cause = " or ".join(key for key in ("preset", "task") if overrides.get(key) is not None)
+        warnings.warn(
+            f"The {cause} that you chose replaces these values of '{path}': {', '.join(replaced)}. "
+            "To keep one, also give it as a keyword, or with --set.",
+            stacklevel=2,
+        )
+    return values
+
+
 def make_config(config: Config | PathLike | None = None, /, **overrides: Any) -> Config:
     """Return a config with some settings changed. A preset among them is applied first."""
     if isinstance(config, Config):
@@ -356,7 +393,7 @@ def make_config(config: Config | PathLike | None = None, /, **overrides: Any) ->
             return config
         values = {name: getattr(config, name) for name in config.model_fields_set}
     elif isinstance(config, str | os.PathLike):
-        values = read_scenario(config)
+        return Config(**over_scenario(config, overrides))
     elif config is None:
         values = {}
     else:

@@ -14,7 +14,7 @@ import numpy as np
 
 from mrope_env.agents.loading import load_policy
 from mrope_env.config.mapped import implied_by_map
-from mrope_env.config.scenario import Config, merge, read_scenario, with_preset
+from mrope_env.config.scenario import Config, merge, over_scenario, with_preset
 from mrope_env.config.world import FILE_SETTINGS, PLACES
 from mrope_env.envs.parallel import SwarmEnv
 from mrope_env.experiments.flight import fly_mission, with_filter
@@ -45,10 +45,8 @@ def base_settings(
     """
     flight = {key: value for key, value in overrides.items() if key in FLIGHT_DEFAULTS}
     given = {key: value for key, value in overrides.items() if key not in flight}
-    if scenario is not None:  # as in make_config, a preset from the command line beats the file
-        given = with_preset(read_scenario(scenario), given) | {
-            k: given[k] for k in given.keys() & {"task"}
-        }
+    if scenario is not None:  # a task is kept by its name, since a plan holds only plain data
+        given = over_scenario(scenario, given) | {k: given[k] for k in given.keys() & {"task"}}
     implied: Record = {}
     if given.get("map") is not None and "map" not in varied:
         site, implied = implied_by_map(with_preset({}, given))

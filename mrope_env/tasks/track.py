@@ -48,7 +48,8 @@ class Task:
 
     settings: ClassVar[Mapping[str, Any]] = {}
     """Values of ``Config`` that the task starts from, such as ``{"max_cycles": 200}``. They
-    are added to those of the base class. Keywords that are given to the environment override them.
+    are added to those of the base class. They replace the values of a preset, of a ``Config`` and,
+    with a warning, of a scenario file. Keywords that are given to the environment override them.
     """
     mode = "certified"
     """The filter's mode for this task. An environment uses it when its own mode is ``"auto"``."""

@@ -78,6 +78,8 @@ class Mission:
             return min(steps, max_cycles or steps)
         if max_cycles is None and self.allowance:
             return math.ceil(self.allowance / dt)
+        if max_cycles is None and len(self.goals):
+            raise InputError("A flight to goals needs a time limit. Set max_cycles, in steps.")
         if max_cycles is None:
             raise InputError(
                 "The target does not move along a path, so no episode would end. Set max_cycles."

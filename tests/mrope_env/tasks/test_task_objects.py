@@ -1,6 +1,7 @@
 """Tasks as objects, composed of terms."""
 
 import copy
+import warnings
 
 import gymnasium
 import numpy as np
@@ -11,6 +12,8 @@ from examples.formation_task import Formation
 from mrope_env import InputError
 from mrope_env.agents.sb3 import SharedPolicyVecEnv
 from mrope_env.agents.torchrl import TorchRLEnv
+from mrope_env.config import make_config
+from mrope_env.experiments.trial import base_settings
 from mrope_env.tasks import Navigate, Task, terms
 from tests.helpers import hold, make, mrope_json, same
 
@@ -66,6 +69,32 @@ def test_a_task_adds_its_settings_to_those_of_its_bases():
     config = make(None, task=mine).config
     assert (config.objective, config.max_cycles, config.n_drones) == ("navigate", 250, 3)
     assert (config.reward.arrival, config.reward.progress) == (2.0, 0.1)
+
+
+@pytest.mark.parametrize("read", [lambda path, given: make_config(path, **given), base_settings])
+@pytest.mark.parametrize(
+    ("given", "said"),
+    [
+        ({"task": "mrope_env.tasks:Navigate"}, "The task that .*': max_cycles. To keep"),
+        ({"preset": "lab", "n_drones": 2}, "The preset that .*': arena. To keep"),
+        ({"preset": "evasive"}, "': max_cycles, reward.sight. To keep"),
+        ({"task": "mrope_env.tasks:Navigate", "max_cycles": 150}, None),
+        ({"preset": "winding", "forest": np.ones((1, 3)), "reward": {"sight": 0.2}}, None),
+        ({}, None),
+    ],
+)
+def test_a_preset_or_task_never_replaces_a_files_value_in_silence(read, given, said, tmp_path):
+    (path := tmp_path / "hall.toml").write_text(
+        "max_cycles = 150\nn_drones = 3\narena = [8, 6]\nforest = [[1, 1, 0.2]]\nreward.sight = 0.3"
+    )
+    expected = pytest.warns(match=said) if said else warnings.catch_warnings(action="error")
+    with expected:
+        read(path, given)
+
+
+def test_a_flight_to_goals_asks_for_its_time_limit():
+    with pytest.raises(InputError, match="flight to goals needs a time limit"):
+        make(None, objective="navigate").reset(seed=0)
 
 
 def test_a_task_moves_its_goals_and_judges_its_success():
