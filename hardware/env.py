@@ -1,5 +1,6 @@
 """The PettingZoo environment of the real swarm."""
 
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -32,6 +33,8 @@ _OFF_PATH = 0.5  # (m) how far from its path the robot may start
 # The warm-up step has a polygon out of the way, so that the kernels for polygons are loaded too.
 _DISTANT_POLYGON = [[[3.0, 3.0], [3.1, 3.0], [3.0, 3.1]]]
 _MOVED = 0.03  # (m) a tracked obstacle that moves this far is updated
+_FAR_START = 1.0  # (m) a flight to the starts that is longer than this is announced
+_log = logging.getLogger(__name__)
 
 
 class HardwareEnv(SwarmEnv):
@@ -220,7 +223,11 @@ class HardwareEnv(SwarmEnv):
             layout = self._connect(rng)
             self._swarm.land()
             status = self._swarm.check(layout.obstacles, first_flight=not self._has_flown)
-            return status, self._next_mission(layout, status, rng)
+            mission = self._next_mission(layout, status, rng)
+        way = np.linalg.norm(mission.starts[:, :2] - status.positions[:, :2], axis=1).max()
+        if way > _FAR_START:
+            _log.warning("After the take-off, drones fly up to %.1f m to reach their starts.", way)
+        return status, mission
 
     def _next_mission(self, layout: Mission, status: Status, rng: np.random.Generator) -> Mission:
         from scipy.optimize import linear_sum_assignment

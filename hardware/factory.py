@@ -99,6 +99,15 @@ def _fit_together(config: Config, fleet: Fleet, emulate: bool) -> tuple[Config, 
     return config, fleet
 
 
+def _from_where_they_stand(config: Config, fleet: Fleet) -> Config:
+    """Start a flight to given goals, or on a map, above the fleet, unless the starts are given."""
+    if config.objective != "navigate" or config.start_positions or not (config.map or config.goals):
+        return config
+    height = (config.altitude,) if config.goals and len(config.goals[0]) == 3 else ()
+    starts = [drone.initial_position[:2] + height for drone in fleet.drones]
+    return make_config(config, start_positions=starts)
+
+
 def _check_rehearsal(emulate: Any, faults: Sequence[Fault], clock: str) -> None:
     if emulate not in (False, True, "radio"):
         raise InputError(f"emulate must be True, False or 'radio', got {emulate!r}.")
@@ -172,9 +181,8 @@ def parallel_env(
     else:
         lab = fleet if isinstance(fleet, Fleet) else read_fleet(fleet)
     config, lab = _fit_together(config, lab, bool(emulate))
-    if named and config.map and config.objective == "navigate" and not config.start_positions:
-        config = make_config(config, start_positions=[d.initial_position[:2] for d in lab.drones])
     if named:
+        config = _from_where_they_stand(config, lab)
         warn_of_parameters(config, lab)
     time = SimulatedClock() if clock == "simulated" else Clock()
     options: dict[str, Any] = {"radio": emulate == "radio", "clock": time}

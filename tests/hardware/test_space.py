@@ -72,6 +72,28 @@ def test_a_calibration_keeps_a_tasks_limits_and_leaves_out_its_scenery(task):
     assert (config.objective, config.limits()) == ("track", swarm.config.limits())
 
 
+@pytest.mark.parametrize(("dimensions", "height"), [(2, []), (3, []), (3, [1.4])])
+def test_a_flight_to_given_goals_starts_where_the_fleet_stands(dimensions, height, caplog):
+    places, goals = [(-2, 0.7, 0), (-2, -0.7, 0)], [[2, y, *height] for y in (1, -1)]
+    scenario = {"preset": "navigate", "arena": (7, 5), "forest": [], "n_drones": 2, "goals": goals}
+    swarm = hardware.parallel_env(
+        fleet=pair(places), dimensions=dimensions, **scenario, **SIMULATED
+    )
+    with closing(SafetyFilterWrapper(swarm)) as env:
+        env.reset(seed=0)
+        assert swarm.status.positions[:, :2] == pytest.approx(np.array(places)[:, :2], abs=0.05)
+    assert "reach their starts" not in caplog.text
+
+
+def test_a_long_way_to_the_starts_is_announced_before_the_take_off(caplog):
+    scenario = {"preset": "navigate", "arena": (8, 5), "forest": [], "n_drones": 2}
+    starts = [[1.5, 0], [-3.5, 1]]
+    swarm = hardware.parallel_env(fleet=pair(), start_positions=starts, **scenario, **SIMULATED)
+    with closing(SafetyFilterWrapper(swarm)):
+        swarm.check(seed=0)
+    assert "fly up to 4.0 m to reach their starts" in caplog.text
+
+
 def test_a_room_that_is_higher_than_the_lab_is_refused():
     with pytest.raises(InputError, match=r"over the fleet's ceiling of 2\.5 m"):
         hardware.parallel_env(preset="room", n_drones=2, fleet=pair(), emulate=True)
