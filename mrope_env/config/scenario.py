@@ -351,11 +351,11 @@ def read_scenario(path: PathLike) -> dict[str, Any]:
 
 
 def _by_full_name(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Flatten nested tables, so that each value has a name such as ``reward.sight``."""
+    """Flatten the tables, so that each value has a name such as ``reward.sight``."""
     flat: dict[str, Any] = {}
     for key, value in values.items():
         if isinstance(value, Mapping):
-            flat |= {f"{key}.{name}": each for name, each in _by_full_name(value).items()}
+            flat |= {f"{key}.{name}": each for name, each in value.items()}
         else:
             flat[key] = value
     return flat
