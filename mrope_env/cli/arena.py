@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from mrope_env.config import Config, make_config
+from mrope_env.config.layers import with_preset
 from mrope_env.config.presets import TASKS
-from mrope_env.config.scenario import with_preset
 from mrope_env.filters.core.errors import InputError
 from mrope_env.hardware.factory import FLEET_VARIABLE, PAPER_ARENA
 from mrope_env.hardware.fleet import read_fleet

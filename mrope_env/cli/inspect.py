@@ -9,7 +9,8 @@ from typer import Argument, Option
 
 from mrope_env.cli import options
 from mrope_env.cli.output import output_folder, print_result
-from mrope_env.config.scenario import make_config, merge
+from mrope_env.config.layers import merge
+from mrope_env.config.scenario import make_config
 from mrope_env.config.world import FILE_SETTINGS, SOURCES
 from mrope_env.files.documents import read_document
 from mrope_env.files.maps import read_map

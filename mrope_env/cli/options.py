@@ -9,8 +9,9 @@ import yaml
 from typer import Context, Option
 
 from mrope_env.cli.output import say
+from mrope_env.config.layers import merge
 from mrope_env.config.presets import PRESETS
-from mrope_env.config.scenario import Config, merge
+from mrope_env.config.scenario import Config
 from mrope_env.config.world import SOURCES
 from mrope_env.experiments.campaign import nest
 from mrope_env.files.yaml_text import parse_yaml

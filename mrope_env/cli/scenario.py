@@ -10,7 +10,8 @@ from pydantic import BaseModel
 
 from mrope_env.cli import options
 from mrope_env.cli.output import print_result
-from mrope_env.config.scenario import SCENARIO_VERSION, Config
+from mrope_env.config.layers import SCENARIO_VERSION
+from mrope_env.config.scenario import Config
 from mrope_env.config.task import FUNCTIONS
 
 _WIDTH = 100

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 from mrope_env import __version__
 from mrope_env.agents.loading import load_policy
-from mrope_env.config.scenario import merge
+from mrope_env.config.layers import merge
 from mrope_env.envs.parallel import SwarmEnv
 from mrope_env.experiments.trial import split_settings
 from mrope_env.files.flight_log import Record

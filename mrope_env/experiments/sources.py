@@ -10,7 +10,7 @@ from pathlib import Path
 
 from mrope_env import __version__
 from mrope_env.agents.loading import saved_model
-from mrope_env.config.scenario import merge
+from mrope_env.config.layers import merge
 from mrope_env.config.task import FUNCTIONS
 from mrope_env.config.world import FILE_SETTINGS
 from mrope_env.experiments.campaign import Plan

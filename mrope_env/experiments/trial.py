@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from mrope_env.agents.loading import load_policy
+from mrope_env.config.layers import merge, over_scenario, with_preset
 from mrope_env.config.mapped import implied_by_map
-from mrope_env.config.scenario import Config, merge, over_scenario, with_preset
+from mrope_env.config.scenario import Config
 from mrope_env.config.world import FILE_SETTINGS, PLACES
 from mrope_env.envs.parallel import SwarmEnv
 from mrope_env.experiments.flight import fly_mission, with_filter
