@@ -100,7 +100,10 @@ def _fit_together(config: Config, fleet: Fleet, emulate: bool) -> tuple[Config, 
 
 
 def _from_where_they_stand(config: Config, fleet: Fleet) -> Config:
-    """Start a flight to given goals, or on a map, above the fleet, unless the starts are given."""
+    """Put each drone's start above the place where it stands, if the scenario gives no starts.
+
+    This applies to a flight to given goals, or on a map. Other missions choose their own starts.
+    """
     if config.objective != "navigate" or config.start_positions or not (config.map or config.goals):
         return config
     height = (config.altitude,) if config.goals and len(config.goals[0]) == 3 else ()

@@ -76,12 +76,12 @@ class Mission:
         if self.length > 0.0 and self.target_speed > 0.0:
             steps = math.ceil(self.length / (self.target_speed * dt))
             return min(steps, max_cycles or steps)
-        if max_cycles is None and self.allowance:
+        if max_cycles is not None:
+            return max_cycles
+        if self.allowance:
             return math.ceil(self.allowance / dt)
-        if max_cycles is None and len(self.goals):
+        if len(self.goals):
             raise InputError("A flight to goals needs a time limit. Set max_cycles, in steps.")
-        if max_cycles is None:
-            raise InputError(
-                "The target does not move along a path, so no episode would end. Set max_cycles."
-            )
-        return max_cycles
+        raise InputError(
+            "The target does not move along a path, so no episode would end. Set max_cycles."
+        )

@@ -92,6 +92,12 @@ def test_a_preset_or_task_never_replaces_a_files_value_in_silence(read, given, s
         read(path, given)
 
 
+def test_a_deeply_nested_scenario_gets_an_ordinary_error(tmp_path):
+    (path := tmp_path / "deep.toml").write_text("a." * 3000 + "a = 1")
+    with pytest.raises(InputError, match="Unknown setting 'a'"):
+        make_config(path, preset="lab")
+
+
 def test_a_flight_to_goals_asks_for_its_time_limit():
     with pytest.raises(InputError, match="flight to goals needs a time limit"):
         make(None, objective="navigate").reset(seed=0)
