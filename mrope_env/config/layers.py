@@ -10,11 +10,7 @@ from pydantic import BaseModel
 
 from mrope_env.config.mapped import for_a_map
 from mrope_env.config.presets import PRESETS
-from mrope_env.config.rotors import (
-    ROTOR_ACTIONS,
-    ROTOR_DEFAULTS,
-    for_rotors,
-)
+from mrope_env.config.rotors import ROTOR_ACTIONS, ROTOR_DEFAULTS, for_rotors
 from mrope_env.config.task import FUNCTIONS, as_task
 from mrope_env.config.world import SOURCES
 from mrope_env.files.documents import read_document, resolve
